@@ -1,0 +1,101 @@
+"""One call of ``fit``: the estimator's parameters, translated for the solvers."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ._parameters import given
+from ._progress import Progress
+from ._solvers.arrays import Array
+from ._solvers.domains import ChosenBound, Domain, TraceBall, TracePenalty
+from ._solvers.driver import Result, Settings, solve
+from ._solvers.low_rank import LowRank
+from ._solvers.misfit import Misfit
+from ._solvers.problem import Problem
+from ._solvers.steps import Options
+
+
+@dataclass(frozen=True)
+class Units:
+    """What one unit of the solver's matrix and objective is worth in the user's terms."""
+
+    matrix: float = 1.0
+    objective: float = 1.0
+
+    @property
+    def gradient(self) -> float:
+        return self.objective / self.matrix
+
+
+def working_unit(size: float) -> float:
+    """What to divide data of this size by: 1 if they are moderate, else an exact power of two."""
+    return 1.0 if size == 0 or 2**-10 < size < 2**10 else float(2.0 ** np.floor(np.log2(size)))
+
+
+def make_rng(random_state: Any) -> np.random.Generator:
+    """None stands for a fixed seed, so that fits repeat by default."""
+    if isinstance(random_state, np.random.RandomState):
+        random_state = random_state.randint(2**31 - 1)
+    return np.random.default_rng(0 if random_state is None else random_state)
+
+
+class Run:
+    """Set `units` once the data are scaled. All that goes in and out is in the solver's units."""
+
+    def __init__(self, parameters: dict[str, Any], progress: Progress) -> None:
+        self._parameters, self._progress = parameters, progress
+        self.rng = make_rng(parameters["random_state"])
+        self.units = Units()
+
+    @property
+    def domain(self) -> Domain | None:
+        """The bound or penalty that the user gave, or None if it is to be chosen."""
+        alpha = given(self._parameters["alpha"], self.units.gradient)
+        if alpha is not None:
+            return TracePenalty(float(alpha))
+        radius = given(self._parameters["trace_bound"], self.units.matrix)
+        return None if radius is None else TraceBall(float(radius))
+
+    @property
+    def refits(self) -> bool:
+        refit = self._parameters["refit"]
+        return self.domain is None if refit == "auto" else bool(refit)
+
+    @property
+    def settings(self) -> Settings:
+        parameters, units = self._parameters, self.units
+        options = Options(
+            beta=given(parameters["beta"], units.gradient / units.matrix),
+            gap_estimate=given(parameters.get("gap_estimate"), units.gradient),
+            step=parameters["step"],
+            svd_rank=given(parameters["svd_rank"]),
+            batch_size=given(parameters["batch_size"]),
+        )
+        tol, max_iter = float(parameters["tol"]), parameters["max_iter"]
+        return Settings(parameters["solver"], options, tol, max_iter, report=self._progress)
+
+    def problem(self, misfit: Misfit, domain: Domain, **extras: Any) -> Problem:
+        return Problem(misfit, domain, self.rng, max_rank=self._parameters["max_rank"], **extras)
+
+    def solve(
+        self, problem: Problem, start: LowRank | None = None, sparse: Array | None = None
+    ) -> Result:
+        """The certified fit, by the user's solver and to the user's tolerance."""
+        self._progress.begin("Fitting")
+        return solve(problem, self.settings, start, sparse)
+
+    def trial(
+        self, problem: Problem, start: LowRank | None = None, sparse: Array | None = None, **changes: Any
+    ) -> Result:
+        """A rough, unproven fit by the fastest solver, on the way to an automatic choice."""
+        self._progress.begin("Choosing the bound")
+        rough = Settings(tol=1e-2, max_iter=30, proof=False, report=self._progress)
+        return solve(problem, replace(rough, **changes), start, sparse)
+
+    def solve_chosen(self, misfit: Misfit, alpha: float, start: LowRank | None) -> Result:
+        """The certified fit for a chosen penalty, stated as the bound that shares its optimum."""
+        if self._parameters["solver"] in ("auto", "factored"):
+            return self.solve(self.problem(misfit, ChosenBound(alpha)), start)
+        found = self.trial(self.problem(misfit, TracePenalty(alpha)), start, tol=1e-4)
+        return self.solve(self.problem(misfit, TraceBall(found.trace_bound)), found.matrix)

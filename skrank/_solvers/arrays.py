@@ -1,0 +1,46 @@
+"""Small array helpers that treat real and complex data alike."""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+Array: TypeAlias = NDArray[Any]
+
+EPSILON = float(np.finfo(np.float64).eps)
+TINY = 1e-300
+
+
+def adjoint(matrix: Array) -> Array:
+    """The conjugate transpose, as a view when the matrix is real."""
+    return matrix.conj().T if np.iscomplexobj(matrix) else matrix.T
+
+
+def inner(first: Array, second: Array) -> float:
+    """The real inner product of two arrays of one shape."""
+    return float(np.vdot(first, second).real)
+
+
+def column_inners(first: Array, second: Array) -> Array:
+    """The real inner product of each column with its partner."""
+    return np.einsum("ij,ij->j", first.conj(), second).real
+
+
+def column_norms(matrix: Array) -> Array:
+    return np.sqrt(column_inners(matrix, matrix))
+
+
+def gaussian(rng: np.random.Generator, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
+    """Independent normal entries, complex if ``dtype`` is."""
+    if np.issubdtype(dtype, np.complexfloating):
+        return rng.standard_normal(shape) + 1j * rng.standard_normal(shape)
+    return rng.standard_normal(shape)
+
+
+def typical_size(values: Array) -> float:
+    """The size of the nonzero values, unmoved by a minority of wild ones; 0 if there are none."""
+    flat = values.reshape(-1)
+    # An odd stride, so that it rarely lands on one column of a flattened matrix.
+    sample = flat[:: (flat.size // 20_000) | 1]
+    sample = sample[sample != 0] if sample.any() else flat[flat != 0]
+    return float(np.median(np.abs(sample))) if sample.size else 0.0

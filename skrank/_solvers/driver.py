@@ -1,0 +1,139 @@
+"""The one loop that stops, records and reports."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from time import perf_counter
+
+import numpy as np
+
+from .arrays import Array
+from .certificate import Tolerance, Verdict, judge, prove
+from .low_rank import LowRank
+from .problem import Point, Problem
+from .registry import Method, find_method
+from .steps import Options, Step
+
+HISTORY = ("objective", "dual_gap", "rank", "time", "step", "certified")
+
+
+@dataclass(frozen=True)
+class Settings:
+    solver: str | Method = "auto"
+    options: Options = Options()
+    tol: float = 1e-4
+    max_iter: int = 1000
+    proof: bool = True  # False: trust the estimated gap, for fits whose gap nobody will see
+    report: Callable[[float, float], None] | None = None  # told each gap and the gap asked for
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    matrix: LowRank  # in orthonormal form
+    sparse: Array | None  # None if there was no block, or the solver had it minimised out
+    objective: float
+    gap: float
+    gap_asked: float
+    converged: bool
+    rank_capped: bool  # max_rank kept out a direction that would have helped
+    trace_bound: float
+    alpha: float
+    descent_values: Array  # estimates of the leading values of minus the gradient
+    history: dict[str, Array]
+
+    @property
+    def eigengap(self) -> float:
+        """From the tied top of the gradient's spectrum to the first value past the rank."""
+        values = np.append(self.descent_values, 0.0)
+        rank = min(self.matrix.rank, len(values) - 1)
+        return max(float((values[rank - 1] if rank else self.alpha) - values[rank]), 0.0)
+
+
+def solve(
+    problem: Problem, settings: Settings, start: LowRank | None = None, sparse: Array | None = None
+) -> Result:
+    """Iterate from a warm start, or zero, until the gap is proven small or ``max_iter``."""
+    method = settings.solver
+    if isinstance(method, str):
+        method = find_method(method, problem)
+    problem = method.prepare(problem)
+    tolerance, began = Tolerance(problem, settings.tol), perf_counter()
+    step = Step(problem.start(start, sparse), "start")
+    steps = method.steps(step.point, settings.options)
+
+    rows: list[tuple[float, float, int, float, str, bool]] = []
+    iteration, next_proof, proof_wait = 0, 0, 1
+    while True:
+        point = step.point
+        last = iteration == settings.max_iter or _stalled_at_cap(point, rows, settings.tol)
+        checked = last or iteration % method.check_every == 0
+        verdict = judge(point, point.top if checked else 0.0)
+        if checked and settings.report:
+            settings.report(verdict.gap, tolerance.asked(verdict))
+        if last or (checked and iteration >= next_proof and tolerance.met(verdict)):
+            values = point.spectrum.values
+            if settings.proof:
+                verdict, values = prove(point, tolerance)
+            last = last or tolerance.met(verdict)
+            next_proof, proof_wait = iteration + proof_wait, 2 * proof_wait
+        if iteration or last:  # a start that is already optimal counts as the one iteration
+            gap, time = verdict.gap if checked else np.nan, perf_counter() - began
+            rank = min(point.matrix.rank, problem.rank_limit)
+            rows.append((verdict.objective, gap, rank, time, step.kind, step.certified))
+        if last:
+            break
+        del point, step  # a gradient is as large as the data
+        step, iteration = next(steps), iteration + 1
+
+    top = max(float(values[0]), 0.0)
+    if method.leaves_stale_atoms and problem.domain.bounded:
+        point, verdict = _without_stale_atoms(point, verdict)
+    matrix = point.matrix.svd()
+    rows[-1] = verdict.objective, verdict.gap, matrix.rank, *rows[-1][3:]
+    trace_bound, alpha = problem.domain.both_forms(matrix.trace_norm, top)
+    return Result(
+        matrix=matrix,
+        sparse=point.sparse,
+        objective=verdict.objective,
+        gap=verdict.gap,
+        gap_asked=tolerance.asked(verdict),
+        converged=tolerance.met(verdict),
+        rank_capped=_at_cap(point),
+        trace_bound=trace_bound,
+        alpha=alpha,
+        descent_values=values,
+        history=dict(zip(HISTORY, map(np.array, zip(*rows, strict=True)), strict=True)),
+    )
+
+
+def _at_cap(point: Point) -> bool:
+    return point.problem.rank_limit <= point.matrix.rank and (
+        point.problem.rank_limit < min(point.matrix.shape)
+    )
+
+
+def _stalled_at_cap(point: Point, rows: list[tuple], tol: float) -> bool:
+    """Whether ``max_rank`` has stopped both the objective and the gap from improving."""
+    if len(rows) < 20 or not _at_cap(point):
+        return False
+    objectives, gaps = np.array([row[:2] for row in rows[-20:]]).T
+    flat = np.ptp(objectives[10:]) <= 1e-3 * tol * objectives[-1]
+    return bool(flat and np.nanmin(gaps[10:]) > 0.99 * np.nanmin(gaps[:10]))
+
+
+def _without_stale_atoms(point: Point, verdict: Verdict) -> tuple[Point, Verdict]:
+    """Hand the weight of the smallest atoms to the others, for as long as the objective falls.
+
+    Frank-Wolfe steps only ever scale old atoms down. The proven lower bound is unaffected.
+    """
+    matrix = point.matrix.svd()
+    ranks = np.unique(np.geomspace(1, max(matrix.rank - 1, 1), 32).round().astype(int))
+    for rank in ranks[ranks < matrix.rank]:
+        kept = matrix.select(slice(rank))
+        trial = point.moved(kept.scaled(matrix.trace_norm / kept.trace_norm))
+        judged = judge(trial, 0.0)
+        saved = verdict.clipped_objective - judged.clipped_objective
+        if saved >= 0 and judged.objective <= verdict.objective:
+            gap = max(verdict.gap - (verdict.objective - judged.objective), 0.0)
+            clipped_gap = max(verdict.clipped_gap - saved, 0.0)
+            return trial, Verdict(judged.objective, gap, judged.clipped_objective, clipped_gap)
+    return point, verdict

@@ -1,0 +1,117 @@
+"""Observing a matrix at some of its entries."""
+
+from collections.abc import Callable
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+from . import kernels
+from .arrays import Array
+from .linear_maps import LinearMap
+from .losses import Loss
+from .low_rank import LowRank
+from .measurements import Measurement
+from .simd import padded, padded_zeros
+from .threads import map_blocks, split
+
+_NO_VALUES = np.zeros(0)
+_NO_ROWS = np.zeros((0, 0))
+
+
+def _read_only(array: Array) -> Array:
+    """Numba compiles apart for writable and read-only arrays, so the data always go as one kind."""
+    view = np.ascontiguousarray(array).view()
+    view.flags.writeable = False
+    return view
+
+
+class Entries(Measurement):
+    """The entries of a CSR pattern, in its order. A position may repeat."""
+
+    def __init__(self, shape: tuple[int, int], indptr: Array, indices: Array) -> None:
+        self.shape = shape
+        self.indptr = _read_only(indptr.astype(np.int64, copy=False))
+        self.indices = _read_only(indices.astype(np.int32, copy=False))
+
+    def measure(self, matrix: LowRank) -> Array:
+        out = np.zeros(len(self.indices))
+        if matrix.rank:
+            left, right = padded(matrix.left * matrix.values), padded(matrix.right)
+            self.run(kernels.sample, matrix.rank, lambda: (left, right, out))
+        return out
+
+    def adjoint(self, slope: Array) -> LinearMap:
+        return SparseMap(self, slope)
+
+    def factor_gradient(
+        self, loss: Loss, targets: Array, left: Array, right: Array
+    ) -> tuple[float, Array, Array]:
+        if not loss.quadratic:
+            return super().factor_gradient(loss, targets, left, right)
+        rank = left.shape[1]
+        weights = _NO_VALUES if loss.weights is None else loss.weights
+        left_out = padded_zeros(*left.shape)
+        shared = _read_only(targets), _read_only(weights), padded(left), padded(right), left_out
+        values, right_out = self.run(
+            kernels.squared_loss_gradient, rank, lambda: (*shared, padded_zeros(*right.shape))
+        )
+        return sum(values), left_out[:, :rank], right_out[:, :rank]
+
+    def factor_curvatures(
+        self, weights: Array | None, left: Array, right: Array, typical: float
+    ) -> tuple[Array, Array]:
+        pattern = SparseMap(self, _NO_VALUES if weights is None else weights)
+        return pattern.matmat(right**2), pattern.rmatmat(left**2)
+
+    def run(
+        self, kernel: Callable[..., Any], width: int, arguments: Callable[[], tuple[Array, ...]]
+    ) -> tuple[list[Any], Array]:
+        """Run a kernel on row blocks with equally many entries, one block a thread.
+
+        ``arguments`` is called for each block, so its last array can be the block's own. Returns
+        the kernels' results, and the sum of the distinct last arrays.
+        """
+        count = len(self.indices)
+        shares = split(count, count * max(width, 4))
+        starts = [0, *np.searchsorted(self.indptr, [share.start for share in shares[1:]])]
+
+        def task(rows: tuple[int, int]) -> tuple[Any, Array]:
+            own = arguments()
+            return kernel(*rows, self.indptr, self.indices, *own), own[-1]
+
+        blocks = zip(map(int, starts), [*map(int, starts[1:]), self.shape[0]], strict=True)
+        results, outputs = zip(*map_blocks(task, blocks), strict=True)
+        return list(results), reduce(lambda a, b: a if a is b else np.add(a, b, out=a), outputs)
+
+
+class SparseMap(LinearMap):
+    """The matrix with these values on a pattern."""
+
+    def __init__(self, pattern: Entries, values: Array) -> None:
+        super().__init__(pattern.shape)
+        self._pattern, self._values = pattern, _read_only(values)
+
+    def matmat(self, block: Array) -> Array:
+        out = padded_zeros(self.shape[0], block.shape[1])
+        shared = self._values, padded(block), _NO_ROWS, out, _NO_ROWS
+        self._pattern.run(kernels.multiply, block.shape[1], lambda: shared)
+        return out[:, : block.shape[1]]
+
+    def rmatmat(self, block: Array) -> Array:
+        return self._into_columns(block.shape[1], _NO_ROWS, padded(block), _NO_ROWS)
+
+    def square(self, block: Array) -> Array:
+        if block.shape[1] == 1:
+            vector = block[:, 0].copy()
+            return self._pattern.run(
+                kernels.square_vector, 1, lambda: (self._values, vector, np.zeros(len(vector)))
+            )[1][:, None]
+        middle = padded_zeros(self.shape[0], block.shape[1])
+        return self._into_columns(block.shape[1], padded(block), middle, middle)
+
+    def _into_columns(self, width: int, *operands: Array) -> Array:
+        def arguments() -> tuple[Array, ...]:
+            return self._values, *operands, padded_zeros(self.shape[1], width)
+
+        return self._pattern.run(kernels.multiply, width, arguments)[1][:, :width]

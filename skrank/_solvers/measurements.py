@@ -1,0 +1,56 @@
+"""How a matrix is observed."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+
+from .arrays import Array, column_inners
+from .linear_maps import LinearMap
+from .losses import Loss
+from .low_rank import LowRank
+
+
+class Measurement(ABC):
+    """A linear map from matrices W to real arrays. With ``hermitian``, W is also PSD."""
+
+    shape: tuple[int, int]
+    hermitian = False
+    dtype: Any = float
+
+    @abstractmethod
+    def measure(self, matrix: LowRank) -> Array:
+        """The measurements of a matrix, whose weights may have any sign, or which has no atoms."""
+
+    @abstractmethod
+    def adjoint(self, slope: Array) -> LinearMap:
+        """``Σ slopeᵢ·Aᵢ``, or its Hermitian part."""
+
+    def measure_sparse(self, sparse: Array) -> Array:
+        """The measurements of a sparse block. By default it corrupts them directly."""
+        return sparse
+
+    def adjoint_sparse(self, slope: Array) -> Array:
+        return slope
+
+    def factor_gradient(
+        self, loss: Loss, targets: Array, left: Array, right: Array
+    ) -> tuple[float, Array, Array]:
+        """The loss at ``left @ rightᴴ``, and with G its gradient, ``G @ right`` and ``Gᴴ @ left``.
+
+        The fast path spends its time here: override it to share work between the three.
+        """
+        measured = self.measure(LowRank(left, np.ones(left.shape[1]), right))
+        value, slope = loss.value_and_slope(measured - targets)
+        gradient = self.adjoint(slope)
+        left_gradient = gradient.matmat(right)
+        return value, left_gradient, left_gradient if self.hermitian else gradient.rmatmat(left)
+
+    def factor_curvatures(
+        self, weights: Array | None, left: Array, right: Array, typical: float
+    ) -> tuple[Array, Array]:
+        """Roughly, the diagonal of the Hessian of ``½ Σ w·measuredᵢ²`` in each factor.
+
+        ``typical`` is the curvature in W along a recent step. Each result broadcasts to its factor.
+        """
+        return typical * column_inners(right, right), typical * column_inners(left, left)

@@ -1,0 +1,107 @@
+"""The data term of the objective: a loss, a measurement and the observed values."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+from .arrays import Array, inner, typical_size
+from .linear_maps import LinearMap
+from .losses import Loss, Tally
+from .low_rank import LowRank
+from .measurements import Measurement
+
+WILD = 10  # a residual this many times the typical target is a gross error
+
+
+@dataclass(frozen=True, eq=False)
+class Evaluation:
+    """A misfit at one iterate."""
+
+    gradient: LinearMap
+    tally: Tally
+
+
+class Misfit(ABC):
+    """All that the fast path and the certificate need from the data.
+
+    Nothing here is as long as the data, so those can stay in blocks, or on other machines.
+    """
+
+    shape: tuple[int, int]
+    hermitian: bool
+    dtype: Any
+    smooth = True
+    in_memory = False  # whether it is an `ArrayMisfit`, which the papers' solvers need
+
+    @abstractmethod
+    def evaluate(self, matrix: LowRank) -> Evaluation: ...
+
+    @abstractmethod
+    def factor_gradient(self, left: Array, right: Array) -> tuple[float, Array, Array]:
+        """See `Measurement.factor_gradient`."""
+
+    @abstractmethod
+    def curvature(self, direction: LowRank) -> float:
+        """A bound on the second derivative along ``direction``."""
+
+    @abstractmethod
+    def factor_curvatures(self, left: Array, right: Array, typical: float) -> tuple[Array, Array]:
+        """Roughly, the diagonal of the Hessian in each factor; ``typical`` is a `curvature`."""
+
+    def zero(self) -> LowRank:
+        return LowRank.zero(self.shape, self.hermitian, self.dtype)
+
+
+@dataclass(eq=False)
+class ArrayMisfit(Misfit):
+    """``loss(measurement(W) − targets)``, with the targets in memory."""
+
+    measurement: Measurement
+    loss: Loss
+    targets: Array
+    in_memory = True
+
+    def __post_init__(self) -> None:
+        self.shape, self.dtype = self.measurement.shape, self.measurement.dtype
+        self.hermitian, self.smooth = self.measurement.hermitian, self.loss.smooth
+
+    @cached_property
+    def wild_level(self) -> float:
+        return WILD * typical_size(self.targets)
+
+    def with_loss(self, loss: Loss) -> ArrayMisfit:
+        return replace(self, loss=loss)
+
+    def evaluate(self, matrix: LowRank) -> Evaluation:
+        measured = self.measurement.measure(matrix)
+        if not self.loss.quadratic:
+            return self.evaluate_measured(measured, self.slope(measured))
+        measured -= self.targets  # in place: on large data this array is most of the memory
+        value, slope = self.loss.value_and_slope(measured)
+        tally = Tally(value, -inner(slope, self.targets), 2 * value)
+        return Evaluation(self.measurement.adjoint(slope), tally)
+
+    def evaluate_measured(self, measured: Array, slope: Array) -> Evaluation:
+        tally = self.loss.tally(measured, self.targets, slope, self.wild_level)
+        return Evaluation(self.measurement.adjoint(slope), tally)
+
+    def slope(self, measured: Array) -> Array:
+        return self.loss.value_and_slope(measured - self.targets)[1]
+
+    def factor_gradient(self, left: Array, right: Array) -> tuple[float, Array, Array]:
+        return self.measurement.factor_gradient(self.loss, self.targets, left, right)
+
+    def curvature(self, direction: LowRank) -> float:
+        measured, weights = self.measurement.measure(direction), self.loss.weights
+        weighted = measured if weights is None else weights * measured
+        return self.loss.curvature * inner(weighted, measured)
+
+    def factor_curvatures(self, left: Array, right: Array, typical: float) -> tuple[Array, Array]:
+        scale = self.loss.curvature
+        first, second = self.measurement.factor_curvatures(
+            self.loss.weights, left, right, typical / scale
+        )
+        return scale * first, scale * second

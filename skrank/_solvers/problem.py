@@ -1,0 +1,188 @@
+"""One convex problem, and a point of it with everything that is worth computing once."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import cast
+
+import numpy as np
+
+from .arrays import Array, inner
+from .domains import Domain
+from .linear_maps import LinearMap, Negated
+from .losses import Tally
+from .low_rank import LowRank
+from .misfit import ArrayMisfit, Evaluation, Misfit
+from .sparse_blocks import Envelope, SparseBlock
+from .spectral import Spectrum, explore
+
+BREADTH = 8  # how many new directions a point looks for, unless told otherwise
+
+
+@dataclass(eq=False)
+class Problem:
+    """Minimise ``misfit(W, S)`` plus the bounds and penalties of ``domain`` and ``block``."""
+
+    misfit: Misfit
+    domain: Domain
+    rng: np.random.Generator
+    block: SparseBlock | None = None
+    max_rank: int | None = None
+    baseline: Tally | None = None  # the objective at W = 0, if the default is wrong or costly
+
+    @property
+    def data(self) -> ArrayMisfit:
+        """The misfit, for solvers that the registry runs only on data in memory."""
+        return cast(ArrayMisfit, self.misfit)
+
+    @property
+    def rank_limit(self) -> int:
+        return min(*self.misfit.shape, self.max_rank or max(self.misfit.shape))
+
+    @property
+    def eliminable(self) -> bool:
+        """Whether there is a sparse block that can be minimised out in closed form."""
+        if self.block is None:
+            return False
+        loss, targets = self.data.loss, self.data.targets
+        direct = self.data.measurement.adjoint_sparse(targets) is targets
+        return direct and loss.quadratic and loss.weights is None
+
+    def eliminated(self) -> Problem:
+        """The same problem in W alone where that is possible, and otherwise itself."""
+        if self.block is None or not self.eliminable:
+            return self
+        return replace(self, misfit=self.data.with_loss(Envelope(self.block)), block=None)
+
+    def start(self, matrix: LowRank | None = None, sparse: Array | None = None) -> Point:
+        """The feasible point nearest to a warm start, or zero."""
+        matrix = (matrix or self.misfit.zero()).svd().select(slice(self.rank_limit))
+        matrix = matrix.with_values(self.domain.shrink(matrix.values, 0.0)[0])
+        if self.block is None:
+            return Point(self, matrix)
+        if sparse is None:
+            sparse = np.zeros(self.data.measurement.adjoint_sparse(self.data.targets).shape)
+        return Point(self, matrix, self.block.prox(sparse, 0.0))
+
+
+@dataclass(eq=False)
+class Point:
+    """An iterate. Its measurements, gradient and spectrum are computed on demand, and kept."""
+
+    problem: Problem
+    matrix: LowRank
+    sparse: Array | None = None
+    hint: LowRank | None = field(default=None, repr=False)  # directions found at an earlier point
+    breadth: int = BREADTH
+
+    @cached_property
+    def measured_matrix(self) -> Array:
+        return self.problem.data.measurement.measure(self.matrix)
+
+    @cached_property
+    def measured(self) -> Array:
+        if self.sparse is None:
+            return self.measured_matrix
+        return self.measured_matrix + self.problem.data.measurement.measure_sparse(self.sparse)
+
+    @cached_property
+    def _value_and_slope(self) -> tuple[float, Array]:
+        data = self.problem.data
+        return data.loss.value_and_slope(self.measured - data.targets)
+
+    @property
+    def loss(self) -> float:
+        return self._value_and_slope[0]
+
+    @property
+    def slope(self) -> Array:
+        """The loss's gradient in the measurements, which is also the dual point."""
+        return self._value_and_slope[1]
+
+    @property
+    def sparse_gradient(self) -> Array:
+        return self.problem.data.measurement.adjoint_sparse(self.slope)
+
+    @cached_property
+    def penalty(self) -> float:
+        """The penalties that the solver minimises beside the loss."""
+        alpha, block = self.problem.domain.alpha, self.problem.block
+        penalty = alpha * self.matrix.trace_norm if alpha else 0.0
+        return penalty + (block.penalty(self.sparse) if block and self.sparse is not None else 0)
+
+    @cached_property
+    def evaluation(self) -> Evaluation:
+        block, misfit = self.problem.block, self.problem.misfit
+        if block is None and "measured_matrix" not in vars(self):
+            return misfit.evaluate(self.matrix)
+        evaluation = self.problem.data.evaluate_measured(self.measured, self.slope)
+        if block is None or self.sparse is None:
+            return evaluation
+        share = block.tally(self.sparse, self.sparse_gradient, self.problem.data.wild_level)
+        return replace(evaluation, tally=evaluation.tally + share)
+
+    @property
+    def descent(self) -> LinearMap:
+        """Minus the gradient in W."""
+        return Negated(self.evaluation.gradient)
+
+    @cached_property
+    def spectrum(self) -> Spectrum:
+        known = self.matrix if self.matrix.orthonormal else self.problem.misfit.zero()
+        return explore(self.descent, known, self.hint, self.breadth, self.problem.rng)
+
+    @property
+    def top(self) -> float:
+        """An estimate, from below, of the descent direction's top value; at least 0."""
+        return max(float(self.spectrum.values[0]), 0.0)
+
+    def moved(
+        self, matrix: LowRank, sparse: Array | None = None, measured_matrix: Array | None = None
+    ) -> Point:
+        """Another point of this problem. The sparse block stays unless one is given."""
+        hint = self.spectrum.fresh if "spectrum" in vars(self) else self.hint
+        point = Point(self.problem, matrix, self.sparse if sparse is None else sparse, hint)
+        if matrix is self.matrix:
+            measured_matrix = vars(self).get("measured_matrix")
+        if measured_matrix is not None:
+            point.measured_matrix = measured_matrix
+        return point
+
+    def vertex(self) -> Point:
+        """The point whose W is the extreme point of the ball that the gradient prefers."""
+        weight = self.problem.domain.radius if self.top > 0 else 0.0
+        return self.moved(self.spectrum.top.with_values(np.array([weight])))
+
+    def blend(self, other: Point, step: float) -> Point:
+        """``self + step·(other − self)``, with the atoms side by side; any ``step`` will do."""
+
+        def mix(mine: Array, theirs: Array) -> Array:
+            return (1 - step) * mine + step * theirs
+
+        matrix = self.matrix
+        if other.matrix is not matrix:
+            matrix = matrix.scaled(1 - step).plus(other.matrix.scaled(step))
+        sparse = self.sparse
+        if sparse is not None and other.sparse is not None and other.sparse is not sparse:
+            sparse = mix(sparse, other.sparse)
+        return self.moved(matrix, sparse, mix(self.measured_matrix, other.measured_matrix))
+
+    def toward(self, other: Point, step: float) -> Point:
+        """A feasible `blend`, whose atoms are merged when that is cheap or overdue."""
+        point = self.blend(other, step)
+        atoms, limit = point.matrix.rank, self.problem.rank_limit
+        overdue = atoms > (limit if self.problem.max_rank else 2 * limit)
+        if atoms > 32 and not overdue and (atoms // 64 == self.matrix.rank // 64):
+            return point
+        merged = point.matrix.svd()
+        if merged.rank > limit:
+            return point.moved(merged.select(slice(limit)))
+        return point.moved(merged, measured_matrix=point.measured_matrix)
+
+    def squared_distance(self, other: Point) -> float:
+        distance = self.matrix.plus(other.matrix.scaled(-1)).squared_norm()
+        if self.sparse is None or other.sparse is None:
+            return distance
+        difference = self.sparse - other.sparse
+        return distance + inner(difference, difference)

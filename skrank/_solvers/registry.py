@@ -1,0 +1,73 @@
+"""The solvers by name, and which problems each can take."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+from . import frank_wolfe, projected
+from .factored import factored
+from .problem import Point, Problem
+from .smoothing import with_smoothing
+from .steps import Options, Solver, Step
+
+
+@dataclass(frozen=True)
+class Method:
+    solver: Solver
+    applies: Callable[[Problem], bool]
+    keeps_block: bool = False  # it moves the sparse block itself, even one that could be eliminated
+    check_every: int = 1  # more, where the solver has no use for the gradient's spectrum
+    leaves_stale_atoms: bool = False
+
+    def prepare(self, problem: Problem) -> Problem:
+        return problem if self.keeps_block else problem.eliminated()
+
+    def steps(self, point: Point, options: Options) -> Iterator[Step]:
+        if point.problem.misfit.smooth:
+            return self.solver(point, options)
+        return with_smoothing(self.solver, point, options)
+
+
+def one_block(problem: Problem) -> bool:
+    return problem.block is None or problem.eliminable
+
+
+def in_memory(problem: Problem) -> bool:
+    return problem.misfit.in_memory
+
+
+def bounded(problem: Problem) -> bool:
+    return in_memory(problem) and problem.domain.bounded
+
+
+def one_bounded_block(problem: Problem) -> bool:
+    return bounded(problem) and one_block(problem)
+
+
+def spectrahedron(problem: Problem) -> bool:
+    return one_bounded_block(problem) and problem.misfit.hermitian
+
+
+METHODS = {
+    "factored": Method(factored, one_block),
+    "fw": Method(frank_wolfe.frank_wolfe, bounded, keeps_block=True, leaves_stale_atoms=True),
+    "fwpg": Method(frank_wolfe.frank_wolfe_projected, one_bounded_block, leaves_stale_atoms=True),
+    "pg": Method(projected.projected_gradient, in_memory, check_every=5),
+    "fista": Method(projected.fista, in_memory, check_every=5),
+    "nesterov": Method(projected.nesterov, in_memory, check_every=5),
+    "sgd": Method(projected.stochastic_gradient, one_bounded_block, check_every=5),
+    "block_fw": Method(
+        projected.block_frank_wolfe, one_bounded_block, check_every=5, leaves_stale_atoms=True
+    ),
+}
+
+
+def find_method(name: str, problem: Problem) -> Method:
+    """The method of that name, or for "auto" the fastest."""
+    if name == "auto":
+        name = "factored" if one_block(problem) else "fista"
+    if name in METHODS and METHODS[name].applies(problem):
+        return METHODS[name]
+    able = ["auto", *(other for other, method in METHODS.items() if method.applies(problem))]
+    form = "bounded" if problem.domain.bounded else "penalised"
+    cause = f"cannot solve this {form} problem" if name in METHODS else "is not a solver"
+    raise ValueError(f"solver={name!r} {cause}. Use one of {', '.join(map(repr, able))}.")

@@ -1,0 +1,143 @@
+"""A second block of variables, S, that absorbs gross errors."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+
+from .arrays import Array, inner
+from .domains import simplex_threshold
+from .losses import Loss, Squared, Tally
+
+
+class Norm(ABC):
+    @abstractmethod
+    def value(self, sparse: Array) -> float: ...
+
+    @abstractmethod
+    def dual(self, slope: Array) -> float:
+        """The dual norm."""
+
+    @abstractmethod
+    def clip(self, values: Array, threshold: float) -> Array:
+        """The projection onto the dual norm's ball: what the proximal map leaves behind."""
+
+    @abstractmethod
+    def overflow(self, values: Array, radius: float) -> Array:
+        """What the projection onto this norm's ball leaves behind."""
+
+    @abstractmethod
+    def vertex(self, direction: Array) -> Array:
+        """The point of the unit ball farthest along ``direction``."""
+
+
+class L1(Norm):
+    def value(self, sparse: Array) -> float:
+        return float(np.abs(sparse).sum())
+
+    def dual(self, slope: Array) -> float:
+        return float(np.abs(slope).max(initial=0))
+
+    def clip(self, values: Array, threshold: float) -> Array:
+        return np.clip(values, -threshold, threshold)
+
+    def overflow(self, values: Array, radius: float) -> Array:
+        return self.clip(values, simplex_threshold(np.abs(values), radius))
+
+    def vertex(self, direction: Array) -> Array:
+        vertex, largest = np.zeros_like(direction), np.abs(direction).argmax()
+        vertex.flat[largest] = np.sign(direction.flat[largest])
+        return vertex
+
+
+class SparseBlock(ABC):
+    """The bound or penalty on S."""
+
+    has_vertex = False  # whether it can take a conditional-gradient step
+
+    @abstractmethod
+    def penalty(self, sparse: Array) -> float: ...
+
+    @abstractmethod
+    def remainder(self, values: Array, step: float) -> Array:
+        """``values - prox(values)``, computed directly so that a huge value cannot spoil it."""
+
+    @abstractmethod
+    def tally(self, sparse: Array, gradient: Array, level: float) -> Tally:
+        """Account for S and the gradient in S. Values beyond ``level`` count as wild."""
+
+    def prox(self, values: Array, step: float) -> Array:
+        return values - self.remainder(values, step)
+
+    def vertex(self, gradient: Array) -> Array:
+        """The minimiser of ``⟨gradient, S⟩ + penalty(S)``."""
+        raise ValueError("A conditional-gradient step needs a bound on the sparse block.")
+
+
+@dataclass
+class BoundedBlock(SparseBlock):
+    norm: Norm
+    radius: float
+    has_vertex = True
+
+    def penalty(self, sparse: Array) -> float:
+        return 0.0
+
+    def remainder(self, values: Array, step: float) -> Array:
+        return self.norm.overflow(values, self.radius)
+
+    def tally(self, sparse: Array, gradient: Array, level: float) -> Tally:
+        return Tally(linear=-self.radius * self.norm.dual(gradient))
+
+    def vertex(self, gradient: Array) -> Array:
+        return self.radius * self.norm.vertex(-gradient)
+
+
+@dataclass
+class PenalizedBlock(SparseBlock):
+    norm: Norm
+    alpha: float
+
+    def penalty(self, sparse: Array) -> float:
+        return self.alpha * self.norm.value(sparse)
+
+    def remainder(self, values: Array, step: float) -> Array:
+        return self.norm.clip(values, step * self.alpha)
+
+    def tally(self, sparse: Array, gradient: Array, level: float) -> Tally:
+        tamed = self.norm.clip(sparse, level)
+        loss, wild = self.penalty(tamed), inner(gradient, tamed - sparse)
+        largest = self.norm.dual(gradient)
+        return Tally(
+            loss=loss,
+            linear=-wild,
+            limit=self.alpha / largest if largest else np.inf,
+            excess=self.penalty(sparse) - loss,
+            linear_excess=wild,
+        )
+
+
+class ChosenBlock(PenalizedBlock):
+    """An automatic choice: solved as a penalty, certified as a bound at the block's own norm."""
+
+    def tally(self, sparse: Array, gradient: Array, level: float) -> Tally:
+        return Tally(linear=-self.norm.value(sparse) * self.norm.dual(gradient))
+
+
+@dataclass
+class Envelope(Loss):
+    """``min over S of ½‖r + S‖² + penalty(S)``: the squared loss with the block minimised out."""
+
+    block: SparseBlock
+
+    def sparse(self, residual: Array) -> Array:
+        return self.block.prox(-residual, 1.0)
+
+    def value_and_slope(self, residual: Array) -> tuple[float, Array]:
+        slope = self.block.remainder(residual, 1.0)
+        return 0.5 * inner(slope, slope) + self.block.penalty(slope - residual), slope
+
+    def tally(self, measured: Array, targets: Array, slope: Array, level: float) -> Tally:
+        sparse = self.sparse(measured - targets)
+        fit = Squared().tally(measured + sparse, targets, slope, level)
+        return fit + self.block.tally(sparse, slope, level)

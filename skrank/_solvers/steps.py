@@ -1,0 +1,115 @@
+"""What a solver yields, what it is told, and how far it steps."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+from scipy.optimize import brentq
+
+from .arrays import TINY, inner
+from .problem import Point
+
+
+@dataclass(frozen=True)
+class Step:
+    point: Point
+    kind: str
+    certified: bool = False  # it came from a truncated projection that was exact
+
+
+@dataclass(frozen=True)
+class Options:
+    """The solver's parameters. ``None`` stands for "auto"."""
+
+    beta: float | None = None
+    gap_estimate: float | None = None
+    step: str = "line_search"
+    svd_rank: int | None = None
+    batch_size: int | None = None
+
+
+Solver: TypeAlias = Callable[[Point, Options], Iterator[Step]]
+
+
+class Smoothness:
+    """The working value of β. A given one is kept until a step shows it to be too small."""
+
+    def __init__(self, point: Point, beta: float | None) -> None:
+        self._adaptive = beta is None
+        if beta is None:
+            unit = point.spectrum.top.with_values(np.ones(1))
+            beta = point.problem.misfit.curvature(unit) or 1.0
+        self.value = beta
+        self._floor = 1e-12 * beta
+
+    def relax(self) -> None:
+        """Try a longer step next time."""
+        if self._adaptive:
+            self.value = max(0.9 * self.value, self._floor)
+
+    def accepts(self, curvature: float) -> bool:
+        """Whether a step along which the loss curved this much is safe. If not, β grows."""
+        if curvature <= self.value * (1 + 1e-6 if self._adaptive else 1.3):
+            return True
+        self.value = max(1.5 * self.value, min(curvature, 100 * self.value))
+        return False
+
+
+def observed_curvature(start: Point, end: Point, squared_distance: float) -> float:
+    """The least β for which the quadratic upper bound at ``start`` holds at ``end``."""
+    change = end.measured - start.measured
+    if inner(change, change) <= 1e-26 * inner(end.measured, end.measured):
+        return 0.0  # only rounding is left to measure
+    rise = end.loss - start.loss - inner(start.slope, change)
+    if rise < 1e-9 * abs(start.loss) or start.problem.data.loss.quadratic:
+        rise = 0.5 * inner(end.slope - start.slope, change)  # free of cancellation
+    return 2 * rise / (squared_distance + TINY)
+
+
+def line_search(point: Point, target: Point, limit: float = 1.0) -> float:
+    """The best step in ``[0, limit]`` toward ``target``, with penalties taken as linear."""
+    data, change = point.problem.data, target.measured - point.measured
+    penalty = target.penalty - point.penalty
+
+    def derivative(step: float) -> float:
+        return inner(data.slope(point.measured + step * change), change) + penalty
+
+    first = inner(point.slope, change) + penalty
+    if first >= 0:
+        return 0.0
+    last = derivative(limit)
+    if last <= 0:
+        return limit
+    if data.loss.quadratic:
+        return limit * first / (first - last)
+    return float(brentq(derivative, 0, limit, xtol=1e-18, rtol=1e-6, disp=False))
+
+
+class StepRule:
+    """The length of a step toward a target, by the rule that ``options.step`` names."""
+
+    def __init__(self, options: Options) -> None:
+        self._options = options
+        self._smoothness: Smoothness | None = None
+
+    def __call__(self, point: Point, target: Point, schedule: float, limit: float = 1.0) -> float:
+        """``schedule`` is the method's own step, which the rule "fixed" takes."""
+        if self._options.step == "line_search":
+            return line_search(point, target, limit)
+        if self._options.step == "fixed":
+            return min(schedule, limit)
+        return self._quadratic_bound(point, target, limit)
+
+    def _quadratic_bound(self, point: Point, target: Point, limit: float) -> float:
+        beta = self._smoothness = self._smoothness or Smoothness(point, self._options.beta)
+        gain = inner(point.slope, point.measured - target.measured) + point.penalty - target.penalty
+        distance = point.squared_distance(target)
+        if gain <= 0 or distance <= 0:
+            return 0.0
+        beta.relax()
+        while True:
+            step = min(limit, gain / (beta.value * distance))
+            end = point.blend(target, step)
+            if beta.accepts(observed_curvature(point, end, step**2 * distance)):
+                return step

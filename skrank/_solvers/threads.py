@@ -1,0 +1,77 @@
+"""The threads that one fit may use."""
+
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
+from contextvars import ContextVar
+from functools import cache
+from typing import TypeVar
+
+import scipy.fft
+from threadpoolctl import ThreadpoolController
+
+Block = TypeVar("Block")
+Outcome = TypeVar("Outcome")
+
+_team: ContextVar[tuple[int, ThreadPoolExecutor | None]] = ContextVar("team", default=(1, None))
+
+
+class _SerialBlas:
+    """Holds BLAS to one thread. The setting is process-wide, so concurrent fits share one hold."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._holders = 0
+        self._restore = ExitStack()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._holders:
+                self._restore.enter_context(_controller().limit(limits=1, user_api="blas"))
+            self._holders += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._holders -= 1
+            if not self._holders:
+                self._restore.close()
+
+
+@cache
+def _controller() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+_serial_blas = _SerialBlas()
+
+
+@contextmanager
+def use_threads(count: int) -> Iterator[None]:
+    """Give `map_blocks` and the FFTs ``count`` threads, and keep BLAS from competing."""
+    with ExitStack() as stack:
+        stack.enter_context(_serial_blas)
+        stack.enter_context(scipy.fft.set_workers(count))
+        pool = stack.enter_context(ThreadPoolExecutor(count - 1)) if count > 1 else None
+        stack.callback(_team.reset, _team.set((count, pool)))
+        yield
+
+
+def thread_count() -> int:
+    return _team.get()[0]
+
+
+def split(length: int, work: float) -> list[slice]:
+    """A slice of ``range(length)`` for each thread that ``work`` multiplications can keep busy."""
+    count = max(1, min(thread_count(), length, int(work / 5e5)))
+    return [slice(length * k // count, length * (k + 1) // count) for k in range(count)]
+
+
+def map_blocks(task: Callable[[Block], Outcome], blocks: Iterable[Block]) -> list[Outcome]:
+    """Run ``task`` on every block, the first on this thread. Give it one block per thread."""
+    first, *others = blocks
+    pool = _team.get()[1]
+    if pool is None:
+        return [task(block) for block in (first, *others)]
+    futures = [pool.submit(task, block) for block in others]
+    return [task(first), *(future.result() for future in futures)]
