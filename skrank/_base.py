@@ -68,8 +68,7 @@ class TraceNormEstimator(BaseEstimator):
             with self._threads(), progress_bar(self.verbose) as progress:
                 yield Run(parameters, progress)
         except BaseException:  # a failed or interrupted fit leaves the last good one whole
-            vars(self).clear()
-            vars(self).update(before)
+            self.__dict__ = before
             raise
 
     def _threads(self) -> Any:
@@ -113,7 +112,9 @@ class TraceNormEstimator(BaseEstimator):
 
     def _warn_unconverged(self, rank_capped: bool, asked: float) -> None:
         if rank_capped:
-            remedy = f"max_rank={self.max_rank} keeps it from the optimum: raise it, or regularise more"
+            remedy = (
+                f"max_rank={self.max_rank} keeps it from the optimum: raise it, or regularise more"
+            )
         else:
             faster = "" if self.solver == "auto" else "use solver='auto', "
             remedy = f"To go further, {faster}raise max_iter={self.max_iter} or loosen tol"

@@ -26,12 +26,16 @@ def read_table(X: Any, *, allow_complex: bool = False) -> Array:
         _check_shape(table.shape)
         if np.ma.is_masked(X):
             hidden = np.ma.getmaskarray(X)
-            table = np.where(hidden, np.nan, table if table.dtype.kind in "biufc" else table.astype(object))
+            table = np.where(
+                hidden, np.nan, table if table.dtype.kind in "biufc" else table.astype(object)
+            )
         if table.dtype.kind not in "biufc":
             table = np.column_stack([_read_column(c, str(j)) for j, c in enumerate(table.T)])
     _check_shape(table.shape)
     if np.iscomplexobj(table) and not allow_complex:
-        raise ValueError("Complex data not supported. Pass the real and imaginary parts as columns.")
+        raise ValueError(
+            "Complex data not supported. Pass the real and imaginary parts as columns."
+        )
     if table.dtype.kind in "fc":
         height = max(1, 2**20 // table.shape[1])  # no mask as large as the data
         for start in range(0, len(table), height):
@@ -46,7 +50,9 @@ def read_observations(X: Any) -> Observations:
         return Observations.from_table(read_table(X))
     _check_shape(X.shape)
     if np.iscomplexobj(X):
-        raise ValueError("Complex data not supported. Pass the real and imaginary parts as columns.")
+        raise ValueError(
+            "Complex data not supported. Pass the real and imaginary parts as columns."
+        )
     if X.format == "csr" and X.has_sorted_indices:
         count = X.indptr[-1]
         observed = Observations(X.shape, X.indptr, X.indices[:count], X.data[:count])
@@ -100,7 +106,9 @@ def _read_column(column: Array, label: str) -> Array:
         if isinstance(cell, str | bytes):
             raise ValueError(f"Column {label} holds text, such as {cell!r}. {remedy}")
         try:
-            numbers[row] = np.nan if cell is None or type(cell).__name__ == "NAType" else float(cell)
+            numbers[row] = (
+                np.nan if cell is None or type(cell).__name__ == "NAType" else float(cell)
+            )
         except TypeError as error:
             raise TypeError(f"Column {label} holds {cell!r}: {error}. {remedy}") from None
     return numbers

@@ -44,7 +44,9 @@ class Observations:
         order = np.argsort(rows.astype(np.int64) * shape[1] + columns, kind="stable")
         indptr = _offsets(np.bincount(rows, minlength=shape[0]))
         indices = columns.astype(np.int32, copy=False)[order]
-        return cls(shape, indptr, indices, values[order], None if weights is None else weights[order])
+        return cls(
+            shape, indptr, indices, values[order], None if weights is None else weights[order]
+        )
 
     @property
     def row_counts(self) -> Array:

@@ -86,7 +86,11 @@ class Run:
         return solve(problem, self.settings, start, sparse)
 
     def trial(
-        self, problem: Problem, start: LowRank | None = None, sparse: Array | None = None, **changes: Any
+        self,
+        problem: Problem,
+        start: LowRank | None = None,
+        sparse: Array | None = None,
+        **changes: Any,
     ) -> Result:
         """A rough, unproven fit by the fastest solver, on the way to an automatic choice."""
         self._progress.begin("Choosing the bound")

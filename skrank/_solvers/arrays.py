@@ -37,10 +37,16 @@ def gaussian(rng: np.random.Generator, shape: tuple[int, ...], dtype: DTypeLike)
     return rng.standard_normal(shape)
 
 
+def sample_of(values: Array) -> Array:
+    """Up to 20,000 of the values, from positions that depend only on how many there are."""
+    if values.size <= 20_000:
+        return values.reshape(-1)
+    positions = np.random.default_rng(0).integers(values.size, size=20_000)
+    return values[np.unravel_index(np.sort(positions), values.shape)]
+
+
 def typical_size(values: Array) -> float:
     """The size of the nonzero values, unmoved by a minority of wild ones; 0 if there are none."""
-    flat = values.reshape(-1)
-    # An odd stride, so that it rarely lands on one column of a flattened matrix.
-    sample = flat[:: (flat.size // 20_000) | 1]
-    sample = sample[sample != 0] if sample.any() else flat[flat != 0]
+    sample = sample_of(values)
+    sample = sample[sample != 0] if sample.any() else values[values != 0]
     return float(np.median(np.abs(sample))) if sample.size else 0.0

@@ -56,7 +56,7 @@ class DenseDesign(Design):
         def total(rows: slice) -> Any:
             return sum(adjoint(block[part]) @ chunk for part, chunk in self.chunks(rows))
 
-        return adjoint(self.scale * sum(map_blocks(total, self.shares(block.shape[1]))))
+        return adjoint(self.scale * np.sum(map_blocks(total, self.shares(block.shape[1])), axis=0))
 
 
 class OperatorDesign(Design):

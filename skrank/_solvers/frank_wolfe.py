@@ -30,6 +30,7 @@ def _sparse_stepper(start: Point, options: Options) -> Callable[[Point], Point]:
     beta = Smoothness(start, options.beta or start.problem.data.loss.curvature)
 
     def step(point: Point) -> Point:
+        assert point.sparse is not None
         while True:
             size = 1 / (2 * beta.value)
             sparse = block.prox(point.sparse - size * point.sparse_gradient, size)

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
-from .arrays import Array, inner, typical_size
+from .arrays import Array, inner, sample_of, typical_size
 from .linear_maps import LinearMap
 from .losses import Loss, Tally
 from .low_rank import LowRank
@@ -33,6 +34,7 @@ class Misfit(ABC):
     shape: tuple[int, int]
     hermitian: bool
     dtype: Any
+    count: int  # of measurements
     smooth = True
     in_memory = False  # whether it is an `ArrayMisfit`, which the papers' solvers need
 
@@ -51,6 +53,14 @@ class Misfit(ABC):
     def factor_curvatures(self, left: Array, right: Array, typical: float) -> tuple[Array, Array]:
         """Roughly, the diagonal of the Hessian in each factor; ``typical`` is a `curvature`."""
 
+    @abstractmethod
+    def with_loss(self, loss: Loss) -> Misfit:
+        """The same data under another loss. It keeps the weights unless it brings its own."""
+
+    @abstractmethod
+    def residual_sample(self, matrix: LowRank) -> Array:
+        """The residuals of a fixed sample of the data: enough to estimate their scale."""
+
     def zero(self) -> LowRank:
         return LowRank.zero(self.shape, self.hermitian, self.dtype)
 
@@ -67,13 +77,20 @@ class ArrayMisfit(Misfit):
     def __post_init__(self) -> None:
         self.shape, self.dtype = self.measurement.shape, self.measurement.dtype
         self.hermitian, self.smooth = self.measurement.hermitian, self.loss.smooth
+        self.count = self.targets.size
 
     @cached_property
     def wild_level(self) -> float:
         return WILD * typical_size(self.targets)
 
     def with_loss(self, loss: Loss) -> ArrayMisfit:
+        if loss.weights is None and self.loss.weights is not None:
+            loss = copy(loss)
+            loss.weights = self.loss.weights
         return replace(self, loss=loss)
+
+    def residual_sample(self, matrix: LowRank) -> Array:
+        return sample_of(self.measurement.measure(matrix)) - sample_of(self.targets)
 
     def evaluate(self, matrix: LowRank) -> Evaluation:
         measured = self.measurement.measure(matrix)

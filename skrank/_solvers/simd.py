@@ -8,10 +8,10 @@ from collections.abc import Callable
 from typing import Any
 
 import numba
+import numba.extending
 import numpy as np
 from llvmlite import ir
 from numba.core import cgutils
-from numba.extending import intrinsic
 
 from .arrays import Array
 
@@ -19,6 +19,7 @@ LANES = 8
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 _INDEX = ir.IntType(32)
 _FUSE = ("contract",)
+intrinsic: Callable[..., Any] = numba.extending.intrinsic  # its own type counts the typing context
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -1,0 +1,60 @@
+"""Fused loops over blocks of rows of a dense matrix, in which NaN marks a missing entry."""
+
+import numpy as np
+
+from .arrays import Array
+from .simd import add_row, kernel
+
+
+@kernel
+def cap_residual(data: Array, fit: Array, limit: float, height: float) -> float:
+    """Overwrite ``fit`` with ``data − fit``, or ``±height`` where that is beyond ``±limit``.
+
+    Missing entries get 0. Returns the sum of squares.
+    """
+    total = 0.0
+    for k in range(data.size):
+        residual = data[k] - fit[k]
+        capped = residual if abs(residual) <= limit else 0.0
+        capped = height if residual > limit else capped
+        capped = -height if residual < -limit else capped
+        fit[k] = capped
+        total += capped * capped
+    return total
+
+
+@kernel
+def solve_weighted(weights: Array, basis: Array, gram: Array, ridge: Array, sides: Array) -> None:
+    """Overwrite each row b of ``sides`` with ``(Bᵀ·diag(w)·B + diag(ridge))⁻¹·b``.
+
+    w is the same row of ``weights``, B is ``basis`` and ``gram`` is ``BᵀB``, both padded.
+    """
+    rank = len(ridge)
+    system = np.empty_like(gram)
+    for row in range(len(weights)):
+        # Most weights are usually 1, and then taking the others out of BᵀB is the shorter sum.
+        base = 1.0 if 2 * weights[row].sum() > len(basis) else 0.0
+        for a in range(rank):
+            for b in range(gram.shape[1]):
+                system[a, b] = base * gram[a, b]
+            system[a, a] += ridge[a] + 1e-14 * base
+        for j in range(len(basis)):
+            change = weights[row, j] - base
+            if change != 0:
+                for a in range(rank):
+                    add_row(system, a, change * basis[j, a], basis, j)
+        # Elimination needs no pivoting on a positive definite system.
+        side, floor = sides[row], 1e-300
+        for a in range(rank):
+            floor = max(floor, 1e-13 * system[a, a])
+        for a in range(rank):
+            system[a, a] = max(system[a, a], floor)
+            for b in range(a + 1, rank):
+                factor = -system[a, b] / system[a, a]
+                add_row(system, b, factor, system, a)
+                side[b] += factor * side[a]
+        for a in range(rank - 1, -1, -1):
+            total = side[a]
+            for b in range(a + 1, rank):
+                total -= system[a, b] * side[b]
+            side[a] = total / system[a, a]

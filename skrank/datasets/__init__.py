@@ -1,0 +1,1 @@
+"""The papers' synthetic problems, with their ground truth."""
