@@ -16,7 +16,6 @@ from .simd import padded, padded_zeros
 from .threads import map_blocks, split
 
 _NO_VALUES = np.zeros(0)
-_NO_ROWS = np.zeros((0, 0))
 
 
 def _read_only(array: Array) -> Array:
@@ -74,6 +73,9 @@ class Entries(Measurement):
         """
         count = len(self.indices)
         shares = split(count, count * max(width, 4))
+        if len(shares) == 1:
+            own = arguments()
+            return [kernel(0, self.shape[0], self.indptr, self.indices, *own)], own[-1]
         starts = [0, *np.searchsorted(self.indptr, [share.start for share in shares[1:]])]
 
         def task(rows: tuple[int, int]) -> tuple[Any, Array]:
@@ -93,25 +95,29 @@ class SparseMap(LinearMap):
         self._pattern, self._values = pattern, _read_only(values)
 
     def matmat(self, block: Array) -> Array:
-        out = padded_zeros(self.shape[0], block.shape[1])
-        shared = self._values, padded(block), _NO_ROWS, out, _NO_ROWS
-        self._pattern.run(kernels.multiply, block.shape[1], lambda: shared)
-        return out[:, : block.shape[1]]
+        return self._multiply(block, forward=True, backward=False)
 
     def rmatmat(self, block: Array) -> Array:
-        return self._into_columns(block.shape[1], _NO_ROWS, padded(block), _NO_ROWS)
+        return self._multiply(block, forward=False, backward=True)
 
     def square(self, block: Array) -> Array:
-        if block.shape[1] == 1:
-            vector = block[:, 0].copy()
-            return self._pattern.run(
-                kernels.square_vector, 1, lambda: (self._values, vector, np.zeros(len(vector)))
-            )[1][:, None]
-        middle = padded_zeros(self.shape[0], block.shape[1])
-        return self._into_columns(block.shape[1], padded(block), middle, middle)
+        return self._multiply(block, forward=True, backward=True)
 
-    def _into_columns(self, width: int, *operands: Array) -> Array:
-        def arguments() -> tuple[Array, ...]:
-            return self._values, *operands, padded_zeros(self.shape[1], width)
+    def _multiply(self, block: Array, forward: bool, backward: bool) -> Array:
+        """Apply M if ``forward``, and then its transpose if ``backward``."""
+        width = block.shape[1]
+        thin = width == 1 and len(self._values) > 0
+        kernel = kernels.multiply_vector if thin else kernels.multiply
+        operand = block[:, 0].copy() if thin else padded(block)
 
-        return self._pattern.run(kernels.multiply, width, arguments)[1][:, :width]
+        def zeros(rows: int) -> Array:
+            return np.zeros(rows) if thin else padded_zeros(rows, width)
+
+        nothing = operand[:0]
+        left_out = zeros(self.shape[0]) if forward else nothing
+        shared = self._values, operand, left_out if forward else operand, left_out
+        right_out = self._pattern.run(
+            kernel, width, lambda: (*shared, zeros(self.shape[1]) if backward else nothing)
+        )[1]
+        out = right_out if backward else left_out
+        return out[:, None] if thin else out[:, :width]

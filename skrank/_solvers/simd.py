@@ -5,6 +5,7 @@ a multiple of `LANES` numbers and handled a whole vector at a time, on any proce
 """
 
 from collections.abc import Callable
+from functools import partial, reduce
 from typing import Any
 
 import numba
@@ -16,6 +17,8 @@ from numba.core import cgutils
 from .arrays import Array
 
 LANES = 8
+GROUP = 4  # rows handled together, which keeps the processor's pipelines full
+_NUMBERS, _ROWS = numba.types.UniTuple(numba.float64, GROUP), numba.types.UniTuple(numba.intp, GROUP)
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 _INDEX = ir.IntType(32)
 _FUSE = ("contract",)
@@ -31,11 +34,16 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
         return numba.njit(error_model="numpy", **options)(function)
 
 
+def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile a helper that only kernels call."""
+    return numba.njit(forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True)(function)
+
+
 def padded_zeros(rows: int, columns: int) -> Array:
     """Zeros whose rows are whole vectors that start on cache lines."""
     width = max(1, -(-columns // LANES)) * LANES
     memory = np.zeros(rows * width + LANES)
-    start = -memory.ctypes.data % (8 * LANES) // 8
+    start = -memory.__array_interface__["data"][0] % (8 * LANES) // 8
     return memory[start : start + rows * width].reshape(rows, width)
 
 
@@ -43,6 +51,106 @@ def padded(matrix: Array) -> Array:
     copy = padded_zeros(*matrix.shape)
     copy[:, : matrix.shape[1]] = matrix
     return copy
+
+
+def _rows(
+    context: Any, builder: Any, array_type: Any, array: Any, indices: list[Any]
+) -> tuple[list[Any], Any]:
+    """Pointers to the vectors of some rows, and the number of vectors in a row."""
+    record = context.make_array(array_type)(context, builder, array)
+    width = builder.extract_value(record.shape, 1)
+    starts = (builder.gep(record.data, [builder.mul(index, width)]) for index in indices)
+    pointers = [builder.bitcast(start, _VECTOR.as_pointer()) for start in starts]
+    return pointers, builder.udiv(width, width.type(LANES))
+
+
+def _load(builder: Any, row: Any, position: Any) -> Any:
+    return builder.load(builder.gep(row, [position]), align=8)
+
+
+def _add_to(builder: Any, row: Any, position: Any, term: Any) -> None:
+    total = builder.fadd(_load(builder, row, position), term, flags=_FUSE)
+    builder.store(total, builder.gep(row, [position]), align=8)
+
+
+def _shuffle(builder: Any, first: Any, second: Any, lanes: list[int]) -> Any:
+    return builder.shuffle_vector(first, second, ir.VectorType(_INDEX, len(lanes))(lanes))
+
+
+def _broadcasts(builder: Any, numbers: Any) -> list[Any]:
+    vectors = (
+        builder.insert_element(_VECTOR(ir.Undefined), number, _INDEX(0))
+        for number in cgutils.unpack_tuple(builder, numbers)
+    )
+    return [_shuffle(builder, vector, vector, [0] * LANES) for vector in vectors]
+
+
+def _add_neighbours(builder: Any, first: Any, second: Any) -> Any:
+    """The sums of adjacent lanes of the two vectors, laid end to end."""
+    lanes = list(range(2 * LANES))
+    even, odd = (_shuffle(builder, first, second, lanes[start::2]) for start in (0, 1))
+    return builder.fadd(even, odd)
+
+
+@intrinsic
+def dot_group(typing_context: Any, first: Any, i: Any, second: Any, js: Any) -> Any:
+    """``second[js] @ first[i]``, for a tuple of `GROUP` rows."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        (row,), count = _rows(context, builder, first, arguments[0], [arguments[1]])
+        indices = cgutils.unpack_tuple(builder, arguments[3])
+        others, _ = _rows(context, builder, second, arguments[2], indices)
+        totals = [cgutils.alloca_once_value(builder, _VECTOR([0.0] * LANES)) for _ in others]
+        with cgutils.for_range(builder, count) as loop:
+            shared = _load(builder, row, loop.index)
+            for total, other in zip(totals, others, strict=True):
+                product = builder.fmul(shared, _load(builder, other, loop.index), flags=_FUSE)
+                _add_to(builder, total, _INDEX(0), product)
+        a, b, c, d = map(builder.load, totals)
+        sums = _add_neighbours(builder, _add_neighbours(builder, a, b), _add_neighbours(builder, c, d))
+        sums = _add_neighbours(builder, sums, sums)
+        dots = [builder.extract_element(sums, _INDEX(k)) for k in range(GROUP)]
+        return context.make_tuple(builder, _NUMBERS, dots)
+
+    return _NUMBERS(first, numba.intp, second, _ROWS), generate
+
+
+@intrinsic
+def gather_group(typing_context: Any, out: Any, i: Any, weights: Any, source: Any, js: Any) -> Any:
+    """``out[i] += weights @ source[js]``, for tuples of `GROUP` weights and rows."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        (row,), count = _rows(context, builder, out, arguments[0], [arguments[1]])
+        indices = cgutils.unpack_tuple(builder, arguments[4])
+        others, _ = _rows(context, builder, source, arguments[3], indices)
+        factors = _broadcasts(builder, arguments[2])
+        with cgutils.for_range(builder, count) as loop:
+            terms = [
+                builder.fmul(factor, _load(builder, other, loop.index), flags=_FUSE)
+                for factor, other in zip(factors, others, strict=True)
+            ]
+            _add_to(builder, row, loop.index, reduce(partial(builder.fadd, flags=_FUSE), terms))
+        return context.get_dummy_value()
+
+    return numba.void(out, numba.intp, _NUMBERS, source, _ROWS), generate
+
+
+@intrinsic
+def scatter_group(typing_context: Any, out: Any, js: Any, weights: Any, source: Any, i: Any) -> Any:
+    """``out[js] += outer(weights, source[i])``, for tuples of `GROUP`; a row may repeat."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        (row,), count = _rows(context, builder, source, arguments[3], [arguments[4]])
+        indices = cgutils.unpack_tuple(builder, arguments[1])
+        others, _ = _rows(context, builder, out, arguments[0], indices)
+        factors = _broadcasts(builder, arguments[2])
+        with cgutils.for_range(builder, count) as loop:
+            shared = _load(builder, row, loop.index)
+            for factor, other in zip(factors, others, strict=True):
+                _add_to(builder, other, loop.index, builder.fmul(factor, shared, flags=_FUSE))
+        return context.get_dummy_value()
+
+    return numba.void(out, _ROWS, _NUMBERS, source, numba.intp), generate
 
 
 def _row(context: Any, builder: Any, array_type: Any, array: Any, index: Any) -> tuple[Any, Any]:
@@ -53,7 +161,7 @@ def _row(context: Any, builder: Any, array_type: Any, array: Any, index: Any) ->
     return builder.bitcast(start, _VECTOR.as_pointer()), builder.udiv(width, width.type(LANES))
 
 
-def _shuffle(builder: Any, vector: Any, lanes: Any) -> Any:
+def _shuffle1(builder: Any, vector: Any, lanes: Any) -> Any:
     lanes = list(lanes)
     return builder.shuffle_vector(vector, vector, ir.VectorType(_INDEX, len(lanes))(lanes))
 
@@ -74,7 +182,7 @@ def dot_rows(typing_context: Any, first: Any, i: Any, second: Any, j: Any) -> An
         lanes, half = builder.load(total), LANES // 2
         while half:
             low, high = range(half), range(half, 2 * half)
-            lanes = builder.fadd(_shuffle(builder, lanes, low), _shuffle(builder, lanes, high))
+            lanes = builder.fadd(_shuffle1(builder, lanes, low), _shuffle1(builder, lanes, high))
             half //= 2
         return builder.extract_element(lanes, _INDEX(0))
 
@@ -89,7 +197,7 @@ def add_row(typing_context: Any, out: Any, i: Any, weight: Any, source: Any, j: 
         out_row, count = _row(context, builder, out, *arguments[:2])
         source_row, _ = _row(context, builder, source, *arguments[3:])
         first_lane = builder.insert_element(_VECTOR(ir.Undefined), arguments[2], _INDEX(0))
-        weights = _shuffle(builder, first_lane, [0] * LANES)
+        weights = _shuffle1(builder, first_lane, [0] * LANES)
         with cgutils.for_range(builder, count) as loop:
             address = builder.gep(out_row, [loop.index])
             term = builder.load(builder.gep(source_row, [loop.index]), align=8)
