@@ -30,6 +30,12 @@ def judge(point: Point, top: float) -> Verdict:
     return Verdict(objective, max(objective - lower, 0.0), tally.loss, max(clipped_gap, 0.0))
 
 
+def judge_by_zero(point: Point) -> Verdict:
+    """The gap to the lower bound 0, which needs no spectrum and no proof."""
+    verdict = judge(point, 0.0)
+    return replace(verdict, gap=verdict.objective, clipped_gap=verdict.clipped_objective)
+
+
 def _best_on_ray(tally: Tally, linear: float) -> float:
     """The dual's maximum over feasible multiples of the dual point. The multiple 0 gives 0."""
     if not linear > 0:
@@ -53,13 +59,20 @@ class Tolerance:
         clipped = self.tol * max(verdict.clipped_objective, self.tol * self._baseline.loss)
         return verdict.gap <= self.asked(verdict) and verdict.clipped_gap <= clipped
 
+    def promising(self, point: Point) -> bool:
+        """Whether, by the estimated spectrum, a proof would end the fit."""
+        if self.met(judge_by_zero(point)):
+            return True
+        domain = point.problem.domain
+        met = self.met(judge(point, point.top))
+        return met and domain.settled(point.matrix.values.sum(), point.top)
+
 
 def prove(point: Point, tolerance: Tolerance) -> tuple[Verdict, Array]:
     """The proven verdict, and the best estimates at hand of the descent direction's values."""
-    estimate = judge(point, point.top)
-    trivial = replace(estimate, gap=estimate.objective, clipped_gap=estimate.clipped_objective)
+    estimate, trivial = judge(point, point.top), judge_by_zero(point)
     if tolerance.met(trivial) or estimate.gap >= estimate.objective:
-        return trivial, point.spectrum.values  # the lower bound 0 needs no proof
+        return trivial, point.spectrum.values
 
     converged = tolerance.met(estimate)
 

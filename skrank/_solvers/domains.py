@@ -32,6 +32,10 @@ class Domain(ABC):
         total = shrunk.sum()  # rounding can overshoot a radius far below the values
         return (shrunk * (self.radius / total) if total > self.radius else shrunk), threshold
 
+    def settled(self, norm: float, top: float) -> bool:
+        """Whether a small gap here would be the gap of the problem that was meant."""
+        return True
+
     @abstractmethod
     def tally(self, norm: float, top: float) -> Tally:
         """Account for an iterate's trace norm and its gradient's top value (at least 0)."""
@@ -65,6 +69,10 @@ class TracePenalty(Domain):
 
 class ChosenBound(TracePenalty):
     """An automatic choice: solved as a penalty, certified as a bound at the iterate's own norm."""
+
+    def settled(self, norm: float, top: float) -> bool:
+        """Every point of the path is optimal for its own norm, so the penalty must match too."""
+        return top <= 1.02 * self.alpha and (top >= 0.98 * self.alpha or not norm)
 
     def tally(self, norm: float, top: float) -> Tally:
         return Tally(linear=-norm * top)

@@ -69,7 +69,7 @@ def solve(
         verdict = judge(point, point.top if checked else 0.0)
         if checked and settings.report:
             settings.report(verdict.gap, tolerance.asked(verdict))
-        if last or (checked and iteration >= next_proof and tolerance.met(verdict)):
+        if last or (checked and iteration >= next_proof and tolerance.promising(point)):
             values = point.spectrum.values
             if settings.proof:
                 verdict, values = prove(point, tolerance)
