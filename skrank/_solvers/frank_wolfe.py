@@ -6,6 +6,7 @@ Garber, "Linear Convergence of Frank-Wolfe for Rank-One Matrix Recovery Without 
 from collections.abc import Callable, Iterator
 from itertools import count
 
+from .oracle import surveyed
 from .problem import Point
 from .projection import Projector, proximal_step
 from .steps import Options, Smoothness, Step, StepRule, observed_curvature
@@ -13,13 +14,14 @@ from .steps import Options, Smoothness, Step, StepRule, observed_curvature
 
 def frank_wolfe(point: Point, options: Options) -> Iterator[Step]:
     """Move toward the vertex that the gradient prefers (Algorithms 1 and 4)."""
+    point = surveyed(point)
     step_size, sparse_step = StepRule(options), _sparse_stepper(point, options)
     for iteration in count():
         vertex = point.vertex()  # from the gradient before the sparse block moves
         point = sparse_step(point)
         vertex = vertex.moved(vertex.matrix, point.sparse)
         point = point.toward(vertex, step_size(point, vertex, 2 / (iteration + 2)))
-        yield Step(point, "fw")
+        yield Step(surveyed(point), "fw")
 
 
 def _sparse_stepper(start: Point, options: Options) -> Callable[[Point], Point]:
@@ -61,7 +63,7 @@ def projected_or(
     for iteration in count():
         step, _ = proximal_step(point, project, beta)
         if not step.certified:
-            step = fallback(point, iteration)
+            step = fallback(surveyed(point), iteration)
             project.rank = rank = options.svd_rank or rank + 1 + rank // 4
         point = step.point
         yield step

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
-from . import frank_wolfe, projected
+from . import frank_wolfe, projected, randomized, regularized
 from .factored import factored
 from .problem import Point, Problem
 from .smoothing import with_smoothing
@@ -51,6 +51,12 @@ METHODS = {
     "factored": Method(factored, one_block),
     "fw": Method(frank_wolfe.frank_wolfe, bounded, keeps_block=True, leaves_stale_atoms=True),
     "fwpg": Method(frank_wolfe.frank_wolfe_projected, one_bounded_block, leaves_stale_atoms=True),
+    "regfw": Method(regularized.regularized_frank_wolfe, spectrahedron, leaves_stale_atoms=True),
+    "regfw_pg": Method(regularized.regularized_projected, spectrahedron, leaves_stale_atoms=True),
+    "randomized_fw": Method(
+        randomized.randomized_frank_wolfe, spectrahedron, leaves_stale_atoms=True
+    ),
+    "away_fw": Method(randomized.away_frank_wolfe, spectrahedron, leaves_stale_atoms=True),
     "pg": Method(projected.projected_gradient, in_memory, check_every=5),
     "fista": Method(projected.fista, in_memory, check_every=5),
     "nesterov": Method(projected.nesterov, in_memory, check_every=5),

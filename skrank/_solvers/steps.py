@@ -86,6 +86,27 @@ def line_search(point: Point, target: Point, limit: float = 1.0) -> float:
     return float(brentq(derivative, 0, limit, xtol=1e-18, rtol=1e-6, disp=False))
 
 
+@dataclass(frozen=True)
+class Move:
+    """A step that is on offer, and by how much it would lower the loss."""
+
+    start: Point
+    target: Point
+    length: float
+    kind: str
+    saving: float
+
+    @classmethod
+    def along(cls, start: Point, target: Point, length: float, kind: str) -> "Move":
+        """The saving keeps its digits long after a difference of two losses has none left."""
+        gain = length * inner(start.slope, start.measured - target.measured)
+        rise = 0.5 * observed_curvature(start, start.blend(target, length), 1.0)
+        return cls(start, target, length, kind, gain - rise)
+
+    def step(self) -> Step:
+        return Step(self.start.toward(self.target, self.length), self.kind)
+
+
 class StepRule:
     """The length of a step toward a target, by the rule that ``options.step`` names."""
 
@@ -100,6 +121,9 @@ class StepRule:
         if self._options.step == "fixed":
             return min(schedule, limit)
         return self._quadratic_bound(point, target, limit)
+
+    def move(self, point: Point, target: Point, schedule: float, kind: str) -> Move:
+        return Move.along(point, target, self(point, target, schedule), kind)
 
     def _quadratic_bound(self, point: Point, target: Point, limit: float) -> float:
         beta = self._smoothness = self._smoothness or Smoothness(point, self._options.beta)

@@ -1,4 +1,4 @@
-"""What the generators share: seeds, argument checks and gross errors."""
+"""What the generators share: argument checks and gross errors."""
 
 from numbers import Integral, Real
 from typing import Any, TypeAlias
@@ -9,12 +9,6 @@ from sklearn.utils import check_scalar
 from .._solvers.arrays import Array
 
 Seed: TypeAlias = int | np.random.Generator | np.random.RandomState | None
-
-
-def generator(random_state: Seed) -> np.random.Generator:
-    if isinstance(random_state, np.random.RandomState):
-        return np.random.default_rng(random_state.randint(2**31 - 1))
-    return np.random.default_rng(0 if random_state is None else random_state)
 
 
 def check_counts(**counts: Any) -> None:

@@ -7,8 +7,9 @@ from numpy.typing import DTypeLike
 from scipy.sparse import csr_array
 from sklearn.utils import Bunch
 
+from .._run import make_rng
 from .._solvers.arrays import Array
-from ._common import Seed, check_counts, check_levels, check_rank, generator, random_mask
+from ._common import Seed, check_counts, check_levels, check_rank, random_mask
 
 CHUNK_ENTRIES = 2**16
 POPULARITY_RANGE = 400  # the most popular column is drawn this many times as often as the least
@@ -53,7 +54,7 @@ def make_low_rank_completion(
     check_rank(rank, n_samples, n_features)
     check_levels(noise=noise)
     check_levels(at_most=1, observed_fraction=observed_fraction)
-    rng = generator(random_state)
+    rng = make_rng(random_state)
     left = rng.standard_normal((n_samples, rank)) / np.sqrt(rank)
     matrix = left @ rng.standard_normal((rank, n_features))
     observed = random_mask(rng, matrix.size, observed_fraction).reshape(matrix.shape)
@@ -115,7 +116,7 @@ def make_ratings(
     check_levels(noise=noise)
     if not n_users <= n_ratings <= n_users * n_items:
         raise ValueError(f"{n_ratings=} must be from n_users to n_users * n_items.")
-    rng, spread = generator(random_state), 0.4 if offsets else 0.0
+    rng, spread = make_rng(random_state), 0.4 if offsets else 0.0
     truth = Bunch(
         mean=MEAN_RATING if offsets else 0.0,
         user_offsets=spread * rng.standard_normal(n_users),

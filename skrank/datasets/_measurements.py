@@ -3,8 +3,9 @@
 import numpy as np
 from sklearn.utils import Bunch
 
+from .._run import make_rng
 from .._solvers.arrays import Array, gaussian
-from ._common import Seed, check_counts, check_levels, check_rank, generator, random_mask
+from ._common import Seed, check_counts, check_levels, check_rank, random_mask
 
 
 def make_bilinear_rank_one(
@@ -44,7 +45,7 @@ def make_bilinear_rank_one(
     """
     check_counts(n_features=n_features, n_samples=n_samples)
     check_levels(noise_variance=noise_variance)
-    rng, n_samples = generator(random_state), n_samples or 20 * n_features
+    rng, n_samples = make_rng(random_state), n_samples or 20 * n_features
     signal = np.sqrt(n_features) * _unit(rng.standard_normal(n_features))
     pairs = _unit(rng.standard_normal((n_samples, 2, n_features)))
     clean = (pairs @ signal).prod(axis=1)
@@ -93,7 +94,7 @@ def make_phase_retrieval(
     10
     """
     check_counts(n_features=n_features, n_samples=n_samples)
-    rng, dtype = generator(random_state), complex if complex_valued else float
+    rng, dtype = make_rng(random_state), complex if complex_valued else float
     signal = _unit(gaussian(rng, (n_features,), dtype))
     X = gaussian(rng, (n_samples or 10 * n_features, n_features), dtype)
     if complex_valued:
@@ -160,7 +161,7 @@ def make_matrix_sensing(
     if measurement == "quadratic" and height != width:
         raise ValueError(f"Quadratic measurements need a square matrix, not {shape=}.")
 
-    rng, n_samples = generator(random_state), n_samples or 15 * max(height, width) * rank
+    rng, n_samples = make_rng(random_state), n_samples or 15 * max(height, width) * rank
     left = rng.standard_normal((height, rank))
     right = left if measurement == "quadratic" else rng.standard_normal((width, rank))
     norm = np.linalg.norm(np.linalg.qr(left, mode="r") @ right.T, "nuc")

@@ -1,0 +1,74 @@
+"""Frank-Wolfe with a vertex that is drawn toward the iterate.
+
+Garber, "Linear Convergence of Frank-Wolfe for Rank-One Matrix Recovery Without Strong Convexity".
+"""
+
+from collections.abc import Iterator
+from itertools import count
+
+from .frank_wolfe import projected_or
+from .oracle import surveyed
+from .problem import Point
+from .projection import Projector
+from .steps import Move, Options, Smoothness, Step, StepRule, observed_curvature
+
+STALL = 0.1  # a regularised step has stalled if it saves less than this share of a plain one
+
+
+def regularized_frank_wolfe(point: Point, options: Options) -> Iterator[Step]:
+    """Algorithm 3."""
+    point = surveyed(point)
+    advance = _RegularizedStep(point, options)
+    for iteration in count():
+        step = advance(point, iteration)
+        point = surveyed(step.point)
+        yield step
+
+
+def regularized_projected(point: Point, options: Options) -> Iterator[Step]:
+    """Algorithm 2, with the step of Algorithm 3 in place of its Frank-Wolfe step."""
+    return projected_or(_RegularizedStep(point, options), point, options)
+
+
+class _RegularizedStep:
+    """A step toward the V of rank one that minimises ``⟨∇f, V⟩ + ½ηβ‖V − W‖²``.
+
+    Here ``η = min(1, δ̂/(2βτ))``. V's trace is at most τ, and is τ once the bound is active.
+    """
+
+    def __init__(self, point: Point, options: Options) -> None:
+        self._gap_estimate, self._trust = options.gap_estimate, 1.0
+        self._beta, self._step_size = Smoothness(point, options.beta), StepRule(options)
+        self._project = Projector(point.problem, rank=1)
+
+    def __call__(self, point: Point, iteration: int) -> Step:
+        plain = self._step_size.move(point, point.vertex(), 2 / (iteration + 2), "fw")
+        regularized = self._regularized(point)
+        if regularized is None:
+            return plain.step()
+        if regularized.saving < STALL * plain.saving:  # δ̂ is too large, or the rank exceeds one
+            self._trust /= 2
+            return plain.step()
+        self._trust = min(1.1 * self._trust, 1.0)
+        return regularized.step()
+
+    def _regularized(self, point: Point) -> Move | None:
+        """None if there is no eigengap to use."""
+        radius, beta = point.problem.domain.radius, self._beta
+        gap = self._trust * (self._gap_estimate or _eigengap(point))
+        beta.relax()
+        while True:
+            schedule = min(1.0, gap / (2 * beta.value * radius))
+            if schedule < 1e-14:
+                return None
+            matrix, _ = self._project(point.matrix, 1 / (schedule * beta.value), point.descent)
+            target = point.moved(matrix)
+            distance = schedule**2 * point.squared_distance(target)
+            if beta.accepts(observed_curvature(point, point.blend(target, schedule), distance)):
+                return self._step_size.move(point, target, schedule, "regfw")
+
+
+def _eigengap(point: Point) -> float:
+    """The gap at the top of the descent direction's spectrum."""
+    values = point.spectrum.values
+    return float(values[0] - values[1]) if len(values) > 1 else abs(float(values[0]))
