@@ -103,10 +103,14 @@ def multiply(
         first, last = indptr[row], indptr[row + 1]
         if len(left_out):
             for k in range(first, last, GROUP):
-                gather_group(left_out, row, _weights(values, k, last), right, _columns(indices, k, last))
+                gather_group(
+                    left_out, row, _weights(values, k, last), right, _columns(indices, k, last)
+                )
         if len(right_out):
             for k in range(first, last, GROUP):
-                scatter_group(right_out, _columns(indices, k, last), _weights(values, k, last), left, row)
+                scatter_group(
+                    right_out, _columns(indices, k, last), _weights(values, k, last), left, row
+                )
 
 
 @kernel

@@ -5,7 +5,7 @@ digits, long before the gradient (and so the duality gap) does.
 """
 
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator
 from typing import TypeAlias
 
 import numpy as np
@@ -50,9 +50,12 @@ def _single(vector: Array, factor: float) -> Array:
     return np.multiply(vector, factor, out=np.empty(len(vector), np.float32), casting="same_kind")
 
 
-def lbfgs(objective: Objective, position: Array, diagonal: Array) -> Iterator[tuple[Array, float]]:
+def lbfgs(
+    objective: Objective, position: Array, diagonal: Array
+) -> Generator[tuple[Array, float], None, None]:
     """Yield each position with its gradient's norm, the start first, until no step helps."""
     hessian = _InverseHessian(diagonal)
+    del diagonal
     value, gradient = objective(position)
     while True:
         norm = float(np.sqrt(gradient @ gradient))

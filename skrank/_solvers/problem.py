@@ -137,6 +137,10 @@ class Point:
         """An estimate, from below, of the descent direction's top value; at least 0."""
         return max(float(self.spectrum.values[0]), 0.0)
 
+    def curvature(self) -> float:
+        """The loss's curvature along the leading atom: a first guess at the smoothness."""
+        return self.problem.misfit.curvature(self.spectrum.top.with_values(np.ones(1))) or 1.0
+
     def moved(
         self, matrix: LowRank, sparse: Array | None = None, measured_matrix: Array | None = None
     ) -> Point:

@@ -18,7 +18,10 @@ from .arrays import Array
 
 LANES = 8
 GROUP = 4  # rows handled together, which keeps the processor's pipelines full
-_NUMBERS, _ROWS = numba.types.UniTuple(numba.float64, GROUP), numba.types.UniTuple(numba.intp, GROUP)
+_NUMBERS, _ROWS = (
+    numba.types.UniTuple(numba.float64, GROUP),
+    numba.types.UniTuple(numba.intp, GROUP),
+)
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 _INDEX = ir.IntType(32)
 _FUSE = ("contract",)
@@ -107,7 +110,9 @@ def dot_group(typing_context: Any, first: Any, i: Any, second: Any, js: Any) -> 
                 product = builder.fmul(shared, _load(builder, other, loop.index), flags=_FUSE)
                 _add_to(builder, total, _INDEX(0), product)
         a, b, c, d = map(builder.load, totals)
-        sums = _add_neighbours(builder, _add_neighbours(builder, a, b), _add_neighbours(builder, c, d))
+        sums = _add_neighbours(
+            builder, _add_neighbours(builder, a, b), _add_neighbours(builder, c, d)
+        )
         sums = _add_neighbours(builder, sums, sums)
         dots = [builder.extract_element(sums, _INDEX(k)) for k in range(GROUP)]
         return context.make_tuple(builder, _NUMBERS, dots)

@@ -12,7 +12,7 @@ from .arrays import TINY, Array, adjoint, column_inners, column_norms, gaussian
 from .linear_maps import LinearMap
 from .low_rank import LowRank
 
-KRYLOV_DEPTH = 4
+KRYLOV_DEPTH = 6
 DENSE_SIDE = 100  # up to here one LAPACK call beats iterating
 
 
