@@ -2,8 +2,9 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 
-from . import frank_wolfe, projected, randomized, regularized
+from . import frank_wolfe, projected, randomized, regularized, subspace, two_block
 from .factored import factored
 from .problem import Point, Problem
 from .smoothing import with_smoothing
@@ -47,28 +48,45 @@ def spectrahedron(problem: Problem) -> bool:
     return one_bounded_block(problem) and problem.misfit.hermitian
 
 
+def sparse_vertex(problem: Problem) -> bool:
+    return in_memory(problem) and problem.block is not None and problem.block.has_vertex
+
+
+def low_rank_vertex(problem: Problem) -> bool:
+    return bounded(problem) and problem.block is not None
+
+
+def two_vertices(problem: Problem) -> bool:
+    return sparse_vertex(problem) and low_rank_vertex(problem)
+
+
+_blending = partial(Method, leaves_stale_atoms=True)
+_two_block = partial(_blending, keeps_block=True)
+
 METHODS = {
     "factored": Method(factored, one_block),
-    "fw": Method(frank_wolfe.frank_wolfe, bounded, keeps_block=True, leaves_stale_atoms=True),
-    "fwpg": Method(frank_wolfe.frank_wolfe_projected, one_bounded_block, leaves_stale_atoms=True),
-    "regfw": Method(regularized.regularized_frank_wolfe, spectrahedron, leaves_stale_atoms=True),
-    "regfw_pg": Method(regularized.regularized_projected, spectrahedron, leaves_stale_atoms=True),
-    "randomized_fw": Method(
-        randomized.randomized_frank_wolfe, spectrahedron, leaves_stale_atoms=True
-    ),
-    "away_fw": Method(randomized.away_frank_wolfe, spectrahedron, leaves_stale_atoms=True),
+    "fw": _two_block(frank_wolfe.frank_wolfe, bounded),
+    "fwpg": _blending(frank_wolfe.frank_wolfe_projected, one_bounded_block),
+    "regfw": _blending(regularized.regularized_frank_wolfe, spectrahedron),
+    "regfw_pg": _blending(regularized.regularized_projected, spectrahedron),
+    "randomized_fw": _blending(randomized.randomized_frank_wolfe, spectrahedron),
+    "away_fw": _blending(randomized.away_frank_wolfe, spectrahedron),
     "pg": Method(projected.projected_gradient, in_memory, check_every=5),
     "fista": Method(projected.fista, in_memory, check_every=5),
     "nesterov": Method(projected.nesterov, in_memory, check_every=5),
     "sgd": Method(projected.stochastic_gradient, one_bounded_block, check_every=5),
-    "block_fw": Method(
-        projected.block_frank_wolfe, one_bounded_block, check_every=5, leaves_stale_atoms=True
-    ),
+    "block_fw": _blending(projected.block_frank_wolfe, one_bounded_block, check_every=5),
+    "alt_cgpg": _two_block(two_block.sparse_vertex_low_rank_proximal, sparse_vertex, check_every=5),
+    "alt_pgcg": _two_block(two_block.low_rank_vertex_sparse_proximal, low_rank_vertex),
+    "cgcg": _two_block(two_block.both_vertices, two_vertices),
+    "cgcg_p": _two_block(two_block.both_vertices_then_projection, two_vertices),
 }
 
 
 def find_method(name: str, problem: Problem) -> Method:
     """The method of that name, or for "auto" the fastest."""
+    if name == "auto" and subspace.applies(problem):
+        return Method(subspace.subspace_fista, subspace.applies)
     if name == "auto":
         name = "factored" if one_block(problem) else "fista"
     if name in METHODS and METHODS[name].applies(problem):
