@@ -17,12 +17,33 @@ from .measurements import Measurement
 from .misfit import ArrayMisfit, Evaluation
 from .sparse_blocks import L1, ChosenBlock, Envelope, PenalizedBlock, SparseBlock
 
-BLOCK_ENTRIES = 40_000  # a block of the data and one of its residual share a 1 MB cache
+BLOCK_ENTRIES = 150_000  # small enough for the cache, large enough for BLAS
 
 
 def row_blocks(rows: slice, width: int) -> Iterator[slice]:
-    height = max(32, BLOCK_ENTRIES // width)
+    """Slices that fit the cache; of long rows, enough for BLAS to be efficient."""
+    height = max(BLOCK_ENTRIES // width, min(32, 1 + (rows.stop - rows.start) // 10))
     return (slice(k, min(k + height, rows.stop)) for k in range(rows.start, rows.stop, height))
+
+
+def typical_entry(table: Array) -> float:
+    """The median size of the nonzero entries, from a sample that ignores the memory layout."""
+    for stride in (table.size // 2000 | 1, 1):
+        sizes = np.abs(table.flat[::stride].astype(float))
+        if len(sizes := sizes[sizes > 0]):
+            return float(np.median(sizes))
+    return 0.0
+
+
+def tall_copy(table: Array, unit: float) -> Array:
+    """``table / unit`` or its transpose: tall, C-ordered float64. It may share memory."""
+    tall = table.T if table.shape[0] < table.shape[1] else table
+    if unit == 1 and tall.dtype == np.float64 and tall.flags.c_contiguous:
+        return tall
+    copy = np.empty(tall.shape)
+    for rows in row_blocks(slice(0, len(tall)), tall.shape[1]):
+        np.divide(tall[rows], unit, out=copy[rows], dtype=float)
+    return copy
 
 
 class Influence(ABC):
@@ -31,8 +52,8 @@ class Influence(ABC):
     entrywise = True  # it can be applied to any block of rows alone
 
     @abstractmethod
-    def __call__(self, data: Array, fit: Array) -> float:
-        """Overwrite ``fit`` with what is left of ``data − fit``; return its sum of squares."""
+    def __call__(self, data: Array, fit: Array, out: Array) -> float:
+        """Fill ``out`` with what is left of ``data − fit``, and return its sum of squares."""
 
 
 @dataclass
@@ -42,8 +63,9 @@ class Capped(Influence):
     limit: float
     height: float
 
-    def __call__(self, data: Array, fit: Array) -> float:
-        return cap_residual(data.reshape(-1), fit.reshape(-1), self.limit, self.height)
+    def __call__(self, data: Array, fit: Array, out: Array) -> float:
+        limit, height = float(self.limit), float(self.height)
+        return cap_residual(data.reshape(-1), fit.reshape(-1), limit, height, out.reshape(-1))
 
 
 @dataclass
@@ -51,10 +73,9 @@ class Remainder(Influence):
     block: SparseBlock
     entrywise = False
 
-    def __call__(self, data: Array, fit: Array) -> float:
-        Capped(np.inf, 0.0)(data, fit)
-        fit[:] = self.block.remainder(fit, 1.0)
-        return inner(fit, fit)
+    def __call__(self, data: Array, fit: Array, out: Array) -> float:
+        out[:] = remainder = self.block.remainder(residual_of(data, fit), 1.0)
+        return inner(remainder, remainder)
 
 
 def influence_of(block: SparseBlock) -> Influence:
@@ -68,6 +89,11 @@ class DenseEntries(Measurement):
 
     def __init__(self, shape: tuple[int, int], missing: Array | None, hermitian: bool) -> None:
         self.shape, self.missing, self.hermitian = shape, missing, hermitian
+
+    @classmethod
+    def of(cls, table: Array, hermitian: bool) -> DenseEntries:
+        missing = np.isnan(table)
+        return cls(missing.shape, missing if missing.any() else None, hermitian)
 
     def measure(self, matrix: LowRank) -> Array:
         return self.hide(matrix.dense())
@@ -89,11 +115,9 @@ class DenseMisfit(ArrayMisfit):
 
     @classmethod
     def of(cls, table: Array, loss: Loss, hermitian: bool) -> DenseMisfit:
-        missing = np.isnan(table)
-        if not missing.any():
-            return cls(DenseEntries(missing.shape, None, hermitian), loss, table, table)
-        targets = np.where(missing, 0.0, table)
-        return cls(DenseEntries(missing.shape, missing, hermitian), loss, targets, table)
+        entries = DenseEntries.of(table, hermitian)
+        targets = table if entries.missing is None else entries.hide(table.copy())
+        return cls(entries, loss, targets, table)
 
     def evaluate(self, matrix: LowRank) -> Evaluation:
         if not isinstance(self.loss, Envelope):
@@ -104,15 +128,21 @@ class DenseMisfit(ArrayMisfit):
         left, right = matrix.left * matrix.values, np.ascontiguousarray(matrix.right.T)
         descent, tally = np.empty(self.shape), Tally()
         for rows in row_blocks(slice(0, self.shape[0]), self.shape[1]):
-            fit, clipped = left[rows] @ right, descent[rows]
-            clipped[:] = fit
-            squares = influence(self.table[rows], clipped)
+            fit, clipped = np.dot(left[rows], right), descent[rows]
+            squares = influence(self.table[rows], fit, clipped)
             if isinstance(block, ChosenBlock):  # the terms in S cancel, however large S is
                 tally += Tally(squares / 2, inner(clipped, fit) + squares, squares)
             else:
                 fit[np.isnan(self.table[rows])] = 0
                 tally += self.loss.tally(fit, self.targets[rows], -clipped, self.wild_level)
         return Evaluation(Negated(self.measurement.adjoint(descent)), tally)
+
+
+def residual_of(table: Array, fit: Array) -> Array:
+    """``table − fit`` with zeros where the table has NaN, written over ``fit``."""
+    np.subtract(table, fit, out=fit)
+    np.copyto(fit, 0.0, where=np.isnan(fit))
+    return fit
 
 
 class WithEntries(Measurement):

@@ -7,8 +7,8 @@ from .simd import add_row, kernel
 
 
 @kernel
-def cap_residual(data: Array, fit: Array, limit: float, height: float) -> float:
-    """Overwrite ``fit`` with ``data − fit``, or ``±height`` where that is beyond ``±limit``.
+def cap_residual(data: Array, fit: Array, limit: float, height: float, out: Array) -> float:
+    """Fill ``out`` with ``data − fit``, or ``±height`` where that is beyond ``±limit``.
 
     Missing entries get 0. Returns the sum of squares.
     """
@@ -18,7 +18,7 @@ def cap_residual(data: Array, fit: Array, limit: float, height: float) -> float:
         capped = residual if abs(residual) <= limit else 0.0
         capped = height if residual > limit else capped
         capped = -height if residual < -limit else capped
-        fit[k] = capped
+        out[k] = capped
         total += capped * capped
     return total
 
@@ -30,19 +30,25 @@ def solve_weighted(weights: Array, basis: Array, gram: Array, ridge: Array, side
     w is the same row of ``weights``, B is ``basis`` and ``gram`` is ``BᵀB``, both padded.
     """
     rank = len(ridge)
-    system = np.empty_like(gram)
+    system, listed = np.empty_like(gram), np.empty(len(basis), np.int64)
     for row in range(len(weights)):
         # Most weights are usually 1, and then taking the others out of BᵀB is the shorter sum.
-        base = 1.0 if 2 * weights[row].sum() > len(basis) else 0.0
+        total = 0.0
+        for j in range(len(basis)):
+            total += weights[row, j]
+        base = 1.0 if 2 * total > len(basis) else 0.0
         for a in range(rank):
             for b in range(gram.shape[1]):
                 system[a, b] = base * gram[a, b]
             system[a, a] += ridge[a] + 1e-14 * base
-        for j in range(len(basis)):
+        count = np.uint64(0)
+        for j in range(len(basis)):  # a branch here would be mispredicted at every outlier
+            listed[count] = j
+            count += np.uint64(weights[row, j] != base)
+        for j in listed[:count]:
             change = weights[row, j] - base
-            if change != 0:
-                for a in range(rank):
-                    add_row(system, a, change * basis[j, a], basis, j)
+            for a in range(rank):
+                add_row(system, a, change * basis[j, a], basis, j)
         # Elimination needs no pivoting on a positive definite system.
         side, floor = sides[row], 1e-300
         for a in range(rank):

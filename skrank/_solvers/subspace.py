@@ -5,6 +5,7 @@ little from step to step, so one warm subspace iteration stands in for a decompo
 """
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import cast
 
 import numpy as np
@@ -24,22 +25,27 @@ ROUND_STEPS, ROUND_REDUCTION = 15, 0.05  # a round ends at whichever comes first
 
 
 def subspace_iteration(
-    table: Array, matrix: LowRank, influence: Influence, basis: Array
+    table: Array, matrix: LowRank, influence: Influence, basis: Array, rough: bool = False
 ) -> tuple[LowRank, float]:
     """The leading atoms of ``matrix + Y`` from a guess at their right vectors, and ``‖Y‖²``.
 
-    Each block of Y is made, used twice and dropped while it is still in the cache.
+    Each block of Y is made, used twice and dropped while it is still in the cache. If ``rough``,
+    it is used in single precision, whose error is relative to Y and not to the data.
     """
     left, right = matrix.left * matrix.values, np.ascontiguousarray(matrix.right.T)
     image = left @ (right @ basis)
 
+    dtype = np.float32 if rough else np.float64
+    forward = np.ascontiguousarray(basis, dtype)
+
     def sweep(part: slice) -> tuple[Array, float]:
         back, squares = np.zeros(basis.shape[::-1]), 0.0
         for rows in row_blocks(part, len(basis)) if influence.entrywise else [part]:
-            clipped = left[rows] @ right
-            squares += influence(table[rows], clipped)
-            image[rows] += clipped @ basis
-            back += image[rows].T @ clipped
+            fit = np.dot(left[rows], right)  # matmul is slow at rank one
+            clipped = np.empty(fit.shape, dtype)
+            squares += influence(table[rows], fit, clipped)
+            image[rows] += clipped @ forward
+            back += image[rows].astype(dtype).T @ clipped
         return back, squares
 
     work = table.size * basis.shape[1] if influence.entrywise else 0
@@ -90,7 +96,10 @@ class SubspaceFista:
         weight = (1 + np.sqrt(1 + 4 * self._weight**2)) / 2
         momentum, current = (self._weight - 1) / weight, self.matrix
         ahead = current.scaled(1 + momentum).plus(self._previous.scaled(-momentum))
-        self.atoms, self.squares = subspace_iteration(self._table, ahead, influence, self.basis)
+        rough = 0 < 1e-4 * np.sqrt(self.squares) < self.movement and 1e-20 < self.squares < 1e20
+        self.atoms, self.squares = subspace_iteration(
+            self._table, ahead, influence, self.basis, rough
+        )
         leading = self.atoms.select(slice(self._rank_limit))
         values = shrink(leading.values)
         self.matrix = leading.with_values(np.where(values > 1e-13 * leading.values[:1], values, 0))
@@ -141,15 +150,28 @@ def subspace_fista(point: Point, options: Options) -> Iterator[Step]:
             fista.step(influence, shrink)
             if fista.movement <= goal:
                 break
-        yield Step(_point_with_spectrum(problem, fista), "fista")
+        matrix = replace(fista.matrix, orthonormal=False).svd()
+        matrix = matrix.with_values(problem.domain.shrink(matrix.values, 0.0)[0])
+        yield Step(_with_spectrum(Point(problem, matrix), fista.basis), "fista")
 
 
-def _point_with_spectrum(problem: Problem, fista: SubspaceFista) -> Point:
-    """The subspace already holds the gradient's leading vectors, so no search is needed."""
-    matrix = LowRank(fista.matrix.left, fista.matrix.values, fista.matrix.right).svd()
-    point = Point(problem, matrix.with_values(problem.domain.shrink(matrix.values, 0.0)[0]))
-    rank = point.matrix.rank
-    basis = np.hstack([point.matrix.right, fista.basis[:, fista.matrix.rank :]])
+class SubspaceProblem(Problem):
+    """For `subspace_fista`, which has no use for a search of the gradient at a warm start."""
+
+    def start(self, matrix: LowRank | None = None, sparse: Array | None = None) -> Point:
+        point = super().start(matrix, sparse)
+        known = point.matrix.right
+        if self.block is not None or not point.matrix.rank:
+            return point
+        return _with_spectrum(point, self.rng.standard_normal((len(known), SPARE)))
+
+
+def _with_spectrum(point: Point, guess: Array) -> Point:
+    """Estimate the gradient's spectrum within the iterate's right vectors and a few more."""
+    problem, rank = point.problem, point.matrix.rank
+    basis, spare = point.matrix.right, guess[:, -SPARE:]
+    if rank < len(basis):
+        basis = np.hstack([basis, lapack.orthonormalize(spare[:, rank - len(basis) :], basis)])
     image = point.descent.matmat(basis)
     squares, rotation = lapack.eigh(image.T @ image)
     values = np.sqrt(np.maximum(squares, 0))

@@ -1,0 +1,102 @@
+"""What a fit leaves behind: the sparse block's description, and the rule for new rows."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._solvers.arrays import TINY, Array, column_norms, inner
+from .._solvers.dense import influence_of, residual_of, row_blocks
+from .._solvers.driver import Result
+from .._solvers.low_rank import LowRank
+from .._solvers.sparse_blocks import PenalizedBlock, SparseBlock
+from .._solvers.sparse_norms import ElasticNet, Lp
+from .new_rows import RowRule
+from .task import Task
+
+ABSOLUTE_KNEE = 100  # times the rounding: where new rows' absolute loss is smoothed
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """In the solver's units, but in the user's orientation."""
+
+    matrix: LowRank
+    rule: RowRule
+    sparse: Array | None  # None: the rule gives it
+    sparse_norms: tuple[float, float]  # of the convex S: its norm, and its sum of squares
+    sparse_weights: tuple[float, float]  # the penalty on each that gives the same optimum
+
+
+def conclude(
+    task: Task, result: Result, block: SparseBlock | None, name: str, flipped: bool, refits: bool
+) -> Outcome:
+    """``name`` is the sparse norm as the user sees it; ``flipped``, that the table is Xᵀ."""
+    sparse, norms, weights = _describe(task, result, block, keep=not refits)
+    if refits:
+        found = task.refit(result.matrix)
+        matrix = found.matrix.adjoint() if flipped else found.matrix
+        noise = task.pattern.noise_factor * found.spread
+        ridge = len(matrix.left) * (noise / matrix.values) ** 2
+        name = name if name in ("rows", "columns") else "l1"
+        rule = RowRule(name, found.cutoff, ridge, rejects=True)
+    else:
+        matrix = result.matrix.adjoint() if flipped else result.matrix
+        rule = _convex_rule(task, result, block, name, norms[0], weights)
+    if name == "columns":
+        residual = task.residual(matrix.adjoint() if flipped else matrix)
+        lengths = column_norms(residual.T if flipped else residual)
+        shares = rule.threshold / np.maximum(lengths, rule.threshold)
+        rule = replace(rule, column_weights=np.floor(shares) if refits else shares)
+    return Outcome(
+        matrix, rule, sparse.T if flipped and sparse is not None else sparse, norms, weights
+    )
+
+
+def _describe(
+    task: Task, result: Result, block: SparseBlock | None, keep: bool
+) -> tuple[Array | None, tuple[float, float], tuple[float, float]]:
+    """The convex S if it is to be kept, its two norms, and the weights of their penalties."""
+    table, matrix, norm = task.table, result.matrix, task.spec.norm
+    everything = slice(0, len(table))
+    entrywise = block is None or influence_of(block).entrywise
+    sparse = np.empty(table.shape) if keep else None
+    left, right = matrix.left * matrix.values, np.ascontiguousarray(matrix.right.T)
+    size = squares = 0.0
+    weights = (1.0, 0.0)  # of the absolute loss, where S is the whole residual
+    for rows in row_blocks(everything, table.shape[1]) if entrywise else [everything]:
+        part = residual_of(table[rows], np.dot(left[rows], right))
+        if block is not None:
+            remainder = block.remainder(part, 1.0)
+            part = part - remainder if result.sparse is None else result.sparse[rows]
+            if isinstance(block, ElasticNet):
+                weights, squares = (block.l1, block.l2), inner(part, part)
+            else:
+                weights = (
+                    block.alpha if isinstance(block, PenalizedBlock) else norm.dual(remainder),
+                    0,
+                )
+        size += norm.value(part)
+        if sparse is not None:
+            sparse[rows] = part
+    return sparse, (size, squares), weights
+
+
+def _convex_rule(
+    task: Task,
+    result: Result,
+    block: SparseBlock | None,
+    name: str,
+    size: float,
+    weights: tuple[float, float],
+) -> RowRule:
+    """At the optimum, each row of L solves this ridge regression on the right vectors."""
+    values, norm, rounding = result.matrix.values, task.spec.norm, task.precision.rounding
+    if block is None:
+        knee = ABSOLUTE_KNEE * rounding
+        return RowRule("l1", knee, knee * result.alpha / values)
+    rule = RowRule(name, max(weights[0], rounding), result.alpha / values, l2=weights[1])
+    if not isinstance(norm, Lp):
+        return rule
+    # With ‖S‖p held at its fitted value, the penalty splits into one term for each entry.
+    log_weight = np.log(rule.threshold) - (norm.p - 1) * np.log(size + TINY)
+    return replace(rule, p=norm.p, log_weight=float(log_weight))

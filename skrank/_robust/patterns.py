@@ -1,0 +1,158 @@
+"""How gross errors are laid out: in single entries, or in whole rows or columns."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from .._solvers.arrays import Array
+from .._solvers.dense import Capped, Influence, Remainder, residual_of
+from .._solvers.low_rank import LowRank
+from .._solvers.sparse_blocks import PenalizedBlock
+from .._solvers.sparse_norms import GroupNorm
+from .._solvers.subspace import subspace_iteration
+from .regression import Regression
+
+SAMPLE = 10_000
+MEDIAN_TO_SIGMA = 1.4826  # for normal noise
+MARGIN = 1.1  # above the top singular value that independent errors are expected to have
+
+
+class Pattern(ABC):
+    """The statistics of a tall table's residual, and the refit's steps, for one layout.
+
+    A *size* is the magnitude of an entry, or the length of a row or column.
+    """
+
+    threshold_factor: float  # from the median size to the threshold of the convex fit
+    cutoff_factor: float  # from the median size to the refit's cutoff
+    noise_factor: float  # from the median size to the noise of one entry
+    count: float  # how many sizes the table has
+
+    def __init__(self, table: Array) -> None:
+        self.table = table
+        self.zero = LowRank.zero((len(table), table.shape[1]), False)
+        self.observed = 1 - np.count_nonzero(np.isnan(table)) / table.size
+
+    @abstractmethod
+    def sizes(self, matrix: LowRank) -> Array:
+        """The sizes of ``table − matrix``, or a fixed sample of them."""
+
+    @abstractmethod
+    def clipping(self, threshold: float) -> Influence: ...
+
+    @abstractmethod
+    def alpha(self, threshold: float, squares: float) -> float:
+        """A penalty that keeps errors out of L, given the clipped residual's sum of squares."""
+
+    @abstractmethod
+    def sweep(self, matrix: LowRank, noise: float, cutoff: float) -> LowRank:
+        """Refit each factor in turn to the data within the cutoff."""
+
+    def quick_sweep(self, matrix: LowRank, cutoff: float) -> LowRank | None:
+        """A cheaper and weaker `sweep`, if there is one."""
+        return None
+
+    def freedom(self, rank: int) -> float:
+        """The degrees of freedom of a matrix of this rank, per observed entry."""
+        return rank * (sum(self.table.shape) - rank) / (self.table.size * self.observed)
+
+    def spread(self, matrix: LowRank) -> float:
+        """The median size, corrected for the noise that the fit has absorbed."""
+        sizes = self.sizes(matrix)
+        median = float(np.median(sizes)) if len(sizes) else 0.0
+        return median / np.sqrt(max(1 - self.freedom(matrix.rank), 0.1))
+
+    def edge(self, squares: float) -> float:
+        """The top singular value of independent entries with this sum of squares."""
+        return float(np.sqrt(squares / self.table.size) * np.sqrt(self.table.shape).sum())
+
+
+def regression_on(matrix: LowRank, noise: float) -> Regression:
+    """For the rows, with the ridge of a normal prior that has the spread of their coordinates."""
+    return Regression(matrix.right, len(matrix.left) * (noise / matrix.values) ** 2)
+
+
+def _with_rows(matrix: LowRank, coordinates: Array) -> LowRank:
+    return LowRank.from_factors(coordinates, matrix.right)
+
+
+class Entries(Pattern):
+    noise_factor = MEDIAN_TO_SIGMA
+    threshold_factor = 1.345 * MEDIAN_TO_SIGMA  # Huber's choice: 95% efficient under normal noise
+    cutoff_factor = 3.5 * MEDIAN_TO_SIGMA
+
+    def __init__(self, table: Array, rng: np.random.Generator) -> None:
+        super().__init__(table)
+        self.count, flat = self.observed * table.size, table.reshape(-1)
+        # Exact zeros are left out: where they are the majority, L = 0 would seem a perfect fit.
+        chosen = np.sort(rng.integers(flat.size, size=SAMPLE))
+        chosen = chosen[np.abs(flat[chosen]) > 0]
+        if flat.size <= SAMPLE or len(chosen) < SAMPLE / 4:
+            chosen = np.flatnonzero((flat > 0) | (flat < 0))
+            chosen = rng.choice(chosen, min(len(chosen), SAMPLE), replace=False)
+        self._rows, self._columns = np.divmod(chosen, table.shape[1])
+        self._values = flat[chosen]
+
+    def sizes(self, matrix: LowRank) -> Array:
+        left = matrix.left.take(self._rows, axis=0)
+        right = (matrix.right * matrix.values).take(self._columns, axis=0)
+        return np.abs(self._values - np.einsum("ek,ek->e", left, right))
+
+    def clipping(self, threshold: float) -> Influence:
+        return Capped(threshold, threshold)
+
+    def alpha(self, threshold: float, squares: float) -> float:
+        """The ratio of principal component pursuit, or more if the errors call for it."""
+        pursuit = threshold * np.sqrt(len(self.table) * self.observed)
+        return max(pursuit, MARGIN * self.edge(squares))
+
+    def quick_sweep(self, matrix: LowRank, cutoff: float) -> LowRank:
+        return subspace_iteration(self.table, matrix, Capped(cutoff, 0.0), matrix.right, True)[0]
+
+    def sweep(self, matrix: LowRank, noise: float, cutoff: float) -> LowRank:
+        for table in (self.table.T, self.table):
+            matrix = matrix.adjoint()
+            start = matrix.left * matrix.values
+            rows = regression_on(matrix, noise).without_outliers(table, start, cutoff, steps=1)
+            matrix = _with_rows(matrix, rows)
+        return matrix
+
+
+class Groups(Pattern):
+    """Whole rows (``axis=1``) or columns. Their lengths vary far less than single entries do."""
+
+    threshold_factor = 1.2
+
+    def __init__(self, table: Array, axis: int) -> None:
+        super().__init__(table)
+        self._norm, self.count = GroupNorm(axis), table.shape[1 - axis]
+        self._length = table.shape[axis]
+        self.noise_factor = 1 / np.sqrt(self._length * self.observed)
+        self.cutoff_factor = max(2.0, 1 + 4 * self.noise_factor)
+        self._nonzero = self._lengths(self.zero) > 0
+
+    def _lengths(self, matrix: LowRank) -> Array:
+        return self._norm.lengths(residual_of(self.table, matrix.dense())).ravel()
+
+    def sizes(self, matrix: LowRank) -> Array:
+        return self._lengths(matrix)[self._nonzero]
+
+    def clipping(self, threshold: float) -> Influence:
+        return Remainder(PenalizedBlock(self._norm, threshold))
+
+    def alpha(self, threshold: float, squares: float) -> float:
+        return MARGIN * (threshold + np.sqrt(squares / self._length))
+
+    def sweep(self, matrix: LowRank, noise: float, cutoff: float) -> LowRank:
+        kept = self._lengths(matrix) <= cutoff
+        table, matrix = (
+            (self.table, matrix) if self._norm.axis else (self.table.T, matrix.adjoint())
+        )
+        inliers = LowRank(matrix.left[kept], matrix.values, matrix.right).svd().adjoint()
+        columns = regression_on(inliers, noise).weighted(table[kept].T, 1.0)
+        inliers = _with_rows(inliers, columns).adjoint()
+        # A direction that only the rejected groups have must go before they are projected.
+        edge = noise * np.sqrt(inliers.shape).sum() / np.sqrt(self.observed)
+        inliers = inliers.select(inliers.values > edge)
+        matrix = _with_rows(inliers, regression_on(inliers, noise).weighted(table, 1.0))
+        return matrix if self._norm.axis else matrix.adjoint()

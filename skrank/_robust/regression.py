@@ -1,0 +1,177 @@
+"""Robust ridge regression of each row of a table on one basis. NaN marks a missing entry."""
+
+from collections.abc import Callable
+from functools import cached_property
+from itertools import combinations
+from math import comb
+
+import numpy as np
+
+from .._solvers.arrays import Array, column_inners
+from .._solvers.dense import residual_of, row_blocks
+from .._solvers.dense_kernels import solve_weighted
+from .._solvers.simd import padded
+from .._solvers.threads import map_blocks, split
+
+SHORT_ROW = 60  # up to this length, a few gross errors can trap a row in a wrong fit
+RESTARTS = 64
+MAX_REWEIGHTINGS = 300
+
+Fit = tuple[Array, Array]  # some columns, and the map from their entries to the coordinates
+
+
+class Regression:
+    """Each method treats every row alone. ``basis`` has orthonormal columns."""
+
+    def __init__(self, basis: Array, ridge: Array) -> None:
+        self._basis, self._ridge = np.ascontiguousarray(basis), ridge
+        self._transposed = np.ascontiguousarray(basis.T)
+        self._padded, self._gram = padded(basis), padded(basis.T @ basis)
+
+    def without_outliers(self, table: Array, start: Array, cutoff: float, steps: int) -> Array:
+        """Lower ``Σ min(|residual|, cutoff)²`` by refitting each row to its inliers."""
+
+        def fit(rows: Array, coordinates: Array) -> Array:
+            fitted = self._concentrate(rows, coordinates, cutoff, steps)
+            if rows.shape[1] <= SHORT_ROW:
+                self._restart(rows, fitted, cutoff)
+            return fitted
+
+        return self._by_blocks(fit, table, start)
+
+    def reweighted(
+        self, table: Array, start: Array, weigh: Callable[[Array], Array], bounded: bool = False
+    ) -> Array:
+        """Minimise a convex loss whose slope is ``weigh(residual)·residual``.
+
+        The weights majorise its curvature if they fall with the residual. If they do not, say
+        ``bounded``, and 1 is used.
+        """
+
+        def fit(rows: Array, coordinates: Array) -> Array:
+            active, observed = np.arange(len(rows)), ~np.isnan(rows)
+            for _ in range(MAX_REWEIGHTINGS):
+                current = coordinates[active]
+                residual = residual_of(rows[active], current @ self._transposed)
+                weights = weigh(residual) * observed[active]
+                curvature = observed[active] if bounded else weights
+                change = self._newton(current, weights * residual, curvature)
+                coordinates[active] += change
+                active = active[np.abs(change).max(axis=1) > 1e-9 * np.abs(current).max(axis=1)]
+                if not len(active):
+                    break
+            return coordinates
+
+        return self._by_blocks(fit, table, start)
+
+    def weighted(self, table: Array, weights: Array | float) -> Array:
+        """Least squares, with one weight for each column."""
+
+        def fit(rows: Array, zeros: Array) -> Array:
+            observed = ~np.isnan(rows)
+            return self._newton(zeros, np.where(observed, rows, 0) * weights, observed * weights)
+
+        return self._by_blocks(fit, table, np.zeros((len(table), len(self._ridge))))
+
+    def _by_blocks(self, fit: Callable[[Array, Array], Array], table: Array, start: Array) -> Array:
+        result = np.array(start, order="C")
+
+        def work(part: slice) -> None:
+            for rows in row_blocks(part, table.shape[1]):
+                result[rows] = fit(np.ascontiguousarray(table[rows], float), result[rows])
+
+        if result.size:
+            map_blocks(work, split(len(table), table.size * len(self._ridge)))
+        return result
+
+    def _newton(self, coordinates: Array, slope: Array, curvature: Array) -> Array:
+        change = slope @ self._basis - coordinates * self._ridge
+        solve_weighted(curvature, self._padded, self._gram, self._ridge, change)
+        return change
+
+    def _concentrate(self, rows: Array, start: Array, cutoff: float, steps: int) -> Array:
+        coordinates, previous = start.copy(), None
+        for _ in range(steps):
+            residual = rows - np.dot(coordinates, self._transposed)
+            inliers = self._inliers(np.abs(residual), cutoff)
+            if previous is not None and np.array_equal(inliers, previous):
+                break
+            np.copyto(residual, 0.0, where=~inliers)
+            change = residual @ self._basis - coordinates * self._ridge
+            if steps == 1 and column_inners(change.T, change.T).max() < (0.02 * cutoff) ** 2:
+                break  # a sweep of the refit that finds nothing left to do
+            solve_weighted(inliers, self._padded, self._gram, self._ridge, change)
+            coordinates += change
+            previous = inliers
+        return coordinates
+
+    def _inliers(self, sizes: Array, cutoff: float) -> Array:
+        """The entries within the cutoff, which is widened for a row that would keep too few."""
+        inliers, rank = sizes <= cutoff, len(self._ridge)
+        few = np.flatnonzero(2 * inliers.sum(axis=1, dtype=np.int32) < sizes.shape[1] + rank)
+        if len(few):
+            ordered = np.sort(sizes[few], axis=1)
+            last = np.maximum((ordered == ordered).sum(axis=1) - 1, 0)
+            each = np.arange(len(few))
+            enough = ordered[each, np.minimum((last + rank) // 2, last)]
+            widened = np.minimum(2 * enough, 6 * ordered[each, last // 2])
+            widened = np.where(enough <= cutoff, cutoff, np.fmax(widened, cutoff))
+            inliers[few] = sizes[few] <= widened[:, None]
+        return inliers
+
+    def _restart(self, rows: Array, coordinates: Array, cutoff: float) -> None:
+        """Try other sets of inliers: all but one entry, and where many were rejected, a few."""
+        for fits, share in ((self._near_fits, 0.0), (self._far_fits, 0.25)):
+            sizes = np.abs(rows - np.dot(coordinates, self._transposed))
+            rejected = (sizes > cutoff) @ np.ones(rows.shape[1])
+            spare = (sizes == sizes) @ np.ones(rows.shape[1]) - len(self._ridge)
+            doubtful = np.flatnonzero(rejected >= np.maximum(share * spare, 1))
+            if len(doubtful):
+                coordinates[doubtful] = self._best(
+                    rows[doubtful], coordinates[doubtful], cutoff, fits
+                )
+
+    def _best(self, rows: Array, start: Array, cutoff: float, fits: list[Fit]) -> Array:
+        # Rows become columns, so that the sums below run along the long side.
+        data, best = rows.T / cutoff, start.T / cutoff
+        data, best, rank = np.ascontiguousarray(data), np.ascontiguousarray(best), len(best)
+
+        def cost(trial: Array) -> tuple[Array, Array]:
+            with np.errstate(over="ignore", invalid="ignore"):
+                capped = np.fmin(np.abs(data - self._basis @ trial), 1)
+                return column_inners(capped, capped) + self._ridge @ trial**2, capped
+
+        lowest, changed = cost(best)[0], np.zeros(len(rows), bool)
+        for subset, inverse in fits:
+            trial = inverse @ data[subset]
+            value, capped = cost(trial)
+            better = np.flatnonzero(value < lowest - 1e-6)
+            # Any `rank` entries can be fitted exactly, so a fit needs one more to count.
+            better = better[(capped[:, better] < 1).sum(axis=0) > rank]
+            best[:, better], lowest[better], changed[better] = trial[:, better], value[better], True
+        trial = cutoff * best.T[changed]
+        residual = rows[changed] - trial @ self._transposed
+        inliers = np.abs(residual) <= cutoff
+        start[changed] = trial + self._newton(trial, np.where(inliers, residual, 0), inliers)
+        return start
+
+    @cached_property
+    def _near_fits(self) -> list[Fit]:
+        """On all columns, and on all but one of those that weigh the most."""
+        columns, leverages = np.arange(len(self._basis)), (self._basis**2).sum(axis=1)
+        heavy = np.flatnonzero(leverages > 0.3)
+        return [self._fit(columns), *(self._fit(np.delete(columns, j)) for j in heavy)]
+
+    @cached_property
+    def _far_fits(self) -> list[Fit]:
+        """On sets of `rank` columns, the same for every row."""
+        size, rank = self._basis.shape
+        if comb(size, rank) <= RESTARTS:
+            subsets = np.array(list(combinations(range(size), rank)))
+        else:
+            subsets = np.random.default_rng(0).random((RESTARTS, size)).argsort()[:, :rank]
+        return [self._fit(subset) for subset in subsets]
+
+    def _fit(self, subset: Array) -> Fit:
+        part = self._basis[subset]
+        return subset, np.linalg.solve(part.T @ part + np.diag(self._ridge + 1e-14), part.T)

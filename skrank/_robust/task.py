@@ -1,0 +1,216 @@
+"""From the parameters of `RobustPCA` to a convex problem, with the automatic ones filled in."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from .._run import Run
+from .._solvers import lapack, subspace
+from .._solvers.arrays import Array, inner
+from .._solvers.dense import DenseEntries, DenseMisfit, Layered, WithEntries, residual_of
+from .._solvers.domains import ChosenBound, Domain, TraceBall
+from .._solvers.driver import Result
+from .._solvers.losses import Absolute, Loss, Squared, Tally
+from .._solvers.low_rank import LowRank
+from .._solvers.misfit import ArrayMisfit
+from .._solvers.problem import Problem
+from .._solvers.sparse_blocks import (
+    L1,
+    BoundedBlock,
+    ChosenBlock,
+    Envelope,
+    Norm,
+    PenalizedBlock,
+    SparseBlock,
+)
+from .._solvers.sparse_norms import ElasticNet, GroupNorm, Lp
+from .patterns import MARGIN, Entries, Groups, Pattern
+from .refit import Precision, Refit, refit
+from .selection import Choice, Path
+
+
+@dataclass(frozen=True)
+class Specification:
+    """The parameters that shape the problem, in the solver's units and for a tall table."""
+
+    norm: Norm
+    bound: float | None  # on S
+    penalty: float | None  # on S
+    elastic: tuple[float, float] | None  # the ℓ1 and quadratic weights of a unit penalty
+    absolute: bool
+    entry_alpha: float
+    psd: bool
+    max_rank: int | None
+
+    def penalised(self, penalty: float) -> SparseBlock:
+        if self.elastic and penalty:
+            return ElasticNet(penalty * self.elastic[0], penalty * self.elastic[1])
+        return PenalizedBlock(self.norm, penalty)
+
+    @property
+    def block(self) -> SparseBlock | None:
+        """The bound or penalty on S that the user gave."""
+        if self.bound is not None:
+            return BoundedBlock(self.norm, self.bound)
+        return None if self.penalty is None else self.penalised(self.penalty)
+
+    @property
+    def plain(self) -> bool:
+        """Whether the automatic path solves problems of this very kind."""
+        return not (self.entry_alpha or self.elastic or isinstance(self.norm, Lp))
+
+
+class Task:
+    """One fit to a tall table, in the solver's units."""
+
+    def __init__(self, run: Run, table: Array, spec: Specification) -> None:
+        self._run, self.table, self.spec = run, table, spec
+        self._choice: Choice | None = None
+
+    @cached_property
+    def pattern(self) -> Pattern:
+        if isinstance(self.spec.norm, GroupNorm):
+            return Groups(self.table, self.spec.norm.axis)
+        return Entries(self.table, self._run.rng)
+
+    @cached_property
+    def precision(self) -> Precision:
+        return Precision.of(self.pattern, self._run.settings.tol)
+
+    def solve(self, warm: LowRank | None) -> tuple[Result, SparseBlock | None]:
+        """The convex fit, and the bound or penalty on S that it had."""
+        run, (domain, block, start) = self._run, self._regularisation(warm)
+        if start is not None and self.spec.psd:
+            start = positive_part(start)
+        chosen = isinstance(domain, ChosenBound) or isinstance(block, ChosenBlock)
+        if chosen and run.settings.solver not in ("auto", "factored"):
+            # The papers' solvers need bounds, so the fastest solver finds the ones chosen.
+            trial = self._problem(domain, block, start)
+            start = run.trial(trial, start, tol=0.1 * run.settings.tol, max_iter=100).matrix
+            if isinstance(domain, ChosenBound):
+                domain = TraceBall(start.trace_norm)
+            if isinstance(block, ChosenBlock):
+                block = self._bound_like(block, start)
+        sparse = None
+        if block is not None and start is not None and run.settings.solver != "auto":
+            sparse = block.prox(self.residual(start), 1.0)
+        return run.solve(self._problem(domain, block, start), start, sparse), block
+
+    def refit(self, convex: LowRank) -> Refit:
+        choice = self._choice
+        automatic = self._run.domain is None and self.spec.block is None
+        if choice and automatic and convex.rank in (choice.matrix.rank, choice.refit.matrix.rank):
+            found = choice.refit  # the choice of the penalties has made this refit already
+        else:
+            start = replace(convex, left=convex.left.copy())  # no longer Hermitian
+            found = refit(self.pattern, start, self.precision)
+        return replace(found, matrix=positive_part(found.matrix)) if self.spec.psd else found
+
+    def residual(self, matrix: LowRank) -> Array:
+        return residual_of(self.table, matrix.dense())
+
+    def _problem(self, domain: Domain, block: SparseBlock | None, start: LowRank | None) -> Problem:
+        spec, baseline = self.spec, None
+        loss: Loss = Absolute() if spec.absolute else Squared()
+        misfit: ArrayMisfit = DenseMisfit.of(self.table, loss, spec.psd)
+        if spec.entry_alpha:
+            layers = Layered((Envelope(block) if block else loss, Absolute(spec.entry_alpha)))
+            measurement = WithEntries(DenseEntries.of(self.table, spec.psd))
+            targets = np.stack([misfit.targets, np.zeros(misfit.shape)])
+            misfit, block = ArrayMisfit(measurement, layers, targets), None
+        elif isinstance(block, ChosenBlock) and start is not None:
+            baseline = self._baseline(start)
+        problem = self._run.problem(misfit, domain, block=block, baseline=baseline)
+        if self._run.settings.solver == "auto" and subspace.applies(problem):
+            return subspace.SubspaceProblem(**vars(problem))
+        return problem
+
+    def _baseline(self, matrix: LowRank) -> Tally:
+        """Errs low on the objective at L = 0, with S as large as it can be beside ``matrix``."""
+        pattern = self.pattern
+        left_over = pattern.sizes(pattern.zero) - pattern.sizes(matrix)
+        mean = max(left_over.mean(), 0) if len(left_over) else 0.0
+        return Tally(0.5 * pattern.count * mean**2)
+
+    def _regularisation(
+        self, warm: LowRank | None
+    ) -> tuple[Domain, SparseBlock | None, LowRank | None]:
+        """Fill in whatever was left automatic, and find a start."""
+        spec, domain, block = self.spec, self._run.domain, self.spec.block
+        penalty = spec.penalty if spec.plain else None
+        if domain is not None and (block is not None or spec.absolute):
+            fast = self._run.settings.solver == "auto"
+            if warm is None and penalty and fast and not domain.bounded:
+                warm = self._path().warm_up(penalty, domain.alpha)
+            return domain, block, warm
+        if penalty is not None:
+            alpha, start = self._path().descend_to(penalty)
+            return ChosenBound(alpha), block, start
+
+        choice = self._choice = self._path().choose(self.precision)
+        if spec.absolute:  # its slopes are signs, all of size 1
+            alpha = MARGIN * self.pattern.edge(self.pattern.count)
+            return ChosenBound(alpha), None, choice.matrix
+        if block is not None:
+            return TraceBall(choice.refit.matrix.trace_norm), block, choice.refit.matrix
+        if domain is not None:
+            return domain, self._block_beside(domain, choice), warm or choice.matrix
+        return self._both_automatic(choice)
+
+    def _both_automatic(self, choice: Choice) -> tuple[Domain, SparseBlock, LowRank]:
+        spec = self.spec
+        if choice.refit.exact and not (spec.entry_alpha or spec.elastic):
+            # Under its own two norms as bounds it leaves no residual, and so is optimal.
+            threshold, matrix = choice.refit.cutoff, choice.refit.matrix
+            if isinstance(spec.norm, Lp):
+                return TraceBall(matrix.trace_norm), self._bound_like(None, matrix), matrix
+            alpha = choice.alpha * threshold / choice.threshold
+            return ChosenBound(alpha), ChosenBlock(spec.norm, threshold), matrix
+        block, alpha = self._penalty_like(choice.threshold, choice.matrix), choice.alpha
+        if not spec.plain:  # other penalties on S leave more of the gross errors in the residual
+            left = block.remainder(self.residual(choice.matrix), 1.0)
+            alpha = max(alpha, MARGIN * self.pattern.edge(inner(left, left)))
+        return ChosenBound(alpha), block, choice.matrix
+
+    def _path(self) -> Path:
+        side = self.table.shape[1]
+        return Path(self.pattern, min(side, self.spec.max_rank or side), self._run.rng)
+
+    def _block_beside(self, domain: Domain, choice: Choice) -> SparseBlock:
+        """For a given penalty on L, keep the chosen ratio; for a bound, the chosen size of S."""
+        if not domain.bounded:
+            return self._penalty_like(choice.threshold * domain.alpha / choice.alpha, choice.matrix)
+        block = self._penalty_like(choice.threshold, choice.matrix)
+        if self.spec.elastic:
+            return block
+        if choice.refit.exact:
+            return self._bound_like(None, choice.refit.matrix)
+        return self._bound_like(block, choice.matrix)
+
+    def _bound_like(self, block: SparseBlock | None, matrix: LowRank) -> SparseBlock:
+        """The bound that just admits what ``block`` takes of the residual, or else all of it."""
+        residual, norm = self.residual(matrix), self.spec.norm
+        return BoundedBlock(norm, norm.value(block.prox(residual, 1.0) if block else residual))
+
+    def _penalty_like(self, threshold: float, matrix: LowRank) -> SparseBlock:
+        """The penalty on S that starts to take the residual of ``matrix`` at this threshold."""
+        spec = self.spec
+        if spec.elastic:
+            l1, l2 = spec.elastic
+            return spec.penalised(threshold / l1 if l1 else 1 / l2)
+        if isinstance(spec.norm, Lp):
+            threshold = spec.norm.dual(L1().clip(self.residual(matrix), threshold))
+        return ChosenBlock(spec.norm, threshold)
+
+
+def positive_part(matrix: LowRank) -> LowRank:
+    """The nearest positive semidefinite matrix."""
+    if matrix.hermitian or not matrix.rank:
+        return LowRank(matrix.right, matrix.values, matrix.right, True)
+    frame = np.linalg.qr(np.hstack([matrix.left, matrix.right]))[0]
+    core = frame.T @ matrix.matmat(frame)
+    values, rotation = lapack.eigh((core + core.T) / 2)
+    vectors = frame @ rotation
+    kept = np.flatnonzero(values > 1e-13 * matrix.values[0])[: matrix.rank]
+    return LowRank(vectors, values, vectors, True).select(kept)
