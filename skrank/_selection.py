@@ -1,18 +1,18 @@
 """Choosing the regularisation along a warm-started path."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ._run import Run, Units
 from ._solvers.arrays import Array
 from ._solvers.domains import TracePenalty
-from ._solvers.driver import Result
 from ._solvers.low_rank import LowRank
 from ._solvers.misfit import Misfit
 
 LOWEST = 1e-4  # the end of the path, as a share of the penalty at which the solution is zero
+GAIN = 1e-3  # the share by which the error must fall for a step to count as better
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,10 +24,7 @@ class Path:
     ranks: list[int]
     errors: list[float]
     best: LowRank
-
-    @property
-    def best_alpha(self) -> float:
-        return self.alphas[int(np.argmin(self.errors))]
+    best_alpha: float
 
     def as_arrays(self, units: Units) -> dict[str, Array]:
         """The attribute ``path_``. Errors stay in the unit that the judge gave them."""
@@ -36,6 +33,7 @@ class Path:
             "trace_bound": np.array(self.trace_bounds) * units.matrix,
             "rank": np.array(self.ranks),
             "error": np.array(self.errors),
+            "chosen": np.array(self.alphas) == self.best_alpha,
         }
 
 
@@ -48,19 +46,28 @@ def walk_path(
     run: Run, misfit: Misfit, error: Callable[[LowRank], float], ratio: float = 0.6
 ) -> Path:
     """Lower the penalty by ``ratio`` a step, until the held-out ``error`` has stopped falling."""
-    alpha = highest = largest_alpha(run, misfit)
+    alpha = best_alpha = highest = largest_alpha(run, misfit)
     best = matrix = misfit.zero()
-    alphas, bounds, ranks, errors = [alpha], [0.0], [0], [error(matrix)]
+    least, step = error(matrix), ratio
+    alphas, bounds, ranks, errors = [alpha], [0.0], [0], [least]
     while alpha > LOWEST * highest:
-        alpha = max(ratio * alpha, LOWEST * highest)
-        result: Result = run.trial(run.problem(misfit, TracePenalty(alpha)), matrix)
-        matrix, least = result.matrix, min(errors)
+        alpha = max(step * alpha, LOWEST * highest)
+        problem = run.problem(misfit, TracePenalty(alpha))
+        # One step into the noise of a large matrix would otherwise let in thousands of directions.
+        capped = replace(problem, max_rank=min(problem.rank_limit, 2 * matrix.rank + 24))
+        result = run.trial(capped, matrix)
+        matrix = result.matrix
         alphas.append(alpha)
         bounds.append(result.trace_bound)
         ranks.append(matrix.rank)
         errors.append(error(matrix))
-        if errors[-1] < least:
-            best = matrix
-        if errors[-1] > (1 - 1e-3) * least and len(errors) > 2:
+        # Where the error is nearly all shrinkage, the optimum is still far away.
+        step = ratio**2 if errors[-1] < step**1.5 * errors[-2] else ratio
+        if errors[-1] < (1 - GAIN) * least:
+            best, best_alpha, least = matrix, alpha, errors[-1]
+            continue
+        # A few wild values can take up the first directions, and hold the error flat for a while.
+        early_plateau = least > 0.9 * errors[0] and errors[-1] < 1.1 * least
+        if not early_plateau or matrix.rank >= min(best.rank + 8, problem.rank_limit):
             break
-    return Path(alphas, bounds, ranks, errors, best)
+    return Path(alphas, bounds, ranks, errors, best, best_alpha)

@@ -1,0 +1,159 @@
+"""Fitting observed entries: what the imputer and the recommender share."""
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ._base import TraceNormEstimator
+from ._entry_model import EntryModel, mean_square
+from ._holdout import choose_held_out, merge_repeats
+from ._observations import Observations
+from ._offsets import BY_COLUMN, Offsets, column_means, fit_offsets, fit_scaling, standardize
+from ._refit_gaussian import refit_gaussian, suits_gaussian
+from ._refit_variational import refit_variational
+from ._run import Run, Units, working_unit
+from ._selection import Path, largest_alpha, walk_path
+from ._solvers.arrays import Array
+from ._solvers.domains import TraceBall, TracePenalty
+from ._solvers.driver import Result
+from ._solvers.low_rank import LowRank
+from ._solvers.misfit import Misfit
+
+
+class EntryFit(NamedTuple):
+    """``X[i, j] ≈ centres[j] + scales[j] · model[i, j]``, and each column's mean and weight."""
+
+    model: EntryModel
+    centres: Array
+    scales: Array
+    means: Array
+    totals: Array
+
+
+@dataclass(frozen=True, eq=False)
+class _Split:
+    """Entries to fit, with offsets of their own, and entries to judge by."""
+
+    train: Observations
+    offsets: Offsets
+    misfit: Misfit
+    test: Observations
+    growth: float  # how much larger the penalty should be on all the entries
+
+    @classmethod
+    def of(cls, observed: Observations, held: Array, center: str | None) -> "_Split":
+        train = observed.subset(~held)
+        offsets = fit_offsets(train, center)
+        growth = (len(held) / len(train.values)) ** 0.5  # as the spectral norm of noise does
+        misfit = offsets.removed_from(train).misfit()
+        return cls(train, offsets, misfit, observed.subset(held), growth)
+
+
+class EntryEstimator(TraceNormEstimator):
+    """Standardise, choose the bound, solve, and refit where held-out entries favour it."""
+
+    center: str | None
+    _places_new_rows: bool
+
+    def _fit_entries(self, run: Run, observed: Observations, scale: bool) -> EntryFit:
+        """Set the attributes that all estimators have, and return the model that predicts."""
+        observed, moved_columns, moves = merge_repeats(observed)
+        weight = 1.0
+        if observed.weights is not None:
+            weight = working_unit(float(observed.weights.max()))
+            observed = replace(observed, weights=observed.weights / weight)
+        means, totals = column_means(observed)
+        centres, scales, unit = fit_scaling(observed, means, totals, self.center, scale)
+        run.units = Units(unit, weight * unit * unit)
+        observed = standardize(observed, centres, scales)
+        offsets = fit_offsets(observed, "both" if self.center == "both" else None)
+        residuals = offsets.removed_from(observed)
+
+        split = start = None
+        if run.domain is None or run.refits:
+            held = choose_held_out(residuals, run.rng)
+            split = None if held is None else _Split.of(observed, held, self.center)
+        self.__dict__.pop("path_", None)
+        misfit = residuals.misfit()
+        if run.domain is not None:
+            result = run.solve(run.problem(misfit, run.domain), self._warm_start(misfit, run.units))
+        else:
+            path = self._walk(run, residuals, split)
+            result = _solve_best(run, misfit, path, split)
+            if path is not None:
+                start, self.path_ = path.best, path.as_arrays(run.units)
+                self.path_["error"] *= unit * unit
+        scatter = 0.5 * float(np.sum((moves / scales[moved_columns]) ** 2)) / weight
+        self._record(_with_constant(result, scatter), run.units)
+
+        model, self.refit_ = EntryModel.convex(offsets, result.matrix, result.alpha), None
+        if run.refits and split is not None and result.matrix.rank:
+            self.refit_ = self._best_refit(run, split, result.alpha / split.growth, start)
+            if self.refit_ is not None:
+                model = self._refit(self.refit_, observed, model)
+        self._record_model(model.matrix, run.units)
+        return EntryFit(model, centres, scales, means, totals)
+
+    def _walk(self, run: Run, residuals: Observations, split: _Split | None) -> Path | None:
+        """Judge the path on held-out entries, or else on each entry left out of its row."""
+        # With few columns the rank cannot run away, so long steps are safe.
+        ratio = 0.5 if min(residuals.shape) <= 100 else 0.7
+        if split is not None:
+            test = split.offsets.removed_from(split.test)
+            pattern = test.pattern()
+            return walk_path(
+                run,
+                split.misfit,
+                lambda W: mean_square(test, test.values - pattern.measure(W)),
+                ratio,
+            )
+        if residuals.row_counts.max() < 2 or np.bincount(residuals.indices).max() < 2:
+            return None
+        misfit, none = residuals.misfit(), fit_offsets(residuals, None)
+
+        def left_out_error(matrix: LowRank) -> float:
+            # At an optimum the penalty is the residuals' pull on each unit of trace norm.
+            fitted = residuals.pattern().measure(matrix)
+            weights = 1.0 if residuals.weights is None else residuals.weights
+            pull = float((weights * (residuals.values - fitted)) @ fitted)
+            model = EntryModel.convex(none, matrix, pull / (matrix.trace_norm or 1.0))
+            return mean_square(residuals, model.row_model.left_out_errors(residuals))
+
+        return walk_path(run, misfit, left_out_error, ratio)
+
+    def _best_refit(self, run: Run, split: _Split, alpha: float, start: LowRank | None) -> Any:
+        """The name of the refit with the least held-out error, if that beats the convex fit's."""
+        if start is None:
+            start = run.trial(run.problem(split.misfit, TracePenalty(alpha))).matrix
+        if not start.rank:
+            return None
+        convex = EntryModel.convex(split.offsets, start, alpha)
+        errors: dict[str | None, float] = {None: mean_square(split.test, convex.errors(split.test))}
+        height, width = split.train.shape
+        names = ["gaussian"] if self._places_new_rows and suits_gaussian(split.train) else []
+        if not names or height < 3 * width:  # on tall tables it is slower, and no better
+            names.append("variational")
+        for name in names:
+            model = self._refit(name, split.train, convex)
+            errors[name] = mean_square(split.test, model.errors(split.test))
+        return min(errors, key=errors.__getitem__)
+
+    def _refit(self, name: str, observed: Observations, start: EntryModel) -> EntryModel:
+        if name == "gaussian":
+            limit = self.max_rank or observed.shape[1]
+            return refit_gaussian(observed, start, self.center in BY_COLUMN, limit)
+        return refit_variational(observed, start, self.center, self._places_new_rows)
+
+
+def _solve_best(run: Run, misfit: Misfit, path: Path | None, split: _Split | None) -> Result:
+    if path is None:
+        return run.solve_chosen(misfit, 1e-3 * largest_alpha(run, misfit), None)
+    if not path.best.rank:
+        return run.solve(run.problem(misfit, TraceBall(0.0)))
+    return run.solve_chosen(misfit, path.best_alpha * (split.growth if split else 1), path.best)
+
+
+def _with_constant(result: Result, constant: float) -> Result:
+    history = {**result.history, "objective": result.history["objective"] + constant}
+    return replace(result, objective=result.objective + constant, history=history)

@@ -1,0 +1,58 @@
+"""A model of a partly observed matrix: offsets plus a low-rank part."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ._fold_in import RowModel
+from ._observations import Observations
+from ._offsets import Offsets
+from ._solvers.arrays import Array
+from ._solvers.low_rank import LowRank
+
+
+@dataclass(frozen=True, eq=False)
+class EntryModel:
+    """Predicts ``offsets.rows[i] + offsets.columns[j] + matrix[i, j]``, in standardised units."""
+
+    offsets: Offsets
+    matrix: LowRank
+    row_model: RowModel  # places rows that the fit has not seen
+
+    @classmethod
+    def convex(cls, offsets: Offsets, matrix: LowRank, alpha: float) -> EntryModel:
+        """At the optimum, a ridge of ``alpha`` on the balanced factor reproduces each row."""
+        ridge = max(alpha, 1e-9 * matrix.values[0]) if matrix.rank else 1.0
+        loadings, noise = matrix.right * np.sqrt(matrix.values), np.full(matrix.shape[1], ridge)
+        level = np.zeros(matrix.rank)
+        return cls(offsets, matrix, RowModel(loadings, level, noise, offsets.row_ridge))
+
+    @classmethod
+    def placed(
+        cls, observed: Observations, columns: Array, row_model: RowModel, rank: int
+    ) -> EntryModel:
+        """The model whose training rows are placed exactly as new rows will be."""
+        centred = Offsets(np.zeros(observed.shape[0]), columns).removed_from(observed)
+        rows, factors = row_model.place(centred)
+        matrix = LowRank.from_factors(factors, row_model.loadings).select(slice(rank))
+        return cls(Offsets(rows, columns), matrix, row_model)
+
+    def errors(self, observed: Observations) -> Array:
+        return self.offsets.removed_from(observed).values - observed.pattern().measure(self.matrix)
+
+
+def mean_square(observed: Observations, errors: Array) -> float:
+    """The weighted mean of the squares of one number for each entry."""
+    return float(np.average(np.square(errors, dtype=float), weights=observed.weights))
+
+
+def sample_product(left: Array, right: Array, rows: Array, columns: Array) -> Array:
+    """Entries of ``left @ right.T``, without gathering all their factors at once."""
+    out = np.empty(len(rows))
+    size = 2**18 // (left.shape[1] + 1) + 1
+    for start in range(0, len(rows), size):
+        part = slice(start, start + size)
+        out[part] = np.einsum("ek,ek->e", left[rows[part]], right[columns[part]])
+    return out

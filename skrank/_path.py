@@ -1,0 +1,77 @@
+"""Fits along a warm-started path of bounds or penalties."""
+
+from copy import deepcopy
+from typing import Any, TypeVar
+
+import numpy as np
+from sklearn.base import clone
+
+from ._base import TraceNormEstimator
+
+Estimator = TypeVar("Estimator", bound=TraceNormEstimator)
+
+
+def trace_norm_path(
+    estimator: Estimator,
+    X: Any,
+    y: Any = None,
+    *,
+    trace_bounds: Any = None,
+    alphas: Any = None,
+    **fit_params: Any,
+) -> list[Estimator]:
+    """Fit copies of an estimator along a path, each starting from the one before.
+
+    Parameters
+    ----------
+    estimator : estimator
+        Any estimator of this package. It is not changed, and its own bound or penalty is not used.
+    X, y : array-like
+        As for its ``fit``.
+    trace_bounds, alphas : sequence of float, default=None
+        The bounds, or the penalties, in any order. With neither, five evenly spaced bounds up to
+        the one that ``trace_bound="auto"`` chooses.
+    **fit_params : dict
+        Passed to ``fit``, such as ``sample_weight``.
+
+    Returns
+    -------
+    list of estimators
+        One certified fit for each value, the most regularised first.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from skrank import TraceNormMatrixCompletion, trace_norm_path
+    >>> plain = TraceNormMatrixCompletion(center=None, scale=False)
+    >>> path = trace_norm_path(plain, np.diag([3.0, 2.0, 1.0]), alphas=[0.5, 1.5, 2.5])
+    >>> [(fit.alpha, fit.rank_) for fit in path]
+    [(2.5, 1), (1.5, 2), (0.5, 3)]
+    """
+    if not isinstance(estimator, TraceNormEstimator):
+        raise TypeError(f"Expected an estimator of skrank, got {type(estimator).__name__}.")
+    if trace_bounds is not None and alphas is not None:
+        raise ValueError("Give trace_bounds or alphas, not both: they are two forms of one path.")
+    walker = clone(estimator).set_params(trace_bound="auto", alpha=None)
+    if alphas is not None:
+        name, values = "alpha", _sorted(alphas, "alphas")[::-1]
+    elif trace_bounds is not None:
+        name, values = "trace_bound", _sorted(trace_bounds, "trace_bounds")
+    else:
+        chosen = clone(walker).set_params(refit=False).fit(X, y, **fit_params).trace_bound_
+        name, values = "trace_bound", np.unique(np.linspace(0, chosen, 6)[1:])
+    fits = []
+    for value in values.tolist():
+        walker.set_params(warm_start=True, **{name: value}).fit(X, y, **fit_params)
+        fits.append(deepcopy(walker).set_params(warm_start=estimator.warm_start))
+    return fits
+
+
+def _sorted(given: Any, name: str) -> Any:
+    values = np.asarray(given)
+    numeric = values.ndim == 1 and values.size and values.dtype.kind in "iuf"
+    if not (numeric and np.isfinite(values).all() and values.min() >= 0):
+        raise ValueError(
+            f"{name}={given!r} is not valid. Use a list of finite numbers, at least 0."
+        )
+    return np.sort(values.astype(float))
