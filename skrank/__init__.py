@@ -2,12 +2,20 @@
 
 from ._base import RecoveryWarning
 from ._completion import TraceNormMatrixCompletion
+from ._path import trace_norm_path
+from ._phase import RankOnePhaseRecovery
+from ._recommender import TraceNormRecommender
 from ._robust_pca import RobustPCA
+from ._sensing import HuberMatrixSensing
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "HuberMatrixSensing",
+    "RankOnePhaseRecovery",
     "RecoveryWarning",
     "RobustPCA",
     "TraceNormMatrixCompletion",
+    "TraceNormRecommender",
+    "trace_norm_path",
 ]
