@@ -2,11 +2,12 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from .arrays import Array, adjoint
+from .arrays import Array, adjoint, column_inners
 from .threads import map_blocks, split
 
 CHUNK_ENTRIES = 2**16  # a chunk of rows that stays in the processor's cache
@@ -27,6 +28,19 @@ class Design(ABC):
     @abstractmethod
     def apply_adjoint(self, block: Array) -> Array:
         """``scale · Xᴴ @ block``, in double precision."""
+
+    @property
+    @abstractmethod
+    def column_energies(self) -> Array | None:
+        """The squared norm of each scaled column, if it can be had cheaply."""
+
+    @abstractmethod
+    def row_energies(self) -> Array | None:
+        """The squared norm of each scaled row, if it can be had cheaply."""
+
+    def cross(self, weights: Array, other: "Design") -> Array | None:
+        """``selfᴴ diag(weights) other``, if there is a quicker way than through products."""
+        return None
 
 
 class DenseDesign(Design):
@@ -58,14 +72,51 @@ class DenseDesign(Design):
 
         return adjoint(self.scale * np.sum(map_blocks(total, self.shares(block.shape[1])), axis=0))
 
+    def _scaled_chunks(self, rows: slice) -> Iterator[tuple[slice, Array]]:
+        for part, chunk in self.chunks(rows):
+            yield part, chunk if self.scale == 1 else self.scale * chunk
+
+    @cached_property
+    def column_energies(self) -> Array:
+        chunks = self._scaled_chunks(slice(0, self.shape[0]))
+        return np.sum([column_inners(chunk, chunk) for _, chunk in chunks], axis=0)
+
+    def row_energies(self) -> Array:
+        chunks = self._scaled_chunks(slice(0, self.shape[0]))
+        return np.concatenate([column_inners(chunk.T, chunk.T) for _, chunk in chunks])
+
+    def cross(self, weights: Array, other: Design) -> Array:
+        def total(rows: slice) -> Any:
+            return sum(
+                adjoint(chunk) @ (other.matrix[part] * (other.scale * weights[part, None]))
+                for part, chunk in self._scaled_chunks(rows)
+            )
+
+        return np.sum(map_blocks(total, self.shares(other.shape[1])), axis=0)
+
 
 class OperatorDesign(Design):
     """A SciPy sparse matrix or ``LinearOperator``."""
 
     def apply(self, block: Array) -> Array:
-        return np.asarray(self.matrix @ (self.scale * block))
+        image = np.asarray(self.matrix @ (self.scale * block))
+        return image.astype(np.result_type(self.dtype, block), copy=False)
 
     def apply_adjoint(self, block: Array) -> Array:
         if hasattr(self.matrix, "rmatmat"):
             return self.scale * np.asarray(self.matrix.rmatmat(block))
         return self.scale * np.asarray(self.matrix.T @ block.conj()).conj()
+
+    def _squares(self, axis: int) -> Array | None:
+        if hasattr(self.matrix, "rmatmat"):
+            return None
+        sizes = abs(self.matrix.astype(self.dtype, copy=False) * self.scale)
+        return np.asarray(sizes.power(2).sum(axis=axis)).ravel()
+
+    @cached_property
+    def column_energies(self) -> Array | None:
+        known = getattr(self.matrix, "column_energies", lambda: None)()
+        return self._squares(0) if known is None else known * self.scale * self.scale
+
+    def row_energies(self) -> Array | None:
+        return self._squares(1)

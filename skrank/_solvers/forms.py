@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .arrays import Array
+from .arrays import Array, adjoint, column_inners
 from .designs import Design
 from .linear_maps import DenseMap, LinearMap
 from .losses import Loss
@@ -11,7 +11,28 @@ from .measurements import Measurement
 
 
 def _row_products(first: Array, second: Array, weights: Array) -> Array:
-    return (first * second.conj()).real @ weights
+    """``Re Σₖ weightsₖ · firstᵢₖ · conj(secondᵢₖ)`` for each row i."""
+    if np.iscomplexobj(first):
+        products = first.real * second.real
+        products += first.imag * second.imag
+    else:
+        products = first * second
+    if len(weights) > 1:
+        return products @ weights
+    products *= weights[0]
+    return products[:, 0]
+
+
+def _relative_energies(design: Design) -> Array | float:
+    """How much more than the average each coordinate curves the loss, as a column."""
+    energies = design.column_energies
+    if energies is None or not energies.any():
+        return 1.0
+    return np.where(energies > 0, energies / energies.mean(), 1.0)[:, None]
+
+
+def _curvatures(design: Design, partner: Array, typical: float) -> Array:
+    return typical * column_inners(partner, partner) * _relative_energies(design)
 
 
 class Quadratic(Measurement):
@@ -36,9 +57,16 @@ class Quadratic(Measurement):
     ) -> tuple[float, Array, Array]:
         images = self.design.apply(right)
         measured = _row_products(images, images, np.ones(right.shape[1]))
-        value, slope = loss.value_and_slope(measured - targets)
-        gradient = self.design.apply_adjoint(slope[:, None] * images)
+        measured -= targets
+        value, slope = loss.value_and_slope(measured)
+        images *= slope[:, None]
+        gradient = self.design.apply_adjoint(images)
         return value, gradient, gradient
+
+    def factor_curvatures(
+        self, weights: Array | None, left: Array, right: Array, typical: float
+    ) -> tuple[Array, Array]:
+        return (_curvatures(self.design, right, typical),) * 2
 
 
 class Bilinear(Measurement):
@@ -69,6 +97,11 @@ class Bilinear(Measurement):
             left_gradient = right_gradient = (left_gradient + right_gradient) / 2
         return value, left_gradient, right_gradient
 
+    def factor_curvatures(
+        self, weights: Array | None, left: Array, right: Array, typical: float
+    ) -> tuple[Array, Array]:
+        return _curvatures(self.first, right, typical), _curvatures(self.second, left, typical)
+
 
 class _WeightedProduct(LinearMap):
     """``Aᴴ diag(weights) B``, or its Hermitian part."""
@@ -76,8 +109,25 @@ class _WeightedProduct(LinearMap):
     def __init__(self, first: Design, weights: Array, second: Design, hermitian: bool) -> None:
         super().__init__((first.shape[1], second.shape[1]), hermitian, first.dtype)
         self._first, self._weights, self._second = first, weights[:, None], second
+        self._dense: Array | None = None
+
+    def dense_square(self) -> Array:
+        if self._dense is None:
+            self._dense = self._first.cross(self._weights[:, 0], self._second)
+            if self._dense is None:
+                return super().dense_square()
+            if self.hermitian:
+                self._dense = (self._dense + adjoint(self._dense)) / 2
+        return self._dense if self.hermitian else adjoint(self._dense) @ self._dense
+
+    def adjoint(self) -> LinearMap:
+        if self.hermitian:
+            return self
+        return _WeightedProduct(self._second, self._weights[:, 0], self._first, False)
 
     def matmat(self, block: Array) -> Array:
+        if self._dense is not None:
+            return self._dense @ block
         product = self._through(self._second, self._first, block)
         if self.hermitian and self._first is not self._second:
             return (product + self._through(self._first, self._second, block)) / 2
@@ -89,7 +139,9 @@ class _WeightedProduct(LinearMap):
         return self._through(self._first, self._second, block)
 
     def _through(self, inward: Design, outward: Design, block: Array) -> Array:
-        width = max(1, 2**21 // len(self._weights))  # bounds the tall intermediate
+        if not block.shape[1]:
+            return np.zeros((outward.shape[1], 0), self.dtype)
+        width = max(1, 2**20 // len(self._weights))  # bounds the tall intermediate
         parts = np.array_split(block, -(-block.shape[1] // width), axis=1)
         return np.hstack([outward.apply_adjoint(self._weights * inward.apply(p)) for p in parts])
 

@@ -1,0 +1,1 @@
+"""What the two estimators that fit a matrix to measurements have in common."""

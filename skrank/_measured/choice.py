@@ -1,0 +1,114 @@
+"""The convex fit whose bound is chosen from a pilot fit."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._run import Run
+from .._solvers.arrays import Array, column_inners
+from .._solvers.certificate import Tolerance, judge_by_zero
+from .._solvers.domains import ChosenBound, TraceBall, TracePenalty
+from .._solvers.driver import HISTORY, Result
+from .._solvers.losses import Huber
+from .._solvers.low_rank import LowRank
+from .._solvers.misfit import ArrayMisfit
+from .._solvers.problem import Point, Problem
+from .pilot import Fit, Pilot
+
+MARGIN = 2.0  # of the penalty over the noise in the gradient
+
+
+def choose_alpha(problem: Problem, fit: Fit) -> float:
+    """A penalty above what noise puts in the gradient, and below what the weakest rank does."""
+    problem, scale = problem.eliminated(), 1.0
+    if problem.block is not None or not problem.misfit.smooth:
+        scale = 1.0 if problem.misfit.smooth else 1 / fit.threshold
+        loss = Huber(fit.threshold) if np.isfinite(fit.threshold) else problem.data.loss
+        problem = replace(problem, misfit=problem.misfit.with_loss(loss), block=None)
+    noise = Point(problem, fit.matrix, breadth=4).top
+    if not fit.matrix.rank:
+        return scale * MARGIN * noise
+    weakest = fit.matrix.select(slice(-1, None))
+    without = Point(problem, fit.matrix.select(slice(-1))).descent
+    pull = float(column_inners(weakest.left, without.matmat(weakest.right))[0])
+    return scale * max(min(MARGIN * noise, 0.6 * pull), 0.0)
+
+
+def solve_from_pilot(run: Run, problem: Problem, fit: Fit) -> Result:
+    """The certified fit of ``problem``, whose domain is yet to be chosen."""
+    if fit.exact:
+        problem = replace(problem, domain=TraceBall(fit.matrix.trace_norm))
+        at_once = _already_optimal(run, problem, fit.matrix) if _fast(run) else None
+        return at_once or run.solve(problem, fit.matrix)
+    return solve_at(run, problem, choose_alpha(problem, fit), fit.matrix)
+
+
+def solve_at(
+    run: Run, problem: Problem, alpha: float, start: LowRank, sparse: Array | None = None
+) -> Result:
+    """The certified fit for a chosen penalty, stated as the bound that shares its optimum."""
+    if _fast(run):
+        return run.solve(replace(problem, domain=ChosenBound(alpha)), start, sparse)
+    found = run.trial(replace(problem, domain=TracePenalty(alpha)), start, sparse, tol=1e-4)
+    sparse = found.sparse
+    return run.solve(replace(problem, domain=TraceBall(found.trace_bound)), found.matrix, sparse)
+
+
+def _fast(run: Run) -> bool:
+    return run.settings.solver in ("auto", "factored")
+
+
+def _already_optimal(run: Run, problem: Problem, matrix: LowRank) -> Result | None:
+    """With no residual the lower bound 0 is the proof, and the gradient has no spectrum to find."""
+    if problem.block is not None:
+        return None
+    tolerance = Tolerance(problem, run.settings.tol)
+    verdict = judge_by_zero(Point(problem, matrix))
+    if not tolerance.met(verdict):
+        return None
+    row = verdict.objective, verdict.gap, matrix.rank, 0.0, "start", True
+    return Result(
+        matrix=matrix,
+        sparse=None,
+        objective=verdict.objective,
+        gap=verdict.gap,
+        gap_asked=tolerance.asked(verdict),
+        converged=True,
+        rank_capped=False,
+        trace_bound=matrix.trace_norm,
+        alpha=0.0,
+        descent_values=np.zeros(1),
+        history={name: np.array([value]) for name, value in zip(HISTORY, row, strict=True)},
+    )
+
+
+def without_sparse(misfit: ArrayMisfit, sparse: Array) -> ArrayMisfit:
+    """What is left for the low-rank part to explain."""
+    return replace(misfit, targets=misfit.targets - misfit.measurement.measure_sparse(sparse))
+
+
+def separate(run: Run, problem: Problem, pilot: Pilot) -> tuple[Pilot, Fit, Result]:
+    """A pilot for a matrix with a sparse part, its fit, and a rough convex fit.
+
+    The sparse part comes from convex fits, whose penalty falls until it meets the noise.
+    """
+    data, zero = problem.data, problem.misfit.zero()
+    fit = pilot.judge(zero, pilot.threshold(zero))
+    share, found = 0.3, None  # the penalty, as a share of the one that gives zero
+    while True:
+        loss = Huber(fit.threshold) if pilot.robust else data.loss
+        current = replace(problem, misfit=data.with_loss(loss))
+        highest = replace(current, block=None).start().top
+        current = replace(current, domain=TracePenalty(share * highest))
+        start = (found.matrix, found.sparse) if found else (None, None)
+        found = run.trial(current, *start, tol=1e-3, max_iter=200)
+        assert found.sparse is not None
+        pilot = pilot.on(without_sparse(data, found.sparse))
+        previous, fit = fit, pilot.search(zero, max(found.matrix.rank, 1))
+        wanted = choose_alpha(
+            replace(current, misfit=pilot.misfit.with_loss(loss), block=None), fit
+        )
+        steady = fit.threshold >= 0.7 * previous.threshold
+        if not highest or (steady and (wanted >= 0.7 * share * highest or share <= 1e-4)):
+            return pilot, fit, found
+        share = max(min(share, wanted / highest), share / 4, 1e-4)

@@ -1,0 +1,100 @@
+"""Reasons to doubt that the measurements determine the matrix."""
+
+import numpy as np
+import scipy.sparse
+from scipy.sparse.csgraph import connected_components
+
+from .._solvers.arrays import Array, gaussian
+from .._solvers.designs import Design
+from .._solvers.low_rank import LowRank
+from .._solvers.misfit import ArrayMisfit, Misfit
+from .noise import OUTLIER_CUT, freedom, robust_spread, stands_out
+from .pilot import Fit, Pilot
+from .reading import weighted_sample
+
+RIVAL_WORK = 2**20  # measurements times parameters, up to which a second fit costs little
+GRAPH_ENTRIES = 2**22
+
+
+def too_few(misfit: Misfit, rank: int) -> str | None:
+    """Telling any two matrices of one rank apart takes about twice their number of parameters."""
+    spare = 2 if misfit.dtype is complex else 1
+    needed = min(2 * freedom(misfit, max(rank, 1)) - spare, freedom(misfit, min(misfit.shape)))
+    if misfit.count >= needed:
+        return None
+    return (
+        f"{misfit.count} measurements are too few: rank {max(rank, 1)} at size {misfit.shape} "
+        f"needs at least {needed}, and about three times that to be safe"
+    )
+
+
+def unseen(designs: list[Design]) -> str | None:
+    offset = 0
+    for design in designs:
+        energies = design.column_energies
+        if energies is not None and not energies.all():
+            empty = offset + np.flatnonzero(energies == 0)
+            return f"column {empty[0]} of X is zero ({len(empty)} in all), so nothing measures it"
+        offset += design.shape[1]
+    return None
+
+
+def disconnected(design: Design) -> str | None:
+    """Quadratic measurements cannot relate coordinates that no chain of rows links."""
+    matrix = design.matrix
+    if isinstance(matrix, np.ndarray):
+        if matrix.size > GRAPH_ENTRIES or matrix[:64].all(axis=1).any():
+            return None
+    elif not scipy.sparse.issparse(matrix) or matrix.nnz > GRAPH_ENTRIES:
+        return None
+    links = scipy.sparse.csr_array(matrix != 0)
+    graph = scipy.sparse.block_array([[None, links], [links.T, None]])
+    groups = len(np.unique(connected_components(graph, directed=False)[1][design.shape[0] :]))
+    if groups == 1:
+        return None
+    return (
+        f"the columns of X fall into {groups} groups that no measurement links, so each group's "
+        "sign or phase is free"
+    )
+
+
+def only_noise(pilot: Pilot, misfit: ArrayMisfit, matrix: LowRank) -> str | None:
+    """Whether the fit explains no more than it would of pure noise about a constant."""
+    weights, targets = misfit.loss.weights, misfit.targets
+    residuals = weighted_sample(misfit.measurement.measure(matrix) - targets, weights)
+    centred = weighted_sample(targets, weights)
+    centred = centred - np.median(centred)
+    if pilot.robust:
+        inliers = np.abs(residuals) <= OUTLIER_CUT * robust_spread(residuals)
+        residuals, centred = residuals[inliers], centred[inliers]
+    used = freedom(misfit, max(matrix.rank, 1))
+    left, total = np.mean(residuals**2), np.var(centred)
+    variance = left / max(1 - used / misfit.count, 0.05)
+    if left <= 1e-8 * np.mean(weighted_sample(targets, weights) ** 2) or stands_out(
+        0.5 * misfit.count * (total - left), used, variance
+    ):
+        return None
+    return "the fit explains no more of y than it would of pure noise"
+
+
+def rival(pilot: Pilot, fit: Fit, rng: np.random.Generator) -> str | None:
+    """Look, from a random start, for a distant matrix that fits as well."""
+    misfit, matrix = pilot.misfit, fit.matrix
+    if not matrix.rank or misfit.count * freedom(misfit, matrix.rank) > RIVAL_WORK:
+        return None
+
+    def scattered(vectors: Array) -> Array:
+        return gaussian(rng, vectors.shape, misfit.dtype) / np.sqrt(len(vectors))
+
+    right = scattered(matrix.right)
+    left = right if matrix.hermitian else scattered(matrix.left)
+    other = pilot.settle(LowRank(left, matrix.values, right).svd(), 1e-3, rounds=12)
+    other = pilot.judge(other.matrix, fit.threshold)
+    distance = np.sqrt(matrix.plus(other.matrix.scaled(-1)).squared_norm() / matrix.squared_norm())
+    negligible = 1e-7 * pilot.judge(misfit.zero(), fit.threshold).loss * fit.exact
+    if distance < 0.1 or other.loss > fit.loss + fit.variance + negligible:
+        return None
+    change = misfit.curvature(matrix.plus(other.matrix.scaled(-1)))
+    if change > 1e-2 * distance**2 * misfit.curvature(matrix):
+        return None  # the measurements do tell the two apart: the first was only fitted roughly
+    return f"another solution, at a relative distance of {distance:.2g}, fits them as well"

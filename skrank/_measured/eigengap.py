@@ -1,0 +1,109 @@
+"""A proof that the optimum over the spectrahedron is unique and of rank one.
+
+Between an iterate and any optimum the gradient moves by at most ``√(2β·gap)``, so each of its
+eigenvalues does too. If the lowest stays negative and simple, every optimum lies along its vector.
+"""
+
+import numpy as np
+
+from .._solvers import lapack
+from .._solvers.arrays import EPSILON, Array, column_inners
+from .._solvers.designs import Design
+from .._solvers.driver import Result
+from .._solvers.forms import Bilinear, Quadratic
+from .._solvers.linear_maps import LinearMap
+from .._solvers.low_rank import LowRank
+from .._solvers.measurements import Measurement
+from .._solvers.problem import Point, Problem
+from .._solvers.proof import LAPACK_SIDE, bound_complement
+
+GRAM_WORK = 2e9  # multiplications in one product with the Gram matrix, up to which it is used
+
+
+class _Gram(LinearMap):
+    """The matrix of the ``⟨Aᵢ, Aⱼ⟩``, whose top eigenvalue is β for the squared loss."""
+
+    def __init__(self, measurement: Measurement, count: int) -> None:
+        super().__init__((count, count), hermitian=True)
+        self._measurement = measurement
+
+    def matmat(self, block: Array) -> Array:
+        return np.column_stack([self._product(column) for column in block.T])
+
+    rmatmat = matmat
+
+    def _product(self, slope: Array) -> Array:
+        values, vectors = lapack.eigh(self._measurement.adjoint(slope).dense_square())
+        return self._measurement.measure(LowRank(vectors, values, vectors))
+
+
+def _upper(operator: LinearMap, ceiling: float, steps: int, rng: np.random.Generator) -> float:
+    nothing = np.zeros((operator.shape[1], 0), operator.dtype)
+    return bound_complement(operator, nothing, ceiling, 0.0, steps, rng)[1]
+
+
+def _norms(design: Design, rng: np.random.Generator) -> tuple[float, float]:
+    """Upper bounds on the squared spectral norm, and on the squared norm of any row."""
+    gram = Quadratic(design).adjoint(np.ones(design.shape[0]))
+    if design.shape[1] <= LAPACK_SIDE:
+        whole = float(lapack.eigenvalues(gram.dense_square())[0]) * (1 + 1e-12)
+    else:
+        whole = _upper(gram, 0.0, 24, rng)
+    rows = design.row_energies()
+    return whole, whole if rows is None else float(rows.max())
+
+
+def cheap_beta(measurement: Measurement, rng: np.random.Generator) -> float:
+    """Schur's bound on the top eigenvalue of the entrywise product of ``AAᴴ`` and ``BBᴴ``."""
+    if isinstance(measurement, Bilinear):
+        first, second = _norms(measurement.first, rng), _norms(measurement.second, rng)
+        return min(first[0] * second[1], first[1] * second[0])
+    assert isinstance(measurement, Quadratic)
+    return float(np.prod(_norms(measurement.design, rng)))
+
+
+def _separation(point: Point, needed: float) -> float:
+    """A lower bound on ``min(λ₂, 0) − λ₁``; it works until that is well above ``needed``."""
+    descent = point.descent
+    if descent.shape[0] <= LAPACK_SIDE:
+        values = np.append(lapack.eigenvalues(descent.dense_square()), 0.0)
+        return float(values[0] - max(values[1], 0) - 8 * EPSILON * np.abs(values).max())
+    # Any unit vector bounds the top from below, and its complement the second from above.
+    vector = point.matrix.right[:, :1]
+    top = float(column_inners(vector, descent.matmat(vector))[0])
+    slack = 0.25 * max(needed, 0.0)
+    ceiling = top - needed + slack
+    second = bound_complement(descent, vector, ceiling, slack, 300, point.problem.rng)[1]
+    return top - max(second, 0.0)
+
+
+def eigengap_bound(problem: Problem, result: Result) -> float:
+    """``min(λ₂, 0) − λ₁ − 2√(2β·gap)``, each part bounded on the safe side if that is above 0."""
+    if not problem.misfit.smooth:
+        return np.nan
+    if result.sparse is None:
+        problem = problem.eliminated()
+    data, matrix, rng = problem.data, result.matrix, problem.rng
+    gap = result.gap + 8 * EPSILON * result.objective
+    heaviest = 1.0 if data.loss.weights is None else float(data.loss.weights.max())
+
+    def drift(beta: float) -> float:
+        return float(2 * np.sqrt(2 * beta) * np.sqrt(gap))
+
+    values = np.append(result.descent_values, 0.0)
+    estimate = float(values[0] - max(values[1], 0))
+    if not matrix.rank:
+        return 0.0
+    if data.shape[0] > LAPACK_SIDE:
+        hope = estimate - drift(data.curvature(matrix) / matrix.squared_norm())
+        if hope <= 0:  # even the least possible β leaves nothing to prove
+            return hope
+    separation = _separation(Point(problem, matrix, result.sparse), estimate)
+    beta = heaviest * cheap_beta(data.measurement, rng)
+    count = len(data.targets)
+    if drift(beta) > 0.25 * separation > 0 and count * data.shape[0] ** 2 <= GRAM_WORK:
+        least = data.curvature(matrix) / matrix.squared_norm()
+        if drift(least) < separation:
+            enough = max((0.25 * separation) ** 2 / (8 * gap), 2 * least) / heaviest
+            beta = min(beta, heaviest * _upper(_Gram(data.measurement, count), enough, 24, rng))
+    return separation - drift(beta)

@@ -1,0 +1,106 @@
+"""The size of the noise in a residual, and the losses that depend on it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._solvers.arrays import Array, inner
+from .._solvers.losses import Huber, Loss, Squared, Tally
+from .._solvers.low_rank import LowRank
+from .._solvers.misfit import Misfit
+
+# In standard deviations. The first two keep 95% of the efficiency of least squares.
+HUBER_KNEE, BIWEIGHT_CUT, OUTLIER_CUT = 1.345, 4.685, 3.5
+
+
+def freedom(misfit: Misfit, rank: int) -> int:
+    """How many real numbers describe a matrix of this rank."""
+    rows, columns = misfit.shape
+    if misfit.hermitian and misfit.dtype is not complex:
+        return rank * (2 * rows - rank + 1) // 2
+    return rank * (rows + columns - rank)
+
+
+def robust_spread(residuals: Array, fitted_share: float = 0.0) -> float:
+    """The standard deviation of the inliers, from the median size of the nonzero residuals.
+
+    A fit can zero as many residuals as it has parameters, so their share moves the quantile up.
+    """
+    sizes = np.abs(residuals[residuals != 0])
+    if not sizes.size:
+        return 0.0
+    position = int(sizes.size * (0.5 + 0.4 * min(fitted_share, 1.0)))
+    return float(np.partition(sizes, position)[position]) / 0.6745
+
+
+def huber_or_squared(threshold: float) -> Loss:
+    return Huber(threshold) if np.isfinite(threshold) else Squared()
+
+
+class _Heuristic(Loss):
+    """A nonconvex loss, for fits at a fixed rank. Its only lower bound is 0."""
+
+    def tally(self, measured: Array, targets: Array, slope: Array, level: float) -> Tally:
+        return Tally(loss=self.value_and_slope(measured - targets)[0])
+
+
+class Biweight(_Heuristic):
+    """Tukey's loss: ``r²/2`` near 0 and flat beyond ``cut``, so gross errors have no pull."""
+
+    def __init__(self, cut: float) -> None:
+        self.cut = cut
+
+    def value_and_slope(self, residual: Array) -> tuple[float, Array]:
+        clipped = np.clip(residual, -self.cut, self.cut)
+        share, weighted = (clipped / self.cut) ** 2, self._weighted(clipped)
+        value = 0.5 * inner(weighted, clipped * (1 - share + share**2 / 3))
+        return value, weighted * (1 - share) ** 2
+
+
+class Amplitude(_Heuristic):
+    """``½ Σ w·(√(measured + ε) − √(y + ε))²``, which is better conditioned than intensities."""
+
+    def __init__(self, targets: Array, softening: float) -> None:
+        self._shifted = targets + softening
+        self._roots = np.sqrt(np.maximum(self._shifted, softening))
+
+    def value_and_slope(self, residual: Array) -> tuple[float, Array]:
+        roots = np.add(residual, self._shifted)
+        np.sqrt(roots, out=roots)
+        difference = roots - self._roots
+        weighted = self._weighted(difference)
+        value = 0.5 * inner(weighted, difference)
+        roots *= 2
+        return value, np.divide(weighted, roots, out=roots)
+
+
+class _Moments(Huber):
+    """Sums over the data that `assess` needs, carried in a tally since tallies add over blocks."""
+
+    def tally(self, measured: Array, targets: Array, slope: Array, level: float) -> Tally:
+        sizes = np.abs(measured - targets)
+        inside = float(self._weighted(sizes <= self.knee).sum())
+        if np.isfinite(self.knee):
+            np.minimum(sizes, self.knee + level, out=sizes)
+        return Tally(self.value_and_slope(sizes)[0], inside, inner(slope, slope))
+
+
+@dataclass(frozen=True)
+class Assessment:
+    loss: float  # with wild residuals clipped
+    variance: float  # a parameter fitted to pure noise lowers the loss by half of this
+
+
+def assess(misfit: Misfit, matrix: LowRank, threshold: float) -> Assessment:
+    tally = misfit.with_loss(_Moments(threshold)).evaluate(matrix).tally
+    unfitted = max(1 - freedom(misfit, matrix.rank) / misfit.count, 0.05)
+    return Assessment(tally.loss, tally.quadratic / max(tally.linear, 1.0) / unfitted)
+
+
+def stands_out(gain: float, parameters: int, variance: float) -> bool:
+    """Whether one more rank, with this many parameters, lowered the loss by more than noise does.
+
+    The best rank-one fit to noise gains twice what as many fixed parameters would. A direction
+    improves the estimate from 8/3 times on (Gavish and Donoho's hard threshold, squared).
+    """
+    return bool(2 * gain > (8 / 3 * parameters + 3 * np.sqrt(parameters) + 3) * variance)

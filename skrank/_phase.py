@@ -1,0 +1,235 @@
+"""Phase retrieval: a signal from the intensities of its measurements."""
+
+from typing import Any
+
+import numpy as np
+
+from ._measured.base import MeasurementRegressor, Task, real_columns
+from ._measured.eigengap import eigengap_bound
+from ._measured.pilot import Fit
+from ._measured.reading import halves, read_matrix
+from ._measured.start import fit_amplitudes, spectral_start
+from ._parameters import AUTO, NON_NEGATIVE, NONE, POSITIVE, given, one_of
+from ._run import Units
+from ._solvers.arrays import Array
+from ._solvers.designs import Design
+from ._solvers.driver import Result
+from ._solvers.forms import Bilinear, Quadratic
+from ._solvers.low_rank import LowRank
+from ._solvers.measurements import Measurement
+from ._solvers.sparse_blocks import L1, BoundedBlock, SparseBlock
+
+SEARCH_RANK = 3  # spare ranks let the pilot out of a local minimum
+
+
+class RankOnePhaseRecovery(MeasurementRegressor):
+    """Recover a real or complex signal x from ``y ≈ abs(X @ x)**2``.
+
+    It minimises ``½ Σ (aᵢᵀ W āᵢ − yᵢ)²`` over ``W ⪰ 0`` with ``Tr W ≤ τ``, where the ``aᵢ`` are
+    the rows of X and W stands for ``xxᴴ``. W is never formed. The signal is complex if X is.
+    A `RecoveryWarning` says when the data do not determine it.
+
+    Parameters
+    ----------
+    trace_bound : float or "auto", default="auto"
+        The bound τ. "auto" sets it from the noise that an unpenalised low-rank fit leaves.
+    alpha : float, default=None
+        A number selects the penalised form, ``loss + alpha·‖W‖*``.
+    refit : bool or "auto", default="auto"
+        End with an unconstrained rank-one fit. "auto": only if the bound was automatic.
+    measurement : {"quadratic", "bilinear"}, default="quadratic"
+        With "bilinear", X is ``[A | B]`` and ``yᵢ = aᵢᵀ W bᵢ``.
+    loss : {"squared", "huber", "absolute"}, default="squared"
+        The last two resist gross errors in y.
+    huber_threshold : float or "auto", default="auto"
+        Where the Huber loss turns linear, in the unit of y.
+    outlier_bound : float, default=None
+        An ℓ1 bound on a vector of gross errors in y, which is fitted with W.
+    solver : str, default="auto"
+        All solvers reach the same optimum, and "auto" is the fastest.
+    beta, gap_estimate : float or "auto", default="auto"
+        The smoothness of the loss and an estimate of the eigengap, for solvers that use them.
+    step : {"line_search", "quadratic_bound", "fixed"}, default="line_search"
+        The step rule of the Frank-Wolfe solvers.
+    svd_rank, batch_size : int or "auto", default="auto"
+        The rank of truncated projections, and the batch of ``solver="sgd"``.
+    max_rank : int, default=None
+        A cap on the rank of the iterates, for memory.
+    tol : float, default=1e-4
+        Stop when ``dual_gap_ ≤ tol · max(objective_, tol · objective at W = 0)``.
+    max_iter : int, default=1000
+        The most iterations of the convex solver.
+    warm_start : bool, default=False
+        With a numeric bound or penalty, start from the last fit.
+    random_state : int, Generator or RandomState, default=None
+        Seeds the eigensolvers. None is a fixed seed.
+    n_jobs : int, default=None
+        The number of threads.
+    verbose : int, default=0
+        1 shows a progress bar of the gap.
+
+    Attributes
+    ----------
+    signal_ : ndarray of shape (n,)
+        The signal, with its largest entry real and positive.
+    eigengap_bound_ : float
+        Above 0, it proves that the convex optimum is unique and of rank one. It is not above 0
+        without noise, and NaN for the absolute loss.
+    outliers_ : ndarray of bool, of shape (n_measurements,)
+        Where the residual exceeds both the Huber threshold and 3.5 robust standard deviations.
+        All False for plain least squares.
+    huber_threshold_ : float
+        The threshold used, with ``loss="huber"``.
+    objective_, dual_gap_ : float
+        The convex objective before any refit, and how far above its optimum it can be.
+    converged_ : bool
+    n_iter_ : int
+    trace_bound_, alpha_ : float
+        Both forms of the regularisation.
+    rank_, components_, singular_values_
+        The rank of the final model, its right vectors as rows, and its values.
+    convex_rank_, eigengap_
+        The rank of the convex solution, and the gap in the gradient's spectrum just past it.
+    history_ : dict of ndarray
+        The convex solver's progress.
+    path_ : dict of ndarray
+        With an automatic bound, the unpenalised fits up to the chosen rank: ``rank``,
+        ``trace_bound``, the noise level ``error``, and the penalty ``alpha`` that admits no more.
+    n_features_in_, feature_names_in_
+        As in scikit-learn.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from skrank import RankOnePhaseRecovery
+    >>> X = np.random.default_rng(0).standard_normal((40, 4))
+    >>> y = (X @ [1.0, -2.0, 0.5, 3.0]) ** 2
+    >>> RankOnePhaseRecovery().fit(X, y).signal_.round(2)
+    array([ 1. , -2. ,  0.5,  3. ])
+    """
+
+    _rules = {
+        "measurement": one_of("quadratic", "bilinear"),
+        "loss": one_of("squared", "huber", "absolute"),
+        "huber_threshold": AUTO | POSITIVE,
+        "outlier_bound": NONE | NON_NEGATIVE,
+    }
+
+    def __init__(
+        self,
+        *,
+        trace_bound: float | str = "auto",
+        alpha: float | None = None,
+        refit: bool | str = "auto",
+        measurement: str = "quadratic",
+        loss: str = "squared",
+        huber_threshold: float | str = "auto",
+        outlier_bound: float | None = None,
+        solver: str = "auto",
+        beta: float | str = "auto",
+        gap_estimate: float | str = "auto",
+        step: str = "line_search",
+        svd_rank: int | str = "auto",
+        batch_size: int | str = "auto",
+        max_rank: int | None = None,
+        tol: float = 1e-4,
+        max_iter: int = 1000,
+        warm_start: bool = False,
+        random_state: Any = None,
+        n_jobs: int | None = None,
+        verbose: int = 0,
+    ) -> None:
+        self.trace_bound = trace_bound
+        self.alpha = alpha
+        self.refit = refit
+        self.measurement = measurement
+        self.loss = loss
+        self.huber_threshold = huber_threshold
+        self.outlier_bound = outlier_bound
+        self.solver = solver
+        self.beta = beta
+        self.gap_estimate = gap_estimate
+        self.step = step
+        self.svd_rank = svd_rank
+        self.batch_size = batch_size
+        self.max_rank = max_rank
+        self.tol = tol
+        self.max_iter = max_iter
+        self.warm_start = warm_start
+        self.random_state = random_state
+        self.n_jobs = n_jobs
+        self.verbose = verbose
+
+    @property
+    def _robust(self) -> bool:
+        return self.loss != "squared" or bool(self.outlier_bound)
+
+    def _read_X(self, X: Any, reset: bool) -> Any:
+        matrix = read_matrix(X, allow_complex=True)
+        self._check_width(X, matrix, reset)
+        if self.measurement == "bilinear" and matrix.shape[1] % 2:
+            raise ValueError(
+                f"With measurement='bilinear', X is [A | B] with halves of equal width, but it has "
+                f"{matrix.shape[1]} feature(s). Pass np.hstack([A, B])."
+            )
+        return matrix
+
+    def _parts(self, matrix: Any) -> list[Any]:
+        if self.measurement == "quadratic":
+            return [matrix, matrix]
+        return list(halves(matrix, matrix.shape[1] // 2))
+
+    def _form(self, designs: list[Design]) -> Measurement:
+        if self.measurement == "quadratic":
+            return Quadratic(designs[0])
+        return Bilinear(designs[0], designs[1], hermitian=True)
+
+    def _block(self, units: Units, target_unit: float) -> SparseBlock | None:
+        radius = given(self.outlier_bound, target_unit)
+        return None if radius is None else BoundedBlock(L1(), float(radius))
+
+    def _search(self, task: Task) -> Fit:
+        pilot, misfit = task.pilot, task.problem.data
+        start = misfit.zero()
+        if self.measurement == "quadratic":
+            start = spectral_start(task.designs[0], misfit, task.run.rng)
+            start = start if pilot.robust else fit_amplitudes(misfit, start, pilot.precision)
+        wide = pilot.search(start, min(SEARCH_RANK, task.problem.rank_limit))
+        if wide.matrix.rank <= 1:
+            return wide
+        fit = pilot.settle(wide.matrix.select(slice(1)))
+        for earlier, _ in pilot.path:
+            fit = pilot.better(fit, earlier) if earlier.matrix.rank == 1 else fit
+        if not fit.exact and pilot.spread(wide.matrix) < 0.3 * pilot.spread(fit.matrix):
+            task.doubt = f"a mixture of {wide.matrix.rank} signals fits far better than any one did"
+        return fit
+
+    def _keep(self, task: Task, result: Result, model: LowRank) -> None:
+        self.signal_ = model.select(slice(1)).factors()[1].sum(axis=1)
+        self.eigengap_bound_ = eigengap_bound(task.problem, result) * task.run.units.gradient
+        self._n_features_out = len(task.designs) * (2 if np.iscomplexobj(self.signal_) else 1)
+
+    def _images(self, matrix: Any) -> list[Array]:
+        return [design.apply(self.signal_[:, None]) for design in self._designs(matrix)[0]]
+
+    def _predict(self, matrix: Any) -> Array:
+        images = self._images(matrix)
+        return np.ascontiguousarray((images[0] * images[-1].conj()).real[:, 0])
+
+    def transform(self, X: Any) -> Array:
+        """The measurements with their signs or phases restored: ``X @ signal_``.
+
+        Parameters
+        ----------
+        X : array, data frame, sparse matrix or LinearOperator
+            As in `fit`.
+
+        Returns
+        -------
+        ndarray of shape (n_measurements, n_columns)
+            One column, or ``A @ signal_`` and ``B @ signal_`` if bilinear. For a complex signal,
+            the real parts and then the imaginary parts.
+        """
+        matrix = self._read_fitted(X)
+        with self._threads():
+            return real_columns(np.hstack(self._images(matrix)), self.signal_)

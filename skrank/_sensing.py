@@ -1,0 +1,320 @@
+"""A low-rank matrix from linear measurements, some of them grossly wrong."""
+
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from sklearn.utils.validation import check_is_fitted
+
+from ._measured.base import MeasurementRegressor, Task, real_columns
+from ._measured.choice import separate, solve_at, without_sparse
+from ._measured.pilot import Fit
+from ._measured.reading import halves, read_matrix
+from ._memory import require_memory
+from ._parameters import AUTO, NON_NEGATIVE, NONE, POSITIVE, Rule, given, one_of
+from ._run import Units
+from ._solvers.arrays import Array
+from ._solvers.designs import Design
+from ._solvers.driver import Result
+from ._solvers.forms import Bilinear, Linear, Quadratic
+from ._solvers.low_rank import LowRank
+from ._solvers.measurements import Measurement
+from ._solvers.sparse_blocks import L1, BoundedBlock, SparseBlock
+
+SHAPE = Rule(
+    "a pair of whole numbers, each at least 1",
+    lambda value: (
+        isinstance(value, tuple | list)
+        and len(value) == 2
+        and all(isinstance(size, Integral) and int(size) >= 1 for size in value)
+    ),
+)
+
+
+class HuberMatrixSensing(MeasurementRegressor):
+    """Recover a low-rank matrix W from ``yᵢ ≈ ⟨Aᵢ, W⟩``, despite gross errors in y.
+
+    It minimises ``Σ huber(⟨Aᵢ, W⟩ − yᵢ)`` subject to ``‖W‖* ≤ τ``, where ``huber(r)`` is ``r²/2``
+    up to the threshold ζ and ``ζ(|r| − ζ/2)`` beyond.
+
+    Parameters
+    ----------
+    trace_bound : float or "auto", default="auto"
+        The bound τ. "auto" sets it from the noise that an unpenalised low-rank fit leaves.
+    alpha : float, default=None
+        A number selects the penalised form, ``loss + alpha·‖W‖*``.
+    refit : bool or "auto", default="auto"
+        End with an unpenalised fit that keeps only the ranks that stand out from the noise, and
+        ignores the outliers. "auto": only if the bound was automatic.
+    measurement : {"quadratic", "bilinear", "linear"}, default="quadratic"
+        "quadratic": ``yᵢ = aᵢᵀ W āᵢ`` for the rows ``aᵢ`` of X, real or complex, and ``W ⪰ 0``.
+        "bilinear": X is ``[A | B]`` and ``yᵢ = aᵢᵀ W bᵢ``.
+        "linear": X holds the ``Aᵢ``, with shape ``(m, p, q)`` or ``(m, p·q)``.
+    shape : (int, int), default=None
+        The shape ``(p, q)`` of W. Needed if bilinear and not square, or linear with a flat X.
+    loss : {"huber", "squared"}, default="huber"
+    huber_threshold : float or "auto", default="auto"
+        ζ, in the unit of y. "auto" is 1.345 robust standard deviations of the noise.
+    sparse_bound : float, default=None
+        With linear measurements, adds to W a sparse part with this bound on its ℓ1 norm.
+    solver : str, default="auto"
+        All solvers reach the same optimum, and "auto" is the fastest.
+    beta, gap_estimate : float or "auto", default="auto"
+        The smoothness of the loss and an estimate of the eigengap, for solvers that use them.
+    step : {"line_search", "quadratic_bound", "fixed"}, default="line_search"
+        The step rule of the Frank-Wolfe solvers.
+    svd_rank, batch_size : int or "auto", default="auto"
+        The rank of truncated projections, and the batch of ``solver="sgd"``.
+    max_rank : int, default=None
+        A cap on the rank of the iterates, for memory.
+    tol : float, default=1e-4
+        Stop when ``dual_gap_ ≤ tol · max(objective_, tol · objective at W = 0)``.
+    max_iter : int, default=1000
+        The most iterations of the convex solver.
+    warm_start : bool, default=False
+        With a numeric bound or penalty, start from the last fit.
+    random_state : int, Generator or RandomState, default=None
+        Seeds the eigensolvers. None is a fixed seed.
+    n_jobs : int, default=None
+        The number of threads.
+    verbose : int, default=0
+        1 shows a progress bar of the gap.
+
+    Attributes
+    ----------
+    matrix_ : ndarray of shape (p, q)
+        The fitted matrix, ``low_rank_ + sparse_``, formed on demand.
+    low_rank_ : ndarray of shape (p, q)
+        Its low-rank part, formed on demand.
+    sparse_ : ndarray of shape (p, q), or None
+        Its sparse part, with ``sparse_bound``.
+    outliers_ : ndarray of bool, of shape (n_measurements,)
+        Where the residual exceeds both the Huber threshold and 3.5 robust standard deviations.
+        All False for plain least squares.
+    huber_threshold_ : float
+        The threshold used, with ``loss="huber"``.
+    objective_, dual_gap_ : float
+        The convex objective before any refit, and how far above its optimum it can be.
+    converged_ : bool
+    n_iter_ : int
+    trace_bound_, alpha_ : float
+        Both forms of the regularisation.
+    rank_, components_, singular_values_
+        The rank of the final model, its right vectors as rows, and its values.
+    convex_rank_, eigengap_
+        The rank of the convex solution, and the gap in the gradient's spectrum just past it.
+    history_ : dict of ndarray
+        The convex solver's progress.
+    path_ : dict of ndarray
+        With an automatic bound, the unpenalised fits up to the chosen rank: ``rank``,
+        ``trace_bound``, the noise level ``error``, and the penalty ``alpha`` that admits no more.
+    n_features_in_, feature_names_in_
+        As in scikit-learn.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from skrank import HuberMatrixSensing
+    >>> rng = np.random.default_rng(0)
+    >>> factor, X = rng.standard_normal((10, 2)), rng.standard_normal((300, 10))
+    >>> y = ((X @ factor) ** 2).sum(axis=1)
+    >>> y[:3] = 1e6
+    >>> model = HuberMatrixSensing().fit(X, y)
+    >>> model.rank_, np.flatnonzero(model.outliers_)
+    (2, array([0, 1, 2]))
+    >>> np.allclose(model.matrix_, factor @ factor.T, atol=1e-4)
+    True
+    """
+
+    _rules = {
+        "measurement": one_of("quadratic", "bilinear", "linear"),
+        "shape": NONE | SHAPE,
+        "loss": one_of("huber", "squared"),
+        "huber_threshold": AUTO | POSITIVE,
+        "sparse_bound": NONE | NON_NEGATIVE,
+    }
+
+    def __init__(
+        self,
+        *,
+        trace_bound: float | str = "auto",
+        alpha: float | None = None,
+        refit: bool | str = "auto",
+        measurement: str = "quadratic",
+        shape: tuple[int, int] | None = None,
+        loss: str = "huber",
+        huber_threshold: float | str = "auto",
+        sparse_bound: float | None = None,
+        solver: str = "auto",
+        beta: float | str = "auto",
+        gap_estimate: float | str = "auto",
+        step: str = "line_search",
+        svd_rank: int | str = "auto",
+        batch_size: int | str = "auto",
+        max_rank: int | None = None,
+        tol: float = 1e-4,
+        max_iter: int = 1000,
+        warm_start: bool = False,
+        random_state: Any = None,
+        n_jobs: int | None = None,
+        verbose: int = 0,
+    ) -> None:
+        self.trace_bound = trace_bound
+        self.alpha = alpha
+        self.refit = refit
+        self.measurement = measurement
+        self.shape = shape
+        self.loss = loss
+        self.huber_threshold = huber_threshold
+        self.sparse_bound = sparse_bound
+        self.solver = solver
+        self.beta = beta
+        self.gap_estimate = gap_estimate
+        self.step = step
+        self.svd_rank = svd_rank
+        self.batch_size = batch_size
+        self.max_rank = max_rank
+        self.tol = tol
+        self.max_iter = max_iter
+        self.warm_start = warm_start
+        self.random_state = random_state
+        self.n_jobs = n_jobs
+        self.verbose = verbose
+
+    def _read_X(self, X: Any, reset: bool) -> Any:
+        shape = self.shape if reset else self._shape
+        if isinstance(X, list | tuple) and self.measurement == "linear":
+            X = np.asarray(X)
+        if len(getattr(X, "shape", ())) == 3:
+            if self.measurement != "linear":
+                raise ValueError("X has three axes, which needs measurement='linear'.")
+            if shape is not None and tuple(shape) != X.shape[1:]:
+                raise ValueError(f"X holds matrices of shape {X.shape[1:]}, not {tuple(shape)}.")
+            shape, X = X.shape[1:], X.reshape((X.shape[0], X.shape[1] * X.shape[2]))
+        matrix = read_matrix(X, allow_complex=self.measurement == "quadratic")
+        self._check_width(X, matrix, reset)
+        if reset:
+            self._shape: tuple[int, int] = self._checked_shape(shape, matrix.shape[1])
+        return matrix
+
+    def _checked_shape(self, shape: Any, width: int) -> tuple[int, int]:
+        if shape is None and self.measurement == "linear":
+            raise ValueError(
+                "With measurement='linear', pass X with shape (m, p, q), or give shape=(p, q)."
+            )
+        if self.measurement == "quadratic":
+            p, q = shape or (width, width)
+            fits, layout = p == q == width, "p = q"
+        elif self.measurement == "bilinear":
+            p, q = shape or (width // 2,) * 2
+            fits, layout = p + q == width, "p + q"
+        else:
+            p, q = shape
+            fits, layout = p * q == width, "p·q"
+        if not fits:
+            raise ValueError(
+                f"With measurement={self.measurement!r} and shape=(p, q), X has {layout} columns, "
+                f"but it has {width} feature(s) and shape={shape}. Give the shape of the matrix."
+            )
+        return int(p), int(q)
+
+    def _parts(self, matrix: Any) -> list[Any]:
+        if self.measurement == "bilinear":
+            return list(halves(matrix, self._shape[0]))
+        return [matrix] * (2 if self.measurement == "quadratic" else 1)
+
+    def _form(self, designs: list[Design]) -> Measurement:
+        if self.measurement == "bilinear":
+            return Bilinear(designs[0], designs[1])
+        if self.measurement == "linear":
+            return Linear(designs[0], self._shape)
+        return Quadratic(designs[0])
+
+    def _block(self, units: Units, target_unit: float) -> SparseBlock | None:
+        if self.sparse_bound is None:
+            return None
+        if self.measurement != "linear":
+            raise ValueError(
+                f"sparse_bound needs measurement='linear', not {self.measurement!r}. For gross "
+                "errors in y, use loss='huber'."
+            )
+        return BoundedBlock(L1(), float(given(self.sparse_bound, units.matrix)))
+
+    def _search(self, task: Task) -> Fit:
+        if task.problem.block is None:
+            return task.pilot.search(task.problem.misfit.zero(), task.problem.rank_limit)
+        task.pilot, fit, task.rough = separate(task.run, task.problem, task.pilot)
+        return fit
+
+    def _solve_chosen(self, task: Task) -> Result:
+        fit = self._pilot_fit(task)
+        if task.rough is None:
+            return super()._solve_chosen(task)
+        # Above the noise, the gradient is proportional to the threshold.
+        ratio = min(getattr(self, "huber_threshold_", np.inf) / task.target_unit, fit.threshold)
+        alpha = task.rough.alpha * (ratio / fit.threshold if ratio < fit.threshold else 1)
+        return solve_at(task.run, task.problem, alpha, task.rough.matrix, task.rough.sparse)
+
+    def _refit(self, task: Task, result: Result) -> LowRank:
+        if result.sparse is not None:
+            task.pilot = task.pilot.on(without_sparse(task.problem.data, result.sparse))
+            task.fit = task.pilot.search(task.problem.misfit.zero(), result.matrix.rank)
+        return super()._refit(task, result)
+
+    def _keep(self, task: Task, result: Result, model: LowRank) -> None:
+        self._left = None if model.hermitian else model.left
+        self.sparse_ = None if result.sparse is None else result.sparse * task.run.units.matrix
+        widths = {
+            "quadratic": model.rank * (2 if np.iscomplexobj(model.right) else 1),
+            "bilinear": 2 * model.rank,
+            "linear": model.rank**2,
+        }
+        self._n_features_out = widths[self.measurement]
+
+    def _model(self) -> LowRank:
+        check_is_fitted(self)
+        right = self.components_.T
+        return LowRank(right if self._left is None else self._left, self.singular_values_, right)
+
+    @property
+    def low_rank_(self) -> Array:
+        """The low-rank part of the fitted matrix."""
+        model = self._model()
+        size = model.right.itemsize * float(model.shape[0]) * model.shape[1]
+        require_memory(size, "The fitted matrix", "Use components_ and singular_values_.")
+        return model.dense()
+
+    @property
+    def matrix_(self) -> Array:
+        """The fitted matrix."""
+        low_rank = self.low_rank_
+        return low_rank if self.sparse_ is None else low_rank + self.sparse_
+
+    def _predict(self, matrix: Any) -> Array:
+        form = self._form(self._designs(matrix)[0])
+        if self.sparse_ is not None:
+            return form.measure_sparse(self.matrix_)
+        return form.measure(self._model())
+
+    def transform(self, X: Any) -> Array:
+        """The measurements in the recovered subspace, with ``W = U·diag(singular_values_)·Vᴴ``.
+
+        Parameters
+        ----------
+        X : array, data frame, sparse matrix or LinearOperator
+            As in `fit`.
+
+        Returns
+        -------
+        ndarray of shape (n_measurements, n_columns)
+            ``X @ V`` if quadratic (real parts, then imaginary parts, if complex);
+            ``[A @ U | B @ V]`` if bilinear; each ``Uᵀ Aᵢ V``, flattened, if linear.
+        """
+        matrix, model = self._read_fitted(X), self._model()
+        if not model.rank:
+            return np.zeros((matrix.shape[0], 0))
+        linear = self.measurement == "linear"
+        bases = [np.kron(model.left, model.right)] if linear else [model.left, model.right]
+        with self._threads():
+            pairs = zip(self._designs(matrix)[0], bases, strict=False)
+            return real_columns(np.hstack([d.apply(basis) for d, basis in pairs]), model.right)
