@@ -6,6 +6,8 @@ Garber, "Linear Convergence of Frank-Wolfe for Rank-One Matrix Recovery Without 
 from collections.abc import Callable, Iterator
 from itertools import count
 
+import numpy as np
+
 from .oracle import surveyed
 from .problem import Point
 from .projection import Projector, proximal_step
@@ -16,7 +18,7 @@ def frank_wolfe(point: Point, options: Options) -> Iterator[Step]:
     """Move toward the vertex that the gradient prefers (Algorithms 1 and 4)."""
     point = surveyed(point)
     step_size, sparse_step = StepRule(options), _sparse_stepper(point, options)
-    for iteration in count():
+    for iteration in count(options.elapsed):
         vertex = point.vertex()  # from the gradient before the sparse block moves
         point = sparse_step(point)
         vertex = vertex.moved(vertex.matrix, point.sparse)
@@ -29,7 +31,8 @@ def _sparse_stepper(start: Point, options: Options) -> Callable[[Point], Point]:
     block = start.problem.block
     if block is None:
         return lambda point: point
-    beta = Smoothness(start, options.beta or start.problem.data.loss.curvature)
+    # This β is the loss's own. The smoothness in W includes the measurement, and may be far larger.
+    beta = Smoothness(start, min(options.beta or np.inf, start.problem.data.loss.curvature))
 
     def step(point: Point) -> Point:
         assert point.sparse is not None
@@ -60,7 +63,7 @@ def projected_or(
     """The hybrid around any cheap step. An automatic rank starts at one and grows on a refusal."""
     rank = options.svd_rank or max(point.matrix.rank, 1)
     project, beta = Projector(point.problem, rank), Smoothness(point, options.beta)
-    for iteration in count():
+    for iteration in count(options.elapsed):
         step, _ = proximal_step(point, project, beta)
         if not step.certified:
             step = fallback(surveyed(point), iteration)

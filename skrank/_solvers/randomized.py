@@ -45,7 +45,7 @@ def randomized_frank_wolfe(
     """Algorithm 1: a drop step if it does no harm, and otherwise the best of three."""
     point = surveyed(_diagonalized(point))
     step_size, beta = StepRule(options), Smoothness(point, options.beta)
-    for iteration in count():
+    for iteration in count(options.elapsed):
         schedule = 2 / (iteration + 2)
         worst, value = _worst_direction(point)
         dropped, reach = _drop_slack(point) if value > 0 and _slack(point) else _drop(point, worst)

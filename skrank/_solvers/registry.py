@@ -1,7 +1,7 @@
 """The solvers by name, and which problems each can take."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 from . import frank_wolfe, projected, randomized, regularized, subspace, two_block
@@ -90,7 +90,8 @@ def find_method(name: str, problem: Problem) -> Method:
     if name == "auto":
         name = "factored" if one_block(problem) else "fista"
     if name in METHODS and METHODS[name].applies(problem):
-        return METHODS[name]
+        method = METHODS[name]  # an inexact multiplier leaves small atoms behind, too
+        return method if problem.misfit.smooth else replace(method, leaves_stale_atoms=True)
     able = ["auto", *(other for other, method in METHODS.items() if method.applies(problem))]
     form = "bounded" if problem.domain.bounded else "penalised"
     cause = f"cannot solve this {form} problem" if name in METHODS else "is not a solver"

@@ -9,20 +9,30 @@ from itertools import count
 from .frank_wolfe import projected_or
 from .oracle import surveyed
 from .problem import Point
+from .projected import block_frank_wolfe
 from .projection import Projector
 from .steps import Move, Options, Smoothness, Step, StepRule, observed_curvature
 
+BURN_IN = 50  # steps in which an eigengap is given time to open
+LEAST_RATE = 0.02
 STALL = 0.1  # a regularised step has stalled if it saves less than this share of a plain one
 
 
 def regularized_frank_wolfe(point: Point, options: Options) -> Iterator[Step]:
-    """Algorithm 3."""
+    """Algorithm 3, for as long as there is an eigengap to use.
+
+    Without one (at any rank above one) it is no faster than Frank-Wolfe. Unless ``svd_rank`` is 1,
+    it then gives way to block Frank-Wolfe, which is the same step toward a V of any rank.
+    """
     point = surveyed(point)
     advance = _RegularizedStep(point, options)
-    for iteration in count():
+    for iteration in count(options.elapsed):
+        if iteration >= BURN_IN and options.svd_rank != 1 and _rate(point) < LEAST_RATE:
+            break
         step = advance(point, iteration)
         point = surveyed(step.point)
         yield step
+    yield from block_frank_wolfe(point, options)
 
 
 def regularized_projected(point: Point, options: Options) -> Iterator[Step]:
@@ -66,6 +76,11 @@ class _RegularizedStep:
             distance = schedule**2 * point.squared_distance(target)
             if beta.accepts(observed_curvature(point, point.blend(target, schedule), distance)):
                 return self._step_size.move(point, target, schedule, "regfw")
+
+
+def _rate(point: Point) -> float:
+    """The η that the measured eigengap and curvature allow, which is the rate of convergence."""
+    return _eigengap(point) / (2 * point.curvature() * point.problem.domain.radius)
 
 
 def _eigengap(point: Point) -> float:

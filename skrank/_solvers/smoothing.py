@@ -10,7 +10,8 @@ from .certificate import judge
 from .problem import Point
 from .steps import Options, Solver, Step
 
-PATIENCE = 30  # steps before the multipliers move, however inexact the smooth solution
+PATIENCE = 3  # steps before the multipliers move: often and inexactly beats seldom and exactly
+EXPECTED_FALL = 0.3  # of the bias from one smooth problem to the next; any slower, and it narrows
 
 
 def with_smoothing(solver: Solver, point: Point, options: Options) -> Iterator[Step]:
@@ -20,19 +21,28 @@ def with_smoothing(solver: Solver, point: Point, options: Options) -> Iterator[S
     report the unsmoothed objective, and their slopes are the dual points that certify it.
     """
     problem, data = point.problem, point.problem.data
-    width = typical_size(point.measured - data.targets) or typical_size(data.targets) or 1.0
-    centre, previous_bias = np.zeros_like(point.slope), np.inf
+    # A warm start brings no multipliers, and too narrow a loss would take long to find them.
+    width = max(typical_size(point.measured - data.targets), 0.1 * typical_size(data.targets)) or 1
+    narrowest, centre, previous_bias = 1e-10 * width, np.zeros_like(point.slope), np.inf
     while True:
         smooth = replace(problem, misfit=data.with_loss(data.loss.smoothed(width, centre)))
-        start = Point(smooth, point.matrix, point.sparse, point.hint)
+        start = Point(smooth, point.matrix, point.sparse, point.moved(point.matrix).hint)
+        start.breadth = point.breadth
         for taken, step in enumerate(solver(start, options), start=1):
             yield step
-            point, tally = step.point, step.point.evaluation.tally
-            # The part of the gap that solving this smooth problem exactly would leave.
-            bias = tally.loss - tally.linear + 0.5 * tally.quadratic
-            bias -= inner(point.slope, point.measured)
-            if judge(point, point.top).clipped_gap <= 2 * bias or taken >= PATIENCE:
-                break
-        if taken < PATIENCE and bias > 0.3 * previous_bias:
-            width /= 2
+            point, last = step.point, taken == PATIENCE
+            if last or "spectrum" in vars(point):  # otherwise the test costs more than a step
+                bias = _bias(point)
+                solved = judge(point, point.top).clipped_gap <= 2 * bias
+                if solved or last:
+                    break
+        if solved and bias > EXPECTED_FALL * previous_bias:
+            width = max(width / 2, narrowest)
         centre, previous_bias = point.slope, bias
+        options = replace(options, elapsed=options.elapsed + taken)
+
+
+def _bias(point: Point) -> float:
+    """The part of the gap that solving this smooth problem exactly would leave."""
+    tally = point.evaluation.tally
+    return tally.loss - tally.linear + 0.5 * tally.quadratic - inner(point.slope, point.measured)

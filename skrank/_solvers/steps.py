@@ -4,7 +4,6 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import TypeAlias
 
-import numpy as np
 from scipy.optimize import brentq
 
 from .arrays import TINY, inner
@@ -27,6 +26,7 @@ class Options:
     step: str = "line_search"
     svd_rank: int | None = None
     batch_size: int | None = None
+    elapsed: int = 0  # steps taken before this call, so that a restarted schedule can go on
 
 
 Solver: TypeAlias = Callable[[Point, Options], Iterator[Step]]
@@ -37,11 +37,8 @@ class Smoothness:
 
     def __init__(self, point: Point, beta: float | None) -> None:
         self._adaptive = beta is None
-        if beta is None:
-            unit = point.spectrum.top.with_values(np.ones(1))
-            beta = point.problem.misfit.curvature(unit) or 1.0
-        self.value = beta
-        self._floor = 1e-12 * beta
+        self.value = point.curvature() if beta is None else beta
+        self._floor = 1e-12 * self.value
 
     def relax(self) -> None:
         """Try a longer step next time."""
