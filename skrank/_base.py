@@ -111,10 +111,10 @@ class TraceNormEstimator(BaseEstimator):
         return matrix
 
     def _warn_unconverged(self, rank_capped: bool, asked: float) -> None:
-        if rank_capped:
-            remedy = (
-                f"max_rank={self.max_rank} keeps it from the optimum: raise it, or regularise more"
-            )
+        if rank_capped and self.max_rank == self.convex_rank_:
+            remedy = f"max_rank={self.max_rank} keeps it from the optimum: raise it"
+        elif rank_capped:
+            remedy = f"A rank above {self.convex_rank_} would not fit in memory: regularise more"
         else:
             faster = "" if self.solver == "auto" else "use solver='auto', "
             remedy = f"To go further, {faster}raise max_iter={self.max_iter} or loosen tol"

@@ -2,9 +2,11 @@
 
 import os
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 
 
+@cache
 def memory_limit() -> float:
     """The machine's memory in bytes, or its container's if that is less; infinite if unknown."""
     limits = [float("inf")]

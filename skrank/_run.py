@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ._memory import memory_limit, require_memory
 from ._parameters import given
 from ._progress import Progress
 from ._solvers.arrays import Array
@@ -12,8 +13,10 @@ from ._solvers.domains import ChosenBound, Domain, TraceBall, TracePenalty
 from ._solvers.driver import Result, Settings, solve
 from ._solvers.low_rank import LowRank
 from ._solvers.misfit import Misfit
-from ._solvers.problem import Problem
+from ._solvers.problem import BREADTH, Problem
 from ._solvers.steps import Options
+
+FACTOR_COPIES = 24  # of the factors, that the fast path holds at its peak
 
 
 @dataclass(frozen=True)
@@ -76,7 +79,19 @@ class Run:
         return Settings(parameters["solver"], options, tol, max_iter, report=self._progress)
 
     def problem(self, misfit: Misfit, domain: Domain, **extras: Any) -> Problem:
-        return Problem(misfit, domain, self.rng, max_rank=self._parameters["max_rank"], **extras)
+        """The problem, with its rank capped where more would exhaust the memory."""
+        height, width = misfit.shape
+        per_rank = 8.0 * FACTOR_COPIES * (width if misfit.hermitian else height + width)
+        max_rank = self._parameters["max_rank"]
+        require_memory(
+            per_rank * min(max_rank or BREADTH, BREADTH, height, width),
+            f"Fitting a {height:,} x {width:,} matrix",
+            "Leave out the rows and columns that hold no data, or set a small max_rank.",
+        )
+        affordable = memory_limit() / per_rank
+        if affordable < min(max_rank or height, height, width):
+            max_rank = max(int(affordable), 1)
+        return Problem(misfit, domain, self.rng, max_rank=max_rank, **extras)
 
     def solve(
         self, problem: Problem, start: LowRank | None = None, sparse: Array | None = None
