@@ -10,6 +10,7 @@ from joblib import effective_n_jobs
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import ConvergenceWarning
 
+from ._callbacks import CallbackSupport, fit_task
 from ._parameters import SHARED_RULES, Rule, check_parameters, given
 from ._progress import progress_bar
 from ._run import Run, Units
@@ -33,7 +34,7 @@ def with_fixed_signs(matrix: LowRank) -> LowRank:
     return LowRank(left, matrix.values, right, matrix.orthonormal)
 
 
-class TraceNormEstimator(BaseEstimator):
+class TraceNormEstimator(CallbackSupport, BaseEstimator):
     """A subclass's ``fit`` opens `_fitting`, builds a problem, solves it and calls `_record`."""
 
     _rules: ClassVar[Mapping[str, Rule]] = {}  # for the parameters that a subclass adds
@@ -51,7 +52,7 @@ class TraceNormEstimator(BaseEstimator):
         return hasattr(self, "components_")
 
     @contextmanager
-    def _fitting(self) -> Iterator[Run]:
+    def _fitting(self, X: Any = None, y: Any = None) -> Iterator[Run]:
         """Check the parameters, and hold the threads and the progress bar of one fit."""
         parameters = self.get_params(deep=False)
         check_parameters(parameters, {**SHARED_RULES, **self._rules})
@@ -65,7 +66,11 @@ class TraceNormEstimator(BaseEstimator):
             raise ValueError(f"solver={self.solver!r} is not a solver. The solvers are {names}.")
         before = dict(vars(self))
         try:
-            with self._threads(), progress_bar(self.verbose) as progress:
+            with (
+                self._threads(),
+                fit_task(self, X, y) as stage,
+                progress_bar(self.verbose, stage) as progress,
+            ):
                 yield Run(parameters, progress)
         except BaseException:  # a failed or interrupted fit leaves the last good one whole
             self.__dict__ = before

@@ -97,8 +97,8 @@ class Run:
         self, problem: Problem, start: LowRank | None = None, sparse: Array | None = None
     ) -> Result:
         """The certified fit, by the user's solver and to the user's tolerance."""
-        self._progress.begin("Fitting")
-        return solve(problem, self.settings, start, sparse)
+        with self._progress.stage("Fitting"):
+            return solve(problem, self.settings, start, sparse)
 
     def trial(
         self,
@@ -108,9 +108,9 @@ class Run:
         **changes: Any,
     ) -> Result:
         """A rough, unproven fit by the fastest solver, on the way to an automatic choice."""
-        self._progress.begin("Choosing the bound")
         rough = Settings(tol=1e-2, max_iter=30, proof=False, report=self._progress)
-        return solve(problem, replace(rough, **changes), start, sparse)
+        with self._progress.stage("Choosing the bound"):
+            return solve(problem, replace(rough, **changes), start, sparse)
 
     def solve_chosen(self, misfit: Misfit, alpha: float, start: LowRank | None) -> Result:
         """The certified fit for a chosen penalty, stated as the bound that shares its optimum."""

@@ -1,0 +1,60 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.exceptions import NotFittedError
+
+from skrank import RobustPCA, TraceNormMatrixCompletion, trace_norm_path
+from skrank.plot import ConvergenceDisplay, DecompositionDisplay, PathDisplay, SpectrumDisplay
+
+pyplot = pytest.importorskip("matplotlib.pyplot")
+rng = np.random.default_rng(0)
+X = rng.standard_normal((60, 3)) @ rng.standard_normal((3, 20)) + 0.3 * rng.random((60, 20))
+HOLES = np.where(rng.random(X.shape) < 0.3, np.nan, X)
+
+
+@pytest.fixture(autouse=True)
+def draw_and_close():
+    yield
+    for number in pyplot.get_fignums():
+        pyplot.figure(number).canvas.draw()
+    pyplot.close("all")
+
+
+def test_convergence_curves_share_an_axes_and_end_at_the_proven_gap():
+    ax = pyplot.subplots()[1]
+    for solver in ("auto", "pg"):
+        model = TraceNormMatrixCompletion(alpha=2, solver=solver).fit(HOLES)
+        line = ConvergenceDisplay.from_estimator(model, ax=ax).line_
+        assert tuple(line.get_xydata()[-1]) == (model.n_iter_, model.dual_gap_)
+    assert [text.get_text() for text in ax.get_legend().get_texts()] == ["auto", "pg"]
+
+
+@pytest.mark.parametrize("alpha", [2, 1000])
+def test_spectrum_even_at_rank_zero(alpha):
+    model = TraceNormMatrixCompletion(alpha=alpha).fit(HOLES)
+    line = SpectrumDisplay.from_estimator(model).line_
+    assert_array_equal(line.get_ydata(), model.singular_values_)
+    assert ConvergenceDisplay.from_estimator(model, x="time").ax_.get_xlabel() == "Seconds"
+
+
+def test_paths():
+    model = TraceNormMatrixCompletion().fit(HOLES)
+    assert_array_equal(PathDisplay.from_estimator(model).line_.get_ydata(), model.path_["error"])
+    fits = trace_norm_path(model, HOLES, alphas=[8, 2])
+    display = PathDisplay.from_path(fits, HOLES)
+    assert_allclose(display.line_.get_ydata(), [fit.score(HOLES) for fit in fits])
+    with pytest.raises(ValueError, match="trace_bound='auto'"):
+        PathDisplay.from_estimator(fits[0])
+
+
+def test_decomposition_of_a_matrix_and_of_a_row():
+    model = RobustPCA().fit(X)
+    whole = DecompositionDisplay.from_estimator(model, X)
+    assert_allclose(whole.images_[1].get_array(), model.decompose(X)[0])
+    last = DecompositionDisplay.from_estimator(model, X, image_shape=(4, 5), row=-1)
+    assert_allclose(last.images_[0].get_array(), X[-1].reshape(4, 5))
+
+
+def test_needs_a_fitted_estimator():
+    with pytest.raises(NotFittedError):
+        SpectrumDisplay.from_estimator(RobustPCA())
