@@ -13,12 +13,14 @@ from ._parameters import AUTO, NON_NEGATIVE, NONE, POSITIVE, given, one_of
 from ._run import Units
 from ._solvers.arrays import Array
 from ._solvers.designs import Design
+from ._solvers.domains import Domain, TraceBall
 from ._solvers.driver import Result
 from ._solvers.forms import Bilinear, Quadratic
 from ._solvers.low_rank import LowRank
 from ._solvers.measurements import Measurement
 from ._solvers.sparse_blocks import L1, BoundedBlock, SparseBlock
 
+LARGE = 2000
 SEARCH_RANK = 3  # spare ranks let the pilot out of a local minimum
 
 
@@ -203,6 +205,13 @@ class RankOnePhaseRecovery(MeasurementRegressor):
         if not fit.exact and pilot.spread(wide.matrix) < 0.3 * pilot.spread(fit.matrix):
             task.doubt = f"a mixture of {wide.matrix.rank} signals fits far better than any one did"
         return fit
+
+    def _affordable_bound(self, task: Task) -> Domain | None:
+        # With noise, the convex optimum near the true trace has a rank that grows with the size.
+        size = task.problem.misfit.shape[0]
+        if size <= LARGE or not task.run.refits or self._pilot_fit(task).exact:
+            return None
+        return TraceBall(self._pilot_fit(task).matrix.trace_norm * LARGE / (2 * size))
 
     def _keep(self, task: Task, result: Result, model: LowRank) -> None:
         self.signal_ = model.select(slice(1)).factors()[1].sum(axis=1)

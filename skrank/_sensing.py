@@ -12,7 +12,7 @@ from ._measured.pilot import Fit
 from ._measured.reading import halves, read_matrix
 from ._memory import require_memory
 from ._parameters import AUTO, NON_NEGATIVE, NONE, POSITIVE, Rule, given, one_of
-from ._run import Units
+from ._run import Run, Units
 from ._solvers.arrays import Array
 from ._solvers.designs import Design
 from ._solvers.driver import Result
@@ -246,14 +246,14 @@ class HuberMatrixSensing(MeasurementRegressor):
         task.pilot, fit, task.rough = separate(task.run, task.problem, task.pilot)
         return fit
 
-    def _solve_chosen(self, task: Task) -> Result:
+    def _solve_chosen(self, task: Task, run: Run) -> Result:
         fit = self._pilot_fit(task)
         if task.rough is None:
-            return super()._solve_chosen(task)
+            return super()._solve_chosen(task, run)
         # Above the noise, the gradient is proportional to the threshold.
         ratio = min(getattr(self, "huber_threshold_", np.inf) / task.target_unit, fit.threshold)
         alpha = task.rough.alpha * (ratio / fit.threshold if ratio < fit.threshold else 1)
-        return solve_at(task.run, task.problem, alpha, task.rough.matrix, task.rough.sparse)
+        return solve_at(run, task.problem, alpha, task.rough.matrix, task.rough.sparse)
 
     def _refit(self, task: Task, result: Result) -> LowRank:
         if result.sparse is not None:

@@ -16,16 +16,16 @@ from .._parameters import given
 from .._run import Run, Units, working_unit
 from .._solvers.arrays import Array, typical_size
 from .._solvers.designs import Design
-from .._solvers.domains import TracePenalty
+from .._solvers.domains import Domain, TracePenalty
 from .._solvers.driver import Result
-from .._solvers.losses import Absolute, Huber, Squared
+from .._solvers.losses import Absolute, Huber, Loss, Squared
 from .._solvers.low_rank import LowRank
 from .._solvers.measurements import Measurement
 from .._solvers.misfit import ArrayMisfit
 from .._solvers.problem import Problem
 from .._solvers.sparse_blocks import SparseBlock
 from . import diagnosis
-from .choice import solve_from_pilot
+from .choice import choose_threshold, limited, solve_from_pilot
 from .noise import OUTLIER_CUT, freedom, robust_spread
 from .pilot import LEAST_THRESHOLD, Fit, Pilot
 from .reading import (
@@ -38,6 +38,8 @@ from .reading import (
     require_adjoint,
     weighted_sample,
 )
+
+TRIAL_ITERATIONS = 12
 
 
 @dataclass(eq=False)
@@ -119,7 +121,7 @@ class MeasurementRegressor(
             weights = read_weights(sample_weight, len(y))
             require_adjoint(matrix)
             for stale in ("path_", "huber_threshold_"):
-                vars(self).pop(stale, None)
+                self.__dict__.pop(stale, None)
 
             task = self._prepare(run, matrix, y, weights)
             result = self._solve(task)
@@ -174,21 +176,44 @@ class MeasurementRegressor(
         return task.fit
 
     def _solve(self, task: Task) -> Result:
-        run, misfit = task.run, task.problem.misfit
-        if self.loss == "huber":
-            threshold = given(self.huber_threshold, task.target_unit)
-            threshold = threshold or self._pilot_fit(task).threshold
-            self.huber_threshold_ = float(threshold * task.target_unit)
-            misfit = misfit.with_loss(Huber(float(threshold)))
-        elif self.loss == "absolute":
-            misfit = misfit.with_loss(Absolute())
-        task.problem = replace(task.problem, misfit=misfit)
-        if run.domain is None:
-            return self._solve_chosen(task)
-        return run.solve(task.problem, self._warm_start(misfit, run.units))
+        run = task.run
+        domain = run.domain or self._affordable_bound(task)
+        task.problem = replace(task.problem, domain=domain or task.problem.domain)
+        if self.loss != "huber":
+            return self._solve_under(
+                task, run, Absolute() if self.loss == "absolute" else None, domain
+            )
+        if threshold := given(self.huber_threshold, task.target_unit):
+            return self._solve_under(task, run, Huber(float(threshold)), domain)
+        fit = self._pilot_fit(task)
+        threshold = choose_threshold(task.pilot, fit, domain)
+        # A tiny threshold is quick only while the convex optimum stays that close to the data.
+        while run.settings.solver == "auto" and threshold < task.pilot.easy_threshold:
+            brief = limited(run, min(self.max_iter, TRIAL_ITERATIONS))
+            result = self._solve_under(task, brief, Huber(threshold), domain)
+            if result.converged or self.max_iter <= TRIAL_ITERATIONS:
+                return result
+            threshold *= 30
+        return self._solve_under(task, run, Huber(threshold), domain)
 
-    def _solve_chosen(self, task: Task) -> Result:
-        return solve_from_pilot(task.run, task.problem, self._pilot_fit(task))
+    def _solve_under(
+        self, task: Task, run: Run, loss: Loss | None, domain: Domain | None
+    ) -> Result:
+        if isinstance(loss, Huber):
+            self.huber_threshold_ = float(loss.knee * task.target_unit)
+        misfit = task.problem.misfit if loss is None else task.problem.misfit.with_loss(loss)
+        task.problem = replace(task.problem, misfit=misfit)
+        if domain is None:
+            return self._solve_chosen(task, run)
+        start = self._warm_start(misfit, task.run.units) or (task.fit and task.fit.matrix)
+        return run.solve(task.problem, start)
+
+    def _affordable_bound(self, task: Task) -> Domain | None:
+        """An automatic bound set by cost, where the one that noise suggests is out of reach."""
+        return None
+
+    def _solve_chosen(self, task: Task, run: Run) -> Result:
+        return solve_from_pilot(run, task.problem, self._pilot_fit(task))
 
     def _refit(self, task: Task, result: Result) -> LowRank:
         """Drop the ranks that only fit noise, and undo the shrinkage of the others."""
@@ -237,7 +262,9 @@ class MeasurementRegressor(
         residuals, misfit = self._predict(matrix) - y, task.problem.misfit
         share = freedom(misfit, self.rank_) / misfit.count
         spread = robust_spread(weighted_sample(residuals, weights), share if task.run.refits else 0)
-        least = getattr(self, "huber_threshold_", 10 * LEAST_THRESHOLD * typical_size(y))
+        least = LEAST_THRESHOLD * 10 * typical_size(weighted_sample(y, weights))
+        if self.loss == "huber" and (self.huber_threshold != "auto" or not task.run.refits):
+            least = self.huber_threshold_
         return np.abs(residuals) > max(OUTLIER_CUT * spread, least)
 
     def _check_width(self, X: Any, matrix: Any, reset: bool) -> None:

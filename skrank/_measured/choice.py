@@ -1,5 +1,6 @@
 """The convex fit whose bound is chosen from a pilot fit."""
 
+from copy import copy
 from dataclasses import replace
 
 import numpy as np
@@ -7,12 +8,13 @@ import numpy as np
 from .._run import Run
 from .._solvers.arrays import Array, column_inners
 from .._solvers.certificate import Tolerance, judge_by_zero
-from .._solvers.domains import ChosenBound, TraceBall, TracePenalty
+from .._solvers.domains import ChosenBound, Domain, TraceBall, TracePenalty
 from .._solvers.driver import HISTORY, Result
 from .._solvers.losses import Huber
 from .._solvers.low_rank import LowRank
-from .._solvers.misfit import ArrayMisfit
+from .._solvers.misfit import ArrayMisfit, Misfit
 from .._solvers.problem import Point, Problem
+from .noise import robust_spread
 from .pilot import Fit, Pilot
 
 MARGIN = 2.0  # of the penalty over the noise in the gradient
@@ -26,12 +28,34 @@ def choose_alpha(problem: Problem, fit: Fit) -> float:
         loss = Huber(fit.threshold) if np.isfinite(fit.threshold) else problem.data.loss
         problem = replace(problem, misfit=problem.misfit.with_loss(loss), block=None)
     noise = Point(problem, fit.matrix, breadth=4).top
-    if not fit.matrix.rank:
-        return scale * MARGIN * noise
+    highest = _highest_alpha(problem.misfit, fit) if fit.matrix.rank else np.inf
+    return scale * min(MARGIN * noise, highest)
+
+
+def _highest_alpha(misfit: Misfit, fit: Fit) -> float:
+    """A share of the penalty that would remove the weakest rank.
+
+    A Huber loss gets less, since shrinkage that pushes the inliers past the threshold leaves a
+    problem that is all but nonsmooth.
+    """
     weakest = fit.matrix.select(slice(-1, None))
-    without = Point(problem, fit.matrix.select(slice(-1))).descent
-    pull = float(column_inners(weakest.left, without.matmat(weakest.right))[0])
-    return scale * max(min(MARGIN * noise, 0.6 * pull), 0.0)
+    gradient = misfit.evaluate(fit.matrix.select(slice(-1))).gradient
+    pull = -float(column_inners(weakest.left, gradient.matmat(weakest.right))[0])
+    return (0.25 if np.isfinite(fit.threshold) else 0.6) * max(pull, 0.0)
+
+
+def choose_threshold(pilot: Pilot, fit: Fit, domain: Domain | None) -> float:
+    """The pilot's threshold, or more if the user's bound or penalty will leave larger residuals."""
+    if domain is None or not fit.matrix.rank:
+        return fit.threshold
+    misfit, zero = pilot.misfit, pilot.misfit.zero()
+    if domain.bounded:
+        fitted = misfit.residual_sample(fit.matrix) - misfit.residual_sample(zero)
+        lost = 1 - domain.radius / fit.matrix.trace_norm
+        return max(fit.threshold, 0.5 * lost * robust_spread(fitted))
+    highest = _highest_alpha(misfit.with_loss(Huber(fit.threshold)), fit)
+    wanted = fit.threshold * domain.alpha / highest if highest else np.inf
+    return max(fit.threshold, min(wanted, pilot.threshold(zero)))
 
 
 def solve_from_pilot(run: Run, problem: Problem, fit: Fit) -> Result:
@@ -52,6 +76,13 @@ def solve_at(
     found = run.trial(replace(problem, domain=TracePenalty(alpha)), start, sparse, tol=1e-4)
     sparse = found.sparse
     return run.solve(replace(problem, domain=TraceBall(found.trace_bound)), found.matrix, sparse)
+
+
+def limited(run: Run, max_iter: int) -> Run:
+    """The same run, with fewer iterations allowed."""
+    brief = copy(run)
+    brief._parameters = {**run._parameters, "max_iter": max_iter}
+    return brief
 
 
 def _fast(run: Run) -> bool:

@@ -52,6 +52,7 @@ class Pilot:
         self._given = least_threshold or 0.0
         self._size = typical_size(misfit.residual_sample(misfit.zero())) or 1.0
         self.least_threshold = least_threshold or LEAST_THRESHOLD * self._size
+        self.easy_threshold = 1e-2 * self._size  # from here up, a Huber problem is well smoothed
         self.precision = min(max(tol, 1e-13), 1e-4)
         self._baseline = cache(lambda threshold: assess(misfit, misfit.zero(), threshold).loss)
         self.path: list[tuple[Fit, float]] = []  # each fit, and its gradient's top value

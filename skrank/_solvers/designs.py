@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from . import thin
 from .arrays import Array, adjoint, column_inners
 from .threads import map_blocks, split
 
@@ -57,6 +58,10 @@ class DenseDesign(Design):
 
     def apply(self, block: Array) -> Array:
         block = self.scale * block
+        if thin.suits(self.matrix, block):
+            shares = self.shares(block.shape[1])
+            parts = map_blocks(lambda rows: thin.thin_product(self.matrix[rows], block), shares)
+            return parts[0] if len(parts) == 1 else np.hstack([part.T for part in parts]).T
         out = np.empty((self.shape[0], block.shape[1]), np.result_type(self.dtype, block))
 
         def fill(rows: slice) -> None:
@@ -68,6 +73,8 @@ class DenseDesign(Design):
 
     def apply_adjoint(self, block: Array) -> Array:
         def total(rows: slice) -> Any:
+            if thin.suits(self.matrix, block):
+                return thin.thin_product(self.matrix[rows].T, block[rows]).T
             return sum(adjoint(block[part]) @ chunk for part, chunk in self.chunks(rows))
 
         return adjoint(self.scale * np.sum(map_blocks(total, self.shares(block.shape[1])), axis=0))

@@ -1,0 +1,141 @@
+"""Every solver, through the estimators, against CVXPY."""
+
+from functools import cache
+
+import cvxpy as cp
+import numpy as np
+import pytest
+
+from skrank import HuberMatrixSensing, RankOnePhaseRecovery
+from tests.measured.problems import corrupted, lifted, phase_problem, sensing_problem
+
+pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+
+GENERAL = ["auto", "factored", "fw", "fwpg", "pg", "fista", "nesterov", "sgd", "block_fw"]
+PSD = [*GENERAL, "regfw", "regfw_pg", "randomized_fw", "away_fw"]
+SUBLINEAR = {"fw", "regfw", "away_fw", "cgcg", "cgcg_p", "alt_cgpg", "alt_pgcg"}
+LOSSES = {
+    "squared": lambda r: cp.square(r) / 2,
+    "huber": lambda r: cp.huber(r, 0.7) / 2,
+    "absolute": cp.abs,
+}
+
+
+@cache
+def case(name, loss, form="bound", extra=None):
+    """An estimator, its arguments to ``fit`` and the optimum."""
+    psd, kind = name not in ("bilinear", "linear"), name
+    shape = (5, 5) if psd else (4, 5)
+    if name in ("real", "complex"):
+        X, y, signal = phase_problem(5, 10, name == "complex", noise=0.1)
+        model, kind, norm = RankOnePhaseRecovery(), "quadratic", np.vdot(signal, signal).real
+    elif name == "pairs":
+        X, _, signal = phase_problem(10, 6)
+        y = (X[:, :5] @ signal[:5]) * (X[:, 5:] @ signal[:5])
+        model, kind = RankOnePhaseRecovery(measurement="bilinear"), "bilinear"
+        norm = signal[:5] @ signal[:5]
+    else:
+        X, y, matrix = sensing_problem(kind, shape, count=60, noise=0.1)
+        model = HuberMatrixSensing(measurement=kind, shape=shape)
+        norm = np.linalg.norm(matrix, "nuc")
+    y = corrupted(y, 0.05)[0]
+    model.set_params(loss=loss, huber_threshold=0.7)
+
+    W = cp.Variable(shape, hermitian=name == "complex", symmetric=psd and name != "complex")
+    real = cp.real if name == "complex" else lambda value: value
+    size = real(cp.trace(W)) if psd else cp.normNuc(W)
+    rows = lifted(X, kind, shape)
+    residual = real(rows @ cp.vec(W, order="C")) - y
+    constraints, penalty, weights = [W >> 0] if psd else [], 0, np.ones(len(y))
+    if form == "bound":
+        model.set_params(trace_bound=0.5 * norm)
+        constraints.append(size <= 0.5 * norm)
+    else:
+        model.set_params(alpha=8.0)
+        penalty = 8.0 * size
+    if extra == "weights":
+        weights = np.arange(len(y)) % 4 * 1.5
+    elif extra:
+        S = cp.Variable(len(y) if extra == "outlier_bound" else rows.shape[1])
+        residual = residual + (S if extra == "outlier_bound" else rows @ S)
+        model.set_params(**{extra: 2.0})
+        constraints.append(cp.norm1(S) <= 2)
+    objective = cp.Minimize(weights @ LOSSES[loss](residual) + penalty)
+    return model, (X, y, weights), cp.Problem(objective, constraints).solve("CLARABEL")
+
+
+def check(solver, *description, **parameters):
+    template, data, optimum = case(*description)
+    tol = 1e-2 if solver in SUBLINEAR else 1e-3 if description[1] == "absolute" else 1e-6
+    for max_iter in (1, 3, 10, 5000):
+        settings = {"solver": solver, "tol": tol, "max_iter": max_iter, **parameters}
+        model = type(template)(**template.get_params() | settings).fit(*data)
+        assert model.objective_ - model.dual_gap_ <= optimum * (1 + 2e-7)
+        assert model.objective_ >= optimum * (1 - 2e-7)
+    assert model.converged_
+    assert model.rank_ > 0
+    assert model.objective_ == pytest.approx(optimum, rel=1.02 * tol + 2e-7)
+
+
+@pytest.mark.parametrize("solver", PSD)
+@pytest.mark.parametrize(
+    "description",
+    [("real", "squared"), ("complex", "squared"), ("pairs", "squared"), ("quadratic", "huber")],
+)
+def test_psd_problems(description, solver):
+    check(solver, *description)
+
+
+@pytest.mark.parametrize("solver", GENERAL)
+@pytest.mark.parametrize("name", ["bilinear", "linear"])
+def test_rectangular_problems(name, solver):
+    check(solver, name, "huber")
+
+
+@pytest.mark.parametrize("solver", ["auto", "fista"])
+@pytest.mark.parametrize("name", ["complex", "quadratic", "bilinear", "linear"])
+def test_penalty_with_weights(name, solver):
+    check(solver, name, "huber", "penalty", "weights")
+
+
+@pytest.mark.parametrize("solver", ["auto", "regfw"])
+@pytest.mark.parametrize("name", ["real", "complex"])
+def test_absolute_loss(name, solver):
+    check(solver, name, "absolute")
+
+
+@pytest.mark.parametrize("solver", ["auto", "fw", "fwpg", "regfw", "alt_pgcg"])
+@pytest.mark.parametrize("name", ["real", "complex"])
+def test_outlier_bound(name, solver):
+    check(solver, name, "squared", "bound", "outlier_bound")
+
+
+@pytest.mark.parametrize("solver", ["auto", "fw", "alt_cgpg", "alt_pgcg", "cgcg", "cgcg_p"])
+def test_sparse_part(solver):
+    check(solver, "linear", "huber", "bound", "sparse_bound")
+
+
+@pytest.mark.parametrize("step", ["quadratic_bound", "fixed"])
+@pytest.mark.parametrize("solver", ["fw", "regfw"])
+@pytest.mark.parametrize("guess", [1e-3, 1e3])
+def test_bad_guesses_keep_the_gap_valid(solver, step, guess):
+    check(solver, "real", "squared", step=step, beta=guess, gap_estimate=1 / guess)
+
+
+@pytest.mark.parametrize("solver", ["auto", "fwpg", "randomized_fw"])
+def test_an_automatic_bound_is_certified_as_a_bound(solver):
+    X, y, _ = sensing_problem(shape=(5, 5), count=80, noise=0.1)
+    model = HuberMatrixSensing(solver=solver).fit(X, corrupted(y, 0.05)[0])
+    W = cp.Variable((5, 5), PSD=True)
+    residual = lifted(X, "quadratic", (5, 5)) @ cp.vec(W, order="C") - corrupted(y, 0.05)[0]
+    objective = cp.Minimize(cp.sum(cp.huber(residual, model.huber_threshold_)) / 2)
+    optimum = cp.Problem(objective, [cp.trace(W) <= model.trace_bound_]).solve("CLARABEL")
+    assert model.converged_
+    assert model.objective_ - model.dual_gap_ <= optimum * (1 + 2e-7)
+    assert model.objective_ == pytest.approx(optimum, rel=1.1e-4)
+
+
+def test_a_solver_that_does_not_apply_lists_those_that_do():
+    X, y, _ = sensing_problem("bilinear")
+    with pytest.raises(ValueError, match="'regfw' cannot solve.*'fwpg'"):
+        HuberMatrixSensing(measurement="bilinear", solver="regfw").fit(X, y)

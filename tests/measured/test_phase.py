@@ -1,0 +1,145 @@
+"""RankOnePhaseRecovery: recovery, its warnings and its certificate."""
+
+import numpy as np
+import pytest
+from sklearn.model_selection import GridSearchCV, KFold
+
+from skrank import RankOnePhaseRecovery, RecoveryWarning
+from skrank._measured import eigengap
+from skrank.datasets import make_bilinear_rank_one
+from skrank.operators import CodedDiffraction
+from tests.measured.problems import corrupted, draw, lifted, phase_error, phase_problem
+
+pytestmark = pytest.mark.filterwarnings("error::skrank.RecoveryWarning")
+
+
+def diffraction(side=8, patterns=8):
+    rng = np.random.default_rng(0)
+    X = CodedDiffraction(rng.choice([1, -1, 1j, -1j], (patterns, side, side)))
+    image = rng.random(side**2)
+    return X, abs(X @ image) ** 2, image
+
+
+@pytest.mark.parametrize(("ratio", "complex_valued"), [(6, False), (8, True)])
+@pytest.mark.parametrize(("tol", "accuracy"), [(1e-4, 1e-3), (1e-8, 1e-6)])
+def test_noise_free_recovery(ratio, complex_valued, tol, accuracy):
+    for seed in range(20):
+        X, y, signal = phase_problem(100, ratio, complex_valued, seed=seed)
+        model = RankOnePhaseRecovery(tol=tol).fit(X, y)
+        assert phase_error(model.signal_, signal) < accuracy
+        assert model.eigengap_bound_ <= 0
+        assert model.objective_ == pytest.approx(0.5 * ((model.predict(X) - y) ** 2).sum(), 1e-3)
+
+
+@pytest.mark.parametrize("remedy", ["huber", "absolute", "outlier_bound"])
+@pytest.mark.parametrize("complex_valued", [False, True])
+def test_gross_errors(remedy, complex_valued):
+    X, clean, signal = phase_problem(30, 12, complex_valued)
+    y, wrong = corrupted(clean, 0.1)
+    settings = {remedy: abs(y - clean).sum()} if remedy == "outlier_bound" else {"loss": remedy}
+    model = RankOnePhaseRecovery(**settings).fit(X, y)
+    assert phase_error(model.signal_, signal) < 1e-4
+    np.testing.assert_array_equal(model.outliers_, wrong)
+    assert np.isnan(model.eigengap_bound_) == (remedy == "absolute")
+
+
+def test_bright_errors_that_the_convex_optimum_follows():
+    X, y, signal = phase_problem(40, 8, complex_valued=True)
+    y[:48] = 10 * y.mean()
+    assert phase_error(RankOnePhaseRecovery(loss="huber").fit(X, y).signal_, signal) < 1e-4
+
+
+@pytest.mark.parametrize(("noise", "limit"), [(0.0, 1e-3), (0.05, 0.04)])
+def test_large_image(noise, limit):
+    X, y, image = diffraction(side=48)
+    y = y + noise * y.mean() * np.random.default_rng(0).standard_normal(len(y))
+    assert phase_error(RankOnePhaseRecovery().fit(X, y).signal_, image) < limit
+
+
+@pytest.mark.parametrize("complex_valued", [False, True])
+def test_signal_and_transform(complex_valued):
+    X, y, _ = phase_problem(complex_valued=complex_valued)
+    model = RankOnePhaseRecovery().fit(X, y)
+    largest, field = model.signal_[abs(model.signal_).argmax()], X @ model.signal_
+    assert largest == pytest.approx(abs(largest))
+    columns = [field.real, field.imag] if complex_valued else [field]
+    np.testing.assert_allclose(model.transform(X), np.column_stack(columns))
+    assert len(model.get_feature_names_out()) == len(columns)
+
+
+@pytest.mark.parametrize(
+    ("X", "reason"),
+    [
+        (np.eye(8), "too few"),
+        (np.vstack([np.eye(8) * k for k in range(1, 7)]), "8 groups"),
+        (phase_problem(8)[0] * (np.arange(8) != 3), "column 3"),
+        (phase_problem(8)[0][:, [0, 1, 2, 3, 4, 5, 6, 6]], "another solution"),
+        (np.tile(phase_problem(8)[0][:6], (12, 1)), "too few"),
+    ],
+)
+def test_undetermined_signals_are_reported(X, reason):
+    with pytest.warns(RecoveryWarning, match=reason):
+        RankOnePhaseRecovery().fit(X, (X @ np.arange(1.0, 9)) ** 2)
+
+
+def test_data_that_hold_no_single_signal_are_reported():
+    X, y, _ = phase_problem(20)
+    rng = np.random.default_rng(1)
+    with pytest.warns(RecoveryWarning, match="pure noise"):
+        RankOnePhaseRecovery().fit(X, rng.permutation(y))
+    with pytest.warns(RecoveryWarning, match="mixture of 2"):
+        RankOnePhaseRecovery().fit(X, y + (X @ draw(rng, 20)) ** 2)
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+@pytest.mark.parametrize("dense_side", [400, 5])
+@pytest.mark.parametrize("max_iter", [1, 4, 10, 200])
+def test_eigengap_bound_against_the_true_beta(max_iter, dense_side, monkeypatch):
+    monkeypatch.setattr(eigengap, "LAPACK_SIDE", dense_side)
+    data = make_bilinear_rank_one(20, noise_variance=0.2, random_state=0)
+    model = RankOnePhaseRecovery(
+        measurement="bilinear", trace_bound=10, solver="fw", max_iter=max_iter, beta=1e-9, tol=1e-3
+    ).fit(data.X, data.y)
+    forms = lifted(data.X, "bilinear", (20, 20)).reshape(-1, 20, 20)
+    forms = ((forms + forms.transpose(0, 2, 1)) / 2).reshape(-1, 400)
+    matrix = model.components_.T * model.singular_values_ @ model.components_
+    low = np.linalg.eigvalsh(((forms @ matrix.ravel() - data.y) @ forms).reshape(20, 20))
+    beta = np.linalg.norm(forms, 2) ** 2
+    best = min(low[1], 0) - low[0] - 2 * np.sqrt(2 * beta * model.dual_gap_)
+    assert model.eigengap_bound_ <= max(best, 0) + 1e-9
+    if model.converged_:
+        assert model.eigengap_bound_ > 0.5 * best > 0
+
+
+def test_no_eigengap_is_claimed_at_rank_two():
+    X, y, _ = phase_problem(10, 20)
+    y = y + (X @ draw(np.random.default_rng(1), 10)) ** 2
+    model = RankOnePhaseRecovery(trace_bound=0.8 * y.mean(), tol=1e-9).fit(X, y)
+    assert model.convex_rank_ > 1
+    assert model.eigengap_bound_ <= 0
+
+
+def test_refit_beats_the_papers_bound():
+    data = make_bilinear_rank_one(60, random_state=0)
+    shrunk = RankOnePhaseRecovery(measurement="bilinear", trace_bound=30).fit(data.X, data.y)
+    model = RankOnePhaseRecovery(measurement="bilinear").fit(data.X, data.y)
+    unit = data.signal / np.sqrt(60)
+    assert phase_error(model.components_[0], unit) < phase_error(shrunk.components_[0], unit)
+    assert model.transform(data.X).shape == (1200, 2)
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+@pytest.mark.parametrize("kind", ["real", "complex", "operator"])
+def test_grid_search(kind):
+    X, y, signal = diffraction(4) if kind == "operator" else phase_problem(8, 15, kind == "complex")
+    trace = np.vdot(signal, signal).real
+    grid = {
+        "trace_bound": [trace / 4, trace],
+        "beta": ["auto", 1e3],
+        "gap_estimate": [1.0],
+        "solver": ["auto", "regfw"],
+    }
+    folds = KFold(3, shuffle=True, random_state=0)
+    search = GridSearchCV(RankOnePhaseRecovery(max_iter=10), grid, cv=folds, error_score="raise")
+    assert search.fit(X, y).best_params_["trace_bound"] == trace
+    assert search.best_score_ > 0.99

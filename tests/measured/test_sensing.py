@@ -1,0 +1,146 @@
+"""HuberMatrixSensing: recovery, outliers and the sparse part."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy.optimize import least_squares
+from sklearn.model_selection import GridSearchCV
+
+from skrank import HuberMatrixSensing, RecoveryWarning
+from tests.measured.problems import corrupted, draw, error, lifted, sensing_problem
+
+pytestmark = pytest.mark.filterwarnings("error::skrank.RecoveryWarning")
+KINDS = ["quadratic", "bilinear", "linear"]
+
+
+def test_the_papers_problem():
+    X, y, matrix = sensing_problem(shape=(40, 40), rank=3, count=1800)
+    y, wrong = corrupted(y, 0.15)
+    model = HuberMatrixSensing().fit(X, y)
+    assert model.rank_ == 3
+    assert error(model.matrix_, matrix) < 1e-6
+    np.testing.assert_array_equal(model.outliers_, wrong)
+    assert list(model.path_["rank"]) == [0, 1, 2, 3]
+    assert (np.diff(model.path_["error"]) < 0).all()
+
+
+@settings(max_examples=25, deadline=None, derandomize=True)
+@given(st.sampled_from(KINDS), st.integers(3, 12), st.integers(1, 3), st.integers(0, 999))
+def test_exact_rank_under_gross_errors(kind, size, rank, seed):
+    shape = (size, size if kind == "quadratic" else size + 3)
+    X, y, matrix = sensing_problem(kind, shape, rank, 15 * rank * sum(shape), seed=seed)
+    model = HuberMatrixSensing(measurement=kind, shape=shape).fit(X, corrupted(y, 0.1, seed)[0])
+    assert model.rank_ == rank
+    assert error(model.matrix_, matrix) < 1e-4
+
+
+@pytest.mark.parametrize("noise", [0.01, 0.2])
+def test_noise_costs_little_more_than_with_clean_data(noise):
+    X, y, matrix = sensing_problem(shape=(20, 20), rank=3, count=900, noise=noise)
+    values, vectors = np.linalg.eigh(matrix)
+    start = (vectors[:, -3:] * np.sqrt(values[-3:])).ravel()
+    best = least_squares(lambda U: ((X @ U.reshape(20, 3)) ** 2).sum(axis=1) - y, start, ftol=1e-5)
+    factor = best.x.reshape(20, 3)
+    model = HuberMatrixSensing().fit(X, corrupted(y, 0.15)[0])
+    assert model.rank_ == 3
+    assert error(model.matrix_, matrix) < 1.5 * error(factor @ factor.T, matrix)
+    assert 1 < model.huber_threshold_ / (noise * y.std()) < 2.5
+
+
+def test_complex_quadratic_measurements():
+    rng = np.random.default_rng(0)
+    X, factor = draw(rng, (300, 8), True), draw(rng, (8, 2), True)
+    model = HuberMatrixSensing().fit(X, corrupted((abs(X @ factor) ** 2).sum(axis=1), 0.1)[0])
+    assert error(model.matrix_, factor @ factor.conj().T) < 1e-6
+    assert model.transform(X).shape == (300, 4)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_predict_and_transform_follow_the_matrix(kind):
+    shape = (6, 6 if kind == "quadratic" else 9)
+    X, y, _ = sensing_problem(kind, shape, noise=0.1)
+    model = HuberMatrixSensing(measurement=kind, shape=shape).fit(X, y)
+    predicted, coordinates = model.predict(X), model.transform(X)
+    np.testing.assert_allclose(predicted, lifted(X, kind, shape) @ model.matrix_.ravel())
+    core = np.diag(model.singular_values_).ravel()
+    np.testing.assert_allclose(predicted, lifted(coordinates, kind, (2, 2)) @ core)
+    assert len(model.get_feature_names_out()) == coordinates.shape[1]
+
+
+def test_an_automatic_fit_can_be_repeated():
+    X, y, _ = sensing_problem(noise=0.1)
+    first = HuberMatrixSensing().fit(X, corrupted(y, 0.1)[0])
+    again = HuberMatrixSensing(trace_bound=first.trace_bound_, refit=True)
+    again.fit(X, corrupted(y, 0.1)[0])
+    assert again.huber_threshold_ == first.huber_threshold_
+    assert again.objective_ == pytest.approx(first.objective_, rel=1e-4)
+    assert error(again.matrix_, first.matrix_) < 1e-4
+
+
+def test_noise_free_data_leave_no_stale_atoms():
+    X, y, matrix = sensing_problem(shape=(20, 20))
+    model = HuberMatrixSensing(trace_bound=np.trace(matrix), loss="squared").fit(X, y)
+    assert model.rank_ == 2
+    assert model.singular_values_.sum() <= np.trace(matrix) * (1 + 1e-12)
+    assert error(model.matrix_, matrix) < 1e-3
+
+
+def test_rank_of_a_soft_threshold():
+    X, y = np.eye(16).reshape(16, 4, 4), np.diag([10, 8, 0.1, 0.1]).ravel()
+    model = HuberMatrixSensing(measurement="linear", loss="squared", trace_bound=14).fit(X, y)
+    np.testing.assert_allclose(model.singular_values_, [8, 6], rtol=1e-3)
+
+
+@pytest.mark.parametrize(("noise", "limit"), [(0.0, 1e-2), (0.02, 0.05)])
+@pytest.mark.parametrize("loss", ["huber", "squared"])
+def test_sparse_part(loss, noise, limit):
+    X, y, matrix = sensing_problem("linear", (14, 14), 1, 500, noise)
+    spikes = np.zeros((14, 14))
+    spikes[[1, 4, 9, 12], [7, 2, 13, 5]] = [6, -5, 7, -6]
+    y = y + np.tensordot(X, spikes)
+    model = HuberMatrixSensing(measurement="linear", loss=loss, sparse_bound=24.0)
+    model.fit(X, corrupted(y, 0.05 * (loss == "huber"))[0])
+    assert error(model.low_rank_, matrix) < limit
+    assert error(model.sparse_, spikes) < limit
+    np.testing.assert_allclose(model.predict(X), np.tensordot(X, model.matrix_))
+
+
+def test_grid_search_with_outliers_in_the_test_folds():
+    X, y, matrix = sensing_problem(count=600, noise=0.02)
+    trace = np.trace(matrix)
+    grid = {"trace_bound": [trace / 2, trace, 2 * trace], "huber_threshold": [1.0, 30.0, 1e3]}
+    search = GridSearchCV(HuberMatrixSensing(), grid, cv=3).fit(X, corrupted(y, 0.15)[0])
+    assert search.best_params_["huber_threshold"] == 1
+    assert error(search.best_estimator_.matrix_, matrix) < 0.03
+
+
+@pytest.mark.parametrize("regularisation", [{"trace_bound": 5.0}, {"alpha": 300.0}])
+def test_the_threshold_allows_for_shrinkage(regularisation):
+    X, y, matrix = sensing_problem()
+    model = HuberMatrixSensing(**regularisation).fit(X, y)
+    assert 0 < np.trace(model.matrix_) < np.trace(matrix)
+    assert model.n_iter_ < 20
+
+
+def test_too_few_measurements():
+    X, y, _ = sensing_problem(count=15)
+    with pytest.warns(RecoveryWarning, match="15 measurements are too few"):
+        HuberMatrixSensing().fit(X, y)
+
+
+@pytest.mark.parametrize(
+    ("parameters", "shape", "message"),
+    [
+        ({"measurement": "linear"}, (30, 6), r"shape=\(p, q\)"),
+        ({"measurement": "linear", "shape": (2, 2)}, (30, 6), "p·q columns"),
+        ({"measurement": "linear", "shape": (3, 2)}, (30, 2, 3), r"not \(3, 2\)"),
+        ({"measurement": "bilinear"}, (30, 5), r"p \+ q columns"),
+        ({}, (30, 2, 3), "measurement='linear'"),
+        ({"sparse_bound": 1.0}, (30, 4), "sparse_bound needs"),
+        ({"shape": 3}, (30, 3), "a pair"),
+    ],
+)
+def test_layout_errors(parameters, shape, message):
+    with pytest.raises(ValueError, match=message):
+        HuberMatrixSensing(**parameters).fit(np.ones(shape), np.ones(30))

@@ -1,0 +1,165 @@
+"""What both estimators promise: scikit-learn's contract, any container, any scale."""
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+import scipy.sparse
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
+from sklearn.utils.estimator_checks import parametrize_with_checks
+
+from skrank import HuberMatrixSensing, RankOnePhaseRecovery
+from tests.measured.problems import corrupted, error, phase_problem
+
+pytestmark = pytest.mark.filterwarnings("error::skrank.RecoveryWarning")
+both = pytest.mark.parametrize("estimator", [RankOnePhaseRecovery, HuberMatrixSensing])
+quiet = pytest.mark.filterwarnings("ignore::skrank.RecoveryWarning")
+
+
+@quiet
+@parametrize_with_checks([RankOnePhaseRecovery(), HuberMatrixSensing()])
+def test_estimator_checks(estimator, check):
+    check(estimator)
+
+
+def read_only(X):
+    X = X.copy()
+    X.flags.writeable = False
+    return X
+
+
+CONTAINERS = {
+    "list": np.ndarray.tolist,
+    "read-only": read_only,
+    "fortran": np.asfortranarray,
+    "int8": lambda X: X.astype(np.int8),
+    "float32": lambda X: X.astype(np.float32),
+    "nullable": lambda X: pd.DataFrame(X).astype("Int64"),
+    "object": lambda X: pd.DataFrame(X).astype(object),
+    "polars": pl.DataFrame,
+    "coo": scipy.sparse.coo_array,
+    "csc int8": lambda X: scipy.sparse.csc_matrix(X.astype(np.int8)),
+    "operator": aslinearoperator,
+}
+
+
+@both
+@pytest.mark.parametrize("measurement", ["quadratic", "bilinear"])
+@pytest.mark.parametrize("container", CONTAINERS)
+def test_containers(estimator, container, measurement):
+    X, _, signal = phase_problem(20, 12)
+    X = np.round(20 * X)
+    y = (X @ signal) ** 2
+    if measurement == "bilinear":
+        y = (X[:, :10] @ signal[:10]) * (X[:, 10:] @ signal[:10])
+    held = CONTAINERS[container](X)
+    model = estimator(measurement=measurement, tol=1e-8).fit(held, pd.Series(y, dtype="Float64"))
+    assert error(model.predict(held), y) < 1e-6
+    np.testing.assert_allclose(model.transform(held), model.fit_transform(X, y), atol=1e-3)
+
+
+@both
+@pytest.mark.parametrize(
+    ("x_scale", "y_scale"), [(1e-60, 1), (1e60, 1), (1, 1e-120), (1e40, 1e120), (3e2, 3e-4)]
+)
+def test_scales(estimator, x_scale, y_scale):
+    X, y, _ = phase_problem(noise=0.05)
+    plain, scaled = estimator().fit(X, y), estimator().fit(x_scale * X, y_scale * y)
+    assert error(scaled.predict(x_scale * X) / y_scale, plain.predict(X)) < 1e-3
+    assert scaled.objective_ / y_scale**2 == pytest.approx(plain.objective_, rel=0.05)
+    unit = y_scale / x_scale**2
+    assert scaled.trace_bound_ / unit == pytest.approx(plain.trace_bound_, rel=0.01)
+
+
+@both
+def test_columns_in_different_units(estimator):
+    X, y, _ = phase_problem(20)
+    X = X * np.geomspace(0.03, 30, 20)
+    assert error(estimator().fit(X, y).predict(X), y) < 1e-3
+
+
+@both
+@pytest.mark.parametrize("wild", [1e9, -1e9, 1e30])
+def test_one_huge_value(estimator, wild):
+    X, clean, _ = phase_problem(20)
+    y = np.where(np.arange(len(clean)) == 7, wild, clean)
+    model = estimator(loss="huber").fit(X, y)
+    assert error(model.predict(X), clean) < 1e-4
+    assert list(np.flatnonzero(model.outliers_)) == [7]
+
+
+@both
+def test_zero_weights_leave_rows_out(estimator):
+    X, y, _ = phase_problem(25, 20, noise=0.05)
+    wrong = np.arange(len(y)) % 5 < 3
+    weighted = estimator().fit(X, np.where(wrong, 1e200, y), sample_weight=1e-9 * ~wrong)
+    dropped = estimator().fit(X[~wrong], y[~wrong])
+    assert error(weighted.predict(X), dropped.predict(X)) < 1e-3
+    assert weighted.objective_ == pytest.approx(1e-9 * dropped.objective_, rel=0.05)
+
+
+@both
+@pytest.mark.parametrize("parameters", [{}, {"alpha": 1e9}, {"trace_bound": 0}])
+def test_rank_zero(estimator, parameters):
+    X, y, _ = phase_problem()
+    model = estimator(**parameters).fit(X, y * bool(parameters))
+    assert (model.rank_, model.n_iter_, model.converged_) == (0, 1, True)
+    assert not model.predict(X).any()
+    assert len(model.transform(X)) == len(X)
+
+
+@both
+@quiet
+@pytest.mark.parametrize("shape", [(1, 1), (1, 5), (6, 1), (2, 2)])
+@pytest.mark.parametrize("fill", [0.0, 1.0])
+def test_tiny_and_degenerate_designs(estimator, shape, fill):
+    X, y = np.full(shape, fill), np.full(shape[0], 4.0)
+    np.testing.assert_allclose(estimator().fit(X, y).predict(X), fill * y, rtol=1e-3)
+
+
+@both
+def test_warm_start(estimator):
+    X, y, signal = phase_problem(noise=0.1)
+    bound = 0.8 * signal @ signal
+    model = estimator(trace_bound=bound, warm_start=True, solver="fwpg").fit(X, y)
+    assert model.n_iter_ > 1
+    assert model.fit(X, y).n_iter_ == 1
+    model.set_params(trace_bound=bound / 2).fit(X, y)
+    assert model.singular_values_.sum() == pytest.approx(bound / 2)
+
+
+@both
+def test_repeatable_on_any_number_of_threads(estimator):
+    X, y, _ = phase_problem(110, 50, noise=0.1)
+    first, second, threaded = (estimator(n_jobs=jobs).fit(X, y) for jobs in (1, 1, 2))
+    np.testing.assert_array_equal(first.components_, second.components_)
+    np.testing.assert_allclose(first.components_, threaded.components_, atol=1e-5)
+
+
+@both
+def test_score_is_d2_on_absolute_error(estimator):
+    X, y, _ = phase_problem()
+    model, wrong = estimator().fit(X, y), corrupted(y, 0.1)[0]
+    expected = 1 - abs(wrong - y).sum() / abs(wrong - np.median(wrong)).sum()
+    assert model.score(X, wrong) == pytest.approx(expected, abs=1e-3)
+
+
+@both
+def test_bad_input(estimator):
+    X, y, _ = phase_problem()
+    holed = pd.DataFrame(X).add_prefix("x")
+    holed.loc[3, "x5"] = np.nan
+    cases = [
+        ((X, y + 0j), "Complex data not supported in y"),
+        ((X, y[1:]), "inconsistent with the 120 rows"),
+        ((X, y.reshape(10, 12)), r"y.ravel\(\)"),
+        ((X, np.ma.masked_greater(y, 30)), "y contains NaN"),
+        ((X, np.where(y > 30, np.inf, y)), "y contains infinity"),
+        ((holed, y), "'x5' of X contains NaN"),
+        ((X, y, -y), "negative"),
+        ((LinearOperator(X.shape, X.dot), y), "no adjoint"),
+        ((LinearOperator(X.shape, X.dot, (2 * X.T).dot), y), "not the conjugate transpose"),
+    ]
+    for arguments, message in cases:
+        with pytest.raises(ValueError, match=message):
+            estimator().fit(*arguments)
