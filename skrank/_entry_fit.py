@@ -102,12 +102,13 @@ class EntryEstimator(TraceNormEstimator):
         if split is not None:
             test = split.offsets.removed_from(split.test)
             pattern = test.pattern()
-            return walk_path(
-                run,
-                split.misfit,
-                lambda W: mean_square(test, test.values - pattern.measure(W)),
-                ratio,
-            )
+
+            def held_out_error(matrix: LowRank) -> float:
+                return mean_square(test, test.values - pattern.measure(matrix))
+
+            # Keeps time and memory linear in the entries. The refit needs only the top factors.
+            budget = max(8, max(2 * len(residuals.values), 2_500_000) // sum(residuals.shape))
+            return walk_path(run, split.misfit, held_out_error, ratio, budget)
         if residuals.row_counts.max() < 2 or np.bincount(residuals.indices).max() < 2:
             return None
         misfit, none = residuals.misfit(), fit_offsets(residuals, None)

@@ -119,8 +119,9 @@ def _check_ids(ids: Array, label: str) -> None:
 
 def _check_shape(shape: tuple[int, ...]) -> None:
     if len(shape) != 2 or shape[1] != 2:
+        found = f"{shape[1]} feature(s)" if len(shape) == 2 else f"shape {shape}"
         raise ValueError(
-            f"X must have exactly 2 columns, the user ids and the item ids, but has shape {shape}. "
+            f"X must have exactly 2 columns, the user ids and the item ids, but has {found}. "
             "Reshape your data, or select those columns; the ratings go in y."
         )
     if not shape[0]:

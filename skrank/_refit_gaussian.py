@@ -62,8 +62,11 @@ def refit_gaussian(
         vectors /= np.sqrt(unique)[:, None]
         unseen, change = _fill(table, batches, (vectors / values) @ vectors.T)
 
-    if fewer := _few_factors(covariance, unique, values[: rank + 1], pairs):
-        unique, values, vectors, rank = fewer
+    gaps = values[: max(rank - 1, 0)] / values[1:rank]
+    for fewer in np.sort(np.argsort(gaps)[-2:]) + 1:
+        if factors := _factor_analysis(covariance, unique, fewer, pairs):
+            rank, (unique, values, vectors) = int(fewer), factors
+            break
 
     loadings, noise = np.zeros((width, rank)), np.ones(width)
     strengths = np.sqrt(np.maximum(values[:rank] - values[-1], 0))
@@ -111,19 +114,16 @@ def _level_noise(values: Array, pairs: float, max_rank: int) -> tuple[Array, int
     return rising[::-1], len(values) - last - 1
 
 
-def _few_factors(
-    covariance: Array, unique: Array, leading: Array, pairs: float
-) -> tuple[Array, Array, Array, int] | None:
-    """Factor analysis with the factors above the widest gap, if they explain the covariance.
+def _factor_analysis(
+    covariance: Array, unique: Array, rank: int, pairs: float
+) -> tuple[Array, Array, Array] | None:
+    """New noise variances and their spectrum, if ``rank`` factors explain the covariance.
 
     A column's variance given the others overstates its noise, unevenly, which on truly low-rank
     data shows up as many weak factors.
     """
-    if len(leading) < 3:
-        return None
-    rank, width = int(np.argmax(leading[:-1] / leading[1:])) + 1, len(unique)
-    freedom = ((width - rank) ** 2 - width - rank) / 2
-    if rank == len(leading) - 1 or freedom <= 0:
+    freedom = ((len(unique) - rank) ** 2 - len(unique) - rank) / 2
+    if freedom <= 0:
         return None
     before = np.inf
     for _ in range(20):
@@ -138,7 +138,7 @@ def _few_factors(
         return None
     values, vectors = spectrum
     values[rank:] = values[rank:].mean()
-    return used, values, vectors, rank
+    return used, values, vectors
 
 
 def _fill(

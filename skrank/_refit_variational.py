@@ -44,11 +44,11 @@ def refit_variational(
     while True:
         rows, columns, noise = _infer(observed, start, rank, center, features)
         offsets, matrix = _posterior_mean(rows, columns)
-        noise_edge = np.sqrt(noise * height * width / count) * (height**0.5 + width**0.5)
-        if rank == limit or matrix.rank < rank or matrix.values[-1] < 0.5 * noise_edge:
+        strengths = _strengths(observed, matrix, noise)
+        if rank == limit or matrix.rank < rank or strengths.min() < 0.5:
             break
         rank = min(2 * rank, limit)
-    matrix = matrix.select(matrix.values**2 > 1e-4 * noise * height * width)
+    matrix = matrix.select(strengths > 0.15)  # the rest are dying out
 
     values, vectors = lapack.eigh(rows.covariance)
     design = np.column_stack([np.ones(width), columns.means[:, 1:-1]])[:, rows.free]
@@ -157,6 +157,13 @@ def _infer(
         if sweep > 3 and abs(noise / before - 1) < 2e-3:
             break
     return rows, columns, noise
+
+
+def _strengths(observed: Observations, matrix: LowRank, noise: float) -> Array:
+    """Each factor's size on the observed entries, over that of the top direction of pure noise."""
+    seen = weighted_power(observed, 0).matmat(matrix.right**2)
+    sizes = matrix.values * np.sqrt(np.einsum("ik,ik->k", seen, matrix.left**2) / noise)
+    return sizes / np.sqrt(observed.shape).sum()
 
 
 def _posterior_mean(rows: _Side, columns: _Side) -> tuple[Offsets, LowRank]:

@@ -8,8 +8,10 @@ import numpy as np
 from ._run import Run, Units
 from ._solvers.arrays import Array
 from ._solvers.domains import TracePenalty
+from ._solvers.driver import Result
 from ._solvers.low_rank import LowRank
 from ._solvers.misfit import Misfit
+from ._solvers.problem import Problem
 
 LOWEST = 1e-4  # the end of the path, as a share of the penalty at which the solution is zero
 GAIN = 1e-3  # the share by which the error must fall for a step to count as better
@@ -43,9 +45,16 @@ def largest_alpha(run: Run, misfit: Misfit) -> float:
 
 
 def walk_path(
-    run: Run, misfit: Misfit, error: Callable[[LowRank], float], ratio: float = 0.6
+    run: Run,
+    misfit: Misfit,
+    error: Callable[[LowRank], float],
+    ratio: float = 0.6,
+    rank_budget: int | None = None,
 ) -> Path:
-    """Lower the penalty by ``ratio`` a step, until the held-out ``error`` has stopped falling."""
+    """Lower the penalty by ``ratio`` a step, until the held-out ``error`` has stopped falling.
+
+    The path also ends before its rank reaches ``rank_budget``, unless the user set ``max_rank``.
+    """
     alpha = best_alpha = highest = largest_alpha(run, misfit)
     best = matrix = misfit.zero()
     least, step = error(matrix), ratio
@@ -53,9 +62,13 @@ def walk_path(
     while alpha > LOWEST * highest:
         alpha = max(step * alpha, LOWEST * highest)
         problem = run.problem(misfit, TracePenalty(alpha))
-        # One step into the noise of a large matrix would otherwise let in thousands of directions.
-        capped = replace(problem, max_rank=min(problem.rank_limit, 2 * matrix.rank + 24))
-        result = run.trial(capped, matrix)
+        budget = problem.max_rank or rank_budget or problem.rank_limit
+        result = _try_penalty(run, problem, matrix, budget, error, least)
+        if result.rank_capped and result.matrix.rank >= budget and not problem.max_rank:
+            if best.rank or step > 0.9 or error(result.matrix) >= least:
+                break
+            alpha, step = alphas[-1], step**0.5  # there is signal: try to reach it more gently
+            continue
         matrix = result.matrix
         alphas.append(alpha)
         bounds.append(result.trace_bound)
@@ -71,3 +84,30 @@ def walk_path(
         if not early_plateau or matrix.rank >= min(best.rank + 8, problem.rank_limit):
             break
     return Path(alphas, bounds, ranks, errors, best, best_alpha)
+
+
+def _try_penalty(
+    run: Run,
+    problem: Problem,
+    start: LowRank,
+    budget: int,
+    error: Callable[[LowRank], float],
+    least: float,
+) -> Result:
+    """A rough fit whose rank grows in stages, for as long as its error stays below ``least``.
+
+    One step into the noise of a large matrix would otherwise let in thousands of directions.
+    """
+    while True:
+        cap = min(budget, 2 * start.rank + 24)
+        capped = replace(problem, max_rank=cap)
+        result = run.trial(capped, start, max_iter=3)  # against a cap the gap never closes
+        if (
+            result.history["step"][-1] == "start"
+        ):  # at a small penalty, the last fit looks good enough
+            result = run.trial(capped, start, tol=0.0, max_iter=1)
+        elif not (result.converged or result.rank_capped):
+            result = run.trial(capped, result.matrix)
+        start = result.matrix
+        if cap == budget or not result.rank_capped or error(start) >= (1 - GAIN) * least:
+            return result

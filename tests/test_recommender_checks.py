@@ -1,0 +1,50 @@
+"""scikit-learn's estimator checks, on an estimator whose X is two columns of ids."""
+
+import numpy as np
+import pytest
+import scipy.sparse
+from sklearn.utils.estimator_checks import check_estimator
+
+from skrank import TraceNormRecommender
+
+pytestmark = pytest.mark.filterwarnings("ignore:No id in", "ignore:Skipping check")
+
+# What still fails once the data are cut to two columns, and why.
+EXCEPTIONS = {
+    "check_n_features_in_after_fitting": "expects n_features_in_ to be 4, and it is always 2",
+    "check_complex_data": "passes one column, which is refused before its dtype is looked at",
+    "check_estimators_empty_data_messages": "expects a minimum of columns, not an exact number",
+}
+
+
+class OnFirstTwoColumns(TraceNormRecommender):
+    """Lets the checks run that build their data with more columns."""
+
+    def fit(self, X, y, sample_weight=None):
+        return super().fit(first_two_columns(X), y, sample_weight)
+
+    def predict(self, X):
+        return super().predict(first_two_columns(X))
+
+
+def first_two_columns(X):
+    if scipy.sparse.issparse(X) or np.asarray(X).ndim != 2:
+        return X
+    return X.iloc[:, :2] if hasattr(X, "iloc") else np.asarray(X)[:, :2]
+
+
+def failures(estimator):
+    results = check_estimator(estimator, on_fail=None)
+    assert sum(result["status"] == "passed" for result in results) > 20
+    errors = {r["check_name"]: r["exception"] for r in results if r["status"] == "failed"}
+    return {name: f"{error} {error.__cause__}" for name, error in errors.items()}
+
+
+def test_checks_fail_only_for_their_number_of_columns():
+    failed = failures(TraceNormRecommender())
+    assert {name: why for name, why in failed.items() if "exactly 2 columns" not in why} == {}
+
+
+def test_checks_pass_on_two_columns():
+    failed = failures(OnFirstTwoColumns())
+    assert {name: why for name, why in failed.items() if name not in EXCEPTIONS} == {}
