@@ -22,17 +22,21 @@ class _InverseHessian:
 
     def __init__(self, diagonal: Array) -> None:
         self._pairs: deque[tuple[Array, Array]] = deque(maxlen=MEMORY)
-        self._scale = float(1 / diagonal.min())
-        self._inverse = _single(1 / diagonal, 1 / self._scale)
+        # Everything is kept relative to this unit, to stay within single precision's range.
+        self._unit, self._scale = float(1 / diagonal.min()), 1.0
+        self._inverse = _single(1 / diagonal, 1 / self._unit)
 
     def update(self, move: Array, change: Array) -> None:
         curvature = float(move @ change)
-        if curvature > 0:  # scaled so that each pair's inner product is 1
-            move, change = _single(move, curvature**-0.5), _single(change, curvature**-0.5)
+        if not curvature > 0:
+            return
+        with np.errstate(over="ignore", invalid="ignore"):  # such a pair is left out
+            move = _single(move, np.sqrt(1 / curvature / self._unit))  # so that move @ change = 1
+            change = _single(change, np.sqrt(self._unit / curvature))
             weight = float(sdot(change, self._inverse * change))
-            if 0 < weight < np.inf:
-                self._pairs.append((move, change))
-                self._scale = 1 / weight
+        if 1e-20 < weight < 1e20:
+            self._pairs.append((move, change))
+            self._scale = 1 / weight
 
     def descent(self, gradient: Array, norm: float) -> Array:
         vector, weights = _single(gradient, 1 / norm), []
@@ -43,7 +47,7 @@ class _InverseHessian:
         vector *= np.float32(self._scale)
         for move, change in self._pairs:
             saxpy(move, vector, a=weights.pop() - sdot(change, vector))
-        return np.multiply(vector, -norm, dtype=np.float64)
+        return np.multiply(vector, -norm * self._unit, dtype=np.float64)
 
 
 def _single(vector: Array, factor: float) -> Array:
