@@ -94,11 +94,15 @@ class Run:
         return Problem(misfit, domain, self.rng, max_rank=max_rank, **extras)
 
     def solve(
-        self, problem: Problem, start: LowRank | None = None, sparse: Array | None = None
+        self,
+        problem: Problem,
+        start: LowRank | None = None,
+        sparse: Array | None = None,
+        **changes: Any,
     ) -> Result:
         """The certified fit, by the user's solver and to the user's tolerance."""
         with self._progress.stage("Fitting"):
-            return solve(problem, self.settings, start, sparse)
+            return solve(problem, replace(self.settings, **changes), start, sparse)
 
     def trial(
         self,
@@ -112,9 +116,13 @@ class Run:
         with self._progress.stage("Choosing the bound"):
             return solve(problem, replace(rough, **changes), start, sparse)
 
-    def solve_chosen(self, misfit: Misfit, alpha: float, start: LowRank | None) -> Result:
-        """The certified fit for a chosen penalty, stated as the bound that shares its optimum."""
+    def solve_chosen(
+        self, problem: Problem, start: LowRank | None = None, sparse: Array | None = None
+    ) -> Result:
+        """The certified fit of a problem with a chosen penalty, as the bound with that optimum."""
         if self._parameters["solver"] in ("auto", "factored"):
-            return self.solve(self.problem(misfit, ChosenBound(alpha)), start)
-        found = self.trial(self.problem(misfit, TracePenalty(alpha)), start, tol=1e-4)
-        return self.solve(self.problem(misfit, TraceBall(found.trace_bound)), found.matrix)
+            chosen = ChosenBound(problem.domain.alpha)
+            return self.solve(replace(problem, domain=chosen), start, sparse)
+        found = self.trial(problem, start, sparse, tol=1e-4)
+        bounded = replace(problem, domain=TraceBall(found.trace_bound))
+        return self.solve(bounded, found.matrix, found.sparse)

@@ -59,20 +59,12 @@ class Tolerance:
         clipped = self.tol * max(verdict.clipped_objective, self.tol * self._baseline.loss)
         return verdict.gap <= self.asked(verdict) and verdict.clipped_gap <= clipped
 
-    def promising(self, point: Point) -> bool:
-        """Whether, by the estimated spectrum, a proof would end the fit."""
-        if self.met(judge_by_zero(point)):
-            return True
-        domain = point.problem.domain
-        met = self.met(judge(point, point.top))
-        return met and domain.settled(point.matrix.values.sum(), point.top)
-
 
 def prove(point: Point, tolerance: Tolerance) -> tuple[Verdict, Array]:
     """The proven verdict, and the best estimates at hand of the descent direction's values."""
-    estimate, trivial = judge(point, point.top), judge_by_zero(point)
-    if tolerance.met(trivial) or estimate.gap >= estimate.objective:
-        return trivial, point.spectrum.values
+    estimate = judge(point, point.top)
+    if estimate.gap >= estimate.objective:
+        return judge_by_zero(point), point.spectrum.values
 
     converged = tolerance.met(estimate)
 

@@ -7,11 +7,12 @@ from time import perf_counter
 import numpy as np
 
 from .arrays import Array
-from .certificate import Tolerance, Verdict, judge, prove
+from .certificate import Tolerance, judge, judge_by_zero, prove
 from .low_rank import LowRank
 from .problem import Point, Problem
 from .registry import Method, find_method
 from .steps import Options, Step
+from .tidy import without_dust, without_stale_atoms
 
 HISTORY = ("objective", "dual_gap", "rank", "time", "step", "certified")
 
@@ -64,17 +65,20 @@ def solve(
     iteration, next_proof, proof_wait = 0, 0, 1
     while True:
         point = step.point
-        last = iteration == settings.max_iter or _stalled_at_cap(point, rows, settings.tol)
+        verdict, values = judge_by_zero(point), np.zeros(1)
+        exact = tolerance.met(verdict)  # with no residual left, there is no spectrum to look at
+        last = exact or iteration == settings.max_iter or _stalled_at_cap(point, rows, settings.tol)
         checked = last or iteration % method.check_every == 0
-        verdict = judge(point, point.top if checked else 0.0)
+        if checked and not exact:
+            verdict, values = judge(point, point.top), point.spectrum.values
+            settled = problem.domain.settled(point.matrix.values.sum(), point.top)
+            if last or (settled and iteration >= next_proof and tolerance.met(verdict)):
+                if settings.proof:
+                    verdict, values = prove(point, tolerance)
+                last = last or tolerance.met(verdict)
+                next_proof, proof_wait = iteration + proof_wait, 2 * proof_wait
         if checked and settings.report:
             settings.report(verdict.gap, tolerance.asked(verdict))
-        if last or (checked and iteration >= next_proof and tolerance.promising(point)):
-            values = point.spectrum.values
-            if settings.proof:
-                verdict, values = prove(point, tolerance)
-            last = last or tolerance.met(verdict)
-            next_proof, proof_wait = iteration + proof_wait, 2 * proof_wait
         if iteration or last:  # a start that is already optimal counts as the one iteration
             gap, time = verdict.gap if checked else np.nan, perf_counter() - began
             rank = min(point.matrix.rank, problem.rank_limit)
@@ -86,7 +90,9 @@ def solve(
 
     top = max(float(values[0]), 0.0)
     if method.leaves_stale_atoms and problem.domain.bounded:
-        point, verdict = _without_stale_atoms(point, verdict)
+        point, verdict = without_stale_atoms(point, verdict)
+    if exact and problem.domain.bounded and problem.misfit.smooth:
+        point, verdict = without_dust(point, verdict, tolerance)
     matrix = point.matrix.svd()
     rows[-1] = verdict.objective, verdict.gap, matrix.rank, *rows[-1][3:]
     trace_bound, alpha = problem.domain.both_forms(matrix.trace_norm, top)
@@ -118,22 +124,3 @@ def _stalled_at_cap(point: Point, rows: list[tuple], tol: float) -> bool:
     objectives, gaps = np.array([row[:2] for row in rows[-20:]]).T
     flat = np.ptp(objectives[10:]) <= 1e-3 * tol * objectives[-1]
     return bool(flat and np.nanmin(gaps[10:]) > 0.99 * np.nanmin(gaps[:10]))
-
-
-def _without_stale_atoms(point: Point, verdict: Verdict) -> tuple[Point, Verdict]:
-    """Hand the weight of the smallest atoms to the others, for as long as the objective falls.
-
-    Frank-Wolfe steps only ever scale old atoms down. The proven lower bound is unaffected.
-    """
-    matrix = point.matrix.svd()
-    ranks = np.unique(np.geomspace(1, max(matrix.rank - 1, 1), 32).round().astype(int))
-    for rank in ranks[ranks < matrix.rank]:
-        kept = matrix.select(slice(rank))
-        trial = point.moved(kept.scaled(matrix.trace_norm / kept.trace_norm))
-        judged = judge(trial, 0.0)
-        saved = verdict.clipped_objective - judged.clipped_objective
-        if saved >= 0 and judged.objective <= verdict.objective:
-            gap = max(verdict.gap - (verdict.objective - judged.objective), 0.0)
-            clipped_gap = max(verdict.clipped_gap - saved, 0.0)
-            return trial, Verdict(judged.objective, gap, judged.clipped_objective, clipped_gap)
-    return point, verdict

@@ -7,7 +7,7 @@ import numpy as np
 from .arrays import TINY, inner
 from .low_rank import LowRank
 from .problem import BREADTH, Point
-from .refine import refine
+from .refine import Descent
 from .steps import Options, Step
 
 MAX_BREADTH = 32
@@ -30,9 +30,16 @@ def factored(point: Point, options: Options) -> Iterator[Step]:
         elif added < 0.25 * breadth:
             breadth = max(breadth // 2, BREADTH)
         point = point.moved(matrix)  # lets go of the old gradient before a new one is made
-        effort = GROWING if added else SETTLED
-        matrix, stationarity = refine(misfit, domain, matrix, multiplier, curvature, *effort)
-        point = point.moved(matrix)
+        reduction, steps = GROWING if added else SETTLED
+        stationarity = 0.0
+        if matrix.rank:
+            descent = Descent(misfit, domain, matrix, multiplier, curvature)
+            matrix, stationarity = (
+                descent.advance(steps, reduction=reduction).matrix,
+                descent.stationarity,
+            )
+            del descent
+        point = point.moved(matrix.svd())
         point.breadth = breadth
         yield Step(point, "grow" if added else "refine")
 

@@ -5,7 +5,7 @@ digits, long before the gradient (and so the duality gap) does.
 """
 
 from collections import deque
-from collections.abc import Callable, Generator
+from collections.abc import Callable, Iterator
 from typing import TypeAlias
 
 import numpy as np
@@ -56,14 +56,14 @@ def _single(vector: Array, factor: float) -> Array:
 
 def lbfgs(
     objective: Objective, position: Array, diagonal: Array
-) -> Generator[tuple[Array, float], None, None]:
-    """Yield each position with its gradient's norm, the start first, until no step helps."""
+) -> Iterator[tuple[Array, float, float]]:
+    """Yield each position, value and gradient norm, the start first, until no step helps."""
     hessian = _InverseHessian(diagonal)
     del diagonal
     value, gradient = objective(position)
     while True:
         norm = float(np.sqrt(gradient @ gradient))
-        yield position, norm
+        yield position, value, norm
         if not norm > 0:
             return
         found = _search(objective, position, value, gradient, hessian.descent(gradient, norm))

@@ -56,50 +56,62 @@ class _FactoredObjective:
         return value + alpha * self.share * squared_length, gradient
 
 
-def refine(
-    misfit: Misfit,
-    domain: Domain,
-    matrix: LowRank,
-    multiplier: float,
-    curvature: float,
-    reduction: float,
-    max_steps: int,
-) -> tuple[LowRank, float]:
-    """Take L-BFGS steps until the gradient has shrunk by ``reduction``.
+class Descent:
+    """L-BFGS on the factors of a nonzero matrix, which can be paused without losing its memory.
 
-    ``multiplier`` (the penalty, in effect) and ``curvature`` shape the preconditioner. Returns the
-    matrix in orthonormal form, and the gradient that is left, in the units of the penalty.
+    ``multiplier`` (the penalty, in effect) and ``curvature`` shape the preconditioner.
     """
-    if not matrix.rank:
-        return matrix.svd(), 0.0
-    objective = _FactoredObjective(misfit, domain, matrix.rank)
-    unused = domain.radius - matrix.values.sum() if domain.bounded else 0.0
-    slack = np.sqrt(unused / objective.share) if unused > 1e-12 * domain.radius else 0.0
 
-    left, right = matrix.factors()
-    ridge = multiplier + 1e-3 * curvature * matrix.values
-    both_parts = 1 + 1j if np.iscomplexobj(left) else 1
-    first, second = misfit.factor_curvatures(left, right, curvature)
-    third = curvature * inner(matrix.values, matrix.values) * (slack / domain.radius) ** 2
-    diagonal = objective.pack(
-        both_parts * (first + ridge), both_parts * (second + ridge), third + ridge.max()
-    )
-    diagonal *= 2 * objective.share
-    steps = lbfgs(objective, objective.pack(left, right, slack), diagonal)
-    del left, right, first, second, diagonal
+    def __init__(
+        self, misfit: Misfit, domain: Domain, matrix: LowRank, multiplier: float, curvature: float
+    ) -> None:
+        objective = self._objective = _FactoredObjective(misfit, domain, matrix.rank)
+        unused = domain.radius - matrix.values.sum() if domain.bounded else 0.0
+        slack = np.sqrt(unused / objective.share) if unused > 1e-12 * domain.radius else 0.0
 
-    position, norm = next(steps)
-    goal = reduction * norm
-    for taken, (position, norm) in enumerate(steps, start=1):  # noqa: B007
-        if taken >= max_steps or (taken >= MIN_STEPS and norm <= goal):
-            break
-    else:
-        norm = 0.0  # as stationary as rounding allows
-    steps.close()
-    position = objective.on_sphere(position)[0]
-    length = np.sqrt(inner(position[:-1], position[:-1]))
-    stationarity = norm / (2 * objective.share * length + TINY)
-    return LowRank.from_factors(*objective.factors(position)), stationarity
+        left, right = matrix.factors()
+        ridge = multiplier + 1e-3 * curvature * matrix.values
+        both_parts = 1 + 1j if np.iscomplexobj(left) else 1
+        first, second = misfit.factor_curvatures(left, right, curvature)
+        third = curvature * inner(matrix.values, matrix.values) * (slack / domain.radius) ** 2
+        diagonal = objective.pack(
+            both_parts * (first + ridge), both_parts * (second + ridge), third + ridge.max()
+        )
+        diagonal *= 2 * objective.share
+        self._steps = lbfgs(objective, objective.pack(left, right, slack), diagonal)
+        del left, right, first, second, diagonal
+        self._position, self.value, self._norm = next(self._steps)
+        self.stuck = False  # as stationary as rounding allows
+
+    @classmethod
+    def unpenalized(cls, misfit: Misfit, matrix: LowRank, flatness: float = 1.0) -> "Descent":
+        """``flatness`` is roughly how many times less than its bound the loss curves."""
+        curvature = misfit.curvature(matrix) / (matrix.squared_norm() + TINY) or 1.0
+        return cls(misfit, TracePenalty(0.0), matrix, 0.0, curvature / flatness)
+
+    def advance(self, steps: int, goal: float = -np.inf, reduction: float = 0.0) -> "Descent":
+        """Take this many steps, unless `value` reaches ``goal`` or the gradient ``reduction``."""
+        small = reduction * self._norm
+        for taken in range(1, steps + 1):
+            state = next(self._steps, None)
+            if state is None:
+                self.stuck = True
+                break
+            self._position, self.value, self._norm = state
+            if self.value <= goal or (taken >= MIN_STEPS and self._norm <= small):
+                break
+        return self
+
+    @property
+    def matrix(self) -> LowRank:
+        position = self._objective.on_sphere(self._position)[0]
+        return LowRank.from_factors(*self._objective.factors(position))
+
+    @property
+    def stationarity(self) -> float:
+        """The gradient that is left, in the units of the penalty."""
+        length = np.sqrt(inner(self._position[:-1], self._position[:-1]))
+        return 0.0 if self.stuck else self._norm / (2 * self._objective.share * length + TINY)
 
 
 def polish(
@@ -108,5 +120,4 @@ def polish(
     """Minimise a smooth misfit near an orthonormal ``matrix``, at its rank and with no penalty."""
     if not matrix.rank:
         return matrix
-    curvature = misfit.curvature(matrix) / matrix.squared_norm() or 1.0
-    return refine(misfit, TracePenalty(0.0), matrix, 0.0, curvature, reduction, max_steps)[0]
+    return Descent.unpenalized(misfit, matrix).advance(max_steps, reduction=reduction).matrix

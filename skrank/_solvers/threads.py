@@ -11,6 +11,8 @@ from typing import TypeVar
 import scipy.fft
 from threadpoolctl import ThreadpoolController
 
+WORK_PER_THREAD = 5e5  # multiplications: less would not repay the hand-over
+
 Block = TypeVar("Block")
 Outcome = TypeVar("Outcome")
 
@@ -63,7 +65,7 @@ def thread_count() -> int:
 
 def split(length: int, work: float) -> list[slice]:
     """A slice of ``range(length)`` for each thread that ``work`` multiplications can keep busy."""
-    count = max(1, min(thread_count(), length, int(work / 5e5)))
+    count = max(1, min(thread_count(), length, int(work / WORK_PER_THREAD)))
     return [slice(length * k // count, length * (k + 1) // count) for k in range(count)]
 
 
