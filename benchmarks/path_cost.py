@@ -3,11 +3,10 @@
 python benchmarks/path_cost.py PATH/u.data
 """
 
-import harness  # isort: skip
-
 import sys
 from functools import partial
 
+import harness
 import numpy as np
 import scipy.sparse
 from sklearn.base import clone

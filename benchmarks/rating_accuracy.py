@@ -6,12 +6,11 @@ The test rows are ``default_rng(seed).permutation(100000)[:20000]``. Every metho
 clipped to the range 1 to 5. cmfrec takes minutes to install, and is left out if it is absent.
 """
 
-import harness  # isort: skip
-
 import sys
 from functools import partial
 from importlib.util import find_spec
 
+import harness
 import numpy as np
 import pandas as pd
 import surprise

@@ -7,12 +7,11 @@ root mean square over hidden cells in units of each column's spread, averaged ov
 peer runs on raw and on standardised columns, and the better of the two counts.
 """
 
-import harness  # isort: skip
-
 import sys
 import warnings
 from functools import partial
 
+import harness
 import numpy as np
 import statsmodels.datasets
 from scipy.stats import rankdata

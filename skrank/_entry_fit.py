@@ -20,6 +20,8 @@ from ._solvers.driver import Result
 from ._solvers.low_rank import LowRank
 from ._solvers.misfit import Misfit
 
+NARROW = 100  # with no more rows or columns than this, even full rank is cheap
+
 
 class EntryFit(NamedTuple):
     """``X[i, j] ≈ centres[j] + scales[j] · model[i, j]``, and each column's mean and weight."""
@@ -97,8 +99,7 @@ class EntryEstimator(TraceNormEstimator):
 
     def _walk(self, run: Run, residuals: Observations, split: _Split | None) -> Path | None:
         """Judge the path on held-out entries, or else on each entry left out of its row."""
-        # With few columns the rank cannot run away, so long steps are safe.
-        ratio = 0.5 if min(residuals.shape) <= 100 else 0.7
+        ratio = 0.5 if min(residuals.shape) <= NARROW else 0.7
         if split is not None:
             test = split.offsets.removed_from(split.test)
             pattern = test.pattern()
@@ -109,7 +110,8 @@ class EntryEstimator(TraceNormEstimator):
             # Keeps time and memory linear in the entries. The refit needs only the top factors.
             budget = max(8, max(2 * len(residuals.values), 2_500_000) // sum(residuals.shape))
             return walk_path(run, split.misfit, held_out_error, ratio, budget)
-        if residuals.row_counts.max() < 2 or np.bincount(residuals.indices).max() < 2:
+        longest = min(residuals.row_counts.max(), np.bincount(residuals.indices).max())
+        if longest < 2 or min(residuals.shape) > NARROW:
             return None
         misfit, none = residuals.misfit(), fit_offsets(residuals, None)
 
@@ -148,11 +150,16 @@ class EntryEstimator(TraceNormEstimator):
 
 
 def _solve_best(run: Run, misfit: Misfit, path: Path | None, split: _Split | None) -> Result:
-    if path is None:
-        return run.solve_chosen(misfit, 1e-3 * largest_alpha(run, misfit), None)
-    if not path.best.rank:
+    """With nothing to judge by, a narrow matrix is fitted closely.
+
+    A large one keeps its offsets alone: it would take a rank for each entry, and predict no other.
+    """
+    if path is None and min(misfit.shape) <= NARROW:
+        return run.solve_chosen(run.problem(misfit, TracePenalty(1e-3 * largest_alpha(run, misfit))))
+    if path is None or not path.best.rank:
         return run.solve(run.problem(misfit, TraceBall(0.0)))
-    return run.solve_chosen(misfit, path.best_alpha * (split.growth if split else 1), path.best)
+    alpha = path.best_alpha * (split.growth if split else 1)
+    return run.solve_chosen(run.problem(misfit, TracePenalty(alpha)), path.best)
 
 
 def _with_constant(result: Result, constant: float) -> Result:

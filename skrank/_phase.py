@@ -4,20 +4,19 @@ from typing import Any
 
 import numpy as np
 
-from ._measured.base import MeasurementRegressor, Task, real_columns
+from ._measured.base import MeasurementRegressor, real_columns
 from ._measured.eigengap import eigengap_bound
 from ._measured.pilot import Fit
-from ._measured.reading import halves, read_matrix
-from ._measured.start import fit_amplitudes, spectral_start
+from ._measured.reading import read_matrix
+from ._measured.start import fit_amplitudes, fit_plausible_amplitudes, spectral_start
+from ._measured.task import Task
 from ._parameters import AUTO, NON_NEGATIVE, NONE, POSITIVE, given, one_of
 from ._run import Units
 from ._solvers.arrays import Array
-from ._solvers.designs import Design
 from ._solvers.domains import Domain, TraceBall
 from ._solvers.driver import Result
-from ._solvers.forms import Bilinear, Quadratic
 from ._solvers.low_rank import LowRank
-from ._solvers.measurements import Measurement
+from ._solvers.misfit import ArrayMisfit
 from ._solvers.sparse_blocks import L1, BoundedBlock, SparseBlock
 
 LARGE = 2000
@@ -79,7 +78,7 @@ class RankOnePhaseRecovery(MeasurementRegressor):
         without noise, and NaN for the absolute loss.
     outliers_ : ndarray of bool, of shape (n_measurements,)
         Where the residual exceeds both the Huber threshold and 3.5 robust standard deviations.
-        All False for plain least squares.
+        All False for plain least squares; not set by a fit to a Dask array.
     huber_threshold_ : float
         The threshold used, with ``loss="huber"``.
     objective_, dual_gap_ : float
@@ -96,9 +95,16 @@ class RankOnePhaseRecovery(MeasurementRegressor):
         The convex solver's progress.
     path_ : dict of ndarray
         With an automatic bound, the unpenalised fits up to the chosen rank: ``rank``,
-        ``trace_bound``, the noise level ``error``, and the penalty ``alpha`` that admits no more.
+        ``trace_bound``, the noise level ``error``, and the penalty ``alpha`` that admits no more;
+        ``chosen`` marks the last.
     n_features_in_, feature_names_in_
         As in scikit-learn.
+
+    Notes
+    -----
+    `transform` gives the measurements with their signs or phases restored: ``X @ signal_`` as a
+    column, or ``A @ signal_`` and ``B @ signal_`` if bilinear. For a complex signal it gives the
+    real parts and then the imaginary parts.
 
     Examples
     --------
@@ -166,7 +172,7 @@ class RankOnePhaseRecovery(MeasurementRegressor):
     def _robust(self) -> bool:
         return self.loss != "squared" or bool(self.outlier_bound)
 
-    def _read_X(self, X: Any, reset: bool) -> Any:
+    def _read_X(self, X: Any, reset: bool = False) -> Any:
         matrix = read_matrix(X, allow_complex=True)
         self._check_width(X, matrix, reset)
         if self.measurement == "bilinear" and matrix.shape[1] % 2:
@@ -174,71 +180,55 @@ class RankOnePhaseRecovery(MeasurementRegressor):
                 f"With measurement='bilinear', X is [A | B] with halves of equal width, but it has "
                 f"{matrix.shape[1]} feature(s). Pass np.hstack([A, B])."
             )
+        if reset:
+            size = matrix.shape[1] // (2 if self.measurement == "bilinear" else 1)
+            self._layout_fields = self.measurement, (size, size), True
         return matrix
-
-    def _parts(self, matrix: Any) -> list[Any]:
-        if self.measurement == "quadratic":
-            return [matrix, matrix]
-        return list(halves(matrix, matrix.shape[1] // 2))
-
-    def _form(self, designs: list[Design]) -> Measurement:
-        if self.measurement == "quadratic":
-            return Quadratic(designs[0])
-        return Bilinear(designs[0], designs[1], hermitian=True)
 
     def _block(self, units: Units, target_unit: float) -> SparseBlock | None:
         radius = given(self.outlier_bound, target_unit)
         return None if radius is None else BoundedBlock(L1(), float(radius))
 
     def _search(self, task: Task) -> Fit:
-        pilot, misfit = task.pilot, task.problem.data
+        pilot, misfit = task.pilot, task.data.misfit
         start = misfit.zero()
         if self.measurement == "quadratic":
-            start = spectral_start(task.designs[0], misfit, task.run.rng)
-            start = start if pilot.robust else fit_amplitudes(misfit, start, pilot.precision)
+            start = spectral_start(misfit, pilot.robust, task.run.rng)
+            if isinstance(misfit, ArrayMisfit) and pilot.robust:
+                start = fit_plausible_amplitudes(misfit, start)
+            elif isinstance(misfit, ArrayMisfit):
+                start = fit_amplitudes(misfit, start, pilot.precision)
         wide = pilot.search(start, min(SEARCH_RANK, task.problem.rank_limit))
-        if wide.matrix.rank <= 1:
-            return wide
-        fit = pilot.settle(wide.matrix.select(slice(1)))
-        for earlier, _ in pilot.path:
+        fit = wide if wide.matrix.rank <= 1 else pilot.settle(wide.matrix.select(slice(1)))
+        for earlier, _ in pilot.path if fit is not wide else ():
             fit = pilot.better(fit, earlier) if earlier.matrix.rank == 1 else fit
-        if not fit.exact and pilot.spread(wide.matrix) < 0.3 * pilot.spread(fit.matrix):
+        if fit.exact or fit.threshold == pilot.least_threshold < pilot.easy_threshold:
+            return fit
+        if misfit.count < 3 * misfit.shape[0]:
+            task.doubt = "with under three measurements an unknown, a wrong signal passes for noise"
+        elif fit is not wide and pilot.spread(wide.matrix) < 0.3 * pilot.spread(fit.matrix):
             task.doubt = f"a mixture of {wide.matrix.rank} signals fits far better than any one did"
         return fit
 
     def _affordable_bound(self, task: Task) -> Domain | None:
         # With noise, the convex optimum near the true trace has a rank that grows with the size.
         size = task.problem.misfit.shape[0]
-        if size <= LARGE or not task.run.refits or self._pilot_fit(task).exact:
+        if size <= LARGE or not task.run.refits or task.pilot_fit().exact:
             return None
-        return TraceBall(self._pilot_fit(task).matrix.trace_norm * LARGE / (2 * size))
+        return TraceBall(task.pilot_fit().matrix.trace_norm * LARGE / (2 * size))
 
     def _keep(self, task: Task, result: Result, model: LowRank) -> None:
         self.signal_ = model.select(slice(1)).factors()[1].sum(axis=1)
         self.eigengap_bound_ = eigengap_bound(task.problem, result) * task.run.units.gradient
-        self._n_features_out = len(task.designs) * (2 if np.iscomplexobj(self.signal_) else 1)
+        images = 2 if self.measurement == "bilinear" else 1
+        self._n_features_out = images * (2 if np.iscomplexobj(self.signal_) else 1)
 
     def _images(self, matrix: Any) -> list[Array]:
-        return [design.apply(self.signal_[:, None]) for design in self._designs(matrix)[0]]
+        return [design.apply(self.signal_[:, None]) for design in self._layout.designs(matrix)]
 
     def _predict(self, matrix: Any) -> Array:
         images = self._images(matrix)
         return np.ascontiguousarray((images[0] * images[-1].conj()).real[:, 0])
 
-    def transform(self, X: Any) -> Array:
-        """The measurements with their signs or phases restored: ``X @ signal_``.
-
-        Parameters
-        ----------
-        X : array, data frame, sparse matrix or LinearOperator
-            As in `fit`.
-
-        Returns
-        -------
-        ndarray of shape (n_measurements, n_columns)
-            One column, or ``A @ signal_`` and ``B @ signal_`` if bilinear. For a complex signal,
-            the real parts and then the imaginary parts.
-        """
-        matrix = self._read_fitted(X)
-        with self._threads():
-            return real_columns(np.hstack(self._images(matrix)), self.signal_)
+    def _transform(self, matrix: Any) -> Array:
+        return real_columns(np.hstack(self._images(matrix)), self.signal_)

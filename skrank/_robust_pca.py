@@ -20,6 +20,7 @@ from ._run import Run, Units, working_unit
 from ._solvers.arrays import Array
 from ._solvers.dense import DenseMisfit, residual_of, tall_copy, typical_entry
 from ._solvers.losses import Squared
+from ._solvers.low_rank import LowRank
 from ._solvers.sparse_blocks import L1, Norm
 from ._solvers.sparse_norms import GroupNorm, Lp
 
@@ -189,7 +190,12 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, TraceNormEsti
             self.center_ = _centre(X, table, self.center)
             if self.center:
                 table = table - self.center_
-            outcome, unit = self._solve(run, table), run.units.matrix
+            task = self._task(run, table)
+            result, block = task.solve(self._start(task, run.units))
+            self._record(result, run.units)
+            refits = run.refits and not (self.entry_alpha and self.refit == "auto")
+            outcome, unit = conclude(task, result, block, refits), run.units.matrix
+            del task  # with its copy of the data, before the results are formed
             self.low_rank_ = self._record_model(outcome.matrix, run.units).dense()
             rule = outcome.rule.scaled(unit)
             self._row_rule = asdict(rule)
@@ -199,12 +205,7 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, TraceNormEsti
                 self.sparse_ = np.multiply(outcome.sparse, unit, out=outcome.sparse)
             if self.center:
                 self.low_rank_ += self.center_
-            (size, squares), (l1, l2) = outcome.sparse_norms, outcome.sparse_weights
-            self.sparse_alpha_ = float(l1 * run.units.gradient + l2)
-            share = l2 / self.sparse_alpha_ if l2 else 0.0
-            self.sparse_bound_ = (1 - share) * size * unit + 0.5 * share * squares * unit**2
-            if given(self.sparse_bound) is not None:
-                self.sparse_bound_ = float(self.sparse_bound)
+            self._record_sparse(outcome, run.units)
         return self
 
     def transform(self, X: Any) -> Array:
@@ -239,19 +240,23 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, TraceNormEsti
         with self._threads():
             return -held_out_errors(self._rule, self._centred(X), self.components_.T)
 
-    def _solve(self, run: Run, table: Array) -> Outcome:
+    def _task(self, run: Run, table: Array) -> Task:
         unit = working_unit(typical_entry(table))
         run.units = Units(unit, unit if self.loss == "absolute" else unit**2)
         flipped = table.shape[0] < table.shape[1]
-        task = Task(run, tall_copy(table, unit), self._specification(run.units, flipped))
-        warm = None
-        if self.warm_start:
-            warm = self._warm_start(DenseMisfit.of(task.table, Squared(), self.psd), run.units)
-        result, block = task.solve(warm)
-        self._record(result, run.units)
-        refits = run.refits and not (self.entry_alpha and self.refit == "auto")
-        name = "l1" if self.loss == "absolute" else self.sparse_norm
-        return conclude(task, result, block, name, flipped, refits)
+        return Task(run, tall_copy(table, unit), self._specification(run.units, flipped))
+
+    def _start(self, task: Task, units: Units) -> LowRank | None:
+        if not self.warm_start:
+            return None
+        return self._warm_start(DenseMisfit.of(task.table, Squared(), self.psd), units)
+
+    def _record_sparse(self, outcome: Outcome, units: Units) -> None:
+        (size, squares), (l1, l2) = outcome.sparse_norms, outcome.sparse_weights
+        self.sparse_alpha_ = float(l1 * units.gradient + l2)
+        quadratic = l2 / self.sparse_alpha_ if l2 else 0.0
+        norm = ((1 - quadratic) * size + 0.5 * quadratic * squares * units.matrix) * units.matrix
+        self.sparse_bound_ = float(norm if given(self.sparse_bound) is None else self.sparse_bound)
 
     def _specification(self, units: Units, flipped: bool) -> Specification:
         name = "l1" if self.loss == "absolute" else self.sparse_norm
@@ -262,6 +267,8 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, TraceNormEsti
         if name == "elastic_net" and self.l1_ratio < 1:
             elastic = self.l1_ratio, (1 - self.l1_ratio) * units.matrix
         return Specification(
+            name=name,
+            flipped=flipped,
             norm=norm,
             bound=given(self.sparse_bound, units.matrix),
             penalty=given(self.sparse_alpha, units.gradient),

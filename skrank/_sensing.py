@@ -6,19 +6,17 @@ from typing import Any
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from ._measured.base import MeasurementRegressor, Task, real_columns
-from ._measured.choice import separate, solve_at, without_sparse
+from ._measured.base import MeasurementRegressor, real_columns
+from ._measured.choice import separate, without_sparse
 from ._measured.pilot import Fit
-from ._measured.reading import halves, read_matrix
+from ._measured.reading import read_matrix
+from ._measured.task import Task
 from ._memory import require_memory
 from ._parameters import AUTO, NON_NEGATIVE, NONE, POSITIVE, Rule, given, one_of
-from ._run import Run, Units
+from ._run import Units
 from ._solvers.arrays import Array
-from ._solvers.designs import Design
 from ._solvers.driver import Result
-from ._solvers.forms import Bilinear, Linear, Quadratic
 from ._solvers.low_rank import LowRank
-from ._solvers.measurements import Measurement
 from ._solvers.sparse_blocks import L1, BoundedBlock, SparseBlock
 
 SHAPE = Rule(
@@ -90,7 +88,7 @@ class HuberMatrixSensing(MeasurementRegressor):
         Its sparse part, with ``sparse_bound``.
     outliers_ : ndarray of bool, of shape (n_measurements,)
         Where the residual exceeds both the Huber threshold and 3.5 robust standard deviations.
-        All False for plain least squares.
+        All False for plain least squares; not set by a fit to a Dask array.
     huber_threshold_ : float
         The threshold used, with ``loss="huber"``.
     objective_, dual_gap_ : float
@@ -107,9 +105,16 @@ class HuberMatrixSensing(MeasurementRegressor):
         The convex solver's progress.
     path_ : dict of ndarray
         With an automatic bound, the unpenalised fits up to the chosen rank: ``rank``,
-        ``trace_bound``, the noise level ``error``, and the penalty ``alpha`` that admits no more.
+        ``trace_bound``, the noise level ``error``, and the penalty ``alpha`` that admits no more;
+        ``chosen`` marks the last.
     n_features_in_, feature_names_in_
         As in scikit-learn.
+
+    Notes
+    -----
+    With ``W = U·diag(singular_values_)·Vᴴ``, `transform` gives ``X @ V`` if quadratic (the real
+    parts and then the imaginary parts, if complex), ``[A @ U | B @ V]`` if bilinear, and each
+    ``Uᵀ Aᵢ V``, flattened, if linear.
 
     Examples
     --------
@@ -181,8 +186,8 @@ class HuberMatrixSensing(MeasurementRegressor):
         self.n_jobs = n_jobs
         self.verbose = verbose
 
-    def _read_X(self, X: Any, reset: bool) -> Any:
-        shape = self.shape if reset else self._shape
+    def _read_X(self, X: Any, reset: bool = False) -> Any:
+        shape = self.shape if reset else self._layout.shape
         if isinstance(X, list | tuple) and self.measurement == "linear":
             X = np.asarray(X)
         if len(getattr(X, "shape", ())) == 3:
@@ -194,7 +199,8 @@ class HuberMatrixSensing(MeasurementRegressor):
         matrix = read_matrix(X, allow_complex=self.measurement == "quadratic")
         self._check_width(X, matrix, reset)
         if reset:
-            self._shape: tuple[int, int] = self._checked_shape(shape, matrix.shape[1])
+            shape = self._checked_shape(shape, matrix.shape[1])
+            self._layout_fields = self.measurement, shape, self.measurement == "quadratic"
         return matrix
 
     def _checked_shape(self, shape: Any, width: int) -> tuple[int, int]:
@@ -218,18 +224,6 @@ class HuberMatrixSensing(MeasurementRegressor):
             )
         return int(p), int(q)
 
-    def _parts(self, matrix: Any) -> list[Any]:
-        if self.measurement == "bilinear":
-            return list(halves(matrix, self._shape[0]))
-        return [matrix] * (2 if self.measurement == "quadratic" else 1)
-
-    def _form(self, designs: list[Design]) -> Measurement:
-        if self.measurement == "bilinear":
-            return Bilinear(designs[0], designs[1])
-        if self.measurement == "linear":
-            return Linear(designs[0], self._shape)
-        return Quadratic(designs[0])
-
     def _block(self, units: Units, target_unit: float) -> SparseBlock | None:
         if self.sparse_bound is None:
             return None
@@ -245,15 +239,6 @@ class HuberMatrixSensing(MeasurementRegressor):
             return task.pilot.search(task.problem.misfit.zero(), task.problem.rank_limit)
         task.pilot, fit, task.rough = separate(task.run, task.problem, task.pilot)
         return fit
-
-    def _solve_chosen(self, task: Task, run: Run) -> Result:
-        fit = self._pilot_fit(task)
-        if task.rough is None:
-            return super()._solve_chosen(task, run)
-        # Above the noise, the gradient is proportional to the threshold.
-        ratio = min(getattr(self, "huber_threshold_", np.inf) / task.target_unit, fit.threshold)
-        alpha = task.rough.alpha * (ratio / fit.threshold if ratio < fit.threshold else 1)
-        return solve_at(run, task.problem, alpha, task.rough.matrix, task.rough.sparse)
 
     def _refit(self, task: Task, result: Result) -> LowRank:
         if result.sparse is not None:
@@ -291,30 +276,16 @@ class HuberMatrixSensing(MeasurementRegressor):
         return low_rank if self.sparse_ is None else low_rank + self.sparse_
 
     def _predict(self, matrix: Any) -> Array:
-        form = self._form(self._designs(matrix)[0])
+        form = self._layout.form(self._layout.designs(matrix))
         if self.sparse_ is not None:
             return form.measure_sparse(self.matrix_)
         return form.measure(self._model())
 
-    def transform(self, X: Any) -> Array:
-        """The measurements in the recovered subspace, with ``W = U·diag(singular_values_)·Vᴴ``.
-
-        Parameters
-        ----------
-        X : array, data frame, sparse matrix or LinearOperator
-            As in `fit`.
-
-        Returns
-        -------
-        ndarray of shape (n_measurements, n_columns)
-            ``X @ V`` if quadratic (real parts, then imaginary parts, if complex);
-            ``[A @ U | B @ V]`` if bilinear; each ``Uᵀ Aᵢ V``, flattened, if linear.
-        """
-        matrix, model = self._read_fitted(X), self._model()
+    def _transform(self, matrix: Any) -> Array:
+        model = self._model()
         if not model.rank:
             return np.zeros((matrix.shape[0], 0))
-        linear = self.measurement == "linear"
+        linear = self._layout.kind == "linear"
         bases = [np.kron(model.left, model.right)] if linear else [model.left, model.right]
-        with self._threads():
-            pairs = zip(self._designs(matrix)[0], bases, strict=False)
-            return real_columns(np.hstack([d.apply(basis) for d, basis in pairs]), model.right)
+        pairs = zip(self._layout.designs(matrix), bases, strict=False)
+        return real_columns(np.hstack([design.apply(basis) for design, basis in pairs]), model.right)

@@ -109,6 +109,14 @@ def test_nothing_to_hold_out():
     assert_allclose(fit.predict([[0, 4], [2, 7]]), 3, atol=1)
 
 
+def test_many_users_with_one_rating_each_get_the_offsets():
+    items = np.arange(20_000) % 2000
+    ratings = items % 5 + np.random.default_rng(0).normal(0, 0.3, len(items))
+    fit = TraceNormRecommender().fit(np.column_stack([np.arange(len(items)), items]), ratings)
+    assert fit.rank_ == 0 and fit.converged_
+    assert_allclose(fit.predict([[0, 1], [1, 4]]), [1, 4], atol=0.5)
+
+
 def test_unknown_ids_get_what_is_known(model):
     level = model.global_offset_
     expected = [level + model.user_offsets_[0], level + model.item_offsets_[1], level]

@@ -2,58 +2,34 @@
 
 import warnings
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from copy import copy
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
 from sklearn.base import ClassNamePrefixFeaturesOutMixin, RegressorMixin, TransformerMixin
-from sklearn.metrics import d2_absolute_error_score
 from sklearn.utils.validation import check_is_fitted
 
 from .._base import RecoveryWarning, TraceNormEstimator
+from .._dask_input import by_rows, map_rows
 from .._input import check_features
 from .._parameters import given
-from .._run import Run, Units, working_unit
+from .._run import Run, Units
 from .._solvers.arrays import Array, typical_size
-from .._solvers.designs import Design
+from .._solvers.blocks import Blocks, is_dask
 from .._solvers.domains import Domain, TracePenalty
 from .._solvers.driver import Result
-from .._solvers.losses import Absolute, Huber, Loss, Squared
+from .._solvers.losses import Absolute, Squared
 from .._solvers.low_rank import LowRank
-from .._solvers.measurements import Measurement
-from .._solvers.misfit import ArrayMisfit
-from .._solvers.problem import Problem
 from .._solvers.sparse_blocks import SparseBlock
 from . import diagnosis
-from .choice import choose_threshold, limited, solve_from_pilot
+from .data import Layout, Rows, load, remote_rows
 from .noise import OUTLIER_CUT, freedom, robust_spread
 from .pilot import LEAST_THRESHOLD, Fit, Pilot
-from .reading import (
-    WeightedMisfit,
-    entry_size,
-    make_design,
-    merge_repeats,
-    read_vector,
-    read_weights,
-    require_adjoint,
-    weighted_sample,
-)
-
-TRIAL_ITERATIONS = 12
-
-
-@dataclass(eq=False)
-class Task:
-    """One fit's data in the solver's units, and what has been learned about them so far."""
-
-    run: Run
-    problem: Problem
-    designs: list[Design]
-    target_unit: float
-    pilot: Pilot
-    fit: Fit | None = None  # the pilot's answer, if anything needed it
-    rough: Result | None = None  # a convex fit made on the way to that answer
-    doubt: str | None = None
+from .reading import merge_repeats, require_adjoint, weighted_sample
+from .scoring import d2_score
+from .task import Task
 
 
 class MeasurementRegressor(
@@ -65,17 +41,12 @@ class MeasurementRegressor(
     loss: str
     huber_threshold: Any
     tol: float
+    _n_features_out: int
+    _layout_fields: tuple[str, tuple[int, int], bool]
 
     @abstractmethod
-    def _read_X(self, X: Any, reset: bool) -> Any:
-        """X as a finite array, sparse matrix or operator with two axes."""
-
-    @abstractmethod
-    def _parts(self, matrix: Any) -> list[Any]:
-        """The factors of the measurements: X twice if they are quadratic, A and B, or X alone."""
-
-    @abstractmethod
-    def _form(self, designs: list[Design]) -> Measurement: ...
+    def _read_X(self, X: Any, reset: bool = False) -> Any:
+        """X as a finite matrix or operator. With ``reset``, it sets ``_layout_fields``."""
 
     @abstractmethod
     def _block(self, units: Units, target_unit: float) -> SparseBlock | None: ...
@@ -91,6 +62,20 @@ class MeasurementRegressor(
     @abstractmethod
     def _predict(self, matrix: Any) -> Array: ...
 
+    @abstractmethod
+    def _transform(self, matrix: Any) -> Array: ...
+
+    def _affordable_bound(self, task: Task) -> Domain | None:
+        """An automatic bound set by cost, where the one that noise suggests is out of reach."""
+        return None
+
+    def _refit(self, task: Task, result: Result) -> LowRank:
+        return task.refit(result.matrix)
+
+    @property
+    def _layout(self) -> Layout:
+        return Layout(*self._layout_fields)
+
     @property
     def _robust(self) -> bool:
         return self.loss != "squared"
@@ -100,7 +85,7 @@ class MeasurementRegressor(
 
         Parameters
         ----------
-        X : array, data frame, sparse matrix or LinearOperator
+        X : array, data frame, sparse matrix, LinearOperator or Dask array
             One row for each measurement, laid out as ``measurement`` says.
         y : array of shape (n_measurements,)
             The measured values, which are real.
@@ -111,185 +96,137 @@ class MeasurementRegressor(
         -------
         self
         """
-        with self._fitting() as run:
+        with self._fitting(X, y) as run:
             if y is None:
                 raise ValueError(
                     f"{type(self).__name__} requires y to be passed, but the target y is None."
                 )
-            matrix = self._read_X(X, reset=True)
-            y = read_vector(y, "y", matrix.shape[0])
-            weights = read_weights(sample_weight, len(y))
-            require_adjoint(matrix)
-            for stale in ("path_", "huber_threshold_"):
+            for stale in ("path_", "huber_threshold_", "outliers_"):
                 self.__dict__.pop(stale, None)
-
-            task = self._prepare(run, matrix, y, weights)
-            result = self._solve(task)
+            rows = self._read(X, y, sample_weight, reset=True)
+            task = self._prepare(run, rows)
+            task.domain = task.domain or self._affordable_bound(task)
+            if self.loss == "huber":
+                result = task.solve_huber(given(self.huber_threshold, task.data.scales.target))
+                self.huber_threshold_ = task.threshold * task.data.scales.target
+            else:
+                result = task.solve(Absolute() if self.loss == "absolute" else Squared())
             self._record(result, run.units)
             model = self._refit(task, result) if run.refits else result.matrix
             self._keep(task, result, self._record_model(model, run.units))
-            self._record_path(task)
-            self.outliers_ = self._flag_outliers(task, matrix, y, weights)
-            if doubt := self._doubt(task, model):
-                warnings.warn(
-                    f"The data do not determine the solution: {doubt}. Add measurements, or more "
-                    "varied ones.",
-                    RecoveryWarning,
-                    stacklevel=2,
-                )
+            if run.domain is None:
+                self.path_ = task.path(result.alpha)
+            if isinstance(rows, Rows):
+                self.outliers_ = self._flag_outliers(task, rows)
+            self._warn_if_undetermined(task)
         return self
 
-    def _designs(self, matrix: Any, rescale: bool = False) -> tuple[list[Design], float]:
-        """The distinct designs, and the factor that their scales put on a measurement."""
-        parts = self._parts(matrix)
-        distinct = parts[:1] if parts[0] is parts[-1] else parts
-        scales = [1 / working_unit(entry_size(part)) if rescale else 1.0 for part in distinct]
-        factor = scales[0] * scales[-1] if len(parts) == 2 else scales[0]
-        return list(map(make_design, distinct, scales)), factor
+    def _read(self, X: Any, y: Any, sample_weight: Any, reset: bool) -> Rows | Blocks:
+        if not is_dask(X):
+            return Rows.read(partial(self._read_X, reset=reset), X, y, sample_weight)
+        X = self._read_dask(X, reset)
+        return remote_rows(self._for_workers()._read_X, X, y, sample_weight)
 
-    def _prepare(self, run: Run, matrix: Any, y: Array, weights: Array | None) -> Task:
-        if self._block(Units(), 1.0) is None:  # a bound on errors counts each row apart
-            matrix, y, weights = merge_repeats(matrix, y, weights)
-        weight_unit = 1.0
-        if weights is not None:
-            y, weight_unit = np.where(weights > 0, y, 0.0), float(weights[weights > 0].mean())
-            weights = None if np.ptp(weights) == 0 else weights / weight_unit
-        designs, factor = self._designs(matrix, rescale=True)
-        unit = working_unit(typical_size(y) if self._robust else float(np.abs(y).max()))
-        loss_unit = weight_unit * unit * (1 if self.loss == "absolute" else unit)
-        run.units = Units(unit * factor, loss_unit)
-        if not all(0 < size < np.inf for size in (run.units.matrix, loss_unit)):
+    def _read_dask(self, X: Any, reset: bool) -> Any:
+        """Check the layout of X on a stand-in row. The workers check its values."""
+        X = by_rows(X)
+        self._read_X(np.ones((1, *X.shape[1:]), X.dtype), reset)
+        return X
+
+    def _for_workers(self) -> Self:
+        light = copy(self)
+        for name in ("outliers_", "history_", "_convex_factors", "feature_names_in_"):
+            light.__dict__.pop(name, None)
+        return light
+
+    def _prepare(self, run: Run, rows: Rows | Blocks) -> Task:
+        has_block = self._block(Units(), 1.0) is not None
+        if isinstance(rows, Rows):
+            require_adjoint(rows.matrix)
+            if not has_block:  # a bound on errors counts each row apart
+                rows = Rows(*merge_repeats(rows.matrix, rows.y, rows.weights))
+        elif has_block or self.loss == "absolute" or self.solver not in ("auto", "factored"):
+            raise ValueError(
+                "A Dask array needs solver='auto' or 'factored', loss='squared' or 'huber', and no "
+                "outlier_bound or sparse_bound. For the others, pass X.compute()."
+            )
+        data = load(rows, self._layout, self._robust)
+        unit = data.scales.target
+        objective = data.scales.weight * unit * (1 if self.loss == "absolute" else unit)
+        if not all(0 < size < np.inf for size in (data.scales.matrix, objective)):
             raise ValueError(
                 "At this scale of X and y, the solution or its objective is beyond the range of "
                 "floating point. Rescale them."
             )
-
-        misfit = WeightedMisfit(self._form(designs), Squared(weights), y / unit)
+        run.units = Units(data.scales.matrix, objective)
         threshold = given(self.huber_threshold, unit) if self.loss == "huber" else None
-        pilot = Pilot(misfit, threshold if self._robust else np.inf, self.tol, run.rng)
-        block = self._block(run.units, unit)
-        problem = run.problem(misfit, run.domain or TracePenalty(0.0), block=block)
-        return Task(run, problem, designs, unit, pilot)
+        pilot = Pilot(data.misfit, threshold if self._robust else np.inf, self.tol, run.rng)
+        problem = run.problem(data.misfit, TracePenalty(0.0), block=self._block(run.units, unit))
+        start = self._warm_start(data.misfit, run.units)
+        return Task(run, data, problem, pilot, self._search, run.domain, start)
 
-    def _pilot_fit(self, task: Task) -> Fit:
-        task.fit = task.fit or self._search(task)
-        return task.fit
-
-    def _solve(self, task: Task) -> Result:
-        run = task.run
-        domain = run.domain or self._affordable_bound(task)
-        task.problem = replace(task.problem, domain=domain or task.problem.domain)
-        if self.loss != "huber":
-            return self._solve_under(
-                task, run, Absolute() if self.loss == "absolute" else None, domain
+    def _warn_if_undetermined(self, task: Task) -> None:
+        rank = min(self.rank_, task.fit.matrix.rank if task.fit else 1)
+        doubt = diagnosis.structural(task.data, self.measurement, rank) or task.doubt
+        if doubt and not task.data.all_zero:
+            warnings.warn(
+                f"The data do not determine the solution: {doubt}. Add measurements, or more "
+                "varied ones.",
+                RecoveryWarning,
+                stacklevel=3,
             )
-        if threshold := given(self.huber_threshold, task.target_unit):
-            return self._solve_under(task, run, Huber(float(threshold)), domain)
-        fit = self._pilot_fit(task)
-        threshold = choose_threshold(task.pilot, fit, domain)
-        # A tiny threshold is quick only while the convex optimum stays that close to the data.
-        while run.settings.solver == "auto" and threshold < task.pilot.easy_threshold:
-            brief = limited(run, min(self.max_iter, TRIAL_ITERATIONS))
-            result = self._solve_under(task, brief, Huber(threshold), domain)
-            if result.converged or self.max_iter <= TRIAL_ITERATIONS:
-                return result
-            threshold *= 30
-        return self._solve_under(task, run, Huber(threshold), domain)
 
-    def _solve_under(
-        self, task: Task, run: Run, loss: Loss | None, domain: Domain | None
-    ) -> Result:
-        if isinstance(loss, Huber):
-            self.huber_threshold_ = float(loss.knee * task.target_unit)
-        misfit = task.problem.misfit if loss is None else task.problem.misfit.with_loss(loss)
-        task.problem = replace(task.problem, misfit=misfit)
-        if domain is None:
-            return self._solve_chosen(task, run)
-        start = self._warm_start(misfit, task.run.units) or (task.fit and task.fit.matrix)
-        return run.solve(task.problem, start)
-
-    def _affordable_bound(self, task: Task) -> Domain | None:
-        """An automatic bound set by cost, where the one that noise suggests is out of reach."""
-        return None
-
-    def _solve_chosen(self, task: Task, run: Run) -> Result:
-        return solve_from_pilot(run, task.problem, self._pilot_fit(task))
-
-    def _refit(self, task: Task, result: Result) -> LowRank:
-        """Drop the ranks that only fit noise, and undo the shrinkage of the others."""
-        if not result.matrix.rank:
-            return result.matrix
-        fit = self._pilot_fit(task)
-        pilot, rank = task.pilot, min(result.matrix.rank, fit.matrix.rank)
-        if rank < fit.matrix.rank:
-            fit = pilot.settle(result.matrix)
-        elif not fit.exact:
-            fit = pilot.better(fit, pilot.settle(result.matrix.select(slice(rank))))
-        model = pilot.finish(fit)
-        assert isinstance(pilot.misfit, ArrayMisfit)
-        task.doubt = task.doubt or diagnosis.rival(pilot, fit, task.run.rng)
-        if not fit.exact:
-            task.doubt = task.doubt or diagnosis.only_noise(pilot, pilot.misfit, model)
-        return model
-
-    def _doubt(self, task: Task, model: LowRank) -> str | None:
-        if not task.problem.data.targets.any():
-            return None
-        rank = min(model.rank, task.fit.matrix.rank if task.fit else 1)
-        return (
-            diagnosis.too_few(task.problem.misfit, rank)
-            or (diagnosis.unseen(task.designs) if self.measurement != "linear" else None)
-            or (diagnosis.disconnected(*task.designs) if self.measurement == "quadratic" else None)
-            or task.doubt
-        )
-
-    def _record_path(self, task: Task) -> None:
-        if task.fit is None or task.run.domain is not None:
-            return
-        units, last = task.run.units, task.fit
-        steps = [(fit, top) for fit, top in task.pilot.path if fit.matrix.rank < last.matrix.rank]
-        fits = [*(fit for fit, _ in steps), last]
-        self.path_ = {
-            "alpha": np.array([*(top * units.gradient for _, top in steps), self.alpha_]),
-            "trace_bound": np.array([fit.matrix.trace_norm for fit in fits]) * units.matrix,
-            "rank": np.array([fit.matrix.rank for fit in fits]),
-            "error": np.sqrt([fit.variance for fit in fits]) * task.target_unit,
-        }
-
-    def _flag_outliers(self, task: Task, matrix: Any, y: Array, weights: Array | None) -> Array:
+    def _flag_outliers(self, task: Task, rows: Rows) -> Array:
         if not self._robust:
-            return np.zeros(len(y), bool)
-        residuals, misfit = self._predict(matrix) - y, task.problem.misfit
-        share = freedom(misfit, self.rank_) / misfit.count
-        spread = robust_spread(weighted_sample(residuals, weights), share if task.run.refits else 0)
-        least = LEAST_THRESHOLD * 10 * typical_size(weighted_sample(y, weights))
+            return np.zeros(len(rows.y), bool)
+        residuals, misfit = self._predict(rows.matrix) - rows.y, task.problem.misfit
+        share = freedom(misfit, self.rank_) / misfit.count if task.run.refits else 0.0
+        spread = robust_spread(weighted_sample(residuals, rows.weights), share)
+        least = 10 * LEAST_THRESHOLD * typical_size(weighted_sample(rows.y, rows.weights))
         if self.loss == "huber" and (self.huber_threshold != "auto" or not task.run.refits):
             least = self.huber_threshold_
         return np.abs(residuals) > max(OUTLIER_CUT * spread, least)
 
     def _check_width(self, X: Any, matrix: Any, reset: bool) -> None:
-        named = hasattr(X, "columns")
-        check_features(self, X if named else None, matrix.shape, reset=reset)
+        check_features(self, X if hasattr(X, "columns") else None, matrix.shape, reset=reset)
 
-    def _read_fitted(self, X: Any) -> Any:
+    def _apply(self, method: Callable[[Self, Any], Array], X: Any, *row_shape: int) -> Any:
+        """``method`` on the rows of X; lazily, if X is a Dask collection."""
+        if is_dask(X):
+            on_block = partial(self._for_workers()._apply, method)
+            return map_rows(self._read_dask(X, reset=False), on_block, *row_shape)
+        with self._threads():
+            return method(self, self._read_X(X))
+
+    def transform(self, X: Any) -> Array:
+        """The measurements in the recovered subspace; see the Notes of the class.
+
+        Parameters
+        ----------
+        X : array, data frame, sparse matrix, LinearOperator or Dask array
+            As in `fit`.
+
+        Returns
+        -------
+        ndarray of shape (n_measurements, n_columns)
+        """
         check_is_fitted(self)
-        return self._read_X(X, reset=False)
+        return self._apply(type(self)._transform, X, self._n_features_out)
 
     def predict(self, X: Any) -> Array:
         """The measurements that the fitted matrix gives.
 
         Parameters
         ----------
-        X : array, data frame, sparse matrix or LinearOperator
+        X : array, data frame, sparse matrix, LinearOperator or Dask array
             As in `fit`.
 
         Returns
         -------
         ndarray of shape (n_measurements,)
         """
-        matrix = self._read_fitted(X)
-        with self._threads():
-            return self._predict(matrix)
+        check_is_fitted(self)
+        return self._apply(type(self)._predict, X)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """D² on the absolute error: 1 is perfect, and 0 is no better than the median of ``y``.
@@ -305,10 +242,10 @@ class MeasurementRegressor(
         -------
         float
         """
-        predicted = self.predict(X)
-        y = read_vector(y, "y", len(predicted))
-        weights = read_weights(sample_weight, len(y))
-        return float(d2_absolute_error_score(y, predicted, sample_weight=weights))
+        check_is_fitted(self)
+        with self._threads():
+            rows = self._read(X, y, sample_weight, reset=False)
+            return d2_score(rows, self._for_workers()._predict)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

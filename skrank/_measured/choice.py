@@ -14,6 +14,7 @@ from .._solvers.losses import Huber
 from .._solvers.low_rank import LowRank
 from .._solvers.misfit import ArrayMisfit, Misfit
 from .._solvers.problem import Point, Problem
+from .._solvers.refine import polish
 from .noise import robust_spread
 from .pilot import Fit, Pilot
 
@@ -29,7 +30,8 @@ def choose_alpha(problem: Problem, fit: Fit) -> float:
         problem = replace(problem, misfit=problem.misfit.with_loss(loss), block=None)
     noise = Point(problem, fit.matrix, breadth=4).top
     highest = _highest_alpha(problem.misfit, fit) if fit.matrix.rank else np.inf
-    return scale * min(MARGIN * noise, highest)
+    negligible = fit.matrix.rank and noise <= 1e-7 * highest
+    return 0.0 if negligible else scale * min(MARGIN * noise, highest)
 
 
 def _highest_alpha(misfit: Misfit, fit: Fit) -> float:
@@ -71,6 +73,8 @@ def solve_at(
     run: Run, problem: Problem, alpha: float, start: LowRank, sparse: Array | None = None
 ) -> Result:
     """The certified fit for a chosen penalty, stated as the bound that shares its optimum."""
+    if not alpha:  # the start is an unconstrained optimum
+        return run.solve(replace(problem, domain=TraceBall(start.trace_norm)), start, sparse)
     if _fast(run):
         return run.solve(replace(problem, domain=ChosenBound(alpha)), start, sparse)
     found = run.trial(replace(problem, domain=TracePenalty(alpha)), start, sparse, tol=1e-4)
@@ -113,6 +117,26 @@ def _already_optimal(run: Run, problem: Problem, matrix: LowRank) -> Result | No
     )
 
 
+def without_dust(run: Run, problem: Problem, result: Result) -> Result:
+    """Drop the tiny atoms of a fit with no residual, where no gradient is left to remove them."""
+    matrix, domain = result.matrix, problem.domain
+    exact = result.converged and result.gap == result.objective and problem.misfit.smooth
+    if not (exact and domain.bounded and _fast(run) and matrix.rank > 1):
+        return result
+    drops = matrix.values[:-1] / matrix.values[1:]
+    if drops.max() < 30:
+        return result
+    lean = polish(problem.misfit, matrix.select(slice(1 + np.argmax(drops >= 30))), 1e-4, 60)
+    lean = lean.scaled(min(1.0, domain.radius / lean.trace_norm))
+    cleaned = _already_optimal(run, problem, lean)
+    if cleaned is None:
+        return result
+    history = {name: column.copy() for name, column in result.history.items()}
+    for name in ("objective", "dual_gap", "rank"):
+        history[name][-1] = cleaned.history[name][0]
+    return replace(cleaned, trace_bound=domain.radius, history=history)
+
+
 def without_sparse(misfit: ArrayMisfit, sparse: Array) -> ArrayMisfit:
     """What is left for the low-rank part to explain."""
     return replace(misfit, targets=misfit.targets - misfit.measurement.measure_sparse(sparse))
@@ -139,7 +163,12 @@ def separate(run: Run, problem: Problem, pilot: Pilot) -> tuple[Pilot, Fit, Resu
         wanted = choose_alpha(
             replace(current, misfit=pilot.misfit.with_loss(loss), block=None), fit
         )
-        steady = fit.threshold >= 0.7 * previous.threshold
-        if not highest or (steady and (wanted >= 0.7 * share * highest or share <= 1e-4)):
+        # Until the noise level stops falling, it may be the sparse part that passes for noise.
+        falling = fit.variance < 0.6 * previous.variance and not fit.exact
+        if np.isfinite(fit.threshold):
+            falling = falling or fit.threshold < 0.7 * previous.threshold
+        if not highest or (not falling and (wanted >= 0.7 * share * highest or share <= 1e-4)):
             return pilot, fit, found
+        if falling and not pilot.robust:  # a falling threshold would lower the penalty by itself
+            wanted = 0.0
         share = max(min(share, wanted / highest), share / 4, 1e-4)

@@ -32,7 +32,7 @@ class Descent:
     def advance(self, steps: int, goal: float = 0.0) -> None:
         """Take this many steps, or fewer if the loss reaches ``goal``."""
         taken = 0
-        for self._position, _ in islice(self._steps, steps):  # noqa: B020
+        for self._position, *_ in islice(self._steps, steps):  # noqa: B020
             taken += 1
             if self.value <= goal:
                 return

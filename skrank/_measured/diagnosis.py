@@ -7,10 +7,10 @@ from scipy.sparse.csgraph import connected_components
 from .._solvers.arrays import Array, gaussian
 from .._solvers.designs import Design
 from .._solvers.low_rank import LowRank
-from .._solvers.misfit import ArrayMisfit, Misfit
+from .._solvers.misfit import Misfit
+from .data import Data
 from .noise import OUTLIER_CUT, freedom, robust_spread, stands_out
 from .pilot import Fit, Pilot
-from .reading import weighted_sample
 
 RIVAL_WORK = 2**20  # measurements times parameters, up to which a second fit costs little
 GRAPH_ENTRIES = 2**22
@@ -58,29 +58,42 @@ def disconnected(design: Design) -> str | None:
     )
 
 
-def only_noise(pilot: Pilot, misfit: ArrayMisfit, matrix: LowRank) -> str | None:
-    """Whether the fit explains no more than it would of pure noise about a constant."""
-    weights, targets = misfit.loss.weights, misfit.targets
-    residuals = weighted_sample(misfit.measurement.measure(matrix) - targets, weights)
-    centred = weighted_sample(targets, weights)
-    centred = centred - np.median(centred)
-    if pilot.robust:
-        inliers = np.abs(residuals) <= OUTLIER_CUT * robust_spread(residuals)
-        residuals, centred = residuals[inliers], centred[inliers]
+def structural(data: Data, kind: str, rank: int) -> str | None:
+    """What can be told from X alone."""
+    doubt = too_few(data.misfit, rank)
+    if data.designs and kind != "linear":
+        doubt = doubt or unseen(data.designs)
+    if data.designs and kind == "quadratic":
+        doubt = doubt or disconnected(data.designs[0])
+    return doubt
+
+
+def only_noise(pilot: Pilot, matrix: LowRank) -> str | None:
+    """Whether the fit explains less than twice what it would of pure noise about a constant."""
+    misfit = pilot.misfit
+    residuals, targets = misfit.residual_sample(matrix), misfit.residual_sample(misfit.zero())
     used = freedom(misfit, max(matrix.rank, 1))
-    left, total = np.mean(residuals**2), np.var(centred)
-    variance = left / max(1 - used / misfit.count, 0.05)
-    if left <= 1e-8 * np.mean(weighted_sample(targets, weights) ** 2) or stands_out(
-        0.5 * misfit.count * (total - left), used, variance
+    comparisons = []  # of the variance about a constant with that about the fit
+    if pilot.robust:
+        spread = robust_spread(residuals)
+        comparisons.append((robust_spread(targets - np.median(targets)) ** 2, spread**2))
+        inliers = np.abs(residuals) <= OUTLIER_CUT * spread
+        residuals, targets = residuals[inliers], targets[inliers]
+    comparisons.append((float(np.var(targets)), float(np.mean(residuals**2))))
+    unfitted = max(1 - used / misfit.count, 0.05)
+    if comparisons[-1][1] <= 1e-8 * np.mean(targets**2) or all(
+        stands_out(0.5 * misfit.count * (total - left), used, 2 * left / unfitted)
+        for total, left in comparisons
     ):
         return None
-    return "the fit explains no more of y than it would of pure noise"
+    return "the fit explains little more of y than it would of pure noise"
 
 
 def rival(pilot: Pilot, fit: Fit, rng: np.random.Generator) -> str | None:
     """Look, from a random start, for a distant matrix that fits as well."""
     misfit, matrix = pilot.misfit, fit.matrix
-    if not matrix.rank or misfit.count * freedom(misfit, matrix.rank) > RIVAL_WORK:
+    work = misfit.count * freedom(misfit, matrix.rank)
+    if not (misfit.in_memory and 0 < work <= RIVAL_WORK):
         return None
 
     def scattered(vectors: Array) -> Array:

@@ -4,6 +4,8 @@ Between an iterate and any optimum the gradient moves by at most ``√(2β·gap)
 eigenvalues does too. If the lowest stays negative and simple, every optimum lies along its vector.
 """
 
+from typing import Any
+
 import numpy as np
 
 from .._solvers import lapack
@@ -14,6 +16,8 @@ from .._solvers.forms import Bilinear, Quadratic
 from .._solvers.linear_maps import LinearMap
 from .._solvers.low_rank import LowRank
 from .._solvers.measurements import Measurement
+from .._solvers.misfit import ArrayMisfit
+from .._solvers.remote import RemoteMisfit
 from .._solvers.problem import Point, Problem
 from .._solvers.proof import LAPACK_SIDE, bound_complement
 
@@ -53,7 +57,18 @@ def _norms(design: Design, rng: np.random.Generator) -> tuple[float, float]:
     return whole, whole if rows is None else float(rows.max())
 
 
-def cheap_beta(measurement: Measurement, rng: np.random.Generator) -> float:
+def cheap_beta(misfit: Any) -> float:
+    """A proven β at about the cost of one gradient's spectrum."""
+    if isinstance(misfit, RemoteMisfit):
+        return misfit.blocks.reduce(cheap_beta)
+    return _heaviest(misfit) * _schur_bound(misfit.measurement, np.random.default_rng(0))
+
+
+def _heaviest(misfit: ArrayMisfit) -> float:
+    return 1.0 if misfit.loss.weights is None else float(misfit.loss.weights.max())
+
+
+def _schur_bound(measurement: Measurement, rng: np.random.Generator) -> float:
     """Schur's bound on the top eigenvalue of the entrywise product of ``AAᴴ`` and ``BBᴴ``."""
     if isinstance(measurement, Bilinear):
         first, second = _norms(measurement.first, rng), _norms(measurement.second, rng)
@@ -85,7 +100,6 @@ def eigengap_bound(problem: Problem, result: Result) -> float:
         problem = problem.eliminated()
     data, matrix, rng = problem.data, result.matrix, problem.rng
     gap = result.gap + 8 * EPSILON * result.objective
-    heaviest = 1.0 if data.loss.weights is None else float(data.loss.weights.max())
 
     def drift(beta: float) -> float:
         return float(2 * np.sqrt(2 * beta) * np.sqrt(gap))
@@ -99,9 +113,10 @@ def eigengap_bound(problem: Problem, result: Result) -> float:
         if hope <= 0:  # even the least possible β leaves nothing to prove
             return hope
     separation = _separation(Point(problem, matrix, result.sparse), estimate)
-    beta = heaviest * cheap_beta(data.measurement, rng)
-    count = len(data.targets)
-    if drift(beta) > 0.25 * separation > 0 and count * data.shape[0] ** 2 <= GRAM_WORK:
+    beta = cheap_beta(data)
+    affordable = data.in_memory and len(data.targets) * data.shape[0] ** 2 <= GRAM_WORK
+    if drift(beta) > 0.25 * separation > 0 and affordable:
+        count, heaviest = len(data.targets), _heaviest(data)
         least = data.curvature(matrix) / matrix.squared_norm()
         if drift(least) < separation:
             enough = max((0.25 * separation) ** 2 / (8 * gap), 2 * least) / heaviest

@@ -37,18 +37,18 @@ def huber_or_squared(threshold: float) -> Loss:
     return Huber(threshold) if np.isfinite(threshold) else Squared()
 
 
-class _Heuristic(Loss):
+class Heuristic(Loss):
     """A nonconvex loss, for fits at a fixed rank. Its only lower bound is 0."""
 
     def tally(self, measured: Array, targets: Array, slope: Array, level: float) -> Tally:
         return Tally(loss=self.value_and_slope(measured - targets)[0])
 
 
-class Biweight(_Heuristic):
+class Biweight(Heuristic):
     """Tukey's loss: ``r²/2`` near 0 and flat beyond ``cut``, so gross errors have no pull."""
 
-    def __init__(self, cut: float) -> None:
-        self.cut = cut
+    def __init__(self, cut: float, weights: Array | None = None) -> None:
+        self.cut, self.weights = cut, weights
 
     def value_and_slope(self, residual: Array) -> tuple[float, Array]:
         clipped = np.clip(residual, -self.cut, self.cut)
@@ -57,21 +57,23 @@ class Biweight(_Heuristic):
         return value, weighted * (1 - share) ** 2
 
 
-class Amplitude(_Heuristic):
-    """``½ Σ w·(√(measured + ε) − √(y + ε))²``, which is better conditioned than intensities."""
+class Amplitude(Heuristic):
+    """A loss on ``√(measured + ε) − √(y + ε)``, which is better conditioned than intensities."""
 
-    def __init__(self, targets: Array, softening: float) -> None:
-        self._shifted = targets + softening
+    def __init__(self, targets: Array, softening: float, loss: Loss) -> None:
+        self._shifted, self._loss = targets + softening, loss
         self._roots = np.sqrt(np.maximum(self._shifted, softening))
+        self._softening = softening
+
+    def differences(self, measured: Array) -> Array:
+        return np.sqrt(measured + self._softening) - self._roots
 
     def value_and_slope(self, residual: Array) -> tuple[float, Array]:
         roots = np.add(residual, self._shifted)
-        np.sqrt(roots, out=roots)
-        difference = roots - self._roots
-        weighted = self._weighted(difference)
-        value = 0.5 * inner(weighted, difference)
+        np.sqrt(np.maximum(roots, self._softening, out=roots), out=roots)
+        value, slope = self._loss.value_and_slope(roots - self._roots)
         roots *= 2
-        return value, np.divide(weighted, roots, out=roots)
+        return value, np.divide(slope, roots, out=roots)
 
 
 class _Moments(Huber):

@@ -76,8 +76,6 @@ def read_weights(sample_weight: Any, length: int) -> Array | None:
     weights = read_vector(sample_weight, "sample_weight", length)
     if weights.min() < 0:
         raise ValueError("sample_weight has negative values. Use 0 to leave a measurement out.")
-    if not weights.any():
-        raise ValueError("Every sample_weight is zero. At least one weight must be non-zero.")
     return weights
 
 
@@ -88,6 +86,8 @@ def merge_repeats(matrix: Any, y: Array, weights: Array | None) -> tuple[Any, Ar
     or repeating a row in place of weighting it, decide which one is returned.
     """
     if not isinstance(matrix, np.ndarray) or matrix.size > TINY_ENTRIES:
+        return matrix, y, weights
+    if weights is not None and not weights.any():
         return matrix, y, weights
     rows = np.column_stack([y, matrix])
     order = np.lexsort(rows.T)

@@ -4,37 +4,52 @@ import numpy as np
 
 from .._solvers import lapack
 from .._solvers.arrays import Array, adjoint, gaussian, inner, typical_size
-from .._solvers.designs import Design
+from .._solvers.losses import Squared
 from .._solvers.low_rank import LowRank
-from .._solvers.misfit import ArrayMisfit
+from .._solvers.misfit import ArrayMisfit, Misfit
+from .reading import weighted_sample
 from .descent import Descent
-from .noise import Amplitude
+from .noise import BIWEIGHT_CUT, Amplitude, Biweight, Heuristic, robust_spread
 
 LANCZOS_STEPS, ROUND_STEPS, MAX_ROUNDS = 14, 5, 60
+SOFTENING = 0.1
+CEILING = 12  # times the median: a real Gaussian measurement is brighter once in 50
 
 
-def spectral_start(design: Design, misfit: ArrayMisfit, rng: np.random.Generator) -> LowRank:
+class _Brightness(Heuristic):
+    """Its slope at W = 0 is how bright each measurement is, between bounds, less ``centre``."""
+
+    def __init__(self, size: float, ceiling: float, centre: float = 0.0) -> None:
+        self._size, self._ceiling, self._centre = size, ceiling, centre
+
+    def value_and_slope(self, residual: Array) -> tuple[float, Array]:
+        positive = np.maximum(-residual, 0)
+        brightness = positive / (positive + 0.5 * self._size) - self._centre
+        brightness[positive > self._ceiling * self._size] = 0
+        return 0.0, self._weighted(brightness)
+
+
+def spectral_start(misfit: Misfit, robust: bool, rng: np.random.Generator) -> LowRank:
     """The direction that the dim measurements avoid and the bright ones share.
 
     The weights are bounded, so that neither a gross error nor a heavy tail can steer it (after
     Luo, Alghamdi and Lu, whose optimal weight is ``1 − 1/y``).
     """
-    positive = np.maximum(misfit.targets, 0)
-    size = typical_size(positive)
+    zero = misfit.zero()
+    sample = misfit.residual_sample(zero)
+    size = typical_size(np.minimum(sample, 0))
     if not size:
-        return misfit.zero()
-    weights = np.ones(len(positive)) if misfit.loss.weights is None else misfit.loss.weights
-    brightness = positive / (positive + 0.5 * size)
-    slope = weights * (brightness - np.average(brightness, weights=weights))
-    energies = design.column_energies
-    whiten: Array = np.ones((design.shape[1], 1))
-    if energies is not None:
-        whiten[:, 0] = np.divide(1, np.sqrt(energies), where=energies > 0, out=0 * energies)
+        return zero
+    ceiling = (CEILING / 2 if misfit.dtype is complex else CEILING) if robust else np.inf
+    believed = sample[-sample <= ceiling * size]
+    centre = float(_Brightness(size, ceiling).value_and_slope(believed)[1].mean())
+    operator = misfit.with_loss(_Brightness(size, ceiling, centre)).evaluate(zero).gradient
+    whiten = np.ones((misfit.shape[1], 1))
+    whiten = whiten / np.sqrt(misfit.factor_curvatures(whiten, whiten, 1.0)[1])
 
-    operator = misfit.measurement.adjoint(slope)
-    steps = min(LANCZOS_STEPS, design.shape[1])
-    basis, images = (np.zeros((steps, design.shape[1]), design.dtype).T for _ in range(2))
-    vector = gaussian(rng, whiten.shape, design.dtype)
+    steps = min(LANCZOS_STEPS, misfit.shape[1])
+    basis, images = (np.zeros((steps, misfit.shape[1]), misfit.dtype).T for _ in range(2))
+    vector = gaussian(rng, whiten.shape, misfit.dtype)
     for step in range(steps):
         vector = lapack.orthonormalize(vector, basis[:, :step])
         if not vector.shape[1]:
@@ -44,8 +59,10 @@ def spectral_start(design: Design, misfit: ArrayMisfit, rng: np.random.Generator
         images[:, step : step + 1] = vector = whiten * operator.matmat(whiten * vector)
     direction = whiten * (basis @ lapack.eigh(adjoint(basis) @ images)[1][:, :1])
     atom = LowRank.from_factors(direction, direction)
-    measured = typical_size(misfit.measurement.measure(atom))
-    return atom.scaled(size / measured) if measured else misfit.zero()
+    # At about the right size, so that the difference of two residuals keeps its digits.
+    reach = np.sqrt(misfit.count / (misfit.curvature(atom) or 1.0))
+    measured = typical_size(misfit.residual_sample(atom.scaled(size * reach)) - sample)
+    return atom.scaled(size * reach * size / measured) if measured else zero
 
 
 def fit_amplitudes(misfit: ArrayMisfit, matrix: LowRank, precision: float) -> LowRank:
@@ -53,7 +70,8 @@ def fit_amplitudes(misfit: ArrayMisfit, matrix: LowRank, precision: float) -> Lo
     if not matrix.rank:
         return matrix
     size = typical_size(misfit.targets)
-    descent = Descent(misfit.with_loss(Amplitude(misfit.targets, 0.1 * size)), matrix, 8 * size)
+    loss = Amplitude(misfit.targets, SOFTENING * size, Squared(misfit.loss.weights))
+    descent = Descent(misfit.with_loss(loss), matrix, 8 * size)
     # An error d in an amplitude is one of 2d·√y in the intensity.
     goal = (
         0.1
@@ -67,3 +85,19 @@ def fit_amplitudes(misfit: ArrayMisfit, matrix: LowRank, precision: float) -> Lo
         if descent.stuck or not goal < descent.value < 0.995 * before:
             break
     return descent.matrix
+
+
+def fit_plausible_amplitudes(misfit: ArrayMisfit, matrix: LowRank) -> LowRank:
+    """The same, ignoring what is far off: from afar, bright errors would capture a Huber loss."""
+    size, weights, previous = typical_size(misfit.targets), misfit.loss.weights, np.inf
+    for _ in range(MAX_ROUNDS if matrix.rank else 0):
+        plain = Amplitude(misfit.targets, SOFTENING * size, Squared())
+        differences = plain.differences(misfit.measurement.measure(matrix))
+        spread = robust_spread(weighted_sample(differences, weights))
+        if not 1e-3 * np.sqrt(size) < spread < 0.98 * previous:
+            break
+        loss = Amplitude(misfit.targets, SOFTENING * size, Biweight(BIWEIGHT_CUT * spread, weights))
+        descent = Descent(misfit.with_loss(loss), matrix, 8 * size)
+        descent.advance(2 * ROUND_STEPS)
+        matrix, previous = descent.matrix, spread
+    return matrix

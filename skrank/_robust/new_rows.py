@@ -11,8 +11,6 @@ from .._solvers.dense import residual_of, row_blocks
 from .._solvers.sparse_norms import GroupNorm, power_split
 from .regression import Regression
 
-CONCENTRATION_STEPS = 30
-
 
 @dataclass(frozen=True, eq=False)
 class RowRule:
@@ -39,8 +37,7 @@ class RowRule:
         if self.norm == "rows":
             start = regression.weighted(table, 1.0)
         else:
-            zeros = np.zeros((len(table), basis.shape[1]))
-            start = regression.without_outliers(table, zeros, self.threshold, CONCENTRATION_STEPS)
+            start = regression.without_outliers(table, self.threshold)
         if self.rejects:
             return start
         return regression.reweighted(table, start, self.weights, bounded=self.p > 2)

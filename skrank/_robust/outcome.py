@@ -27,10 +27,8 @@ class Outcome:
     sparse_weights: tuple[float, float]  # the penalty on each that gives the same optimum
 
 
-def conclude(
-    task: Task, result: Result, block: SparseBlock | None, name: str, flipped: bool, refits: bool
-) -> Outcome:
-    """``name`` is the sparse norm as the user sees it; ``flipped``, that the table is Xᵀ."""
+def conclude(task: Task, result: Result, block: SparseBlock | None, refits: bool) -> Outcome:
+    name, flipped = task.spec.name, task.spec.flipped
     sparse, norms, weights = _describe(task, result, block, keep=not refits)
     if refits:
         found = task.refit(result.matrix)

@@ -41,8 +41,8 @@ class Pattern(ABC):
     def clipping(self, threshold: float) -> Influence: ...
 
     @abstractmethod
-    def alpha(self, threshold: float, squares: float) -> float:
-        """A penalty that keeps errors out of L, given the clipped residual's sum of squares."""
+    def alpha(self, threshold: float, squares: float, rank: int = 0) -> float:
+        """A penalty that keeps errors out of L, given their sum of squares outside ``rank`` atoms."""
 
     @abstractmethod
     def sweep(self, matrix: LowRank, noise: float, cutoff: float) -> LowRank:
@@ -57,14 +57,18 @@ class Pattern(ABC):
         return rank * (sum(self.table.shape) - rank) / (self.table.size * self.observed)
 
     def spread(self, matrix: LowRank) -> float:
-        """The median size, corrected for the noise that the fit has absorbed."""
+        """The median size, among those beyond the share that any fit of this rank can make 0."""
         sizes = self.sizes(matrix)
-        median = float(np.median(sizes)) if len(sizes) else 0.0
-        return median / np.sqrt(max(1 - self.freedom(matrix.rank), 0.1))
+        place = min(int(len(sizes) * (1 + self._free_share(matrix.rank)) / 2), len(sizes) - 1)
+        return float(np.partition(sizes, place)[place]) if len(sizes) else 0.0
 
-    def edge(self, squares: float) -> float:
-        """The top singular value of independent entries with this sum of squares."""
-        return float(np.sqrt(squares / self.table.size) * np.sqrt(self.table.shape).sum())
+    def _free_share(self, rank: int) -> float:
+        return self.freedom(rank)
+
+    def edge(self, squares: float, rank: int = 0) -> float:
+        """The top singular value of noise with this sum of squares outside ``rank`` atoms."""
+        sides = np.maximum(np.subtract(self.table.shape, rank), 1)
+        return float(np.sqrt(squares) * (1 / np.sqrt(sides)).sum())
 
 
 def regression_on(matrix: LowRank, noise: float) -> Regression:
@@ -86,6 +90,7 @@ class Entries(Pattern):
         self.count, flat = self.observed * table.size, table.reshape(-1)
         # Exact zeros are left out: where they are the majority, L = 0 would seem a perfect fit.
         chosen = np.sort(rng.integers(flat.size, size=SAMPLE))
+        self.zero_share = np.mean(flat[chosen] == 0) / self.observed
         chosen = chosen[np.abs(flat[chosen]) > 0]
         if flat.size <= SAMPLE or len(chosen) < SAMPLE / 4:
             chosen = np.flatnonzero((flat > 0) | (flat < 0))
@@ -101,19 +106,25 @@ class Entries(Pattern):
     def clipping(self, threshold: float) -> Influence:
         return Capped(threshold, threshold)
 
-    def alpha(self, threshold: float, squares: float) -> float:
+    def alpha(self, threshold: float, squares: float, rank: int = 0) -> float:
         """The ratio of principal component pursuit, or more if the errors call for it."""
         pursuit = threshold * np.sqrt(len(self.table) * self.observed)
-        return max(pursuit, MARGIN * self.edge(squares))
+        return max(pursuit, MARGIN * self.edge(squares, rank))
 
     def quick_sweep(self, matrix: LowRank, cutoff: float) -> LowRank:
         return subspace_iteration(self.table, matrix, Capped(cutoff, 0.0), matrix.right, True)[0]
 
     def sweep(self, matrix: LowRank, noise: float, cutoff: float) -> LowRank:
+        # Where the signal sits in few entries, as in blocks, a row can reject all of those.
+        typical = 0.0 if self.zero_share > 0.5 else np.median(np.abs(self._values))
+        concentrated = typical < 0.2 * np.sqrt(matrix.squared_norm() / self.table.size)
         for table in (self.table.T, self.table):
             matrix = matrix.adjoint()
             start = matrix.left * matrix.values
-            rows = regression_on(matrix, noise).without_outliers(table, start, cutoff, steps=1)
+            regression = regression_on(matrix, noise)
+            rows = regression.improved(table, start, cutoff)
+            if concentrated:
+                rows = regression.without_outliers(table, cutoff, rows)
             matrix = _with_rows(matrix, rows)
         return matrix
 
@@ -131,6 +142,9 @@ class Groups(Pattern):
         self.cutoff_factor = max(2.0, 1 + 4 * self.noise_factor)
         self._nonzero = self._lengths(self.zero) > 0
 
+    def _free_share(self, rank: int) -> float:
+        return rank / self.count
+
     def _lengths(self, matrix: LowRank) -> Array:
         return self._norm.lengths(residual_of(self.table, matrix.dense())).ravel()
 
@@ -140,8 +154,8 @@ class Groups(Pattern):
     def clipping(self, threshold: float) -> Influence:
         return Remainder(PenalizedBlock(self._norm, threshold))
 
-    def alpha(self, threshold: float, squares: float) -> float:
-        return MARGIN * (threshold + np.sqrt(squares / self._length))
+    def alpha(self, threshold: float, squares: float, rank: int = 0) -> float:
+        return MARGIN * (threshold + np.sqrt(squares / max(self._length - rank, 1)))
 
     def sweep(self, matrix: LowRank, noise: float, cutoff: float) -> LowRank:
         kept = self._lengths(matrix) <= cutoff

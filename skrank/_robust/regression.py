@@ -15,6 +15,7 @@ from .._solvers.threads import map_blocks, split
 
 SHORT_ROW = 60  # up to this length, a few gross errors can trap a row in a wrong fit
 RESTARTS = 64
+MAX_STEPS = 30
 MAX_REWEIGHTINGS = 300
 
 Fit = tuple[Array, Array]  # some columns, and the map from their entries to the coordinates
@@ -28,16 +29,32 @@ class Regression:
         self._transposed = np.ascontiguousarray(basis.T)
         self._padded, self._gram = padded(basis), padded(basis.T @ basis)
 
-    def without_outliers(self, table: Array, start: Array, cutoff: float, steps: int) -> Array:
-        """Lower ``Σ min(|residual|, cutoff)²`` by refitting each row to its inliers."""
+    def improved(self, table: Array, start: Array, cutoff: float) -> Array:
+        """One step down ``Σ min(|residual|, cutoff)²``: refit each row to its inliers."""
 
         def fit(rows: Array, coordinates: Array) -> Array:
-            fitted = self._concentrate(rows, coordinates, cutoff, steps)
-            if rows.shape[1] <= SHORT_ROW:
-                self._restart(rows, fitted, cutoff)
-            return fitted
+            return self._restarted(rows, self._concentrate(rows, coordinates, cutoff, 1), cutoff)
 
         return self._by_blocks(fit, table, start)
+
+    def without_outliers(self, table: Array, cutoff: float, start: Array | None = None) -> Array:
+        """Minimise the same sum, which has many local minima, from any start."""
+
+        def fit(rows: Array, coordinates: Array) -> Array:
+            coordinates = self._concentrate(rows, coordinates, cutoff, MAX_STEPS)
+            residual = residual_of(rows, np.dot(coordinates, self._transposed))
+            signs = np.sign(residual) * (np.abs(residual) > cutoff)
+            # Gross errors do not line up with the basis. Entries that do were rejected in error.
+            aligned = ((signs @ self._basis) ** 2).sum(axis=1) > 0.25 * np.abs(signs).sum(axis=1)
+            if aligned.any():
+                some = rows[aligned]
+                trial = self._graduated(some, cutoff)
+                better = self._cost(some, trial, cutoff) < self._cost(some, coordinates[aligned], cutoff)
+                coordinates[np.flatnonzero(aligned)[better]] = trial[better]
+            return self._restarted(rows, coordinates, cutoff)
+
+        zeros = np.zeros((len(table), len(self._ridge)))
+        return self._by_blocks(fit, table, zeros if start is None else start)
 
     def reweighted(
         self, table: Array, start: Array, weigh: Callable[[Array], Array], bounded: bool = False
@@ -119,8 +136,32 @@ class Regression:
             inliers[few] = sizes[few] <= widened[:, None]
         return inliers
 
-    def _restart(self, rows: Array, coordinates: Array, cutoff: float) -> None:
-        """Try other sets of inliers: all but one entry, and where many were rejected, a few."""
+    def _graduated(self, rows: Array, cutoff: float) -> Array:
+        """Start from least squares, and drop the worst entries a few at a time."""
+        coordinates, inliers = np.zeros((len(rows), len(self._ridge))), ~np.isnan(rows)
+        active = np.arange(len(rows))
+        for _ in range(MAX_STEPS):
+            data, zeros = rows[active], np.zeros_like(coordinates[active])
+            coordinates[active] = self._newton(zeros, np.where(inliers, data, 0), inliers)
+            sizes = np.abs(data - np.dot(coordinates[active], self._transposed))
+            worst = np.where(inliers, sizes, 0).max(axis=1)
+            going = worst > cutoff
+            active, inliers = active[going], (sizes <= np.maximum(worst / 2, cutoff)[:, None])[going]
+            if not len(active):
+                break
+        return coordinates
+
+    def _cost(self, rows: Array, coordinates: Array, cutoff: float) -> Array:
+        capped = np.fmin(np.abs(rows - np.dot(coordinates, self._transposed)) / cutoff, 1)
+        with np.errstate(over="ignore", invalid="ignore"):
+            cost = (capped**2).sum(axis=1) + (coordinates / cutoff) ** 2 @ self._ridge
+        # Any `rank` entries can be fitted exactly, so a fit needs one more to count.
+        return np.where((capped < 1).sum(axis=1) > len(self._ridge), cost, np.inf)
+
+    def _restarted(self, rows: Array, coordinates: Array, cutoff: float) -> Array:
+        """On short rows try other inliers: all but one entry, or if many were rejected, a few."""
+        if rows.shape[1] > SHORT_ROW:
+            return coordinates
         for fits, share in ((self._near_fits, 0.0), (self._far_fits, 0.25)):
             sizes = np.abs(rows - np.dot(coordinates, self._transposed))
             rejected = (sizes > cutoff) @ np.ones(rows.shape[1])
@@ -130,6 +171,7 @@ class Regression:
                 coordinates[doubtful] = self._best(
                     rows[doubtful], coordinates[doubtful], cutoff, fits
                 )
+        return coordinates
 
     def _best(self, rows: Array, start: Array, cutoff: float, fits: list[Fit]) -> Array:
         # Rows become columns, so that the sums below run along the long side.
@@ -146,7 +188,6 @@ class Regression:
             trial = inverse @ data[subset]
             value, capped = cost(trial)
             better = np.flatnonzero(value < lowest - 1e-6)
-            # Any `rank` entries can be fitted exactly, so a fit needs one more to count.
             better = better[(capped[:, better] < 1).sum(axis=0) > rank]
             best[:, better], lowest[better], changed[better] = trial[:, better], value[better], True
         trial = cutoff * best.T[changed]

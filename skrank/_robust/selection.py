@@ -1,19 +1,23 @@
 """The automatic penalties: lower the threshold in stages, for as long as that finds structure."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .._solvers.arrays import Array
+from .._solvers.dense import Capped
 from .._solvers.low_rank import LowRank
 from .._solvers.subspace import SubspaceFista, subspace_iteration
-from .patterns import Pattern
+from .patterns import Entries, Pattern
 from .refit import Precision, Refit, refit
 
 STAGE_FACTOR = 4  # any faster, and the fit stalls at a wrong answer
 STAGE_STEPS = 50
 SETTLED = 0.1  # a stage ends with a step this small, relative to the clipped residual
-MAX_FREEDOM = 0.5
+SLOW = 0.33  # a stage that cannot lower the threshold to this share of itself
+MAX_FREEDOM = 0.5  # degrees of freedom per observed entry
+DOMINANT = 0.15  # one atom's share of the clipped residual
+BREAKTHROUGH = 0.2  # how far a fit beyond the path's end must lower the spread
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,33 +31,58 @@ class Choice:
 class Path:
     """Rough fits at falling thresholds, each with the penalty on L that the pattern asks for."""
 
-    def __init__(self, pattern: Pattern, rank_limit: int, rng: np.random.Generator) -> None:
-        self._pattern, zero = pattern, pattern.zero
-        self._fista = SubspaceFista(pattern.table, zero, rank_limit, rng)
-        self._first = pattern.threshold_factor * pattern.spread(zero) or 1.0
+    def __init__(
+        self, pattern: Pattern, precision: Precision, rank_limit: int, rng: np.random.Generator
+    ) -> None:
+        self._pattern, self._precision, self._rank_limit = pattern, precision, rank_limit
+        self._fista = SubspaceFista(pattern.table, pattern.zero, rank_limit, rng)
+        self._first = pattern.threshold_factor * pattern.spread(pattern.zero) or 1.0
         self._steps = 0
 
-    def choose(self, precision: Precision) -> Choice:
-        """Stop at the noise, at an exact fit, or before gross errors would enter L."""
-        pattern, fista, threshold = self._pattern, self._fista, self._first
+    def choose(self) -> Choice:
+        """The end of the path, unless a fit of higher rank shows that its noise was signal."""
+        pattern = self._pattern
+        choice, at_noise = self._descend(self._first)
+        if choice.refit.exact or not at_noise:
+            return choice
+        if enlarged := self._enlarged(choice):
+            return enlarged
+        if not isinstance(pattern, Entries) or pattern.zero_share <= 0.5:
+            return choice
+        # The estimates of scale leave the zeros out, and so may have stopped the path early.
+        deeper = self._descend(choice.threshold / STAGE_FACTOR)[0]
+        if deeper.refit.spread < BREAKTHROUGH * choice.refit.spread:
+            return deeper
+        if choice.refit.matrix.rank:
+            return choice
+        exact = Refit.at(pattern, pattern.zero, 0.0, self._precision)  # L = 0 fits the zeros
+        return Choice(choice.threshold, choice.threshold * pattern.count**0.5, pattern.zero, exact)
+
+    def _descend(self, threshold: float) -> tuple[Choice, bool]:
+        """Stop at an exact fit, before gross errors would enter L, or (and say so) at the noise."""
+        pattern, fista = self._pattern, self._fista
         previous_rank, refits = -1, dict[int, Refit]()
         while True:
             alpha = self._stage(threshold)
-            rank = fista.matrix.rank
-            unshrunk = fista.atoms.select(slice(rank))
-            spread = max(pattern.spread(unshrunk), precision.rounding)
+            rank, unshrunk = fista.matrix.rank, self._unshrunk()
+            spread = max(pattern.spread(unshrunk), self._precision.rounding)
             following = max(threshold / STAGE_FACTOR, pattern.threshold_factor * spread)
+            at_noise = following > 0.8 * threshold
             last = (
-                following > 0.8 * threshold
+                at_noise
                 or pattern.freedom(rank) > MAX_FREEDOM
                 or self._errors_come_next(unshrunk, spread, threshold, alpha)
+                or (following > SLOW * threshold and self._is_complete(refits.get(rank), spread))
             )
             # Once the rank holds still, a refit reaches an exact fit long before the path would.
             if rank not in refits and (last or 0 < rank == previous_rank):
-                refits[rank] = refit(pattern, unshrunk, precision)
+                refits[rank] = refit(pattern, unshrunk, self._precision)
             if last or (rank in refits and refits[rank].exact):
-                return Choice(threshold, alpha, fista.matrix, refits[rank])
+                return Choice(threshold, alpha, fista.matrix, refits[rank]), at_noise
             threshold, previous_rank = following, rank
+
+    def _unshrunk(self) -> LowRank:
+        return self._fista.atoms.select(slice(self._fista.matrix.rank))
 
     def descend_to(self, threshold: float) -> tuple[float, LowRank]:
         """The penalty on L that suits a given threshold, and a start for that problem."""
@@ -75,20 +104,52 @@ class Path:
 
     def _stage(self, threshold: float, given_alpha: float | None = None) -> float:
         fista, clipping = self._fista, self._pattern.clipping(threshold)
+        alpha = given_alpha or 0.0
 
-        def alpha() -> float:
-            if given_alpha is not None:
-                return given_alpha
-            return self._pattern.alpha(threshold, fista.squares)
+        def shrink(values: Array) -> Array:
+            nonlocal alpha
+            if given_alpha is None:  # the part of the residual that is L's shrinkage is not noise
+                known = fista.matrix.values[: len(values)]
+                shrinkage = ((values[: len(known)] - known) ** 2).sum()
+                alpha = self._pattern.alpha(threshold, max(fista.squares - shrinkage, 0), len(known))
+            return np.maximum(values - alpha, 0)
 
         fista.restart()
         for _ in range(STAGE_STEPS):
-            fista.step(clipping, lambda values: np.maximum(values - alpha(), 0))
+            fista.step(clipping, shrink)
             self._steps += 1
             warm = self._steps > 2 and not fista.saturated  # else the subspace may hide atoms
             if warm and fista.movement <= SETTLED * np.sqrt(fista.squares):
                 break
-        return alpha()
+        return alpha
+
+    def _enlarged(self, choice: Choice) -> Choice | None:
+        """On few rows or columns, where one atom holds much of the residual, add the next ones."""
+        pattern, atoms, rank = self._pattern, self._fista.atoms, choice.matrix.rank
+        if not (atoms.values[rank:] ** 2 > DOMINANT * self._fista.squares).any():
+            return None
+        for larger in range(rank + 1, min(atoms.rank, self._rank_limit) + 1):
+            if pattern.freedom(larger) > 0.75:
+                break
+            trial = refit(pattern, atoms.select(slice(larger)), self._precision)
+            if trial.spread < BREAKTHROUGH * choice.refit.spread:
+                return replace(choice, refit=trial)
+        return None
+
+    def _is_complete(self, found: Refit | None, spread: float) -> bool:
+        """Whether a refit is far ahead of the path, and noise explains all that it leaves."""
+        pattern, basis = self._pattern, self._fista.basis
+        if found is None or found.spread > 0.5 * spread or not isinstance(pattern, Entries):
+            return False
+        matrix = found.matrix
+        for _ in range(4):
+            atoms, squares = subspace_iteration(
+                pattern.table, matrix, Capped(found.cutoff, 0), basis
+            )
+            basis = atoms.right
+        # The residual lies outside the fit's own directions, and so in fewer dimensions.
+        edge = pattern.edge(squares / max(1 - pattern.freedom(matrix.rank), 0.1))
+        return bool((atoms.values[matrix.rank :] <= 1.2 * edge).all())
 
     def _errors_come_next(
         self, unshrunk: LowRank, spread: float, threshold: float, alpha: float

@@ -34,6 +34,8 @@ from .selection import Choice, Path
 class Specification:
     """The parameters that shape the problem, in the solver's units and for a tall table."""
 
+    name: str  # of the sparse norm, as the user sees it
+    flipped: bool  # the table is the transpose of X
     norm: Norm
     bound: float | None  # on S
     penalty: float | None  # on S
@@ -148,12 +150,13 @@ class Task:
             alpha, start = self._path().descend_to(penalty)
             return ChosenBound(alpha), block, start
 
-        choice = self._choice = self._path().choose(self.precision)
-        if spec.absolute:  # its slopes are signs, all of size 1
-            alpha = MARGIN * self.pattern.edge(self.pattern.count)
-            return ChosenBound(alpha), None, choice.matrix
+        choice = self._choice = self._path().choose()
+        if spec.absolute and choice.refit.exact:  # the limit of a vanishing threshold
+            return ChosenBound(choice.alpha / choice.threshold), None, choice.refit.matrix
+        if spec.absolute:  # the slopes are the signs of the noise
+            return ChosenBound(MARGIN * self.pattern.edge(self.pattern.count)), None, choice.matrix
         if block is not None:
-            return TraceBall(choice.refit.matrix.trace_norm), block, choice.refit.matrix
+            return ChosenBound(self._alpha_beside(block, choice)), block, choice.refit.matrix
         if domain is not None:
             return domain, self._block_beside(domain, choice), warm or choice.matrix
         return self._both_automatic(choice)
@@ -175,7 +178,17 @@ class Task:
 
     def _path(self) -> Path:
         side = self.table.shape[1]
-        return Path(self.pattern, min(side, self.spec.max_rank or side), self._run.rng)
+        return Path(
+            self.pattern, self.precision, min(side, self.spec.max_rank or side), self._run.rng
+        )
+
+    def _alpha_beside(self, block: SparseBlock, choice: Choice) -> float:
+        """A penalty above both the noise and what ``block`` leaves of the gross errors."""
+        left = block.remainder(self.residual(choice.refit.matrix), 1.0)
+        largest = (L1() if isinstance(self.spec.norm, Lp) else self.spec.norm).dual(left)
+        alpha = self.pattern.alpha(0.0 if self.spec.elastic else largest, inner(left, left))
+        share = choice.refit.cutoff / choice.threshold if choice.refit.exact else 1.0
+        return max(alpha, share * choice.alpha)
 
     def _block_beside(self, domain: Domain, choice: Choice) -> SparseBlock:
         """For a given penalty on L, keep the chosen ratio; for a bound, the chosen size of S."""

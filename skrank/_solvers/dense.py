@@ -21,8 +21,9 @@ BLOCK_ENTRIES = 150_000  # small enough for the cache, large enough for BLAS
 
 
 def row_blocks(rows: slice, width: int) -> Iterator[slice]:
-    """Slices that fit the cache; of long rows, enough for BLAS to be efficient."""
-    height = max(BLOCK_ENTRIES // width, min(32, 1 + (rows.stop - rows.start) // 10))
+    """Slices that fit the cache, and whose temporaries are small beside the whole."""
+    small_share = max((rows.stop - rows.start) // 12, BLOCK_ENTRIES // (8 * width), 1)
+    height = min(max(BLOCK_ENTRIES // width, 32), small_share)
     return (slice(k, min(k + height, rows.stop)) for k in range(rows.start, rows.stop, height))
 
 

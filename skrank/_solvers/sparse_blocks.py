@@ -1,13 +1,13 @@
 """A second block of variables, S, that absorbs gross errors."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .arrays import Array, inner
 from .domains import simplex_threshold
-from .losses import Loss, Squared, Tally
+from .losses import Loss, Tally
 
 
 class Norm(ABC):
@@ -29,6 +29,10 @@ class Norm(ABC):
     @abstractmethod
     def vertex(self, direction: Array) -> Array:
         """The point of the unit ball farthest along ``direction``."""
+
+    def tame(self, sparse: Array, level: float) -> Array:
+        """``sparse`` with nothing beyond ``level``, and with the same subgradients."""
+        return self.clip(sparse, level)
 
 
 class L1(Norm):
@@ -65,6 +69,10 @@ class SparseBlock(ABC):
     @abstractmethod
     def tally(self, sparse: Array, gradient: Array, level: float) -> Tally:
         """Account for S and the gradient in S. Values beyond ``level`` count as wild."""
+
+    def eliminated_tally(self, sparse: Array, gradient: Array, level: float) -> Tally:
+        """`tally` with the dual's term ``−⟨gradient, S⟩``, for the S that is optimal given W."""
+        return self.tally(sparse, gradient, level) + Tally(linear=-inner(gradient, sparse))
 
     def prox(self, values: Array, step: float) -> Array:
         return values - self.remainder(values, step)
@@ -105,7 +113,7 @@ class PenalizedBlock(SparseBlock):
         return self.norm.clip(values, step * self.alpha)
 
     def tally(self, sparse: Array, gradient: Array, level: float) -> Tally:
-        tamed = self.norm.clip(sparse, level)
+        tamed = self.norm.tame(sparse, level)
         loss, wild = self.penalty(tamed), inner(gradient, tamed - sparse)
         largest = self.norm.dual(gradient)
         return Tally(
@@ -116,12 +124,19 @@ class PenalizedBlock(SparseBlock):
             linear_excess=wild,
         )
 
+    def eliminated_tally(self, sparse: Array, gradient: Array, level: float) -> Tally:
+        linear = -inner(gradient, self.norm.tame(sparse, level))  # the wild parts would cancel
+        return replace(self.tally(sparse, gradient, level), linear=linear)
+
 
 class ChosenBlock(PenalizedBlock):
     """An automatic choice: solved as a penalty, certified as a bound at the block's own norm."""
 
     def tally(self, sparse: Array, gradient: Array, level: float) -> Tally:
         return Tally(linear=-self.norm.value(sparse) * self.norm.dual(gradient))
+
+    def eliminated_tally(self, sparse: Array, gradient: Array, level: float) -> Tally:
+        return Tally()  # S is aligned with the gradient, so its two terms cancel
 
 
 @dataclass
@@ -138,6 +153,7 @@ class Envelope(Loss):
         return 0.5 * inner(slope, slope) + self.block.penalty(slope - residual), slope
 
     def tally(self, measured: Array, targets: Array, slope: Array, level: float) -> Tally:
-        sparse = self.sparse(measured - targets)
-        fit = Squared().tally(measured + sparse, targets, slope, level)
-        return fit + self.block.tally(sparse, slope, level)
+        # The targets are measured + S − slope. Written so, a huge one is never subtracted.
+        squares = inner(slope, slope)
+        fit = Tally(squares / 2, squares - inner(slope, measured), squares)
+        return fit + self.block.eliminated_tally(self.sparse(measured - targets), slope, level)

@@ -79,6 +79,10 @@ class Lp(Norm):
         size = self.dual(direction) or 1.0
         return np.sign(direction) * (np.abs(direction) / size) ** (self.q - 1)
 
+    def tame(self, sparse: Array, level: float) -> Array:
+        largest = np.abs(sparse).max(initial=0)
+        return sparse * (level / largest) if largest > level else sparse
+
 
 def _power_norm(values: Array, power: float) -> float:
     sizes = np.abs(values)

@@ -83,6 +83,15 @@ def line_search(point: Point, target: Point, limit: float = 1.0) -> float:
     return float(brentq(derivative, 0, limit, xtol=1e-18, rtol=1e-6, disp=False))
 
 
+def _too_close_to_compare(point: Point, target: Point) -> bool:
+    """Whether rounding hides what a step gains. The gap, which is of lower order, still gains."""
+    change, size = target.measured - point.measured, inner(point.measured, point.measured)
+    if inner(change, change) > 1e-12 * size:
+        return False
+    gain = inner(point.slope, change) + target.penalty - point.penalty
+    return gain**2 < 1e-29 * size * inner(point.slope, point.slope)
+
+
 @dataclass(frozen=True)
 class Move:
     """A step that is on offer, and by how much it would lower the loss."""
@@ -113,10 +122,10 @@ class StepRule:
 
     def __call__(self, point: Point, target: Point, schedule: float, limit: float = 1.0) -> float:
         """``schedule`` is the method's own step, which the rule "fixed" takes."""
+        if self._options.step == "fixed" or _too_close_to_compare(point, target):
+            return min(schedule, limit)
         if self._options.step == "line_search":
             return line_search(point, target, limit)
-        if self._options.step == "fixed":
-            return min(schedule, limit)
         return self._quadratic_bound(point, target, limit)
 
     def move(self, point: Point, target: Point, schedule: float, kind: str) -> Move:

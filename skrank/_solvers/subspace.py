@@ -32,7 +32,7 @@ def subspace_iteration(
     Each block of Y is made, used twice and dropped while it is still in the cache. If ``rough``,
     it is used in single precision, whose error is relative to Y and not to the data.
     """
-    left, right = matrix.left * matrix.values, np.ascontiguousarray(matrix.right.T)
+    left, right = matrix.left, np.ascontiguousarray((matrix.right * matrix.values).T)
     image = left @ (right @ basis)
 
     dtype = np.float32 if rough else np.float64
@@ -63,7 +63,10 @@ def subspace_iteration(
     whiten = axes[:, kept] / np.sqrt(energies[kept]) / lengths[:, None]
     frame, triangle = lapack.thin_qr(back @ whiten)
     right_rotation, values, left_rotation = lapack.svd(triangle)
-    atoms = LowRank(image @ (whiten @ left_rotation), values, frame @ right_rotation, True)
+    whiten, vectors = whiten @ left_rotation, image[:, : len(values)]
+    for rows in row_blocks(slice(0, len(image)), len(whiten)):  # on few columns, it is large
+        vectors[rows] = image[rows] @ whiten
+    atoms = LowRank(vectors, values, frame @ right_rotation, True)
     return atoms, sum(squares)
 
 
@@ -96,13 +99,15 @@ class SubspaceFista:
         weight = (1 + np.sqrt(1 + 4 * self._weight**2)) / 2
         momentum, current = (self._weight - 1) / weight, self.matrix
         ahead = current.scaled(1 + momentum).plus(self._previous.scaled(-momentum))
+        self.atoms = current  # lets go of the spare left vectors
         rough = 0 < 1e-4 * np.sqrt(self.squares) < self.movement and 1e-20 < self.squares < 1e20
         self.atoms, self.squares = subspace_iteration(
             self._table, ahead, influence, self.basis, rough
         )
         leading = self.atoms.select(slice(self._rank_limit))
         values = shrink(leading.values)
-        self.matrix = leading.with_values(np.where(values > 1e-13 * leading.values[:1], values, 0))
+        kept = np.flatnonzero(values > 1e-13 * leading.values[:1])
+        self.matrix = leading.select(kept).with_values(values[kept])
 
         movement = distance(self.matrix, current)
         if movement < 0.6 * self.movement:  # momentum would only slow so quick a descent

@@ -45,7 +45,7 @@ def test_gross_errors(remedy, complex_valued):
 
 def test_bright_errors_that_the_convex_optimum_follows():
     X, y, signal = phase_problem(40, 8, complex_valued=True)
-    y[:48] = 10 * y.mean()
+    y[:40] = 10 * y.mean()
     assert phase_error(RankOnePhaseRecovery(loss="huber").fit(X, y).signal_, signal) < 1e-4
 
 

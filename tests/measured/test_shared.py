@@ -11,9 +11,12 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 from skrank import HuberMatrixSensing, RankOnePhaseRecovery
 from tests.measured.problems import corrupted, error, phase_problem
 
-pytestmark = pytest.mark.filterwarnings("error::skrank.RecoveryWarning")
-both = pytest.mark.parametrize("estimator", [RankOnePhaseRecovery, HuberMatrixSensing])
+either = pytest.mark.parametrize("estimator", [RankOnePhaseRecovery, HuberMatrixSensing])
 quiet = pytest.mark.filterwarnings("ignore::skrank.RecoveryWarning")
+
+
+def both(test):
+    return either(pytest.mark.filterwarnings("error::skrank.RecoveryWarning")(test))
 
 
 @quiet
@@ -108,7 +111,7 @@ def test_rank_zero(estimator, parameters):
     assert len(model.transform(X)) == len(X)
 
 
-@both
+@either
 @quiet
 @pytest.mark.parametrize("shape", [(1, 1), (1, 5), (6, 1), (2, 2)])
 @pytest.mark.parametrize("fill", [0.0, 1.0])

@@ -1,0 +1,106 @@
+"""Completion of planted ratings, from a million entries to a hundred million.
+
+Usage: python benchmarks/completion_scale.py [--largest 1e8] [--no-peer]
+
+The ratings have rank 10, noise, and heavy-tailed counts. The penalty is half the top singular
+value of the data, which gives the planted rank at every size.
+"""
+
+import argparse
+import resource
+import subprocess
+import sys
+import warnings
+
+import harness
+import numpy as np
+from scipy.sparse.linalg import svds
+from soft_impute import soft_impute
+
+from skrank import TraceNormMatrixCompletion
+from skrank._input import read_observations
+from skrank._solvers.threads import use_threads
+from skrank.datasets import make_ratings
+
+SHAPES = {10**6: (10_000, 2_000), 10**7: (70_000, 6_000), 10**8: (480_000, 18_000)}
+
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("--largest", type=float, default=1e8)
+parser.add_argument("--no-peer", action="store_true")
+parser.add_argument("--very-sparse", action="store_true", help="only the 100,000 x 50,000 case")
+arguments = parser.parse_args()
+warnings.filterwarnings("ignore", "No values in column")
+
+
+def planted(shape, count):
+    X = make_ratings(*shape, count, rank=10, offsets=False).X
+    return X, svds(X, 1, tol=1e-3, return_singular_vectors=False, random_state=0)[0] / 2
+
+
+def fit(X, alpha, n_jobs=1):
+    return TraceNormMatrixCompletion(alpha=alpha, center=None, scale=False, n_jobs=n_jobs).fit(X)
+
+
+def peer_seconds(X, alpha, objective):
+    """softImpute's ALS, to within the relative 1e-4 that our fit is certified to."""
+    for threshold in (1e-4, 1e-5, 1e-6, 1e-7):
+        outcome = soft_impute(X, alpha, 15, "als", threshold, 240)
+        if outcome is None:
+            return "> 240"
+        if outcome[1] <= objective * (1 + 1e-4):
+            return outcome[0]
+    return "not reached"
+
+
+def by_size(count):
+    X, alpha = planted(SHAPES[count], count)
+    repeats = 1 if count > 1e7 else 5
+    one, two = (harness.timed(lambda n=n: fit(X, alpha, n), repeats)[0] for n in (1, 2))
+    peak, model = harness.peak_memory(lambda: fit(X, alpha))
+    held = peak + X.data.nbytes + X.indices.nbytes + X.indptr.nbytes
+    peer = "-" if arguments.no_peer or count > 1e7 else peer_seconds(X, alpha, model.objective_)
+    factors = 8 * sum(X.shape) * model.history_["rank"].max() / count
+    return f"{count:,}", model.rank_, one, two, one / two, held / count, factors, peer
+
+
+def kernel_against_the_machine():
+    X = make_ratings(*SHAPES[10**7], 10**7).X
+    misfit, rng = read_observations(X).misfit(), np.random.default_rng(0)
+    square, stream = rng.random((2000, 2000)), rng.random(10**8)
+    peak = 2 * 2000**3 / harness.timed(lambda: square @ square, 5)[0]
+    bandwidth = stream.nbytes / harness.timed(lambda: stream @ stream, 5)[0]
+    print(f"\nOne core: {peak / 1e9:.0f} GFLOP/s in dgemm, {bandwidth / 1e9:.0f} GB/s from memory")
+    for rank in (8, 16, 64):
+        left, right = rng.random((X.shape[0], rank)), rng.random((X.shape[1], rank))
+        with use_threads(1):
+            seconds = harness.timed(lambda a=left, b=right: misfit.factor_gradient(a, b), 7)[0]
+        # An entry takes its value and index, and reads one row and updates another at random.
+        flops, moved = 6 * rank * X.nnz / seconds, (12 + 24 * rank) * X.nnz / seconds
+        yield rank, 1e9 * seconds / X.nnz, f"{flops / peak:.0%}", f"{moved / bandwidth:.0%}"
+
+
+if arguments.very_sparse:
+    X, alpha = planted((100_000, 50_000), 10**6)
+    for name, task in [
+        ("penalised", lambda: fit(X, 1.4 * alpha)),
+        ("default", lambda: TraceNormMatrixCompletion().fit(X)),
+    ]:
+        seconds, model = harness.timed(task)
+        resident = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
+        print(
+            f"100,000 x 50,000, {name}: convex rank {model.convex_rank_}, {seconds:.1f} s,"
+            f" converged {model.converged_}, process peak {resident:.0f} MB"
+        )
+    sys.exit()
+
+subprocess.run([sys.executable, __file__, "--very-sparse"], check=True)
+fit(np.eye(200), 0.5, 2)  # loads the kernels
+harness.print_table(
+    ["entries", "rank", "1 thread, s", "2 threads, s", "speed-up", "peak, B/entry"]
+    + ["factors, B/entry", "softImpute, s"],
+    (by_size(count) for count in SHAPES if count <= arguments.largest),
+)
+harness.print_table(
+    ["rank", "kernel, ns/entry", "of dgemm's rate", "of memory bandwidth"],
+    list(kernel_against_the_machine()),
+)

@@ -1,0 +1,75 @@
+"""Huber sensing to a relative gap of 1e-6: against SCS and the papers' solvers, and its memory.
+
+Usage: python benchmarks/sensing_speed.py
+"""
+
+import warnings
+
+import harness  # isort: split
+
+import cvxpy as cp
+import numpy as np
+from sklearn.exceptions import ConvergenceWarning
+
+from skrank import HuberMatrixSensing
+from skrank.datasets import make_matrix_sensing
+
+SCS_SECONDS, MAX_ITER = 100, 300
+SOLVERS = ["fwpg", "regfw_pg", "block_fw", "randomized_fw", "pg", "fista", "nesterov", "sgd"]
+SOLVERS += ["fw", "away_fw", "regfw"]
+
+
+def timed_fit(data, solver, repeats):
+    model = HuberMatrixSensing(
+        trace_bound=0.5,
+        huber_threshold=data.huber_threshold,
+        solver=solver,
+        tol=1e-6,
+        max_iter=MAX_ITER,
+    )
+    return harness.timed(lambda: model.fit(data.X, data.y), repeats)
+
+
+def against_scs():
+    data = make_matrix_sensing(50, 3, outlier_fraction=0.15, random_state=0)
+
+    def by_scs():
+        W = cp.Variable((50, 50), PSD=True)
+        residual = cp.sum(cp.multiply(data.X @ W, data.X), axis=1) - data.y
+        objective = cp.Minimize(cp.sum(cp.huber(residual, data.huber_threshold)) / 2)
+        problem = cp.Problem(objective, [cp.trace(W) <= 0.5])
+        return problem.solve("SCS", eps=1e-6, time_limit_secs=SCS_SECONDS)
+
+    (slow, theirs), (fast, model) = harness.timed(by_scs), timed_fit(data, "auto", 9)
+    yield slow, fast, slow / fast, abs(theirs / model.objective_ - 1)
+
+
+def against_papers():
+    data = make_matrix_sensing(100, 3, outlier_fraction=0.15, random_state=0)
+    fast, model = timed_fit(data, "auto", 9)
+    yield "auto", model.n_iter_, fast, 1.0
+    for solver in SOLVERS:
+        seconds, model = timed_fit(data, solver, 3 if solver in SOLVERS[:4] else 1)
+        over = "" if model.converged_ else "> "
+        yield solver, f"{over}{model.n_iter_}", f"{over}{seconds:.3g}", f"{over}{seconds / fast:.3g}"
+
+
+def memory():
+    data = make_matrix_sensing(1000, 5, 50_000, outlier_fraction=0.15, random_state=0)
+    paper = {"trace_bound": 0.5, "huber_threshold": data.huber_threshold, "tol": 1e-6}
+    for name, settings in (("τ = 0.5", paper), ("default", {})):
+        model = HuberMatrixSensing(**settings)
+        seconds, (peak, _) = harness.timed(
+            lambda: harness.peak_memory(lambda: model.fit(data.X, data.y))  # noqa: B023
+        )
+        error = np.linalg.norm(model.matrix_ - data.matrix) / np.linalg.norm(data.matrix)
+        yield name, seconds, model.rank_, error, model.converged_, 1 + peak / data.X.nbytes
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", ConvergenceWarning)
+    header = ["SCS at n = 50 (s)", "skrank (s)", "ratio", "objectives differ by"]
+    harness.print_table(header, against_scs())
+    harness.print_table(["solver at n = 100", "iterations", "time (s)", "ratio"], against_papers())
+    header = ["n = 1000, rank 5, m = 50,000", "time (s)", "rank", "error", "converged"]
+    harness.print_table([*header, "peak memory with X / X"], memory())

@@ -1,0 +1,128 @@
+"""From rows of measurements, in memory or on Dask workers, to one misfit of moderate scale."""
+
+from collections.abc import Callable
+from copy import copy
+from dataclasses import dataclass
+from functools import partial
+from operator import methodcaller
+from typing import Any
+
+import numpy as np
+
+from .._dask_input import beside, row_blocks
+from .._run import working_unit
+from .._solvers.arrays import Array, typical_size
+from .._solvers.blocks import Blocks
+from .._solvers.designs import Design
+from .._solvers.forms import Bilinear, Linear, Quadratic
+from .._solvers.losses import Loss, Squared
+from .._solvers.measurements import Measurement
+from .._solvers.misfit import Misfit
+from .._solvers.remote import RemoteMisfit
+from .reading import WeightedMisfit, entry_size, halves, make_design, read_vector, read_weights
+
+
+@dataclass(frozen=True)
+class Layout:
+    """What a row of X means."""
+
+    kind: str  # "quadratic", "bilinear" or "linear"
+    shape: tuple[int, int]
+    hermitian: bool
+
+    def parts(self, matrix: Any) -> tuple[Any, ...]:
+        return halves(matrix, self.shape[0]) if self.kind == "bilinear" else (matrix,)
+
+    def designs(self, matrix: Any, scales: tuple[float, ...] = (1.0, 1.0)) -> list[Design]:
+        return list(map(make_design, self.parts(matrix), scales))
+
+    def form(self, designs: list[Design]) -> Measurement:
+        if self.kind == "bilinear":
+            return Bilinear(designs[0], designs[1], self.hermitian)
+        return Linear(designs[0], self.shape) if self.kind == "linear" else Quadratic(designs[0])
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    matrix: Any
+    y: Array
+    weights: Array | None
+
+    @classmethod
+    def read(cls, read_X: Callable[[Any], Any], X: Any, y: Any, sample_weight: Any) -> "Rows":
+        matrix = read_X(X)
+        y = read_vector(y, "y", matrix.shape[0])
+        return cls(matrix, y, read_weights(sample_weight, len(y)))
+
+    def __sizeof__(self) -> int:
+        """Tells Dask's scheduler that a block is costly to move."""
+        return getattr(self.matrix, "nbytes", 0) + self.y.nbytes
+
+
+@dataclass(frozen=True)
+class Scales:
+    """What X is multiplied by, and what y and the weights are divided by."""
+
+    parts: tuple[float, ...]
+    target: float
+    weight: float
+    matrix: float  # the unit of W that results
+
+
+@dataclass(frozen=True, eq=False)
+class Data:
+    misfit: Misfit  # under the squared loss
+    scales: Scales
+    designs: list[Design]  # none if the rows are remote
+    all_zero: bool  # whether y is
+
+
+class _SummedMisfit(RemoteMisfit):
+    def with_loss(self, loss: Loss) -> Misfit:
+        """The description is unchanged, which spares a round trip."""
+        other = copy(self)
+        other.blocks, other.smooth = self.blocks.map(methodcaller("with_loss", loss)), loss.smooth
+        return other
+
+
+def remote_rows(read_X: Callable[[Any], Any], X: Any, y: Any, sample_weight: Any) -> Blocks:
+    """The `Rows` of each block of an array from `by_rows`."""
+    vectors = beside(X, y, "y"), beside(X, sample_weight, "sample_weight")
+    return row_blocks(X).map(partial(Rows.read, read_X), *vectors)
+
+
+def load(rows: Rows | Blocks, layout: Layout, robust: bool) -> Data:
+    measure = partial(_sizes, layout=layout, robust=robust)
+    sizes = np.array([measure(rows)] if isinstance(rows, Rows) else rows.gather(measure))
+    weight, count = sizes[:, :2].sum(axis=0)
+    if not count:
+        raise ValueError("Every sample_weight is zero. At least one weight must be non-zero.")
+    size = typical_size(sizes[:, 2]) if robust else sizes[:, 2].max()
+    parts = tuple(1 / working_unit(largest) for largest in sizes[:, 3:].max(axis=0))
+    target = working_unit(size)
+    matrix = target * parts[0] * (1 if layout.kind == "linear" else parts[-1])
+    scales = Scales(parts, target, float(weight / count), matrix)
+    if isinstance(rows, Blocks):
+        misfits = rows.map(partial(_misfit, layout=layout, scales=scales))
+        return Data(_SummedMisfit(misfits), scales, [], not size)
+    designs = layout.designs(rows.matrix, parts)
+    return Data(_misfit(rows, layout, scales, designs), scales, designs, not size)
+
+
+def _sizes(rows: Rows, layout: Layout, robust: bool) -> list[float]:
+    """The total weight, the number of rows with weight, and the sizes of y and of X's parts."""
+    y = rows.y if rows.weights is None else rows.y[rows.weights > 0]
+    size = typical_size(y) if robust else np.abs(y).max(initial=0)
+    weight = len(y) if rows.weights is None else rows.weights.sum()
+    return [weight, len(y), size, *map(entry_size, layout.parts(rows.matrix))]
+
+
+def _misfit(
+    rows: Rows, layout: Layout, scales: Scales, designs: list[Design] | None = None
+) -> WeightedMisfit:
+    y, weights = rows.y, rows.weights
+    if weights is not None:
+        y, weights = np.where(weights > 0, y, 0.0), weights / scales.weight
+        weights = None if (weights == 1).all() else weights
+    form = layout.form(designs or layout.designs(rows.matrix, scales.parts))
+    return WeightedMisfit(form, Squared(weights), y / scales.target)

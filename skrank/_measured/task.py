@@ -1,0 +1,100 @@
+"""One fit: the pilot, the convex problem that it chooses, and the refit."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._run import Run
+from .._solvers.arrays import Array
+from .._solvers.domains import Domain
+from .._solvers.driver import Result
+from .._solvers.losses import Huber, Loss
+from .._solvers.low_rank import LowRank
+from .._solvers.problem import Problem
+from . import diagnosis
+from .choice import choose_threshold, limited, solve_at, solve_from_pilot, without_dust
+from .data import Data
+from .pilot import Fit, Pilot
+
+TRIAL_ITERATIONS = 12
+
+
+@dataclass(eq=False)
+class Task:
+    """The data in the solver's units, and what has been learned about them so far."""
+
+    run: Run
+    data: Data
+    problem: Problem
+    pilot: Pilot
+    search: Callable[["Task"], Fit]  # the estimator's way to the pilot's answer
+    domain: Domain | None  # None while it is left to the pilot
+    start: LowRank | None
+    fit: Fit | None = None  # the pilot's answer, if anything needed it
+    rough: Result | None = None  # a convex fit made on the way to that answer
+    threshold: float = np.inf  # of the convex problem's loss
+    doubt: str | None = None
+
+    def pilot_fit(self) -> Fit:
+        self.fit = self.fit or self.search(self)
+        return self.fit
+
+    def solve(self, loss: Loss, run: Run | None = None) -> Result:
+        run, misfit = run or self.run, self.data.misfit.with_loss(loss)
+        self.problem = replace(self.problem, misfit=misfit)
+        if self.domain is not None:
+            self.problem = replace(self.problem, domain=self.domain)
+            start = self.start or (self.fit.matrix if self.fit else None)
+            return without_dust(run, self.problem, run.solve(self.problem, start))
+        fit = self.pilot_fit()
+        if self.rough is None:
+            return solve_from_pilot(run, self.problem, fit)
+        # Below the noise, the gradient is proportional to the threshold.
+        share = self.threshold / fit.threshold if self.threshold < fit.threshold else 1.0
+        rough = self.rough
+        return solve_at(run, self.problem, share * rough.alpha, rough.matrix, rough.sparse)
+
+    def solve_huber(self, threshold: float | None) -> Result:
+        """The fit at this threshold, or at one that suits the noise and the shrinkage."""
+        if threshold is not None:
+            self.threshold = float(threshold)
+            return self.solve(Huber(self.threshold))
+        fit, settings = self.pilot_fit(), self.run.settings
+        self.threshold = choose_threshold(self.pilot, fit, self.domain)
+        # A tiny threshold is quick only while the convex optimum stays that close to the data.
+        brief = limited(self.run, min(settings.max_iter, TRIAL_ITERATIONS))
+        while settings.solver == "auto" and self.threshold < self.pilot.easy_threshold:
+            result = self.solve(Huber(self.threshold), brief)
+            if result.converged or settings.max_iter <= TRIAL_ITERATIONS:
+                return result
+            self.threshold *= 30
+        return self.solve(Huber(self.threshold))
+
+    def refit(self, convex: LowRank) -> LowRank:
+        """Drop the ranks that only fit noise, and undo the shrinkage of the others."""
+        if not convex.rank:
+            return convex
+        fit, pilot = self.pilot_fit(), self.pilot
+        if convex.rank < fit.matrix.rank:
+            fit = pilot.settle(convex)
+        elif not fit.exact:
+            fit = pilot.better(fit, pilot.settle(convex.select(slice(fit.matrix.rank))))
+        model = pilot.finish(fit)
+        self.doubt = self.doubt or diagnosis.rival(pilot, fit, self.run.rng)
+        if not fit.exact:
+            self.doubt = self.doubt or diagnosis.only_noise(pilot, model)
+        return model
+
+    def path(self, alpha: float) -> dict[str, Array]:
+        """The attribute ``path_``, which ends at the chosen rank and penalty."""
+        units, last = self.run.units, self.pilot_fit()
+        steps = [(fit, top) for fit, top in self.pilot.path if fit.matrix.rank < last.matrix.rank]
+        fits, alphas = zip(*steps, (last, alpha), strict=True)
+        return {
+            "alpha": np.array(alphas) * units.gradient,
+            "trace_bound": np.array([fit.matrix.trace_norm for fit in fits]) * units.matrix,
+            "rank": np.array([fit.matrix.rank for fit in fits]),
+            "error": np.sqrt([fit.variance for fit in fits]) * self.data.scales.target,
+            "chosen": np.array([fit is last for fit in fits]),
+        }

@@ -1,0 +1,186 @@
+"""What RobustPCA recovers with its default settings."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from skrank import RobustPCA
+from skrank.datasets import make_low_rank_plus_sparse, make_rank_one_plus_sparse
+
+
+def error(estimate, truth):
+    return np.linalg.norm(estimate - truth) / np.linalg.norm(truth)
+
+
+def assert_recovers(X, low_rank, rank, **options):
+    model = RobustPCA(**options).fit(X)
+    assert model.rank_ == rank
+    assert error(model.low_rank_, low_rank) < 1e-5
+    return model
+
+
+SHAPES = [
+    ((1000, 1000), 25, 0.05),
+    ((400, 400), 10, 0.2),
+    ((50_000, 10), 2, 0.05),
+    ((10, 5000), 2, 0.05),
+    ((100, 20), 2, 0.05),
+    ((100, 20), 2, 0.2),
+    ((120, 120), 24, 0.05),
+]
+
+
+@pytest.mark.parametrize("shape, rank, density", SHAPES)
+def test_exact_recovery(shape, rank, density):
+    X, low_rank, sparse = make_low_rank_plus_sparse(*shape, rank=rank, density=density)
+    model = assert_recovers(X, low_rank, rank)
+    assert not model.sparse_[sparse == 0].any()
+    np.testing.assert_allclose(model.sparse_, sparse, atol=1e-4)
+
+
+@pytest.mark.parametrize("shape, rank, density", SHAPES)
+def test_noisy_recovery_rivals_the_svd_of_clean_data(shape, rank, density):
+    X, low_rank, sparse = make_low_rank_plus_sparse(*shape, rank=rank, density=density, noise=0.1)
+    left, values, right = np.linalg.svd(X - sparse, full_matrices=False)
+    oracle = (left[:, :rank] * values[:rank]) @ right[:rank]
+    model = RobustPCA().fit(X)
+    assert model.rank_ == rank
+    assert error(model.low_rank_, low_rank) < 1.5 * error(oracle, low_rank)
+
+
+@given(seed=st.integers(0, 10_000), rank=st.integers(1, 4), power=st.integers(-100, 100))
+def test_any_seed_and_scale(seed, rank, power):
+    X, low_rank, _ = make_low_rank_plus_sparse(40, 70, rank=rank, random_state=seed)
+    assert_recovers(X * 10.0**power, low_rank * 10.0**power, rank)
+
+
+def test_errors_of_one_sign_add_no_component():
+    _, low_rank, sparse = make_low_rank_plus_sparse(200, 150, rank=4, density=0.15)
+    assert_recovers(low_rank + np.abs(sparse), low_rank, 4)
+
+
+def test_components_of_very_different_strengths():
+    _, low_rank, sparse = make_low_rank_plus_sparse(200, 150, rank=6)
+    left, values, right = np.linalg.svd(low_rank, full_matrices=False)
+    low_rank = (left * values * 0.15 ** np.arange(150)) @ right
+    assert_recovers(low_rank + sparse, low_rank, 6)
+
+
+@pytest.mark.parametrize("noise", [0, 0.05])
+def test_blocks_that_are_mostly_zero(noise):
+    low_rank, rng = np.kron(np.eye(8), np.ones((20, 20))), np.random.default_rng(0)
+    X = low_rank + rng.normal(0, noise, low_rank.shape) + 5 * (rng.random(low_rank.shape) < 0.02)
+    model = RobustPCA().fit(X)
+    assert model.rank_ == 8
+    assert error(model.low_rank_, low_rank) < 1.2 * noise + 1e-5
+    assert error(model.decompose(X)[0], low_rank) < 1.2 * noise + 1e-5
+
+
+def test_noise_alone_and_gross_errors_alone_have_rank_zero():
+    sparse = make_low_rank_plus_sparse(80, 50)[2]
+    assert np.array_equal(RobustPCA().fit(sparse).sparse_, sparse)
+    assert RobustPCA().fit(np.random.default_rng(0).standard_normal((80, 50))).rank_ == 0
+
+
+def test_missing_entries():
+    X, low_rank, _ = make_low_rank_plus_sparse(150, 200, rank=3)
+    missing = np.random.default_rng(1).random(X.shape) < 0.4
+    model = assert_recovers(np.where(missing, np.nan, X), low_rank, 3)
+    assert not model.sparse_[missing].any()
+
+
+@pytest.mark.parametrize("value", [1e9, -1e30])
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"loss": "absolute"}, {"sparse_alpha": 0.3}, {"alpha": 3, "refit": True}, {"center": False}],
+)
+def test_one_huge_cell(options, value):
+    X, low_rank, _ = make_low_rank_plus_sparse(100, 60, rank=3)
+    X[5, 7] = value
+    assert assert_recovers(X, low_rank, 3, **options).sparse_[5, 7] == pytest.approx(value)
+
+
+def test_one_huge_cell_does_not_end_a_penalised_fit():
+    X = make_low_rank_plus_sparse(100, 60, rank=3, noise=0.1)[0]
+    fits = []
+    for X[5, 7] in (100, 1e9):
+        fits.append(RobustPCA(alpha=3, sparse_alpha=0.3, solver="fista").fit(X).low_rank_)
+    assert error(*fits) < 1e-3
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"sparse_norm": "lp"},
+        {"sparse_norm": "elastic_net"},
+        {"loss": "absolute"},
+        {"solver": "cgcg"},
+        {"sparse_bound": 6000.0},
+        {"trace_bound": 150.0, "refit": True},
+        {"refit": False},
+        {"tol": 1e-8},
+        {"n_jobs": 2},
+    ],
+)
+def test_other_settings(options):
+    X, low_rank, _ = make_low_rank_plus_sparse(200, 80, rank=3)
+    assert_recovers(X, low_rank, 3, **options)
+
+
+def test_threads_share_the_work_without_changing_it():
+    X = make_low_rank_plus_sparse(600, 300, noise=0.1)[0]
+    assert error(*(RobustPCA(n_jobs=count).fit(X).low_rank_ for count in (1, 3))) < 1e-5
+
+
+@pytest.mark.parametrize("norm", ["rows", "columns"])
+@pytest.mark.parametrize("shape", [(200, 30), (40, 150)])
+@pytest.mark.parametrize("noise", [0, 0.05])
+def test_corrupt_rows_and_columns(norm, shape, noise):
+    X, low_rank, _ = make_low_rank_plus_sparse(*shape, rank=2, density=0, noise=noise)
+    corrupt = np.arange(len(X)) % 10 == 0
+    X[corrupt] = np.random.default_rng(1).normal(3, 5, X[corrupt].shape)
+    turn = np.transpose if norm == "columns" else np.asarray
+    model = RobustPCA(sparse_norm=norm).fit(turn(X))
+    assert model.rank_ == 2
+    for fitted, sparse in ((model.low_rank_, model.sparse_), model.decompose(turn(X))):
+        assert np.array_equal(turn(sparse).any(axis=1), corrupt)
+        assert error(turn(fitted)[~corrupt], low_rank[~corrupt]) < noise / 3 + 1e-6
+
+
+def test_psd():
+    X, signal, _ = make_rank_one_plus_sparse(100, density=0.03)
+    assert_recovers(X, np.outer(signal, signal), 1, psd=True)
+
+
+def test_entry_alpha_makes_the_component_sparse():
+    signal = np.repeat([1.0, 0.0], [6, 24])
+    noise = np.random.default_rng(0).normal(0, 0.1, (30, 30))
+    X, options = np.outer(signal, signal) + noise, {"psd": True, "alpha": 1, "sparse_alpha": 1}
+    plain, sparse = (RobustPCA(entry_alpha=a, tol=1e-6, **options).fit(X) for a in (0, 0.25))
+    assert np.abs(sparse.components_[0, 6:]).max() < 1e-3 < np.abs(plain.components_[0, 6:]).max()
+
+
+def test_a_repeat_from_the_chosen_bounds():
+    X = make_low_rank_plus_sparse(100, 60, rank=3, noise=0.1)[0]
+    first = RobustPCA().fit(X)
+    bounds = {"trace_bound": first.trace_bound_, "sparse_bound": first.sparse_bound_}
+    second = RobustPCA(refit=True, **bounds).fit(X)
+    assert second.objective_ == pytest.approx(first.objective_, rel=2e-4)
+    assert error(second.low_rank_, first.low_rank_) < 3e-3
+
+
+def test_a_video_whose_background_is_exactly_still():
+    """Here the residual's median is no guide to the noise: the path must stop by itself."""
+    rng = np.random.default_rng(0)
+    background = rng.uniform(80, 200, (36, 48)).round()
+    frames = np.tile(background, (120, 1, 1))
+    for _ in range(6):
+        place = np.cumsum(rng.choice([0, 0, 0, 1], 120)) + rng.integers(15)
+        top, start = rng.integers(26), rng.integers(60)
+        for time in range(start, start + 60):
+            frames[time, top : top + 9, place[time] : place[time] + 3] = 10
+    model = RobustPCA().fit(frames.reshape(120, -1))
+    covered = (frames != background).reshape(120, -1)
+    assert model.rank_ <= 3
+    assert np.abs(model.low_rank_ - background.ravel())[covered].mean() < 3

@@ -1,0 +1,117 @@
+"""What surrounds a fit: threads, interruption, progress, callbacks and memory."""
+
+import threading
+
+import numpy as np
+import pytest
+import scipy.sparse
+from joblib import parallel_config
+from numpy.testing import assert_allclose
+from sklearn.base import clone
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.model_selection import GridSearchCV
+from threadpoolctl import threadpool_info
+
+import skrank
+from skrank import _memory, _progress, _run
+from skrank._solvers import threads
+from tests.fitted import outputs, problems
+
+
+@pytest.fixture
+def eager_threads(monkeypatch):
+    """Split even small jobs, and note the threads that took part."""
+    monkeypatch.setattr(threads, "WORK_PER_THREAD", 1)
+    started, start = [], threading.Thread.start
+    monkeypatch.setattr(threading.Thread, "start", lambda self: (started.append(self), start(self)))
+    return started
+
+
+@pytest.mark.parametrize("name", ["imputer", "recommender", "robust pca", "phase", "sensing"])
+def test_threads_do_not_change_the_result(name, eager_threads):
+    model, data = problems(200)[name]
+    serial = outputs(model.fit(*data), data)
+    assert not eager_threads
+    parallel = outputs(model.set_params(n_jobs=2).fit(*data), data)
+    assert eager_threads
+    for method, values in serial.items():
+        assert_allclose(parallel[method], values, atol=1e-6 * np.abs(values).max())
+
+
+@pytest.mark.parametrize("backend", ["threading", "loky", "dask"])
+def test_threads_inside_a_parallel_search(backend, eager_threads, request):
+    if backend == "dask":
+        request.getfixturevalue("client")
+    model, data = problems()["imputer"]
+    search, blas = GridSearchCV(model, {"alpha": [0.3, 3.0]}, cv=2), threadpool_info()
+    serial = search.fit(*data).cv_results_["mean_test_score"]
+    with parallel_config(backend):
+        search.set_params(n_jobs=2, estimator__n_jobs=2).fit(*data)
+    assert_allclose(search.cv_results_["mean_test_score"], serial)
+    assert threadpool_info()[: len(blas)] == blas
+
+
+@pytest.mark.parametrize("name", ["imputer", "recommender", "robust pca", "sensing"])
+def test_an_interrupt_leaves_no_threads_and_the_last_fit_whole(name, eager_threads, monkeypatch):
+    model, data = problems(200)[name]
+    wanted = outputs(model.set_params(n_jobs=2).fit(*data), data)
+
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(_progress.Progress, "__call__", interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        model.fit(*(part[:150] for part in data))
+    assert eager_threads
+    assert not any(thread.is_alive() for thread in eager_threads)
+    np.testing.assert_equal(outputs(model, data), wanted)
+
+
+@pytest.mark.parametrize("name", problems())
+def test_one_progress_bar_serves_a_whole_fit(name, capsys):
+    model, data = problems()[name]
+    model.fit(*data)
+    assert capsys.readouterr() == ("", "")
+    model.set_params(verbose=1).fit(*data)
+    shown = capsys.readouterr().err
+    assert shown.count("\n") == 1
+    assert "100%" in shown.split("\r")[-1]
+
+
+@pytest.mark.parametrize("name", problems())
+def test_callbacks_see_the_stages_and_the_fitted_estimator(name):
+    callback = pytest.importorskip("sklearn.callback")
+    events = []
+
+    class Recorder(callback.FitCallback):
+        def setup(self, estimator, context):
+            events.append("setup")
+
+        def on_fit_task_begin(self, estimator, context):
+            events.append(context.task_name)
+
+        def on_fit_task_end(self, estimator, context, *, X=None, y=None, fitted_estimator=None):
+            if fitted_estimator is not None:
+                events.append(fitted_estimator.score(X, y))
+
+        def teardown(self, estimator, context):
+            events.append("teardown")
+
+    model, data = problems()[name]
+    score = clone(model).fit(*data).score(*data)
+    model.set_callbacks(Recorder()).fit(*data)
+    assert events[:2] == ["setup", "fit"]
+    assert events[-3:] == ["Fitting", score, "teardown"]
+
+
+def test_factors_that_cannot_fit_are_refused(monkeypatch):
+    monkeypatch.setattr(_memory, "memory_limit", lambda: 1e9)
+    X = scipy.sparse.coo_array(([1.0, 2.0], ([0, 5], [1, 7])), (2_000_000, 10))
+    with pytest.raises(MemoryError, match=r"needs 3\.1 GB.*max_rank"):
+        skrank.TraceNormMatrixCompletion(alpha=0.1).fit(X)
+
+
+def test_the_rank_stops_where_memory_would_end(monkeypatch):
+    monkeypatch.setattr(_run, "memory_limit", lambda: 3.5 * 8 * _run.FACTOR_COPIES * 52)
+    with pytest.warns(ConvergenceWarning, match="rank above 3 would not fit in memory"):
+        skrank.TraceNormMatrixCompletion(alpha=0.01).fit(*problems()["imputer"][1])
