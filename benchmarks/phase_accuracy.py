@@ -45,7 +45,11 @@ def table_two(largest):
             data = make_bilinear_rank_one(size, noise_variance=noise, random_state=seed)
             model = RankOnePhaseRecovery(measurement="bilinear", trace_bound=size / 2)
             model.fit(data.X, data.y)
-            found = [direction_error(model, data.signal), model.eigengap_, model.eigengap_bound_ > 0]
+            found = [
+                direction_error(model, data.signal),
+                model.eigengap_,
+                model.eigengap_bound_ > 0,
+            ]
             model.set_params(trace_bound="auto").fit(data.X, data.y)
             runs.append([*found, direction_error(model, data.signal)])
         ours, gap, proved, default = np.mean(runs, axis=0)

@@ -30,7 +30,10 @@ def by_scs(X, y, bound):
 
 
 def against_scs():
-    for name, noise, share in (("no noise, τ = ‖x‖²", 0.0, 1.0), ("noise 0.1, τ = 0.9‖x‖²", 0.1, 0.9)):
+    for name, noise, share in (
+        ("no noise, τ = ‖x‖²", 0.0, 1.0),
+        ("noise 0.1, τ = 0.9‖x‖²", 0.1, 0.9),
+    ):
         data = make_phase_retrieval(100, 600, noise=noise, random_state=0)
         X, y, bound = data.X, data.y, share * data.signal @ data.signal
         slow, theirs = harness.timed(lambda: by_scs(X, y, bound))  # noqa: B023

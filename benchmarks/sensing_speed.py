@@ -51,7 +51,12 @@ def against_papers():
     for solver in SOLVERS:
         seconds, model = timed_fit(data, solver, 3 if solver in SOLVERS[:4] else 1)
         over = "" if model.converged_ else "> "
-        yield solver, f"{over}{model.n_iter_}", f"{over}{seconds:.3g}", f"{over}{seconds / fast:.3g}"
+        yield (
+            solver,
+            f"{over}{model.n_iter_}",
+            f"{over}{seconds:.3g}",
+            f"{over}{seconds / fast:.3g}",
+        )
 
 
 def memory():

@@ -159,7 +159,7 @@ class TraceNormMatrixCompletion(OneToOneFeatureMixin, TransformerMixin, EntryEst
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Fit the model to the observed entries of ``X``. ``y`` is ignored."""
-        with self._fitting() as run:
+        with self._fitting(X, y) as run:
             observed = read_observations(X)
             check_features(self, X, observed.shape, reset=True)
             self._limits = _read_limits(self.min_value, self.max_value, observed.shape[1])

@@ -155,7 +155,9 @@ def _solve_best(run: Run, misfit: Misfit, path: Path | None, split: _Split | Non
     A large one keeps its offsets alone: it would take a rank for each entry, and predict no other.
     """
     if path is None and min(misfit.shape) <= NARROW:
-        return run.solve_chosen(run.problem(misfit, TracePenalty(1e-3 * largest_alpha(run, misfit))))
+        return run.solve_chosen(
+            run.problem(misfit, TracePenalty(1e-3 * largest_alpha(run, misfit)))
+        )
     if path is None or not path.best.rank:
         return run.solve(run.problem(misfit, TraceBall(0.0)))
     alpha = path.best_alpha * (split.growth if split else 1)

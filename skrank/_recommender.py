@@ -131,7 +131,7 @@ class TraceNormRecommender(RegressorMixin, EntryEstimator):
 
         A weight of 2 is the same as a row given twice, and a weight of 0 as a row left out.
         """
-        with self._fitting() as run:
+        with self._fitting(X, y) as run:
             observed = self._read_ratings(X, y, sample_weight)
             self.rating_range_ = float(observed.values.min()), float(observed.values.max())
             self.seen_indptr_, self.seen_items_ = observed.indptr, observed.indices

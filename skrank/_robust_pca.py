@@ -182,7 +182,7 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, TraceNormEsti
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Decompose X, of shape (n_samples, n_features). ``y`` is ignored."""
-        with self._fitting() as run:
+        with self._fitting(X, y) as run:
             table = _read(X)
             check_features(self, X, table.shape, reset=True)
             self._check_problem(table.shape)

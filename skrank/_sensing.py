@@ -288,4 +288,6 @@ class HuberMatrixSensing(MeasurementRegressor):
         linear = self._layout.kind == "linear"
         bases = [np.kron(model.left, model.right)] if linear else [model.left, model.right]
         pairs = zip(self._layout.designs(matrix), bases, strict=False)
-        return real_columns(np.hstack([design.apply(basis) for design, basis in pairs]), model.right)
+        return real_columns(
+            np.hstack([design.apply(basis) for design, basis in pairs]), model.right
+        )

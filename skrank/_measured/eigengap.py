@@ -17,9 +17,9 @@ from .._solvers.linear_maps import LinearMap
 from .._solvers.low_rank import LowRank
 from .._solvers.measurements import Measurement
 from .._solvers.misfit import ArrayMisfit
-from .._solvers.remote import RemoteMisfit
 from .._solvers.problem import Point, Problem
 from .._solvers.proof import LAPACK_SIDE, bound_complement
+from .._solvers.remote import RemoteMisfit
 
 GRAM_WORK = 2e9  # multiplications in one product with the Gram matrix, up to which it is used
 

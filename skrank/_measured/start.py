@@ -7,9 +7,9 @@ from .._solvers.arrays import Array, adjoint, gaussian, inner, typical_size
 from .._solvers.losses import Squared
 from .._solvers.low_rank import LowRank
 from .._solvers.misfit import ArrayMisfit, Misfit
-from .reading import weighted_sample
 from .descent import Descent
 from .noise import BIWEIGHT_CUT, Amplitude, Biweight, Heuristic, robust_spread
+from .reading import weighted_sample
 
 LANCZOS_STEPS, ROUND_STEPS, MAX_ROUNDS = 14, 5, 60
 SOFTENING = 0.1

@@ -49,7 +49,9 @@ class Regression:
             if aligned.any():
                 some = rows[aligned]
                 trial = self._graduated(some, cutoff)
-                better = self._cost(some, trial, cutoff) < self._cost(some, coordinates[aligned], cutoff)
+                better = self._cost(some, trial, cutoff) < self._cost(
+                    some, coordinates[aligned], cutoff
+                )
                 coordinates[np.flatnonzero(aligned)[better]] = trial[better]
             return self._restarted(rows, coordinates, cutoff)
 
@@ -146,7 +148,10 @@ class Regression:
             sizes = np.abs(data - np.dot(coordinates[active], self._transposed))
             worst = np.where(inliers, sizes, 0).max(axis=1)
             going = worst > cutoff
-            active, inliers = active[going], (sizes <= np.maximum(worst / 2, cutoff)[:, None])[going]
+            active, inliers = (
+                active[going],
+                (sizes <= np.maximum(worst / 2, cutoff)[:, None])[going],
+            )
             if not len(active):
                 break
         return coordinates

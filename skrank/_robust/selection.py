@@ -111,7 +111,9 @@ class Path:
             if given_alpha is None:  # the part of the residual that is L's shrinkage is not noise
                 known = fista.matrix.values[: len(values)]
                 shrinkage = ((values[: len(known)] - known) ** 2).sum()
-                alpha = self._pattern.alpha(threshold, max(fista.squares - shrinkage, 0), len(known))
+                alpha = self._pattern.alpha(
+                    threshold, max(fista.squares - shrinkage, 0), len(known)
+                )
             return np.maximum(values - alpha, 0)
 
         fista.restart()

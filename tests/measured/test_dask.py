@@ -14,7 +14,9 @@ da = pytest.importorskip("dask.array")
 
 def test_phase_on_workers(client):
     X, y, _ = phase_problem(6, 60, complex_valued=True, noise=0.1)
-    remote = RankOnePhaseRecovery(trace_bound=8.0).fit(da.from_array(X, (180, 4)), da.from_array(y, 100))
+    remote = RankOnePhaseRecovery(trace_bound=8.0).fit(
+        da.from_array(X, (180, 4)), da.from_array(y, 100)
+    )
     local = RankOnePhaseRecovery(trace_bound=8.0).fit(X, y)
     assert remote.objective_ == pytest.approx(local.objective_, rel=1e-4)
     assert error(remote.signal_, local.signal_) < 1e-3

@@ -107,7 +107,9 @@ def test_step_rules_and_a_bad_beta(solver, step):
 @pytest.mark.parametrize("solver", ["auto", "factored", "fista"])
 def test_penalised_form_and_its_twin(solver, kind, norm):
     model = check(kind, {"sparse_norm": norm, **PENALTIES}, 2e-7, solver=solver, tol=1e-7)
-    sparse = {"sparse_alpha": 0.8} if norm == "elastic_net" else {"sparse_bound": model.sparse_bound_}
+    sparse = (
+        {"sparse_alpha": 0.8} if norm == "elastic_net" else {"sparse_bound": model.sparse_bound_}
+    )
     shared = {"sparse_norm": norm, "p": 1.25, "l1_ratio": 0.7, "tol": 1e-8}
     twin = RobustPCA(trace_bound=model.trace_bound_, **sparse, **shared).fit(data(kind))
     assert (twin.alpha_, twin.sparse_alpha_) == pytest.approx((1.2, 0.8), rel=1e-3)
@@ -172,7 +174,9 @@ def test_automatic_choice_is_certified_as_a_bound(solver, norm):
     model = RobustPCA(sparse_norm=norm, p=1.25, solver=solver, refit=False).fit(X)
     bounds = {"trace_bound": model.trace_bound_, "sparse_bound": model.sparse_bound_}
     variables = cp.Variable(X.shape), cp.Variable(X.shape)
-    objective, constraints = objective_and_constraints(X, *variables, {"sparse_norm": norm, **bounds})
+    objective, constraints = objective_and_constraints(
+        X, *variables, {"sparse_norm": norm, **bounds}
+    )
     best = cp.Problem(cp.Minimize(objective), constraints).solve(cp.CLARABEL)
     assert model.objective_ == pytest.approx(((model.low_rank_ + model.sparse_ - X) ** 2).sum() / 2)
     assert model.objective_ - model.dual_gap_ <= best * (1 + 1e-6)

@@ -80,7 +80,9 @@ def test_holes_are_not_zeros(rows):
     np.testing.assert_allclose(model.decompose([[2, 4, np.nan]])[0], [[2, 4, 6]], rtol=1e-6)
 
 
-@pytest.mark.parametrize("solver", ["auto", "fista", "alt_cgpg", "alt_pgcg", "cgcg", "cgcg_p", "fw"])
+@pytest.mark.parametrize(
+    "solver", ["auto", "fista", "alt_cgpg", "alt_pgcg", "cgcg", "cgcg_p", "fw"]
+)
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")  # sublinear at rank 2
 def test_closed_form_without_a_sparse_part(solver):
     options = {"trace_bound": 3, "sparse_bound": 0, "solver": solver, "max_iter": 300}
@@ -118,7 +120,9 @@ def test_warm_start():
     model = RobustPCA(trace_bound=100, sparse_alpha=0.2, warm_start=True)
     assert model.fit(X.T).n_iter_ > 1 and model.fit(X.T).n_iter_ == 1
     cold = RobustPCA(trace_bound=50, sparse_alpha=0.2).fit(X.T)
-    assert model.set_params(trace_bound=50).fit(X.T).objective_ == pytest.approx(cold.objective_, 1e-4)
+    assert model.set_params(trace_bound=50).fit(X.T).objective_ == pytest.approx(
+        cold.objective_, 1e-4
+    )
     assert model.singular_values_.sum() == pytest.approx(50)
 
 

@@ -93,7 +93,13 @@ def test_missing_entries():
 @pytest.mark.parametrize("value", [1e9, -1e30])
 @pytest.mark.parametrize(
     "options",
-    [{}, {"loss": "absolute"}, {"sparse_alpha": 0.3}, {"alpha": 3, "refit": True}, {"center": False}],
+    [
+        {},
+        {"loss": "absolute"},
+        {"sparse_alpha": 0.3},
+        {"alpha": 3, "refit": True},
+        {"center": False},
+    ],
 )
 def test_one_huge_cell(options, value):
     X, low_rank, _ = make_low_rank_plus_sparse(100, 60, rank=3)

@@ -57,7 +57,11 @@ def case(kind, loss, block=None):
     """A problem whose optimum has rank two or more, and its value by CVXPY."""
     rng, dtype = np.random.default_rng(0), complex if kind == "complex" else float
     X = gaussian(rng, (60, 4), dtype)
-    y = (abs(X[:, :2]) ** 2).sum(axis=1) + 0.3 * rng.standard_normal(60) + 9 * (rng.random(60) < 0.1)
+    y = (
+        (abs(X[:, :2]) ** 2).sum(axis=1)
+        + 0.3 * rng.standard_normal(60)
+        + 9 * (rng.random(60) < 0.1)
+    )
     W, S = cp.Variable((4, 4), hermitian=True), cp.Variable(60)
     residual = cp.real(cp.sum(cp.multiply(X @ W, X.conj()), axis=1)) - y + (S if block else 0)
     ours, objective = {
