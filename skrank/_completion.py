@@ -7,14 +7,14 @@ import numpy as np
 from sklearn.base import OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
-from ._entry_fit import EntryEstimator
-from ._entry_model import sample_product
-from ._fold_in import RowModel
-from ._holdout import merge_repeats
+from ._entries.fit import EntryEstimator
+from ._entries.fold_in import RowModel
+from ._entries.holdout import merge_repeats
+from ._entries.model import sample_product
+from ._entries.offsets import standardize
 from ._input import check_features, column_label, read_observations
 from ._memory import require_memory
 from ._observations import Observations
-from ._offsets import standardize
 from ._parameters import FLAG, one_of
 from ._solvers.arrays import Array
 

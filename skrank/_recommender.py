@@ -7,9 +7,9 @@ import numpy as np
 from sklearn.base import RegressorMixin
 from sklearn.utils.validation import check_is_fitted
 
-from ._entry_fit import EntryEstimator
-from ._entry_model import sample_product
-from ._ids import locate_ids, number_ids, read_ids, read_numbers
+from ._entries.fit import EntryEstimator
+from ._entries.ids import locate_ids, number_ids, read_ids, read_numbers
+from ._entries.model import sample_product
 from ._input import check_features, column_label
 from ._observations import Observations
 from ._parameters import COUNT, FLAG, check_parameters, one_of

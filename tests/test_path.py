@@ -8,7 +8,7 @@ from sklearn.linear_model import Ridge
 
 import skrank
 from skrank import TraceNormMatrixCompletion, trace_norm_path
-from skrank._selection import LOWEST
+from skrank._entries.selection import LOWEST
 
 rng = np.random.default_rng(0)
 TRUTH = rng.normal(size=(60, 3)) @ rng.normal(size=(3, 20))

@@ -10,9 +10,9 @@ from sklearn.experimental import enable_iterative_imputer  # noqa: F401
 from sklearn.impute import IterativeImputer
 
 from skrank import TraceNormMatrixCompletion
-from skrank._holdout import choose_held_out
+from skrank._entries.holdout import choose_held_out
+from skrank._entries.offsets import fit_offsets
 from skrank._observations import Observations
-from skrank._offsets import fit_offsets
 
 
 def planted(shape, rank, noise, hidden):

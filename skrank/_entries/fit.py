@@ -5,20 +5,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ._base import TraceNormEstimator
-from ._entry_model import EntryModel, mean_square
-from ._holdout import choose_held_out, merge_repeats
-from ._observations import Observations
-from ._offsets import BY_COLUMN, Offsets, column_means, fit_offsets, fit_scaling, standardize
-from ._refit_gaussian import refit_gaussian, suits_gaussian
-from ._refit_variational import refit_variational
-from ._run import Run, Units, working_unit
-from ._selection import Path, largest_alpha, walk_path
-from ._solvers.arrays import Array
-from ._solvers.domains import TraceBall, TracePenalty
-from ._solvers.driver import Result
-from ._solvers.low_rank import LowRank
-from ._solvers.misfit import Misfit
+from .._base import TraceNormEstimator
+from .._observations import Observations
+from .._run import Run, Units, working_unit
+from .._solvers.arrays import Array
+from .._solvers.domains import TraceBall, TracePenalty
+from .._solvers.driver import Result
+from .._solvers.low_rank import LowRank
+from .._solvers.misfit import Misfit
+from .holdout import choose_held_out, merge_repeats
+from .model import EntryModel, mean_square
+from .offsets import BY_COLUMN, Offsets, column_means, fit_offsets, fit_scaling, standardize
+from .refit_gaussian import refit_gaussian, suits_gaussian
+from .refit_variational import refit_variational
+from .selection import Path, largest_alpha, walk_path
 
 NARROW = 100  # with no more rows or columns than this, even full rank is cheap
 

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ._fold_in import RowModel
-from ._observations import Observations
-from ._offsets import Offsets
-from ._solvers.arrays import Array
-from ._solvers.low_rank import LowRank
+from .._observations import Observations
+from .._solvers.arrays import Array
+from .._solvers.low_rank import LowRank
+from .fold_in import RowModel
+from .offsets import Offsets
 
 
 @dataclass(frozen=True, eq=False)

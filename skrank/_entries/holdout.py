@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ._observations import Observations
-from ._solvers.arrays import Array, sample_of
+from .._observations import Observations
+from .._solvers.arrays import Array, sample_of
 
 FEWEST_ENTRIES, FEWEST_HELD, MOST_HELD = 50, 8, 100_000
 

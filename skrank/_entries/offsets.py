@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ._observations import Observations
-from ._run import working_unit
-from ._solvers.arrays import EPSILON, Array
-from ._solvers.entries import SparseMap
+from .._observations import Observations
+from .._run import working_unit
+from .._solvers.arrays import EPSILON, Array
+from .._solvers.entries import SparseMap
 
 CHUNK = 2**20  # entries handled at once, so that no temporary is as large as the data
 BY_COLUMN = ("columns", "both")  # the values of `center` that give each column its own offset

@@ -10,14 +10,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from ._entry_model import EntryModel, mean_square
-from ._fold_in import RowModel
-from ._observations import Observations
-from ._offsets import BY_COLUMN, Offsets, weighted_power
-from ._solvers import lapack
-from ._solvers.arrays import Array
-from ._solvers.low_rank import LowRank
-from ._solvers.threads import map_blocks, split
+from .._observations import Observations
+from .._solvers import lapack
+from .._solvers.arrays import Array
+from .._solvers.low_rank import LowRank
+from .._solvers.threads import map_blocks, split
+from .fold_in import RowModel
+from .model import EntryModel, mean_square
+from .offsets import BY_COLUMN, Offsets, weighted_power
 
 FIRST_RANK, MAX_SWEEPS = 12, 40
 LEAST_NOISE = 1e-10  # as a share of the entries' mean square

@@ -7,8 +7,8 @@ import numpy as np
 import scipy.sparse
 from sklearn.utils.validation import column_or_1d
 
-from ._input import column_label
-from ._solvers.arrays import Array
+from .._input import column_label
+from .._solvers.arrays import Array
 
 
 def read_ids(X: Any) -> list[Array]:

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ._observations import Observations
-from ._solvers.arrays import Array
-from ._solvers.threads import map_blocks, split
+from .._observations import Observations
+from .._solvers.arrays import Array
+from .._solvers.threads import map_blocks, split
 
 
 class RowModel(NamedTuple):

@@ -5,11 +5,11 @@ Unlike a low-rank matrix it can use weak correlations and exact relations betwee
 
 import numpy as np
 
-from ._entry_model import EntryModel, mean_square
-from ._fold_in import RowModel, equal_rows
-from ._observations import Observations
-from ._solvers import lapack
-from ._solvers.arrays import Array
+from .._observations import Observations
+from .._solvers import lapack
+from .._solvers.arrays import Array
+from .fold_in import RowModel, equal_rows
+from .model import EntryModel, mean_square
 
 MAX_STEPS = 30
 LEAST_NOISE = 1e-9  # as a share of a column's variance

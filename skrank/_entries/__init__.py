@@ -1,0 +1,1 @@
+"""What the imputer and the recommender share: fitting a matrix to its observed entries."""
