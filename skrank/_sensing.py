@@ -7,9 +7,9 @@ import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 from ._measured.base import MeasurementRegressor, real_columns
-from ._measured.choice import separate, without_sparse
 from ._measured.pilot import Fit
 from ._measured.reading import read_matrix
+from ._measured.sparse_part import separate, without_sparse
 from ._measured.task import Task
 from ._memory import require_memory
 from ._parameters import AUTO, NON_NEGATIVE, NONE, POSITIVE, Rule, given, one_of

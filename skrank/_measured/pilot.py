@@ -14,8 +14,7 @@ from .._solvers.losses import Loss
 from .._solvers.low_rank import LowRank
 from .._solvers.misfit import Misfit
 from .._solvers.problem import Point, Problem
-from .._solvers.refine import polish
-from .descent import Descent
+from .._solvers.refine import Descent, polish
 from .noise import (
     BIWEIGHT_CUT,
     HUBER_KNEE,
@@ -82,9 +81,8 @@ class Pilot:
             if fit.exact or not fit.matrix.rank:
                 break
             if descent is None or done % RESTART == 0:  # rebalances the factors
-                descent = Descent(
-                    self.misfit.with_loss(huber_or_squared(fit.threshold)), fit.matrix
-                )
+                misfit = self.misfit.with_loss(huber_or_squared(fit.threshold))
+                descent = Descent.unpenalized(misfit, fit.matrix)
             descent.advance(ROUND_STEPS)
             matrix = descent.matrix
             threshold = self.threshold(matrix)

@@ -7,7 +7,7 @@ from .._solvers.arrays import Array, adjoint, gaussian, inner, typical_size
 from .._solvers.losses import Squared
 from .._solvers.low_rank import LowRank
 from .._solvers.misfit import ArrayMisfit, Misfit
-from .descent import Descent
+from .._solvers.refine import Descent
 from .noise import BIWEIGHT_CUT, Amplitude, Biweight, Heuristic, robust_spread
 from .reading import weighted_sample
 
@@ -71,7 +71,7 @@ def fit_amplitudes(misfit: ArrayMisfit, matrix: LowRank, precision: float) -> Lo
         return matrix
     size = typical_size(misfit.targets)
     loss = Amplitude(misfit.targets, SOFTENING * size, Squared(misfit.loss.weights))
-    descent = Descent(misfit.with_loss(loss), matrix, 8 * size)
+    descent = Descent.unpenalized(misfit.with_loss(loss), matrix, 8 * size)
     # An error d in an amplitude is one of 2d·√y in the intensity.
     goal = (
         0.1
@@ -97,7 +97,7 @@ def fit_plausible_amplitudes(misfit: ArrayMisfit, matrix: LowRank) -> LowRank:
         if not 1e-3 * np.sqrt(size) < spread < 0.98 * previous:
             break
         loss = Amplitude(misfit.targets, SOFTENING * size, Biweight(BIWEIGHT_CUT * spread, weights))
-        descent = Descent(misfit.with_loss(loss), matrix, 8 * size)
+        descent = Descent.unpenalized(misfit.with_loss(loss), matrix, 8 * size)
         descent.advance(2 * ROUND_STEPS)
         matrix, previous = descent.matrix, spread
     return matrix

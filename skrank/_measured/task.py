@@ -2,18 +2,19 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from .._run import Run
 from .._solvers.arrays import Array
-from .._solvers.domains import Domain
+from .._solvers.domains import ChosenBound, Domain, TraceBall, TracePenalty
 from .._solvers.driver import Result
 from .._solvers.losses import Huber, Loss
 from .._solvers.low_rank import LowRank
 from .._solvers.problem import Problem
 from . import diagnosis
-from .choice import choose_threshold, limited, solve_at, solve_from_pilot, without_dust
+from .choice import choose_alpha, choose_threshold
 from .data import Data
 from .pilot import Fit, Pilot
 
@@ -40,20 +41,29 @@ class Task:
         self.fit = self.fit or self.search(self)
         return self.fit
 
-    def solve(self, loss: Loss, run: Run | None = None) -> Result:
-        run, misfit = run or self.run, self.data.misfit.with_loss(loss)
-        self.problem = replace(self.problem, misfit=misfit)
+    def solve(self, loss: Loss, **changes: Any) -> Result:
+        """The certified fit, on the user's domain or on the one that the pilot chooses."""
+        problem = self.problem = replace(self.problem, misfit=self.data.misfit.with_loss(loss))
         if self.domain is not None:
-            self.problem = replace(self.problem, domain=self.domain)
             start = self.start or (self.fit.matrix if self.fit else None)
-            return without_dust(run, self.problem, run.solve(self.problem, start))
-        fit = self.pilot_fit()
-        if self.rough is None:
-            return solve_from_pilot(run, self.problem, fit)
-        # Below the noise, the gradient is proportional to the threshold.
-        share = self.threshold / fit.threshold if self.threshold < fit.threshold else 1.0
-        rough = self.rough
-        return solve_at(run, self.problem, share * rough.alpha, rough.matrix, rough.sparse)
+            return self.run.solve(replace(problem, domain=self.domain), start, **changes)
+        fit, rough = self.pilot_fit(), self.rough
+        if rough is None:
+            alpha, start, sparse = (
+                0.0 if fit.exact else choose_alpha(problem, fit),
+                fit.matrix,
+                None,
+            )
+        else:  # below the noise, the gradient is proportional to the threshold
+            share = self.threshold / fit.threshold if self.threshold < fit.threshold else 1.0
+            alpha, start, sparse = share * rough.alpha, rough.matrix, rough.sparse
+        if not alpha:  # the start is an unconstrained optimum
+            problem = replace(problem, domain=TraceBall(start.trace_norm))
+            return self.run.solve(problem, start, sparse, **changes)
+        if changes:
+            problem = replace(problem, domain=ChosenBound(alpha))
+            return self.run.solve(problem, start, sparse, **changes)
+        return self.run.solve_chosen(replace(problem, domain=TracePenalty(alpha)), start, sparse)
 
     def solve_huber(self, threshold: float | None) -> Result:
         """The fit at this threshold, or at one that suits the noise and the shrinkage."""
@@ -63,9 +73,9 @@ class Task:
         fit, settings = self.pilot_fit(), self.run.settings
         self.threshold = choose_threshold(self.pilot, fit, self.domain)
         # A tiny threshold is quick only while the convex optimum stays that close to the data.
-        brief = limited(self.run, min(settings.max_iter, TRIAL_ITERATIONS))
+        brief = min(settings.max_iter, TRIAL_ITERATIONS)
         while settings.solver == "auto" and self.threshold < self.pilot.easy_threshold:
-            result = self.solve(Huber(self.threshold), brief)
+            result = self.solve(Huber(self.threshold), max_iter=brief)
             if result.converged or settings.max_iter <= TRIAL_ITERATIONS:
                 return result
             self.threshold *= 30
