@@ -31,7 +31,7 @@ def fit(repeats=5, **parameters):
 
 
 def peer_seconds(alpha, optimum, method, limit):
-    """The time to ACCURACY; infinite if a run outlasts ``limit``. A miss by a tenth still counts."""
+    """The time to within 1.1 times ACCURACY; infinite if a run outlasts ``limit``."""
     rank_max, thresholds = PEER_SETTINGS[alpha]
     for threshold in thresholds:
         outcome = soft_impute(ratings, alpha, rank_max, method, threshold, limit)

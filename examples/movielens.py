@@ -50,5 +50,5 @@ for solver in ("fista", "pg"):
     last_inexact = np.flatnonzero(~model.history_["certified"]).max(initial=-1)
     print(
         f"{solver:>5}: MSE {mse:.5f}, rank {model.rank_}, gap {model.dual_gap_:.2f} after"
-        f" {model.n_iter_} steps and {seconds:.1f} s; all from step {last_inexact + 2} are certified"
+        f" {model.n_iter_} steps, {seconds:.1f} s; certified from step {last_inexact + 2} on"
     )

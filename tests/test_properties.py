@@ -157,7 +157,8 @@ def fit_with_some_solver(rng, model, data):
     """Draw solvers until one takes the problem; "auto" takes them all."""
     for solver in ["auto"] if rng.random() < 0.3 else rng.permutation([*METHODS, "auto"]).tolist():
         try:
-            return model.set_params(solver=solver).fit(*data)
+            model.set_params(solver=solver).fit(*data)
+            break
         except ValueError as error:
             if solver == "auto" or f"solver={solver!r}" not in str(error):
                 raise

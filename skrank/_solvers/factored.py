@@ -34,10 +34,8 @@ def factored(point: Point, options: Options) -> Iterator[Step]:
         stationarity = 0.0
         if matrix.rank:
             descent = Descent(misfit, domain, matrix, multiplier, curvature)
-            matrix, stationarity = (
-                descent.advance(steps, reduction=reduction).matrix,
-                descent.stationarity,
-            )
+            descent.advance(steps, reduction=reduction)
+            matrix, stationarity = descent.matrix, descent.stationarity
             del descent
         point = point.moved(matrix.svd())
         point.breadth = breadth

@@ -60,22 +60,22 @@ def two_vertices(problem: Problem) -> bool:
     return sparse_vertex(problem) and low_rank_vertex(problem)
 
 
-_blending = partial(Method, leaves_stale_atoms=True)
-_two_block = partial(_blending, keeps_block=True)
+_tidied = partial(Method, leaves_stale_atoms=True)
+_two_block = partial(_tidied, keeps_block=True)
 
 METHODS = {
     "factored": Method(factored, one_block),
     "fw": _two_block(frank_wolfe.frank_wolfe, bounded),
-    "fwpg": _blending(frank_wolfe.frank_wolfe_projected, one_bounded_block),
-    "regfw": _blending(regularized.regularized_frank_wolfe, spectrahedron),
-    "regfw_pg": _blending(regularized.regularized_projected, spectrahedron),
-    "randomized_fw": _blending(randomized.randomized_frank_wolfe, spectrahedron),
-    "away_fw": _blending(randomized.away_frank_wolfe, spectrahedron),
-    "pg": Method(projected.projected_gradient, in_memory, check_every=5),
-    "fista": Method(projected.fista, in_memory, check_every=5),
-    "nesterov": Method(projected.nesterov, in_memory, check_every=5),
-    "sgd": Method(projected.stochastic_gradient, one_bounded_block, check_every=5),
-    "block_fw": _blending(projected.block_frank_wolfe, one_bounded_block, check_every=5),
+    "fwpg": _tidied(frank_wolfe.frank_wolfe_projected, one_bounded_block),
+    "regfw": _tidied(regularized.regularized_frank_wolfe, spectrahedron),
+    "regfw_pg": _tidied(regularized.regularized_projected, spectrahedron),
+    "randomized_fw": _tidied(randomized.randomized_frank_wolfe, spectrahedron),
+    "away_fw": _tidied(randomized.away_frank_wolfe, spectrahedron),
+    "pg": _tidied(projected.projected_gradient, in_memory, check_every=5),
+    "fista": _tidied(projected.fista, in_memory, check_every=5),
+    "nesterov": _tidied(projected.nesterov, in_memory, check_every=5),
+    "sgd": _tidied(projected.stochastic_gradient, one_bounded_block, check_every=5),
+    "block_fw": _tidied(projected.block_frank_wolfe, one_bounded_block, check_every=5),
     "alt_cgpg": _two_block(two_block.sparse_vertex_low_rank_proximal, sparse_vertex, check_every=5),
     "alt_pgcg": _two_block(two_block.low_rank_vertex_sparse_proximal, low_rank_vertex),
     "cgcg": _two_block(two_block.both_vertices, two_vertices),

@@ -39,7 +39,8 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a helper that only kernels call."""
-    return numba.njit(forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True)(function)
+    options: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    return numba.njit(forceinline=True, **options)(function)
 
 
 def padded_zeros(rows: int, columns: int) -> Array:
@@ -80,12 +81,13 @@ def _shuffle(builder: Any, first: Any, second: Any, lanes: list[int]) -> Any:
     return builder.shuffle_vector(first, second, ir.VectorType(_INDEX, len(lanes))(lanes))
 
 
+def _broadcast(builder: Any, number: Any) -> Any:
+    vector = builder.insert_element(_VECTOR(ir.Undefined), number, _INDEX(0))
+    return _shuffle(builder, vector, vector, [0] * LANES)
+
+
 def _broadcasts(builder: Any, numbers: Any) -> list[Any]:
-    vectors = (
-        builder.insert_element(_VECTOR(ir.Undefined), number, _INDEX(0))
-        for number in cgutils.unpack_tuple(builder, numbers)
-    )
-    return [_shuffle(builder, vector, vector, [0] * LANES) for vector in vectors]
+    return [_broadcast(builder, number) for number in cgutils.unpack_tuple(builder, numbers)]
 
 
 def _add_neighbours(builder: Any, first: Any, second: Any) -> Any:
@@ -158,57 +160,17 @@ def scatter_group(typing_context: Any, out: Any, js: Any, weights: Any, source: 
     return numba.void(out, _ROWS, _NUMBERS, source, numba.intp), generate
 
 
-def _row(context: Any, builder: Any, array_type: Any, array: Any, index: Any) -> tuple[Any, Any]:
-    """A pointer to the row's vectors, and their number."""
-    record = context.make_array(array_type)(context, builder, array)
-    width = builder.extract_value(record.shape, 1)
-    start = builder.gep(record.data, [builder.mul(index, width)])
-    return builder.bitcast(start, _VECTOR.as_pointer()), builder.udiv(width, width.type(LANES))
-
-
-def _shuffle1(builder: Any, vector: Any, lanes: Any) -> Any:
-    lanes = list(lanes)
-    return builder.shuffle_vector(vector, vector, ir.VectorType(_INDEX, len(lanes))(lanes))
-
-
-@intrinsic
-def dot_rows(typing_context: Any, first: Any, i: Any, second: Any, j: Any) -> Any:
-    """``first[i] @ second[j]`` for padded matrices."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        first_row, count = _row(context, builder, first, *arguments[:2])
-        second_row, _ = _row(context, builder, second, *arguments[2:])
-        total = cgutils.alloca_once_value(builder, _VECTOR([0.0] * LANES))
-        with cgutils.for_range(builder, count) as loop:
-            a = builder.load(builder.gep(first_row, [loop.index]), align=8)
-            b = builder.load(builder.gep(second_row, [loop.index]), align=8)
-            product = builder.fmul(a, b, flags=_FUSE)
-            builder.store(builder.fadd(builder.load(total), product, flags=_FUSE), total)
-        lanes, half = builder.load(total), LANES // 2
-        while half:
-            low, high = range(half), range(half, 2 * half)
-            lanes = builder.fadd(_shuffle1(builder, lanes, low), _shuffle1(builder, lanes, high))
-            half //= 2
-        return builder.extract_element(lanes, _INDEX(0))
-
-    return numba.float64(first, numba.intp, second, numba.intp), generate
-
-
 @intrinsic
 def add_row(typing_context: Any, out: Any, i: Any, weight: Any, source: Any, j: Any) -> Any:
-    """``out[i] += weight * source[j]`` for padded matrices."""
+    """``out[i] += weight * source[j]``."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        out_row, count = _row(context, builder, out, *arguments[:2])
-        source_row, _ = _row(context, builder, source, *arguments[3:])
-        first_lane = builder.insert_element(_VECTOR(ir.Undefined), arguments[2], _INDEX(0))
-        weights = _shuffle1(builder, first_lane, [0] * LANES)
+        (row,), count = _rows(context, builder, out, arguments[0], [arguments[1]])
+        (other,), _ = _rows(context, builder, source, arguments[3], [arguments[4]])
+        factor = _broadcast(builder, arguments[2])
         with cgutils.for_range(builder, count) as loop:
-            address = builder.gep(out_row, [loop.index])
-            term = builder.load(builder.gep(source_row, [loop.index]), align=8)
-            term = builder.fmul(weights, term, flags=_FUSE)
-            total = builder.fadd(builder.load(address, align=8), term, flags=_FUSE)
-            builder.store(total, address, align=8)
+            term = builder.fmul(factor, _load(builder, other, loop.index), flags=_FUSE)
+            _add_to(builder, row, loop.index, term)
         return context.get_dummy_value()
 
     return numba.void(out, numba.intp, numba.float64, source, numba.intp), generate
