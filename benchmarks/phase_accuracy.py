@@ -1,11 +1,7 @@
-"""Phase retrieval: Table 2 of Garber's rank-one paper, and recovery with default settings.
+"""Phase retrieval with default settings: against Table 2 of Garber's rank-one paper, and recovery.
 
-Usage: python benchmarks/phase_accuracy.py [--full]
-
---full adds the table's sizes 400 and 600, which take several minutes more.
+Usage: python benchmarks/phase_accuracy.py
 """
-
-import sys
 
 import harness
 import numpy as np
@@ -14,15 +10,9 @@ from skrank import RankOnePhaseRecovery
 from skrank.datasets import make_bilinear_rank_one, make_phase_retrieval
 
 SEEDS = range(20)
-PAPER = {  # (noise variance, size): error, eigengap
-    (0.5, 100): (0.064, 4.55),
-    (0.5, 200): (0.062, 4.37),
-    (0.5, 400): (0.063, 4.37),
-    (0.5, 600): (0.062, 4.39),
-    (1.5, 100): (0.115, 2.38),
-    (1.5, 200): (0.113, 1.99),
-    (1.5, 400): (0.114, 1.98),
-    (1.5, 600): (0.114, 1.93),
+PAPER_ERRORS = {  # by noise variance and size
+    0.5: {100: 0.064, 200: 0.062, 400: 0.063, 600: 0.062},
+    1.5: {100: 0.115, 200: 0.113, 400: 0.114, 600: 0.114},
 }
 
 
@@ -36,24 +26,15 @@ def signal_error(found, signal):
     return np.linalg.norm(aligned - signal) / np.linalg.norm(signal)
 
 
-def table_two(largest):
-    for (noise, size), (error, eigengap) in PAPER.items():
-        if size > largest:
-            continue
-        runs = []
-        for seed in SEEDS:
-            data = make_bilinear_rank_one(size, noise_variance=noise, random_state=seed)
-            model = RankOnePhaseRecovery(measurement="bilinear", trace_bound=size / 2)
-            model.fit(data.X, data.y)
-            found = [
-                direction_error(model, data.signal),
-                model.eigengap_,
-                model.eigengap_bound_ > 0,
-            ]
-            model.set_params(trace_bound="auto").fit(data.X, data.y)
-            runs.append([*found, direction_error(model, data.signal)])
-        ours, gap, proved, default = np.mean(runs, axis=0)
-        yield noise, size, error, ours, eigengap, gap, f"{proved:.0%}", default
+def against_the_paper():
+    for noise, by_size in PAPER_ERRORS.items():
+        for size, theirs in by_size.items():
+            seeds, errors = SEEDS if size <= 200 else SEEDS[:5], []
+            for seed in seeds:
+                data = make_bilinear_rank_one(size, noise_variance=noise, random_state=seed)
+                model = RankOnePhaseRecovery(measurement="bilinear").fit(data.X, data.y)
+                errors.append(direction_error(model, data.signal))
+            yield noise, size, len(seeds), theirs, np.mean(errors)
 
 
 def recovery():
@@ -75,7 +56,6 @@ def recovery():
 
 
 if __name__ == "__main__":
-    header = ["noise", "n", "error: paper", "error: skrank", "eigengap: paper", "eigengap: skrank"]
-    header += ["proved rank one", "error: default settings"]
-    harness.print_table(header, table_two(600 if "--full" in sys.argv else 200))
+    header = ["noise variance", "n", "seeds", "mean error: paper", "mean error: default settings"]
+    harness.print_table(header, against_the_paper())
     harness.print_table(["problem (n = 100)", "worst error of 20 seeds"], recovery())

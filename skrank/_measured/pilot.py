@@ -70,8 +70,10 @@ class Pilot:
         return max(HUBER_KNEE * self.spread(matrix), self.least_threshold)
 
     def judge(self, matrix: LowRank, threshold: float) -> Fit:
-        found = assess(self.misfit, matrix, threshold)
-        exact = found.loss <= 0.5 * self.precision**2 * self._baseline(threshold)
+        found, baseline = assess(self.misfit, matrix, threshold), self._baseline(threshold)
+        if abs(found.loss - baseline) <= 1e-12 * baseline:  # a descent toward 0 never arrives
+            matrix = self.misfit.zero()
+        exact = found.loss <= 0.5 * self.precision**2 * baseline
         return Fit(matrix, threshold, found.loss, found.variance, exact)
 
     def settle(self, matrix: LowRank, patience: float = ROUGH, rounds: int = MAX_ROUNDS) -> Fit:
@@ -141,7 +143,8 @@ class Pilot:
         point = self.point(fit.matrix, huber_or_squared(fit.threshold))
         atom = point.spectrum.fresh.select(slice(1))
         curvature = self.misfit.curvature(atom.with_values(np.ones(atom.rank)))
-        if not (atom.rank and atom.values[0] > 0 and curvature > 0):
+        # No step can gain more than the loss. One that promises to is rounding in a null space.
+        if not (atom.rank and 0 < atom.values[0] <= np.sqrt(4 * curvature) * np.sqrt(fit.loss)):
             return fit, point.top
         return self.settle(fit.matrix.plus(atom.scaled(1 / curvature)).svd()), point.top
 

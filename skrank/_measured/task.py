@@ -49,11 +49,8 @@ class Task:
             return self.run.solve(replace(problem, domain=self.domain), start, **changes)
         fit, rough = self.pilot_fit(), self.rough
         if rough is None:
-            alpha, start, sparse = (
-                0.0 if fit.exact else choose_alpha(problem, fit),
-                fit.matrix,
-                None,
-            )
+            start, sparse = fit.matrix, None
+            alpha = choose_alpha(problem, fit) if start.rank and not fit.exact else 0.0
         else:  # below the noise, the gradient is proportional to the threshold
             share = self.threshold / fit.threshold if self.threshold < fit.threshold else 1.0
             alpha, start, sparse = share * rough.alpha, rough.matrix, rough.sparse
