@@ -116,7 +116,7 @@ def test_refit_that_does_not_help_is_dropped(monkeypatch):
     def forgetful(observed, start, *_):
         return start.convex(start.offsets, start.matrix.select(slice(1)), 1.0)
 
-    monkeypatch.setattr("skrank._entry_fit.refit_gaussian", forgetful)
+    monkeypatch.setattr("skrank._entries.fit.refit_gaussian", forgetful)
     _, holed = planted((200, 15), 3, 0.3, 0.3)
     imputer = TraceNormMatrixCompletion().fit(holed)
     assert imputer.refit_ is None

@@ -109,7 +109,9 @@ class EntryEstimator(TraceNormEstimator):
 
             # Keeps time and memory linear in the entries. The refit needs only the top factors.
             budget = max(8, max(2 * len(residuals.values), 2_500_000) // sum(residuals.shape))
-            return walk_path(run, split.misfit, held_out_error, ratio, budget)
+            return walk_path(
+                run, split.misfit, held_out_error, ratio, None if self.max_rank else budget
+            )
         longest = min(residuals.row_counts.max(), np.bincount(residuals.indices).max())
         if longest < 2 or min(residuals.shape) > NARROW:
             return None

@@ -53,7 +53,7 @@ def walk_path(
 ) -> Path:
     """Lower the penalty by ``ratio`` a step, until the held-out ``error`` has stopped falling.
 
-    The path also ends before its rank reaches ``rank_budget``, unless the user set ``max_rank``.
+    The path also ends before its rank reaches ``rank_budget``.
     """
     alpha = best_alpha = highest = largest_alpha(run, misfit)
     best = matrix = misfit.zero()
@@ -62,9 +62,9 @@ def walk_path(
     while alpha > LOWEST * highest:
         alpha = max(step * alpha, LOWEST * highest)
         problem = run.problem(misfit, TracePenalty(alpha))
-        budget = problem.max_rank or rank_budget or problem.rank_limit
+        budget = min(problem.rank_limit, rank_budget or problem.rank_limit)
         result = _try_penalty(run, problem, matrix, budget, error, least)
-        if result.rank_capped and result.matrix.rank >= budget and not problem.max_rank:
+        if rank_budget and result.rank_capped and result.matrix.rank >= budget:
             if best.rank or step > 0.9 or error(result.matrix) >= least:
                 break
             alpha, step = alphas[-1], step**0.5  # there is signal: try to reach it more gently
@@ -102,9 +102,8 @@ def _try_penalty(
         cap = min(budget, 2 * start.rank + 24)
         capped = replace(problem, max_rank=cap)
         result = run.trial(capped, start, max_iter=3)  # against a cap the gap never closes
-        if (
-            result.history["step"][-1] == "start"
-        ):  # at a small penalty, the last fit looks good enough
+        if result.history["step"][-1] == "start":
+            # At a small penalty, the last fit looks good enough.
             result = run.trial(capped, start, tol=0.0, max_iter=1)
         elif not (result.converged or result.rank_capped):
             result = run.trial(capped, result.matrix)
