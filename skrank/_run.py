@@ -117,12 +117,16 @@ class Run:
             return solve(problem, replace(rough, **changes), start, sparse)
 
     def solve_chosen(
-        self, problem: Problem, start: LowRank | None = None, sparse: Array | None = None
+        self,
+        problem: Problem,
+        start: LowRank | None = None,
+        sparse: Array | None = None,
+        **changes: Any,
     ) -> Result:
         """The certified fit of a problem with a chosen penalty, as the bound with that optimum."""
         if self._parameters["solver"] in ("auto", "factored"):
             chosen = ChosenBound(problem.domain.alpha)
-            return self.solve(replace(problem, domain=chosen), start, sparse)
+            return self.solve(replace(problem, domain=chosen), start, sparse, **changes)
         found = self.trial(problem, start, sparse, tol=1e-4)
         bounded = replace(problem, domain=TraceBall(found.trace_bound))
-        return self.solve(bounded, found.matrix, found.sparse)
+        return self.solve(bounded, found.matrix, found.sparse, **changes)

@@ -181,8 +181,12 @@ class PathDisplay(_LineDisplay):
             ax.legend()
         if (alphas > 0).all():
             ax.set_xscale("log")
+            # A short path would otherwise get crowded labels in powers of ten.
+            ax.set_xticks(np.geomspace(alphas.min(), alphas.max(), min(len(alphas), 5)))
+            ax.xaxis.set_major_formatter("{x:.3g}")
+            ax.set_xticks([], minor=True)
         ax.xaxis.set_inverted(True)
-        ax.margins(0.08)
+        ax.margins(0.1)
         return self
 
 

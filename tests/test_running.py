@@ -1,5 +1,7 @@
 """What surrounds a fit: threads, interruption, progress, callbacks and memory."""
 
+import subprocess
+import sys
 import threading
 
 import numpy as np
@@ -115,3 +117,8 @@ def test_the_rank_stops_where_memory_would_end(monkeypatch):
     monkeypatch.setattr(_run, "memory_limit", lambda: 3.5 * 8 * _run.FACTOR_COPIES * 52)
     with pytest.warns(ConvergenceWarning, match="rank above 3 would not fit in memory"):
         skrank.TraceNormMatrixCompletion(alpha=0.01).fit(*problems()["imputer"][1])
+
+
+def test_importing_loads_nothing_heavy():
+    program = "import sys, skrank; print({'numba', 'dask', 'matplotlib'} & set(sys.modules))"
+    assert subprocess.check_output([sys.executable, "-c", program], text=True).strip() == "set()"

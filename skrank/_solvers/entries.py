@@ -12,7 +12,7 @@ from .linear_maps import LinearMap
 from .losses import Loss
 from .low_rank import LowRank
 from .measurements import Measurement
-from .simd import padded, padded_zeros
+from .padding import padded, padded_zeros
 from .threads import map_blocks, split
 
 _NO_VALUES = np.zeros(0)

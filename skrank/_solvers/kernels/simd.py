@@ -10,21 +10,19 @@ from typing import Any
 
 import numba
 import numba.extending
-import numpy as np
 from llvmlite import ir
 from numba.core import cgutils
 
-from .arrays import Array
+from ..padding import LANES
 
-LANES = 8
 GROUP = 4  # rows handled together, which keeps the processor's pipelines full
 _NUMBERS, _ROWS = (
     numba.types.UniTuple(numba.float64, GROUP),
     numba.types.UniTuple(numba.intp, GROUP),
 )
-_VECTOR = ir.VectorType(ir.DoubleType(), LANES)
+VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 _INDEX = ir.IntType(32)
-_FUSE = ("contract",)
+FUSE = ("contract",)
 intrinsic: Callable[..., Any] = numba.extending.intrinsic  # its own type counts the typing context
 
 
@@ -43,20 +41,6 @@ def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
     return numba.njit(forceinline=True, **options)(function)
 
 
-def padded_zeros(rows: int, columns: int) -> Array:
-    """Zeros whose rows are whole vectors that start on cache lines."""
-    width = max(1, -(-columns // LANES)) * LANES
-    memory = np.zeros(rows * width + LANES)
-    start = -memory.__array_interface__["data"][0] % (8 * LANES) // 8
-    return memory[start : start + rows * width].reshape(rows, width)
-
-
-def padded(matrix: Array) -> Array:
-    copy = padded_zeros(*matrix.shape)
-    copy[:, : matrix.shape[1]] = matrix
-    return copy
-
-
 def _rows(
     context: Any, builder: Any, array_type: Any, array: Any, indices: list[Any]
 ) -> tuple[list[Any], Any]:
@@ -64,16 +48,16 @@ def _rows(
     record = context.make_array(array_type)(context, builder, array)
     width = builder.extract_value(record.shape, 1)
     starts = (builder.gep(record.data, [builder.mul(index, width)]) for index in indices)
-    pointers = [builder.bitcast(start, _VECTOR.as_pointer()) for start in starts]
+    pointers = [builder.bitcast(start, VECTOR.as_pointer()) for start in starts]
     return pointers, builder.udiv(width, width.type(LANES))
 
 
-def _load(builder: Any, row: Any, position: Any) -> Any:
+def load(builder: Any, row: Any, position: Any) -> Any:
     return builder.load(builder.gep(row, [position]), align=8)
 
 
-def _add_to(builder: Any, row: Any, position: Any, term: Any) -> None:
-    total = builder.fadd(_load(builder, row, position), term, flags=_FUSE)
+def add_to(builder: Any, row: Any, position: Any, term: Any) -> None:
+    total = builder.fadd(load(builder, row, position), term, flags=FUSE)
     builder.store(total, builder.gep(row, [position]), align=8)
 
 
@@ -81,13 +65,13 @@ def _shuffle(builder: Any, first: Any, second: Any, lanes: list[int]) -> Any:
     return builder.shuffle_vector(first, second, ir.VectorType(_INDEX, len(lanes))(lanes))
 
 
-def _broadcast(builder: Any, number: Any) -> Any:
-    vector = builder.insert_element(_VECTOR(ir.Undefined), number, _INDEX(0))
+def broadcast(builder: Any, number: Any) -> Any:
+    vector = builder.insert_element(VECTOR(ir.Undefined), number, _INDEX(0))
     return _shuffle(builder, vector, vector, [0] * LANES)
 
 
 def _broadcasts(builder: Any, numbers: Any) -> list[Any]:
-    return [_broadcast(builder, number) for number in cgutils.unpack_tuple(builder, numbers)]
+    return [broadcast(builder, number) for number in cgutils.unpack_tuple(builder, numbers)]
 
 
 def _add_neighbours(builder: Any, first: Any, second: Any) -> Any:
@@ -105,12 +89,12 @@ def dot_group(typing_context: Any, first: Any, i: Any, second: Any, js: Any) -> 
         (row,), count = _rows(context, builder, first, arguments[0], [arguments[1]])
         indices = cgutils.unpack_tuple(builder, arguments[3])
         others, _ = _rows(context, builder, second, arguments[2], indices)
-        totals = [cgutils.alloca_once_value(builder, _VECTOR([0.0] * LANES)) for _ in others]
+        totals = [cgutils.alloca_once_value(builder, VECTOR([0.0] * LANES)) for _ in others]
         with cgutils.for_range(builder, count) as loop:
-            shared = _load(builder, row, loop.index)
+            shared = load(builder, row, loop.index)
             for total, other in zip(totals, others, strict=True):
-                product = builder.fmul(shared, _load(builder, other, loop.index), flags=_FUSE)
-                _add_to(builder, total, _INDEX(0), product)
+                product = builder.fmul(shared, load(builder, other, loop.index), flags=FUSE)
+                add_to(builder, total, _INDEX(0), product)
         a, b, c, d = map(builder.load, totals)
         sums = _add_neighbours(
             builder, _add_neighbours(builder, a, b), _add_neighbours(builder, c, d)
@@ -133,10 +117,10 @@ def gather_group(typing_context: Any, out: Any, i: Any, weights: Any, source: An
         factors = _broadcasts(builder, arguments[2])
         with cgutils.for_range(builder, count) as loop:
             terms = [
-                builder.fmul(factor, _load(builder, other, loop.index), flags=_FUSE)
+                builder.fmul(factor, load(builder, other, loop.index), flags=FUSE)
                 for factor, other in zip(factors, others, strict=True)
             ]
-            _add_to(builder, row, loop.index, reduce(partial(builder.fadd, flags=_FUSE), terms))
+            add_to(builder, row, loop.index, reduce(partial(builder.fadd, flags=FUSE), terms))
         return context.get_dummy_value()
 
     return numba.void(out, numba.intp, _NUMBERS, source, _ROWS), generate
@@ -152,9 +136,9 @@ def scatter_group(typing_context: Any, out: Any, js: Any, weights: Any, source: 
         others, _ = _rows(context, builder, out, arguments[0], indices)
         factors = _broadcasts(builder, arguments[2])
         with cgutils.for_range(builder, count) as loop:
-            shared = _load(builder, row, loop.index)
+            shared = load(builder, row, loop.index)
             for factor, other in zip(factors, others, strict=True):
-                _add_to(builder, other, loop.index, builder.fmul(factor, shared, flags=_FUSE))
+                add_to(builder, other, loop.index, builder.fmul(factor, shared, flags=FUSE))
         return context.get_dummy_value()
 
     return numba.void(out, _ROWS, _NUMBERS, source, numba.intp), generate
@@ -167,10 +151,10 @@ def add_row(typing_context: Any, out: Any, i: Any, weight: Any, source: Any, j: 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         (row,), count = _rows(context, builder, out, arguments[0], [arguments[1]])
         (other,), _ = _rows(context, builder, source, arguments[3], [arguments[4]])
-        factor = _broadcast(builder, arguments[2])
+        factor = broadcast(builder, arguments[2])
         with cgutils.for_range(builder, count) as loop:
-            term = builder.fmul(factor, _load(builder, other, loop.index), flags=_FUSE)
-            _add_to(builder, row, loop.index, term)
+            term = builder.fmul(factor, load(builder, other, loop.index), flags=FUSE)
+            add_to(builder, row, loop.index, term)
         return context.get_dummy_value()
 
     return numba.void(out, numba.intp, numba.float64, source, numba.intp), generate

@@ -1,12 +1,12 @@
 """Fused loops over the entries of a CSR pattern, for rows ``start`` to ``stop``.
 
-Matrices are padded as `simd` describes, and results are added into zeroed outputs. Entries go
+Matrices are padded as `padding` describes, and results are added into zeroed outputs. Entries go
 four at a time; a row's last group is filled up with its last entry, under a weight of zero.
 """
 
 import numpy as np
 
-from .arrays import Array
+from ..arrays import Array
 from .simd import GROUP, dot_group, gather_group, inlined, kernel, scatter_group
 
 CHUNK = 32

@@ -1,0 +1,63 @@
+"""How the time of three estimators grows with ten times the data, at default settings.
+
+Usage: python benchmarks/growth.py
+
+An iteration of each is a product of its data with a thin factor, so the arithmetic grows as the
+data do (times a logarithm, for FFTs).
+"""
+
+import harness
+import numpy as np
+
+from skrank import HuberMatrixSensing, RankOnePhaseRecovery, RobustPCA, datasets
+from skrank.operators import CodedDiffraction
+
+
+def robust(height, width):
+    X = datasets.make_low_rank_plus_sparse(height, width, rank=25, noise=0.1).X
+    return RobustPCA, (X,), X.size
+
+
+def diffraction(side):
+    rng = np.random.default_rng(0)
+    operator = CodedDiffraction(rng.choice([1, -1, 1j, -1j], (8, side, side)))
+    y = np.abs(operator @ rng.random(side * side)) ** 2
+    return RankOnePhaseRecovery, (operator, y), y.size * np.log(side)
+
+
+def gaussian_phase(n):
+    data = datasets.make_phase_retrieval(n, 8 * n, complex_valued=True)
+    return RankOnePhaseRecovery, (data.X, data.y), data.X.size
+
+
+def sensing(n):
+    data = datasets.make_matrix_sensing(n, 3, 45 * n, outlier_fraction=0.15, noise=0.01)
+    return HuberMatrixSensing, (data.X, data.y), data.X.size
+
+
+CASES = {
+    "RobustPCA, 1000² to 3162²": (robust, (1000, 1000), (3162, 3162)),
+    "RobustPCA, 1000² to 10,000 x 1000": (robust, (1000, 1000), (10_000, 1000)),
+    "Phase, image of 256² to 800²": (diffraction, (256,), (800,)),
+    "Phase, Gaussian, n = 100 to 1000": (gaussian_phase, (100,), (1000,)),
+    "Sensing, n = 100 to 1000": (sensing, (100,), (1000,)),
+}
+
+
+def seconds(estimator, data, n_jobs, repeats):
+    return harness.timed(lambda: estimator(n_jobs=n_jobs).fit(*data), repeats)[0]
+
+
+def row(name):
+    make, usual, large = CASES[name]
+    estimator, data, work = make(*usual)
+    small = seconds(estimator, data, 1, 3)
+    estimator, data, more_work = make(*large)
+    one, two = (seconds(estimator, data, n_jobs, 1) for n_jobs in (1, 2))
+    return name, small, one, one / small, more_work / work, one / two
+
+
+harness.print_table(
+    ["case", "usual, s", "large, s", "time grew", "arithmetic grew", "gain from 2 threads"],
+    map(row, CASES),
+)
