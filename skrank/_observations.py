@@ -2,18 +2,78 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
 
 from ._solvers.arrays import Array
 from ._solvers.entries import Entries
 from ._solvers.losses import Squared
-from ._solvers.misfit import ArrayMisfit
+from ._solvers.misfit import ArrayMisfit, Misfit
+
+CHUNK = 2**20  # entries handled at once, so that no temporary is as large as the data
+
+
+class EntryData(ABC):
+    """Observed entries, in one part or in several that each hold whole rows.
+
+    A ``function`` is called with a part, as `Observations`, and with that part's rows of each array
+    in ``by_row``. Code written that way runs in memory and on Dask workers alike.
+    """
+
+    shape: tuple[int, int]
+
+    @abstractmethod
+    def apply(self, function: Callable[..., Observations], *by_row: Array) -> Self:
+        """The entries that ``function`` makes of each part."""
+
+    @abstractmethod
+    def gather(self, function: Callable[..., Any], *by_row: Array) -> list[Any]:
+        """The result of each part, in the order of the rows."""
+
+    @abstractmethod
+    def total(self, function: Callable[..., Any], *by_row: Array) -> Any:
+        """The sum of the parts' results; of tuples, item by item."""
+
+    @abstractmethod
+    def picked(self, positions: Array) -> Self:
+        """The entries at these sorted positions, counted row by row."""
+
+    @abstractmethod
+    def without(self, positions: Array) -> Self:
+        """The entries that `picked` leaves."""
+
+    @abstractmethod
+    def misfit(self) -> Misfit:
+        """The squared error of a matrix on these entries."""
+
+    @cached_property
+    def row_counts(self) -> Array:
+        return np.concatenate(self.gather(lambda part: np.diff(part.indptr)))
+
+    @cached_property
+    def column_counts(self) -> Array:
+        return self.total(_count_columns)
+
+    @property
+    def count(self) -> int:
+        return int(self.row_counts.sum())
+
+    @cached_property
+    def total_weight(self) -> float:
+        return float(self.total(lambda p: len(p.values) if p.weights is None else p.weights.sum()))
+
+    @cached_property
+    def mean_square(self) -> float:
+        return self.total(lambda part: part.sum_squares(part.values)) / self.total_weight
 
 
 @dataclass(frozen=True, eq=False)
-class Observations:
+class Observations(EntryData):
     """A CSR layout with sorted columns, in which zeros count and a position may repeat.
 
     The arrays may be the caller's own, in the caller's dtype: never write to them.
@@ -49,10 +109,6 @@ class Observations:
         )
 
     @property
-    def row_counts(self) -> Array:
-        return np.diff(self.indptr)
-
-    @property
     def rows(self) -> Array:
         """The row of each entry."""
         return np.repeat(np.arange(self.shape[0], dtype=np.int32), self.row_counts)
@@ -60,19 +116,57 @@ class Observations:
     def with_values(self, values: Array) -> Observations:
         return replace(self, values=values)
 
-    def subset(self, kept: Array) -> Observations:
-        """The entries where the boolean ``kept`` is true."""
-        indptr = self.indptr - np.searchsorted(np.flatnonzero(~kept), self.indptr)
-        weights = None if self.weights is None else self.weights[kept]
-        return Observations(self.shape, indptr, self.indices[kept], self.values[kept], weights)
+    def apply(self, function: Callable[..., Any], *by_row: Array) -> Self:
+        return function(self, *by_row)
+
+    def gather(self, function: Callable[..., Any], *by_row: Array) -> list[Any]:
+        return [function(self, *by_row)]
+
+    def total(self, function: Callable[..., Any], *by_row: Array) -> Any:
+        return function(self, *by_row)
+
+    def picked(self, positions: Array) -> Self:
+        return self._select(positions, np.searchsorted(positions, self.indptr))
+
+    def without(self, positions: Array) -> Self:
+        kept = np.ones(len(self.values), bool)
+        kept[positions] = False
+        return self._select(kept, self.indptr - np.searchsorted(positions, self.indptr))
+
+    def _select(self, chosen: Array, indptr: Array) -> Self:
+        weights = None if self.weights is None else self.weights[chosen]
+        return type(self)(self.shape, indptr, self.indices[chosen], self.values[chosen], weights)
+
+    def chunks(self) -> Iterator[tuple[slice, Array, Array, Array | None]]:
+        """Runs of entries: their place, columns, values in float64, and weights."""
+        for start in range(0, len(self.values), CHUNK):
+            run = slice(start, start + CHUNK)
+            weights = None if self.weights is None else self.weights[run]
+            columns = self.indices[run].astype(np.intp)
+            yield run, columns, np.asarray(self.values[run], float), weights
+
+    def sum_squares(self, numbers: Array) -> float:
+        """The weighted sum of the squares of one number for each entry."""
+        if self.weights is None:
+            return float(np.einsum("e,e->", numbers, numbers, dtype=float))
+        return float(np.einsum("e,e,e->", numbers, numbers, self.weights, dtype=float))
+
+    def __sizeof__(self) -> int:
+        """Tells Dask's scheduler that a block is costly to move."""
+        return self.indices.nbytes + self.values.nbytes
 
     def pattern(self) -> Entries:
         return Entries(self.shape, self.indptr, self.indices)
 
     def misfit(self) -> ArrayMisfit:
-        """The squared error of a matrix on these entries."""
         values = self.values if self.values.dtype == np.float32 else np.asarray(self.values, float)
         return ArrayMisfit(self.pattern(), Squared(self.weights), values)
+
+
+def _count_columns(part: Observations) -> Array:
+    counts = np.zeros(part.shape[1], int)
+    np.add.at(counts, part.indices, 1)  # bincount would copy the indices
+    return counts
 
 
 def _offsets(counts: Array) -> Array:

@@ -1,19 +1,23 @@
 """Matrix completion as a regressor on long tables of ratings."""
 
 import warnings
+from copy import copy
 from typing import Any, Self
 
 import numpy as np
 from sklearn.base import RegressorMixin
 from sklearn.utils.validation import check_is_fitted
 
+from ._entries import dask_ratings
 from ._entries.fit import EntryEstimator
-from ._entries.ids import locate_ids, number_ids, read_ids, read_numbers
+from ._entries.ids import NO_WEIGHT, locate_ids, read_ids, read_ratings
 from ._entries.model import sample_product
+from ._entries.offsets import value_range
 from ._input import check_features, column_label
-from ._observations import Observations
+from ._observations import EntryData, Observations
 from ._parameters import COUNT, FLAG, check_parameters, one_of
 from ._solvers.arrays import Array
+from ._solvers.blocks import is_dask
 
 
 class TraceNormRecommender(RegressorMixin, EntryEstimator):
@@ -25,7 +29,8 @@ class TraceNormRecommender(RegressorMixin, EntryEstimator):
               \quad \text{subject to} \quad \|W\|_* \le \tau
 
     or the same with the penalty :math:`\alpha \|W\|_*`. Ids may be of any hashable type. A
-    repeated pair is a repeated measurement.
+    repeated pair is a repeated measurement. ``X`` may be a Dask frame, with ``y`` a Dask series:
+    the ratings then stay on the workers.
 
     Parameters
     ----------
@@ -62,7 +67,8 @@ class TraceNormRecommender(RegressorMixin, EntryEstimator):
     rating_range_ : tuple of float
         The least and the greatest training rating.
     seen_indptr_, seen_items_ : ndarray
-        The positions of the items that each user rated, in the layout of a CSR matrix.
+        The positions of the items that each user rated, in the layout of a CSR matrix. None after
+        a fit to a Dask frame.
     objective_, dual_gap_, converged_, n_iter_, trace_bound_, alpha_, refit_, rank_
         As in `TraceNormMatrixCompletion`.
     singular_values_, convex_rank_, eigengap_, history_, path_
@@ -133,8 +139,7 @@ class TraceNormRecommender(RegressorMixin, EntryEstimator):
         """
         with self._fitting(X, y) as run:
             observed = self._read_ratings(X, y, sample_weight)
-            self.rating_range_ = float(observed.values.min()), float(observed.values.max())
-            self.seen_indptr_, self.seen_items_ = observed.indptr, observed.indices
+            self.rating_range_ = value_range(observed)
             model, centres, _, means, totals = self._fit_entries(run, observed, scale=False)
             unit, matrix = run.units.matrix, model.matrix
             items = centres + unit * model.offsets.columns
@@ -145,48 +150,85 @@ class TraceNormRecommender(RegressorMixin, EntryEstimator):
         return self
 
     def predict(self, X: Any) -> Array:
-        """The rating of each (user, item) pair in ``X``."""
+        """The rating of each (user, item) pair in ``X``; for a Dask frame, as a lazy series."""
         check_is_fitted(self)
+        if is_dask(X):
+            return dask_ratings.predict_lazily(self._for_workers(X).predict, X)
         user_ids, item_ids = read_ids(X)
         check_features(self, X, (len(user_ids), 2), reset=False)
         users = self._locate(user_ids, self.users_, f"column {column_label(X, 0)}")
         items = self._locate(item_ids, self.items_, f"column {column_label(X, 1)}")
         return self._clipped(self._scores(users, items))
 
-    def recommend(self, user: Any, n: int = 10) -> tuple[Array, Array]:
-        """The ids and predicted ratings of the best ``n`` items that ``user`` has not rated.
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """R² of the predicted ratings."""
+        if not is_dask(X):
+            return super().score(X, y, sample_weight)
+        check_is_fitted(self)
+        return dask_ratings.r2_score(self._for_workers(X).predict, X, y, sample_weight)
+
+    def recommend(self, user: Any, n: int = 10, *, seen: Any = None) -> tuple[Array, Array]:
+        """The ids and predicted ratings of the best ``n`` items that ``user`` has not seen.
 
         They are ranked before clipping, best first. An unknown user gets the best items overall.
+        ``seen`` lists the item ids to leave out: by default, those that the user rated in the
+        training data. A fit to a Dask frame does not keep those, so it needs ``seen``.
         """
         check_is_fitted(self)
         check_parameters({"n": n}, {"n": COUNT})
         row = self._locate(read_ids([[user, 0]])[0], self.users_, "user")[0]
         unseen = np.ones(len(self.items_), bool)
-        if row >= 0:
-            unseen[self.seen_items_[self.seen_indptr_[row] : self.seen_indptr_[row + 1]]] = False
+        unseen[self._seen_positions(row, seen)] = False
         items = np.flatnonzero(unseen)
         scores = self._scores(np.full(len(items), row), items)
         best = np.argsort(-scores, kind="stable")[:n]
         return self.items_[items[best]], self._clipped(scores[best])
 
-    def _read_ratings(self, X: Any, y: Any, sample_weight: Any) -> Observations:
+    def _read_ratings(self, X: Any, y: Any, sample_weight: Any) -> EntryData:
         """Number the ids, and lay the ratings out by user."""
         if y is None:
             raise ValueError("fit requires y to be passed, but the target y is None. Give ratings.")
-        users, items = read_ids(X)
-        check_features(self, X, (len(users), 2), reset=True)
-        ratings, weights = read_numbers(y, len(users), "The rating y"), None
-        if sample_weight is not None:
-            if np.isscalar(sample_weight):
-                sample_weight = np.full(len(users), sample_weight)
-            weights = read_numbers(sample_weight, len(users), "sample_weight")
-            if weights.min() < 0 or not weights.any():
-                raise ValueError("sample_weight must not be negative, or all zero.")
-            if not (kept := weights > 0).all():
-                users, items, ratings, weights = (a[kept] for a in (users, items, ratings, weights))
-        (self.users_, rows), (self.items_, columns) = number_ids(users), number_ids(items)
-        shape = len(self.users_), len(self.items_)
-        return Observations.from_triples(shape, rows, columns, ratings, weights)
+        if is_dask(X):
+            if self.solver not in ("auto", "factored"):
+                raise ValueError(
+                    f"solver={self.solver!r} needs the ratings in memory. Use one of 'auto', "
+                    "'factored', or pass X.compute() and y.compute()."
+                )
+            check_features(self, dask_ratings.stand_in(X), (1, 2), reset=True)
+            self.users_, self.items_, remote = dask_ratings.regroup(X, y, sample_weight)
+            self.seen_indptr_: Any = None
+            self.seen_items_: Any = None
+            return remote
+        if (ratings := read_ratings(X, y, sample_weight)) is None:
+            raise ValueError(NO_WEIGHT)
+        check_features(self, X, (len(ratings.values), 2), reset=True)
+        self.users_, self.items_ = ratings.users, ratings.items
+        observed = Observations.from_triples((len(self.users_), len(self.items_)), *ratings[2:])
+        self.seen_indptr_, self.seen_items_ = observed.indptr, observed.indices
+        return observed
+
+    def _for_workers(self, X: Any) -> Self:
+        """Check the columns of a Dask frame, and return a copy with only what `predict` needs."""
+        check_features(self, dask_ratings.stand_in(X), (1, 2), reset=False)
+        light = copy(self)
+        light.seen_indptr_ = light.seen_items_ = light._convex_factors = None
+        return light
+
+    def _seen_positions(self, row: int, seen: Any) -> Array:
+        if seen is not None:
+            if isinstance(seen, str | bytes) or not np.iterable(seen):
+                raise ValueError(f"seen={seen!r} is not valid. Use a list of item ids.")
+            ids = np.asarray(seen) if hasattr(seen, "dtype") else np.fromiter(seen, object)
+            positions = self._locate(ids, self.items_, "seen")
+            return positions[positions >= 0]
+        if row < 0:
+            return np.zeros(0, int)
+        if self.seen_items_ is None:
+            raise ValueError(
+                "The ratings stayed on the Dask workers, so the model does not know which items "
+                "this user rated. Pass their ids as seen=, or seen=[] to rank all items."
+            )
+        return self.seen_items_[self.seen_indptr_[row] : self.seen_indptr_[row + 1]]
 
     def _locate(self, ids: Array, known: Array, where: str) -> Array:
         positions = locate_ids(ids, known)
@@ -199,7 +241,7 @@ class TraceNormRecommender(RegressorMixin, EntryEstimator):
                 )
             if unknown.all():
                 warnings.warn(
-                    f"No id in {where} is known, so only the offsets are used. Check the type: got "
+                    f"No id in {where} is known. Check the type: got "
                     f"{example!r}, where the training ids look like {usual!r}.",
                     stacklevel=3,
                 )

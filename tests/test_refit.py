@@ -56,8 +56,8 @@ def test_holding_out_never_empties_a_row_or_a_column(density, seed):
     if held is None:
         assert len(observed.values) < 150
         return
-    kept = observed.subset(~held)
-    assert 8 <= held.sum() <= len(held) / 5
+    kept = observed.without(held)
+    assert 8 <= len(held) == observed.count - kept.count <= observed.count / 5
     assert set(kept.rows) == set(observed.rows) and set(kept.indices) == set(observed.indices)
 
 

@@ -1,20 +1,22 @@
 """Fitting observed entries: what the imputer and the recommender share."""
 
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from .._base import TraceNormEstimator
-from .._observations import Observations
+from .._observations import EntryData, Observations
 from .._run import Run, Units, working_unit
 from .._solvers.arrays import Array
 from .._solvers.domains import TraceBall, TracePenalty
 from .._solvers.driver import Result
 from .._solvers.low_rank import LowRank
 from .._solvers.misfit import Misfit
+from .fold_in import RowModel
 from .holdout import choose_held_out, merge_repeats
-from .model import EntryModel, mean_square
+from .model import EntryModel, mean_square_error
 from .offsets import BY_COLUMN, Offsets, column_means, fit_offsets, fit_scaling, standardize
 from .refit_gaussian import refit_gaussian, suits_gaussian
 from .refit_variational import refit_variational
@@ -37,19 +39,19 @@ class EntryFit(NamedTuple):
 class _Split:
     """Entries to fit, with offsets of their own, and entries to judge by."""
 
-    train: Observations
+    train: EntryData
     offsets: Offsets
     misfit: Misfit
-    test: Observations
+    test: EntryData
     growth: float  # how much larger the penalty should be on all the entries
 
     @classmethod
-    def of(cls, observed: Observations, held: Array, center: str | None) -> "_Split":
-        train = observed.subset(~held)
+    def of(cls, observed: EntryData, held: Array, center: str | None) -> "_Split":
+        train = observed.without(held)
         offsets = fit_offsets(train, center)
-        growth = (len(held) / len(train.values)) ** 0.5  # as the spectral norm of noise does
+        growth = (observed.count / train.count) ** 0.5  # as the spectral norm of noise does
         misfit = offsets.removed_from(train).misfit()
-        return cls(train, offsets, misfit, observed.subset(held), growth)
+        return cls(train, offsets, misfit, observed.picked(held), growth)
 
 
 class EntryEstimator(TraceNormEstimator):
@@ -58,17 +60,16 @@ class EntryEstimator(TraceNormEstimator):
     center: str | None
     _places_new_rows: bool
 
-    def _fit_entries(self, run: Run, observed: Observations, scale: bool) -> EntryFit:
+    def _fit_entries(self, run: Run, given: EntryData, scale: bool) -> EntryFit:
         """Set the attributes that all estimators have, and return the model that predicts."""
-        observed, moved_columns, moves = merge_repeats(observed)
-        weight = 1.0
-        if observed.weights is not None:
-            weight = working_unit(float(observed.weights.max()))
-            observed = replace(observed, weights=observed.weights / weight)
+        observed = given.apply(lambda part: merge_repeats(part)[0])
+        weight = working_unit(max(observed.gather(_heaviest)))
+        if weight != 1:
+            observed = observed.apply(partial(_lightened, weight))
         means, totals = column_means(observed)
         centres, scales, unit = fit_scaling(observed, means, totals, self.center, scale)
         run.units = Units(unit, weight * unit * unit)
-        observed = standardize(observed, centres, scales)
+        observed = observed.apply(partial(standardize, centres=centres, scales=scales))
         offsets = fit_offsets(observed, "both" if self.center == "both" else None)
         residuals = offsets.removed_from(observed)
 
@@ -86,7 +87,9 @@ class EntryEstimator(TraceNormEstimator):
             if path is not None:
                 start, self.path_ = path.best, path.as_arrays(run.units)
                 self.path_["error"] *= unit * unit
-        scatter = 0.5 * float(np.sum((moves / scales[moved_columns]) ** 2)) / weight
+        scatter = (
+            given.total(partial(_scatter, scales)) / weight if observed.count < given.count else 0
+        )
         self._record(_with_constant(result, scatter), run.units)
 
         model, self.refit_ = EntryModel.convex(offsets, result.matrix, result.alpha), None
@@ -97,33 +100,30 @@ class EntryEstimator(TraceNormEstimator):
         self._record_model(model.matrix, run.units)
         return EntryFit(model, centres, scales, means, totals)
 
-    def _walk(self, run: Run, residuals: Observations, split: _Split | None) -> Path | None:
+    def _walk(self, run: Run, residuals: EntryData, split: _Split | None) -> Path | None:
         """Judge the path on held-out entries, or else on each entry left out of its row."""
         ratio = 0.5 if min(residuals.shape) <= NARROW else 0.7
         if split is not None:
-            test = split.offsets.removed_from(split.test)
-            pattern = test.pattern()
-
-            def held_out_error(matrix: LowRank) -> float:
-                return mean_square(test, test.values - pattern.measure(matrix))
-
+            held_out_error = partial(mean_square_error, split.test, split.offsets)
             # Keeps time and memory linear in the entries. The refit needs only the top factors.
-            budget = max(8, max(2 * len(residuals.values), 2_500_000) // sum(residuals.shape))
+            budget = max(8, max(2 * residuals.count, 2_500_000) // sum(residuals.shape))
             return walk_path(
                 run, split.misfit, held_out_error, ratio, None if self.max_rank else budget
             )
-        longest = min(residuals.row_counts.max(), np.bincount(residuals.indices).max())
+        longest = min(residuals.row_counts.max(), residuals.column_counts.max())
         if longest < 2 or min(residuals.shape) > NARROW:
             return None
         misfit, none = residuals.misfit(), fit_offsets(residuals, None)
 
         def left_out_error(matrix: LowRank) -> float:
             # At an optimum the penalty is the residuals' pull on each unit of trace norm.
-            fitted = residuals.pattern().measure(matrix)
-            weights = 1.0 if residuals.weights is None else residuals.weights
-            pull = float((weights * (residuals.values - fitted)) @ fitted)
+            tally = misfit.evaluate(matrix).tally
+            pull = tally.linear - tally.quadratic
             model = EntryModel.convex(none, matrix, pull / (matrix.trace_norm or 1.0))
-            return mean_square(residuals, model.row_model.left_out_errors(residuals))
+            return (
+                residuals.total(partial(_left_out_squares, model.row_model))
+                / residuals.total_weight
+            )
 
         return walk_path(run, misfit, left_out_error, ratio)
 
@@ -134,20 +134,22 @@ class EntryEstimator(TraceNormEstimator):
         if not start.rank:
             return None
         convex = EntryModel.convex(split.offsets, start, alpha)
-        errors: dict[str | None, float] = {None: mean_square(split.test, convex.errors(split.test))}
+        errors: dict[str | None, float] = {None: convex.error(split.test)}
         height, width = split.train.shape
         names = ["gaussian"] if self._places_new_rows and suits_gaussian(split.train) else []
         if not names or height < 3 * width:  # on tall tables it is slower, and no better
             names.append("variational")
         for name in names:
             model = self._refit(name, split.train, convex)
-            errors[name] = mean_square(split.test, model.errors(split.test))
+            errors[name] = model.error(split.test)
         return min(errors, key=errors.__getitem__)
 
-    def _refit(self, name: str, observed: Observations, start: EntryModel) -> EntryModel:
+    def _refit(self, name: str, observed: EntryData, start: EntryModel) -> EntryModel:
         if name == "gaussian":
             limit = self.max_rank or observed.shape[1]
-            return refit_gaussian(observed, start, self.center in BY_COLUMN, limit)
+            return refit_gaussian(
+                cast(Observations, observed), start, self.center in BY_COLUMN, limit
+            )
         return refit_variational(observed, start, self.center, self._places_new_rows)
 
 
@@ -164,6 +166,25 @@ def _solve_best(run: Run, misfit: Misfit, path: Path | None, split: _Split | Non
         return run.solve(run.problem(misfit, TraceBall(0.0)))
     alpha = path.best_alpha * (split.growth if split else 1)
     return run.solve_chosen(run.problem(misfit, TracePenalty(alpha)), path.best)
+
+
+def _heaviest(part: Observations) -> float:
+    return 1.0 if part.weights is None else float(part.weights.max())
+
+
+def _lightened(unit: float, part: Observations) -> Observations:
+    weights = np.ones(len(part.values)) if part.weights is None else part.weights
+    return replace(part, weights=weights / unit)
+
+
+def _scatter(scales: Array, part: Observations) -> float:
+    """The loss among the repeats of one position, which no matrix can remove."""
+    _, columns, moves = merge_repeats(part)
+    return 0.5 * float(np.sum((moves / scales[columns]) ** 2))
+
+
+def _left_out_squares(model: RowModel, part: Observations) -> float:
+    return part.sum_squares(model.left_out_errors(part))
 
 
 def _with_constant(result: Result, constant: float) -> Result:

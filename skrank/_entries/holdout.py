@@ -1,9 +1,11 @@
 """Merging repeated entries, and setting some aside to judge a fit by."""
 
+from functools import partial
+
 import numpy as np
 
-from .._observations import Observations
-from .._solvers.arrays import Array, sample_of
+from .._observations import EntryData, Observations
+from .._solvers.arrays import Array
 
 FEWEST_ENTRIES, FEWEST_HELD, MOST_HELD = 50, 8, 100_000
 
@@ -32,30 +34,30 @@ def merge_repeats(observed: Observations) -> tuple[Observations, Array, Array]:
     return merged, observed.indices[moved], (np.sqrt(weights) * moves)[moved]
 
 
-def choose_held_out(residuals: Observations, rng: np.random.Generator) -> Array | None:
-    """A mask of about a tenth of the entries, or None if too few can be spared.
+def choose_held_out(residuals: EntryData, rng: np.random.Generator) -> Array | None:
+    """The sorted positions of about a tenth of the entries, or None if too few can be spared.
 
     It leaves every row and column an entry. Wild values stay in, as one would outvote the rest.
     """
-    count = len(residuals.values)
+    count = residuals.count
     if count < FEWEST_ENTRIES:
         return None
     size = min(max(count // 10, min(count // 5, 200)), MOST_HELD)
     chosen = rng.choice(count, size, replace=False)
-    chosen_sizes = np.square(residuals.values[chosen], dtype=float)
-    typical = np.square(sample_of(residuals.values), dtype=float).mean()
-    chosen = chosen[chosen_sizes <= 50 * typical]
+    order, columns = np.argsort(chosen), np.empty(size, int)
+    tame_columns = partial(_tame_columns, 50 * residuals.mean_square)
+    columns[order] = np.concatenate(residuals.picked(chosen[order]).gather(tame_columns))
+    chosen, columns = chosen[columns >= 0], columns[columns >= 0]
 
-    rows = np.searchsorted(residuals.indptr, chosen, side="right") - 1
-    chosen = chosen[_spares_one(rows, residuals.row_counts)]
-    counts = np.zeros(residuals.shape[1], int)
-    np.add.at(counts, residuals.indices, 1)
-    chosen = chosen[_spares_one(residuals.indices[chosen], counts)]
-    if len(chosen) < FEWEST_HELD:
-        return None
-    held = np.zeros(count, bool)
-    held[chosen] = True
-    return held
+    rows = np.searchsorted(residuals.row_counts.cumsum(), chosen, side="right")
+    kept = _spares_one(rows, residuals.row_counts)
+    chosen = chosen[kept][_spares_one(columns[kept], residuals.column_counts)]
+    return np.sort(chosen) if len(chosen) >= FEWEST_HELD else None
+
+
+def _tame_columns(limit: float, part: Observations) -> Array:
+    """Each entry's column, or -1 if its square is above the limit."""
+    return np.where(np.square(part.values, dtype=float) <= limit, part.indices, -1)
 
 
 def _spares_one(lines: Array, counts: Array) -> Array:

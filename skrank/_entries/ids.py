@@ -1,7 +1,7 @@
 """Long tables of ratings: reading their ids and values, and numbering the ids."""
 
 from contextlib import suppress
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -9,6 +9,37 @@ from sklearn.utils.validation import column_or_1d
 
 from .._input import column_label
 from .._solvers.arrays import Array
+
+NO_WEIGHT = "At least one rating is needed, so sample_weight must not be all zero."
+
+
+class Ratings(NamedTuple):
+    """The distinct ids, and each rating's position among them."""
+
+    users: Array
+    items: Array
+    rows: Array
+    columns: Array
+    values: Array
+    weights: Array | None
+
+
+def read_ratings(X: Any, y: Any, sample_weight: Any) -> Ratings | None:
+    """The ratings whose weight is not zero, or None if there are none."""
+    users, items = read_ids(X)
+    values, weights = read_numbers(y, len(users), "The rating y"), None
+    if sample_weight is not None:
+        if np.isscalar(sample_weight):
+            sample_weight = np.full(len(users), sample_weight)
+        weights = read_numbers(sample_weight, len(users), "sample_weight")
+        if weights.min() < 0:
+            raise ValueError("sample_weight must not be negative.")
+        if not (kept := weights > 0).any():
+            return None
+        if not kept.all():
+            users, items, values, weights = (a[kept] for a in (users, items, values, weights))
+    (users, rows), (items, columns) = number_ids(users), number_ids(items)
+    return Ratings(users, items, rows, columns, values, weights)
 
 
 def read_ids(X: Any) -> list[Array]:
@@ -19,17 +50,17 @@ def read_ids(X: Any) -> list[Array]:
             "TraceNormMatrixCompletion(center='both', scale=False)."
         )
     if hasattr(X, "columns") and hasattr(X, "to_numpy"):
-        _check_shape(X.shape)
+        check_id_shape(X.shape)
         by_position = X.iloc if hasattr(X, "iloc") else X
         columns = [by_position[:, j].to_numpy() for j in range(2)]
     elif isinstance(X, list | tuple) and all(isinstance(row, list | tuple) for row in X):
         # NumPy would turn 1 into "1" beside a string, and unpack ids that are tuples.
         for width in {len(row) for row in X} or {2}:
-            _check_shape((len(X), width))
+            check_id_shape((len(X), width))
         columns = [np.fromiter((row[j] for row in X), object, len(X)) for j in range(2)]
     else:
         table = np.ma.getdata(X) if np.ma.isMaskedArray(X) else np.asarray(X)
-        _check_shape(table.shape)
+        check_id_shape(table.shape)
         if np.ma.is_masked(X):
             table = np.where(np.ma.getmaskarray(X), np.array(None), table.astype(object))
         columns = list(table.T)
@@ -66,9 +97,8 @@ def number_ids(ids: Array) -> tuple[Array, Array]:
     if ids.dtype.kind in "iu" and ids.min() >= 0 and ids.max() < 2 * len(ids):
         present = np.zeros(int(ids.max()) + 1, bool)
         present[ids] = True
-        return np.flatnonzero(present).astype(ids.dtype), (np.cumsum(present, dtype=np.int32) - 1)[
-            ids
-        ]
+        positions = np.cumsum(present, dtype=np.int32) - 1
+        return np.flatnonzero(present).astype(ids.dtype), positions[ids]
     if ids.dtype != object:
         return np.unique(ids, return_inverse=True)
     distinct = list(dict.fromkeys(ids.tolist()))
@@ -117,7 +147,7 @@ def _check_ids(ids: Array, label: str) -> None:
         )
 
 
-def _check_shape(shape: tuple[int, ...]) -> None:
+def check_id_shape(shape: tuple[int, ...]) -> None:
     if len(shape) != 2 or shape[1] != 2:
         found = f"{shape[1]} feature(s)" if len(shape) == 2 else f"shape {shape}"
         raise ValueError(

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
-from .._observations import Observations
+from .._observations import EntryData, Observations
 from .._solvers.arrays import Array
 from .._solvers.low_rank import LowRank
 from .fold_in import RowModel
@@ -39,13 +40,22 @@ class EntryModel:
         matrix = LowRank.from_factors(factors, row_model.loadings).select(slice(rank))
         return cls(Offsets(rows, columns), matrix, row_model)
 
-    def errors(self, observed: Observations) -> Array:
-        return self.offsets.removed_from(observed).values - observed.pattern().measure(self.matrix)
+    def error(self, observed: EntryData) -> float:
+        return mean_square_error(observed, self.offsets, self.matrix)
 
 
-def mean_square(observed: Observations, errors: Array) -> float:
-    """The weighted mean of the squares of one number for each entry."""
-    return float(np.average(np.square(errors, dtype=float), weights=observed.weights))
+def mean_square_error(observed: EntryData, offsets: Offsets, matrix: LowRank) -> float:
+    """Of the predictions ``offsets + matrix``, under the entries' weights."""
+    squares = partial(_squared_errors, offsets.columns, matrix.values, matrix.right)
+    return observed.total(squares, offsets.rows, matrix.left) / observed.total_weight
+
+
+def _squared_errors(
+    columns: Array, values: Array, right: Array, part: Observations, rows: Array, left: Array
+) -> float:
+    errors = part.pattern().measure(LowRank(left, values, right))
+    errors -= Offsets(rows, columns).removed_from(part).values
+    return part.sum_squares(errors)
 
 
 def sample_product(left: Array, right: Array, rows: Array, columns: Array) -> Array:

@@ -1,16 +1,18 @@
 """Centring and scaling of observed entries."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
+from typing import TypeVar
 
 import numpy as np
 
-from .._observations import Observations
+from .._observations import CHUNK, EntryData, Observations
 from .._run import working_unit
 from .._solvers.arrays import EPSILON, Array
-from .._solvers.entries import SparseMap
+from .sums import column_sums, row_sums
 
-CHUNK = 2**20  # entries handled at once, so that no temporary is as large as the data
+Data = TypeVar("Data", bound=EntryData)
+
 BY_COLUMN = ("columns", "both")  # the values of `center` that give each column its own offset
 
 
@@ -22,8 +24,13 @@ class Offsets:
     columns: Array
     row_ridge: float = np.inf  # shrinks each row's mean; infinite when rows are not centred
 
-    def removed_from(self, observed: Observations) -> Observations:
-        return standardize(observed, self.columns, np.ones(len(self.columns)), self.rows)
+    def removed_from(self, observed: Data) -> Data:
+        remove = partial(_remove, self.columns)
+        return observed.apply(remove, self.rows)
+
+
+def _remove(columns: Array, part: Observations, rows: Array) -> Observations:
+    return standardize(part, columns, np.ones(len(columns)), rows)
 
 
 def standardize(
@@ -36,35 +43,29 @@ def standardize(
     lean = observed.values.dtype == np.float32 and len(observed.values) > 4 * CHUNK
     values = np.empty(len(observed.values), np.float32 if lean else float)
     row_of = None if rows is None else observed.rows
-    for part, columns, chunk, _ in _chunks(observed):
+    for part, columns, chunk, _ in observed.chunks():
         chunk = (chunk - centres[columns]) / scales[columns]
         values[part] = chunk if rows is None or row_of is None else chunk - rows[row_of[part]]
     return observed.with_values(values)
 
 
-def column_means(observed: Observations) -> tuple[Array, Array]:
+def column_means(observed: EntryData) -> tuple[Array, Array]:
     """Each column's mean (the overall mean if it is empty) and total weight."""
-    width = observed.shape[1]
-    sums, totals = np.zeros((2, width))
-    for _, columns, values, weights in _chunks(observed):
-        sums += np.bincount(columns, values if weights is None else weights * values, width)
-        totals += np.bincount(columns, weights, width)
-    means = np.full(width, sums.sum() / totals.sum())
+    sums, totals = observed.total(_sums_and_weights)
+    means = np.full(len(sums), sums.sum() / totals.sum())
     return np.divide(sums, totals, out=means, where=totals > 0), totals
 
 
 def fit_scaling(
-    observed: Observations, means: Array, totals: Array, center: str | None, scale: bool
+    observed: EntryData, means: Array, totals: Array, center: str | None, scale: bool
 ) -> tuple[Array, Array, float]:
     """The centres and scales to `standardize` by, and the working unit that the scales include."""
     centres, scales = np.zeros(len(means)), np.ones(len(means))
     if center is None and not scale:
-        unit = working_unit(max(-float(observed.values.min()), float(observed.values.max())))
+        unit = working_unit(float(np.abs(value_range(observed)).max()))
         return centres, scales * unit, unit
-    lowest, highest = np.where(totals > 0, [[np.inf], [-np.inf]], means)
-    for _, columns, values, _ in _chunks(observed):
-        np.minimum.at(lowest, columns, values)
-        np.maximum.at(highest, columns, values)
+    ranges = np.array(observed.gather(_column_ranges))
+    lowest, highest = np.where(totals > 0, [ranges[:, 0].min(0), ranges[:, 1].max(0)], means)
     means = np.clip(means, lowest, highest)  # so that a constant column centres to exactly zero
     if center == "columns" or (center == "both" and scale):
         centres = means
@@ -78,7 +79,7 @@ def fit_scaling(
     return centres, scales * unit, unit
 
 
-def fit_offsets(observed: Observations, center: str | None) -> Offsets:
+def fit_offsets(observed: EntryData, center: str | None) -> Offsets:
     """The row and column offsets of standardised entries."""
     if center == "both":
         return _shrunk_offsets(observed)
@@ -86,29 +87,23 @@ def fit_offsets(observed: Observations, center: str | None) -> Offsets:
     return Offsets(np.zeros(observed.shape[0]), columns)
 
 
-def weighted_power(observed: Observations, power: int) -> SparseMap:
-    """The sparse matrix of ``weight · value**power``."""
-    entries = observed.weights
-    if power:
-        values = np.asarray(observed.values, float)
-        values = values if power == 1 else values**power
-        entries = values if entries is None else entries * values
-    return SparseMap(observed.pattern(), np.zeros(0) if entries is None else entries)
+def value_range(observed: EntryData) -> tuple[float, float]:
+    ends = np.array(observed.gather(lambda part: (part.values.min(), part.values.max())), float)
+    return float(ends.min()), float(ends.max())
 
 
-def _shrunk_offsets(observed: Observations) -> Offsets:
+def _shrunk_offsets(observed: EntryData) -> Offsets:
     """Ridge estimates, with each ridge the ratio of two variances estimated along the way."""
-    (height, width), count = observed.shape, len(observed.values)
-    weights, values = weighted_power(observed, 0), weighted_power(observed, 1)
-    row_totals, row_sums = (m.matmat(np.ones((width, 1)))[:, 0] for m in (weights, values))
-    totals, sums = (m.rmatmat(np.ones((height, 1)))[:, 0] for m in (weights, values))
-    squares = sum(float(v @ (v if w is None else w * v)) for _, _, v, w in _chunks(observed))
+    (height, width), count = observed.shape, observed.count
+    row_totals, by_row = (s[:, 0] for s in row_sums(observed, *[np.ones((width, 1))] * 2))
+    totals, sums = (s[:, 0] for s in column_sums(observed, *[np.ones((height, 1))] * 2))
+    squares = observed.mean_square * observed.total_weight
     rows, columns, level = np.zeros(height), np.zeros(width), 0.0
     row_ridge = ridge = totals.sum() / count
     for sweep in range(12):
-        left_over = sums - weights.rmatmat(rows[:, None])[:, 0]
+        left_over = sums - column_sums(observed, rows[:, None])[0][:, 0]
         if sweep:
-            misfit = squares + rows @ (row_totals * rows - 2 * row_sums)
+            misfit = squares + rows @ (row_totals * rows - 2 * by_row)
             misfit += columns @ (totals * columns - 2 * left_over)
             row_freedom = (row_totals / (row_totals + row_ridge)).sum()
             freedom = (totals / (totals + ridge)).sum()
@@ -118,7 +113,7 @@ def _shrunk_offsets(observed: Observations) -> Offsets:
                 ridge = _ridge(noise, columns - level, freedom, squares / totals.sum())
         level = (left_over / (totals + ridge)).sum() / (totals / (totals + ridge)).sum()
         columns = (left_over + ridge * level) / (totals + ridge)
-        rows = (row_sums - weights.matmat(columns[:, None])[:, 0]) / (row_totals + row_ridge)
+        rows = (by_row - row_sums(observed, columns[:, None])[0][:, 0]) / (row_totals + row_ridge)
         if sweep < 11:  # a shift between the two sides is free, and would otherwise settle slowly
             shift = rows[row_totals > 0].mean()
             rows, columns, level = rows - shift * (row_totals > 0), columns + shift, level + shift
@@ -131,12 +126,9 @@ def _ridge(noise: float, offsets: Array, freedom: float, variance: float) -> flo
 
 
 def _column_spreads(
-    observed: Observations, means: Array, totals: Array, sizes: Array, centred: bool
+    observed: EntryData, means: Array, totals: Array, sizes: Array, centred: bool
 ) -> Array:
-    divisors, squares = np.where(sizes > 0, sizes, 1), np.zeros(len(means))
-    for _, columns, values, weights in _chunks(observed):
-        terms = ((values - means[columns]) / divisors[columns]) ** 2
-        squares += np.bincount(columns, terms if weights is None else weights * terms, len(means))
+    squares = observed.total(partial(_column_squares, means, np.where(sizes > 0, sizes, 1)))
     spreads = sizes * np.sqrt(squares / np.where(totals > 0, totals, 1))
     varies = spreads > 16 * EPSILON * sizes
     # A constant column has no spread of its own. What it gets must still scale with the data.
@@ -145,10 +137,26 @@ def _column_spreads(
     return np.where(varies, spreads, stand_ins)
 
 
-def _chunks(observed: Observations) -> Iterator[tuple[slice, Array, Array, Array | None]]:
-    """Runs of entries: their place, columns, values in float64, and weights."""
-    for start in range(0, len(observed.values), CHUNK):
-        part = slice(start, start + CHUNK)
-        weights = None if observed.weights is None else observed.weights[part]
-        columns = observed.indices[part].astype(np.intp)
-        yield part, columns, np.asarray(observed.values[part], float), weights
+def _sums_and_weights(part: Observations) -> Array:
+    width = part.shape[1]
+    sums = np.zeros((2, width))
+    for _, columns, values, weights in part.chunks():
+        sums[0] += np.bincount(columns, values if weights is None else weights * values, width)
+        sums[1] += np.bincount(columns, weights, width)
+    return sums
+
+
+def _column_ranges(part: Observations) -> Array:
+    ranges = np.repeat([[np.inf], [-np.inf]], part.shape[1], axis=1)
+    for _, columns, values, _ in part.chunks():
+        np.minimum.at(ranges[0], columns, values)
+        np.maximum.at(ranges[1], columns, values)
+    return ranges
+
+
+def _column_squares(means: Array, divisors: Array, part: Observations) -> Array:
+    squares = np.zeros(len(means))
+    for _, columns, values, weights in part.chunks():
+        terms = ((values - means[columns]) / divisors[columns]) ** 2
+        squares += np.bincount(columns, terms if weights is None else weights * terms, len(means))
+    return squares

@@ -5,19 +5,19 @@ Unlike a low-rank matrix it can use weak correlations and exact relations betwee
 
 import numpy as np
 
-from .._observations import Observations
+from .._observations import EntryData, Observations
 from .._solvers import lapack
 from .._solvers.arrays import Array
 from .fold_in import RowModel, equal_rows
-from .model import EntryModel, mean_square
+from .model import EntryModel
 
 MAX_STEPS = 30
 LEAST_NOISE = 1e-9  # as a share of a column's variance
 
 
-def suits_gaussian(observed: Observations) -> bool:
+def suits_gaussian(observed: EntryData) -> bool:
     """Whether a dense table and its covariance cost at most a fixed amount for each entry."""
-    (height, width), count = observed.shape, len(observed.values)
+    (height, width), count = observed.shape, observed.count
     if not 1 < width <= min(2 * height, 500) or count < 0.1 * height * width:
         return False
     return bool(((width - observed.row_counts) ** 3.0).sum() + 10 * width**3 <= 5000 * count)
@@ -44,8 +44,8 @@ def refit_gaussian(
 
     means = np.zeros(table.shape[1])
     unseen, change = np.zeros((len(means),) * 2), np.inf
-    unexplained = mean_square(observed, start.errors(observed))
-    unique = table.var(axis=0) * min(unexplained / mean_square(observed, observed.values), 1)
+    unexplained = start.error(observed)
+    unique = table.var(axis=0) * min(unexplained / observed.mean_square, 1)
     pairs = height * (1 - holes.mean()) ** 2  # how many rows see two given columns
     for step in range(MAX_STEPS + 1):
         if fit_means:

@@ -5,19 +5,22 @@ b and v. Every row and column has a Gaussian posterior and a noise level. The pr
 strong factors lose their shrinkage and useless ones die out.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
+from typing import cast
 
 import numpy as np
 
-from .._observations import Observations
+from .._observations import EntryData, Observations
 from .._solvers import lapack
 from .._solvers.arrays import Array
 from .._solvers.low_rank import LowRank
 from .._solvers.threads import map_blocks, split
 from .fold_in import RowModel
-from .model import EntryModel, mean_square
-from .offsets import BY_COLUMN, Offsets, weighted_power
+from .model import EntryModel, mean_square_error
+from .offsets import BY_COLUMN, Offsets
+from .sums import column_sums, row_sums
 
 FIRST_RANK, MAX_SWEEPS = 12, 40
 LEAST_NOISE = 1e-10  # as a share of the entries' mean square
@@ -26,13 +29,13 @@ PATTERN_FEATURES = 32
 
 
 def refit_variational(
-    observed: Observations, start: EntryModel, center: str | None, new_rows: bool
+    observed: EntryData, start: EntryModel, center: str | None, new_rows: bool
 ) -> EntryModel:
     """Refit the top factors of ``start``, and more of them while even the weakest is strong.
 
     With ``new_rows`` all rows share one prior, so that an unseen row can be placed like any other.
     """
-    (height, width), count = observed.shape, len(observed.values)
+    (height, width), count = observed.shape, observed.count
     lines = height + width
     # More factors could not be determined, or their second moments would outgrow the data.
     affordable = min(2 * count / lines, np.sqrt(2 * max(count, 1e7) / lines))
@@ -57,7 +60,9 @@ def refit_variational(
     loadings = matrix.right @ (matrix.right.T @ (loadings - level))
     row_model = RowModel(loadings, level, noise * rows.noise.mean() * columns.noise)
     if new_rows:
-        return EntryModel.placed(observed, offsets.columns, row_model, matrix.rank)
+        return EntryModel.placed(
+            cast(Observations, observed), offsets.columns, row_model, matrix.rank
+        )
     return EntryModel(offsets, matrix, row_model)
 
 
@@ -83,17 +88,16 @@ class _Side:
         self.prior_means = np.zeros_like(self.means[:, self.free])
         self.covariance = np.eye(self.prior_means.shape[1])
 
-    def update(
-        self, other: "_Side", sums: Sequence[Callable[[Array], Array]], noise: float
-    ) -> Array:
+    def update(self, other: "_Side", sums: Callable[..., list[Array]], noise: float) -> Array:
         """Infer this side given the other. Returns each line's expected squared error over noise.
 
-        ``sums[k]`` adds up, over a line's entries, weight times value**k times the other side's.
+        ``sums`` is `row_sums` or `column_sums` of the entries.
         """
         precisions = 1 / (noise * other.noise[:, None])
-        grams = sums[0](other.moments * precisions)
-        targets = sums[1](other.means * precisions)[:, self._swap]
-        errors = sums[2](precisions)[:, 0].copy()
+        grams, targets, errors = sums(
+            other.moments * precisions, other.means * precisions, precisions
+        )
+        targets, errors = targets[:, self._swap], errors[:, 0].copy()
         prior, free = np.linalg.inv(self.covariance), self.free
         pulls = self.prior_means @ prior
 
@@ -126,29 +130,27 @@ class _Side:
 
 
 def _infer(
-    observed: Observations, start: EntryModel, rank: int, center: str | None, features: list[Array]
+    observed: EntryData, start: EntryModel, rank: int, center: str | None, features: list[Array]
 ) -> tuple[_Side, _Side, float]:
     """Both sides' posteriors, and the noise variance of an entry of weight 1."""
-    offsets, top, count = start.offsets, start.matrix.select(slice(rank)), len(observed.values)
+    offsets, top, count = start.offsets, start.matrix.select(slice(rank)), observed.count
     left, right = top.factors()
-    column_counts = np.bincount(observed.indices, minlength=observed.shape[1])
     rows = _Side(offsets.rows, left, center == "both", observed.row_counts, features[0])
-    columns = _Side(offsets.columns, right, center in BY_COLUMN, column_counts, features[1])
-    weight = 1.0 if observed.weights is None else float(observed.weights.mean())
-    least = LEAST_NOISE * weight * mean_square(observed, observed.values)
-    errors = EntryModel(offsets, top, start.row_model).errors(observed)
-    noise = max(weight * mean_square(observed, errors), least)
-    del errors
+    columns = _Side(
+        offsets.columns, right, center in BY_COLUMN, observed.column_counts, features[1]
+    )
+    weight = observed.total_weight / count
+    least = LEAST_NOISE * weight * observed.mean_square
+    noise = max(weight * mean_square_error(observed, offsets, top), least)
     for side in (rows, columns):
         spreads = np.mean(side.means[:, side.free] ** 2, axis=0)
         side.covariance = np.diag(spreads + noise / start.row_model.noise[0])
 
-    maps = [weighted_power(observed, power) for power in range(3)]
-    turns = (rows, columns, [m.matmat for m in maps]), (columns, rows, [m.rmatmat for m in maps])
+    turns = (rows, columns, row_sums), (columns, rows, column_sums)
     for sweep in range(MAX_SWEEPS):
         before = noise
         for side, other, sums in turns:
-            errors = side.update(other, sums, noise)
+            errors = side.update(other, partial(sums, observed), noise)
             ratio = max(errors.sum() / count, least / noise)
             if sweep:
                 noise *= ratio
@@ -159,9 +161,9 @@ def _infer(
     return rows, columns, noise
 
 
-def _strengths(observed: Observations, matrix: LowRank, noise: float) -> Array:
+def _strengths(observed: EntryData, matrix: LowRank, noise: float) -> Array:
     """Each factor's size on the observed entries, over that of the top direction of pure noise."""
-    seen = weighted_power(observed, 0).matmat(matrix.right**2)
+    seen = row_sums(observed, matrix.right**2)[0]
     sizes = matrix.values * np.sqrt(np.einsum("ik,ik->k", seen, matrix.left**2) / noise)
     return sizes / np.sqrt(observed.shape).sum()
 
@@ -178,22 +180,22 @@ def _posterior_mean(rows: _Side, columns: _Side) -> tuple[Offsets, LowRank]:
     return Offsets(row_offsets, column_offsets), LowRank.from_factors(left, right)
 
 
-def _pattern_features(observed: Observations) -> list[Array]:
+def _pattern_features(observed: EntryData) -> list[Array]:
     """For rows and for columns, an orthonormal basis in which to learn the prior's mean.
 
     Which entries are observed says much about their values: people rate what they expect to like.
     The features are a constant, the log count, and leading singular vectors of the pattern.
     """
-    counts = observed.row_counts, np.bincount(observed.indices, minlength=observed.shape[1])
+    counts = observed.row_counts, observed.column_counts
     features = [np.column_stack([np.ones(len(c)), np.log1p(c)]) for c in counts]
-    size = min(PATTERN_FEATURES, min(observed.shape) // 25 - 2, len(observed.values) // 2000)
+    size = min(PATTERN_FEATURES, min(observed.shape) // 25 - 2, observed.count // 2000)
     if size > 0:
-        pattern = weighted_power(replace(observed, weights=None), 0)
+        pattern = observed.apply(partial(replace, weights=None))
         row_damping, damping = (1 / (c[:, None] + 1.0) for c in counts)
         right = np.random.default_rng(0).standard_normal((observed.shape[1], size))
         for _ in range(6):
-            left = row_damping * pattern.matmat(right)
-            right = lapack.thin_qr(damping * pattern.rmatmat(left))[0]
+            left = row_damping * row_sums(pattern, right)[0]
+            right = lapack.thin_qr(damping * column_sums(pattern, left)[0])[0]
         features = [np.hstack(pair) for pair in zip(features, (left, right), strict=True)]
     bases = []
     for block in features:
