@@ -11,7 +11,7 @@ import numpy as np
 from .oracle import surveyed
 from .problem import Point
 from .projection import Projector, proximal_step
-from .steps import Options, Smoothness, Step, StepRule, observed_curvature
+from .steps import Options, Smoothness, Step, StepRule, classic_schedule, observed_curvature
 
 
 def frank_wolfe(point: Point, options: Options) -> Iterator[Step]:
@@ -22,7 +22,7 @@ def frank_wolfe(point: Point, options: Options) -> Iterator[Step]:
         vertex = point.vertex()  # from the gradient before the sparse block moves
         point = sparse_step(point)
         vertex = vertex.moved(vertex.matrix, point.sparse)
-        point = point.toward(vertex, step_size(point, vertex, 2 / (iteration + 2)))
+        point = step_size.take(point, vertex, classic_schedule(iteration))
         yield Step(surveyed(point), "fw")
 
 
@@ -51,8 +51,7 @@ def frank_wolfe_projected(point: Point, options: Options) -> Iterator[Step]:
     step_size = StepRule(options)
 
     def fallback(point: Point, iteration: int) -> Step:
-        vertex = point.vertex()
-        return Step(point.toward(vertex, step_size(point, vertex, 2 / (iteration + 2))), "fw")
+        return Step(step_size.take(point, point.vertex(), classic_schedule(iteration)), "fw")
 
     return projected_or(fallback, point, options)
 
@@ -62,7 +61,7 @@ def projected_or(
 ) -> Iterator[Step]:
     """The hybrid around any cheap step. An automatic rank starts at one and grows on a refusal."""
     rank = options.svd_rank or max(point.matrix.rank, 1)
-    project, beta = Projector(point.problem, rank), Smoothness(point, options.beta)
+    project, beta = Projector(point.problem, rank), options.smoothness(point)
     for iteration in count(options.elapsed):
         step, _ = proximal_step(point, project, beta)
         if not step.certified:

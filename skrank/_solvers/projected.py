@@ -7,14 +7,15 @@ import numpy as np
 
 from .linear_maps import Negated
 from .problem import Point
-from .projection import Projector, proximal_step
-from .steps import Options, Smoothness, Step, StepRule, observed_curvature
+from .projection import Projector, proximal_step, proximal_target
+from .steps import Options, Step, StepRule
 
 BLOCK_STEP = 0.3
 
 
 def projected_gradient(point: Point, options: Options) -> Iterator[Step]:
-    project, beta = Projector(point.problem, options.svd_rank), Smoothness(point, options.beta)
+    """A gradient step of ``1/β``, and then the projection or the soft threshold."""
+    project, beta = Projector(point.problem, options.svd_rank), options.smoothness(point)
     while True:
         step, _ = proximal_step(point, project, beta)
         point = step.point
@@ -23,7 +24,7 @@ def projected_gradient(point: Point, options: Options) -> Iterator[Step]:
 
 def fista(point: Point, options: Options) -> Iterator[Step]:
     """Beck and Teboulle's acceleration, restarted when the momentum points uphill."""
-    project, beta = Projector(point.problem, options.svd_rank), Smoothness(point, options.beta)
+    project, beta = Projector(point.problem, options.svd_rank), options.smoothness(point)
     ahead, weight = point, 1.0
     while True:
         step, _ = proximal_step(ahead, project, beta)
@@ -36,7 +37,7 @@ def fista(point: Point, options: Options) -> Iterator[Step]:
 
 def nesterov(point: Point, options: Options) -> Iterator[Step]:
     """Nesterov's constant step scheme, with the least curvature met as the strong convexity."""
-    project, beta = Projector(point.problem, options.svd_rank), Smoothness(point, options.beta)
+    project, beta = Projector(point.problem, options.svd_rank), options.smoothness(point)
     ahead, weight, convexity = point, 1.0, np.inf
     while True:
         step, curvature = proximal_step(ahead, project, beta)
@@ -63,7 +64,7 @@ def stochastic_gradient(point: Point, options: Options) -> Iterator[Step]:
     Without the control variate, the noise of the batches would keep the gap from closing.
     """
     problem, count = point.problem, point.slope.size
-    project, beta = Projector(problem, options.svd_rank), Smoothness(point, options.beta)
+    project, beta = Projector(problem, options.svd_rank), options.smoothness(point)
     batch_size = min(options.batch_size or -(-count // 2), count)
     inflation = count / batch_size
     while True:
@@ -84,15 +85,9 @@ def stochastic_gradient(point: Point, options: Options) -> Iterator[Step]:
 
 def block_frank_wolfe(point: Point, options: Options) -> Iterator[Step]:
     """Step toward a low-rank projection (Allen-Zhu, Hazan, Hu and Li)."""
-    project, beta = Projector(point.problem, options.svd_rank), Smoothness(point, options.beta)
+    project, beta = Projector(point.problem, options.svd_rank), options.smoothness(point)
     step_size = StepRule(options)
     while True:
-        beta.relax()
-        while True:
-            matrix, exact = project(point.matrix, 1 / (BLOCK_STEP * beta.value), point.descent)
-            target = point.moved(matrix)
-            distance = BLOCK_STEP**2 * point.squared_distance(target)
-            if beta.accepts(observed_curvature(point, point.blend(target, BLOCK_STEP), distance)):
-                break
-        point = point.toward(target, step_size(point, target, BLOCK_STEP))
+        target, exact = proximal_target(point, project, beta, lambda _: BLOCK_STEP)
+        point = step_size.take(point, target, BLOCK_STEP)
         yield Step(point, "block_fw", exact)

@@ -4,6 +4,8 @@ Garber, "On the Convergence of Projected-Gradient Methods with Low-Rank Projecti
 Convex Minimization over Trace-Norm Balls and Related Problems".
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from .linear_maps import LinearMap, Shifted
@@ -60,3 +62,20 @@ def proximal_step(point: Point, project: Projector, beta: Smoothness) -> tuple[S
         curvature = observed_curvature(point, following, point.squared_distance(following))
         if beta.accepts(curvature):
             return Step(following, "pg", exact), curvature
+
+
+def proximal_target(
+    point: Point, project: Projector, beta: Smoothness, rate: Callable[[float], float]
+) -> tuple[Point, bool]:
+    """The V that minimises ``⟨∇f, V⟩ + ½ηβ‖V − W‖²``, and whether truncation left it exact.
+
+    Here ``η = rate(β)``, and β is backtracked until a step of η toward V is safe.
+    """
+    beta.relax()
+    while True:
+        eta = rate(beta.value)
+        matrix, exact = project(point.matrix, 1 / (eta * beta.value), point.descent)
+        target = point.moved(matrix)
+        distance = eta**2 * point.squared_distance(target)
+        if beta.accepts(observed_curvature(point, point.blend(target, eta), distance)):
+            return target, exact

@@ -21,7 +21,7 @@ from .low_rank import LowRank
 from .oracle import surveyed
 from .problem import Point
 from .spectral import leading
-from .steps import Move, Options, Smoothness, Step, StepRule, observed_curvature
+from .steps import Move, Options, Smoothness, Step, StepRule, classic_schedule, observed_curvature
 
 REMEASURE_EVERY = 50  # away steps magnify the rounding in the updated measurements
 
@@ -44,11 +44,12 @@ def randomized_frank_wolfe(
 ) -> Iterator[Step]:
     """Algorithm 1: a drop step if it does no harm, and otherwise the best of three."""
     point = surveyed(_diagonalized(point))
-    step_size, beta = StepRule(options), Smoothness(point, options.beta)
+    step_size, beta = StepRule(options), options.smoothness(point)
     for iteration in count(options.elapsed):
-        schedule = 2 / (iteration + 2)
-        worst, value = _worst_direction(point)
-        dropped, reach = _drop_slack(point) if value > 0 and _slack(point) else _drop(point, worst)
+        schedule = classic_schedule(iteration)
+        worst, descent = _worst_direction(point)
+        slack_is_worst = descent > 0 and _slack(point) > 0
+        dropped, reach = _drop_slack(point) if slack_is_worst else _drop(point, worst)
         drop = Move.along(point, dropped, 1.0, "drop")
         if variant.drop and reach and drop.saving >= 0:
             moves = [drop]

@@ -4,14 +4,15 @@ Garber, "Linear Convergence of Frank-Wolfe for Rank-One Matrix Recovery Without 
 """
 
 from collections.abc import Iterator
+from functools import partial
 from itertools import count
 
 from .frank_wolfe import projected_or
 from .oracle import surveyed
 from .problem import Point
 from .projected import block_frank_wolfe
-from .projection import Projector
-from .steps import Move, Options, Smoothness, Step, StepRule, observed_curvature
+from .projection import Projector, proximal_target
+from .steps import Move, Options, Step, StepRule, classic_schedule
 
 BURN_IN = 50  # steps in which an eigengap is given time to open
 LEAST_RATE = 0.02
@@ -27,7 +28,7 @@ def regularized_frank_wolfe(point: Point, options: Options) -> Iterator[Step]:
     point = surveyed(point)
     advance = _RegularizedStep(point, options)
     for iteration in count(options.elapsed):
-        if iteration >= BURN_IN and options.svd_rank != 1 and _rate(point) < LEAST_RATE:
+        if iteration >= BURN_IN and options.svd_rank != 1 and not _has_useful_gap(point):
             break
         step = advance(point, iteration)
         point = surveyed(step.point)
@@ -48,11 +49,11 @@ class _RegularizedStep:
 
     def __init__(self, point: Point, options: Options) -> None:
         self._gap_estimate, self._trust = options.gap_estimate, 1.0
-        self._beta, self._step_size = Smoothness(point, options.beta), StepRule(options)
+        self._beta, self._step_size = options.smoothness(point), StepRule(options)
         self._project = Projector(point.problem, rank=1)
 
     def __call__(self, point: Point, iteration: int) -> Step:
-        plain = self._step_size.move(point, point.vertex(), 2 / (iteration + 2), "fw")
+        plain = self._step_size.move(point, point.vertex(), classic_schedule(iteration), "fw")
         regularized = self._regularized(point)
         if regularized is None:
             return plain.step()
@@ -64,23 +65,21 @@ class _RegularizedStep:
 
     def _regularized(self, point: Point) -> Move | None:
         """None if there is no eigengap to use."""
-        radius, beta = point.problem.domain.radius, self._beta
         gap = self._trust * (self._gap_estimate or _eigengap(point))
-        beta.relax()
-        while True:
-            schedule = min(1.0, gap / (2 * beta.value * radius))
-            if schedule < 1e-14:
-                return None
-            matrix, _ = self._project(point.matrix, 1 / (schedule * beta.value), point.descent)
-            target = point.moved(matrix)
-            distance = schedule**2 * point.squared_distance(target)
-            if beta.accepts(observed_curvature(point, point.blend(target, schedule), distance)):
-                return self._step_size.move(point, target, schedule, "regfw")
+        rate = partial(_rate, gap, point.problem.domain.radius)
+        if rate(self._beta.value) < 1e-14:
+            return None
+        target, _ = proximal_target(point, self._project, self._beta, rate)
+        return self._step_size.move(point, target, rate(self._beta.value), "regfw")
 
 
-def _rate(point: Point) -> float:
-    """The η that the measured eigengap and curvature allow, which is the rate of convergence."""
-    return _eigengap(point) / (2 * point.curvature() * point.problem.domain.radius)
+def _rate(gap: float, radius: float, beta: float) -> float:
+    """The paper's η, which is also its rate of convergence."""
+    return min(1.0, gap / (2 * beta * radius))
+
+
+def _has_useful_gap(point: Point) -> bool:
+    return _rate(_eigengap(point), point.problem.domain.radius, point.curvature()) >= LEAST_RATE
 
 
 def _eigengap(point: Point) -> float:

@@ -28,6 +28,8 @@ def with_smoothing(solver: Solver, point: Point, options: Options) -> Iterator[S
         smooth = replace(problem, misfit=data.with_loss(data.loss.smoothed(width, centre)))
         start = Point(smooth, point.matrix, point.sparse, point.moved(point.matrix).hint)
         start.breadth = point.breadth
+        # A fresh guess at β is far too large, as it takes every residual to be within the width.
+        options = replace(options, carried=options.smoothness(start))
         for taken, step in enumerate(solver(start, options), start=1):
             yield step
             point, last = step.point, taken == PATIENCE

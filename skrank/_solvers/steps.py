@@ -26,7 +26,12 @@ class Options:
     step: str = "line_search"
     svd_rank: int | None = None
     batch_size: int | None = None
-    elapsed: int = 0  # steps taken before this call, so that a restarted schedule can go on
+    # A solver that is restarted goes on with its schedule, and with the β that it had found.
+    elapsed: int = 0
+    carried: "Smoothness | None" = None
+
+    def smoothness(self, point: Point) -> "Smoothness":
+        return self.carried or Smoothness(point, self.beta)
 
 
 Solver: TypeAlias = Callable[[Point, Options], Iterator[Step]]
@@ -53,6 +58,11 @@ class Smoothness:
         return False
 
 
+def classic_schedule(iteration: int) -> float:
+    """Frank-Wolfe's own step, counting from 0."""
+    return 2 / (iteration + 2)
+
+
 def observed_curvature(start: Point, end: Point, squared_distance: float) -> float:
     """The least β for which the quadratic upper bound at ``start`` holds at ``end``."""
     change = end.measured - start.measured
@@ -64,8 +74,8 @@ def observed_curvature(start: Point, end: Point, squared_distance: float) -> flo
     return 2 * rise / (squared_distance + TINY)
 
 
-def line_search(point: Point, target: Point, limit: float = 1.0) -> float:
-    """The best step in ``[0, limit]`` toward ``target``, with penalties taken as linear."""
+def line_search(point: Point, target: Point) -> float:
+    """The best step in ``[0, 1]`` toward ``target``, with penalties taken as linear."""
     data, change = point.problem.data, target.measured - point.measured
     penalty = target.penalty - point.penalty
 
@@ -75,12 +85,12 @@ def line_search(point: Point, target: Point, limit: float = 1.0) -> float:
     first = inner(point.slope, change) + penalty
     if first >= 0:
         return 0.0
-    last = derivative(limit)
+    last = derivative(1.0)
     if last <= 0:
-        return limit
+        return 1.0
     if data.loss.quadratic:
-        return limit * first / (first - last)
-    return float(brentq(derivative, 0, limit, xtol=1e-18, rtol=1e-6, disp=False))
+        return first / (first - last)
+    return float(brentq(derivative, 0, 1, xtol=1e-18, rtol=1e-6, disp=False))
 
 
 def _too_close_to_compare(point: Point, target: Point) -> bool:
@@ -120,18 +130,21 @@ class StepRule:
         self._options = options
         self._smoothness: Smoothness | None = None
 
-    def __call__(self, point: Point, target: Point, schedule: float, limit: float = 1.0) -> float:
+    def __call__(self, point: Point, target: Point, schedule: float) -> float:
         """``schedule`` is the method's own step, which the rule "fixed" takes."""
         if self._options.step == "fixed" or _too_close_to_compare(point, target):
-            return min(schedule, limit)
+            return min(schedule, 1.0)
         if self._options.step == "line_search":
-            return line_search(point, target, limit)
-        return self._quadratic_bound(point, target, limit)
+            return line_search(point, target)
+        return self._quadratic_bound(point, target)
+
+    def take(self, point: Point, target: Point, schedule: float) -> Point:
+        return point.toward(target, self(point, target, schedule))
 
     def move(self, point: Point, target: Point, schedule: float, kind: str) -> Move:
         return Move.along(point, target, self(point, target, schedule), kind)
 
-    def _quadratic_bound(self, point: Point, target: Point, limit: float) -> float:
+    def _quadratic_bound(self, point: Point, target: Point) -> float:
         beta = self._smoothness = self._smoothness or Smoothness(point, self._options.beta)
         gain = inner(point.slope, point.measured - target.measured) + point.penalty - target.penalty
         distance = point.squared_distance(target)
@@ -139,7 +152,7 @@ class StepRule:
             return 0.0
         beta.relax()
         while True:
-            step = min(limit, gain / (beta.value * distance))
+            step = min(1.0, gain / (beta.value * distance))
             end = point.blend(target, step)
             if beta.accepts(observed_curvature(point, end, step**2 * distance)):
                 return step

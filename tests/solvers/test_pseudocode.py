@@ -17,7 +17,7 @@ from skrank._solvers.problem import Problem
 from skrank._solvers.registry import METHODS
 from skrank._solvers.sparse_blocks import L1, BoundedBlock
 from skrank._solvers.steps import Options
-from skrank.datasets._measurements import make_bilinear_rank_one
+from skrank.datasets import make_bilinear_rank_one
 
 DATA = make_bilinear_rank_one(30)
 A, B = np.hsplit(DATA.X, 2)
@@ -51,11 +51,11 @@ def toward(W, V, rule, schedule, S=0):
     return W + np.clip(step, 0, 1) * (V - W)
 
 
-def iterates(solver, block=None, **options):
+def iterates(solver, block=None, radius=TAU, steps=STEPS, **options):
     misfit = ArrayMisfit(Bilinear(DenseDesign(A), DenseDesign(B), True), Squared(), DATA.y)
-    start = Problem(misfit, TraceBall(TAU), np.random.default_rng(0), block).start(START)
-    steps = METHODS[solver].steps(start, Options(beta=BETA, **options))
-    return enumerate(step.point for step in islice(steps, STEPS))
+    start = Problem(misfit, TraceBall(radius), np.random.default_rng(0), block).start(START)
+    taken = METHODS[solver].steps(start, Options(beta=BETA, **options))
+    return enumerate(step.point for step in islice(taken, steps))
 
 
 @pytest.mark.parametrize("rule", ["line_search", "quadratic_bound", "fixed"])
@@ -64,6 +64,17 @@ def test_algorithm_1(rule):
     for t, point in iterates("fw", step=rule):
         W = toward(W, vertex(-gradient(W)), rule, 2 / (t + 2))
         assert_allclose(point.matrix.dense(), W, atol=1e-9)
+
+
+def test_algorithm_1_under_a_slack_bound():
+    """Zero is a vertex too, and is the best one when the gradient is positive definite."""
+    W, scale, to_zero = START.dense(), 20, 0
+    for _, point in iterates("fw", radius=scale * TAU, steps=60):
+        positive = np.linalg.eigvalsh(gradient(W))[0] > 0
+        W = toward(W, 0 * W if positive else scale * vertex(-gradient(W)), "line_search", None)
+        assert_allclose(point.matrix.dense(), W, atol=1e-6)
+        to_zero += positive
+    assert to_zero
 
 
 def test_algorithm_2():

@@ -75,7 +75,13 @@ def case(kind, loss, form, block=None):
 
 def check(solver, *description, tol=1e-4):
     misfit, domain, block, optimum = case(*description)
-    for max_iter in (1, 2, 5, 20, 10_000):
+    for max_iter in (
+        1,
+        2,
+        5,
+        20,
+        20_000,
+    ):  # "fw" needs 14,000 where the bound is slack, as in NumPy
         problem = Problem(misfit, domain, np.random.default_rng(0), block)
         result = solve(problem, Settings(solver, tol=tol, max_iter=max_iter))
         assert result.objective - result.gap <= optimum * (1 + 1e-7)

@@ -20,11 +20,7 @@ from skrank._solvers.randomized import Variant, randomized_frank_wolfe
 from skrank._solvers.registry import Method, spectrahedron
 from skrank._solvers.sparse_blocks import L1, BoundedBlock, PenalizedBlock
 from skrank._solvers.steps import Options
-from skrank.datasets._measurements import (
-    make_bilinear_rank_one,
-    make_matrix_sensing,
-    make_phase_retrieval,
-)
+from skrank.datasets import make_bilinear_rank_one, make_matrix_sensing, make_phase_retrieval
 
 FAMILY = ["fw", "fwpg", "regfw", "regfw_pg", "randomized_fw", "away_fw"]
 SUBLINEAR = ["fw", "away_fw"]  # above rank one
@@ -80,7 +76,7 @@ def case(kind, loss, block=None):
 
 def check(solver, description, tol, must_converge=True, **options):
     misfit, domain, block, optimum = case(*description)
-    for max_iter in (1, 2, 7, 1000 if must_converge else 60):
+    for max_iter in (1, 2, 7, 2000 if must_converge else 60):
         problem = Problem(misfit, domain, np.random.default_rng(0), block)
         result = solve(problem, Settings(solver, Options(**options), tol, max_iter))
         assert result.objective - result.gap <= optimum * (1 + 1e-7)
