@@ -1,28 +1,27 @@
 """Robust principal component analysis as a transformer."""
 
-import warnings
+from copy import deepcopy
 from dataclasses import asdict
+from types import SimpleNamespace
 from typing import Any, Self
 
 import numpy as np
-import scipy.sparse
 from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils.validation import check_array, check_is_fitted
 
 from ._base import TraceNormEstimator
-from ._input import check_features, column_label, read_table
-from ._memory import require_memory
+from ._dask_input import by_rows, map_rows, row_blocks
+from ._input import check_features
 from ._parameters import AUTO, FLAG, NON_NEGATIVE, NONE, given, number, one_of
-from ._robust.new_rows import RowRule, held_out_errors
+from ._robust.data import load, read
+from ._robust.new_rows import RowModel, RowRule, decompose_lazily
 from ._robust.outcome import Outcome, conclude
-from ._robust.task import Specification, Task
-from ._run import Run, Units, working_unit
+from ._robust.specification import Specification, check_problem, check_separable
+from ._robust.task import Task
+from ._run import Run, Units
 from ._solvers.arrays import Array
-from ._solvers.dense import DenseMisfit, residual_of, tall_copy, typical_entry
-from ._solvers.losses import Squared
-from ._solvers.low_rank import LowRank
-from ._solvers.sparse_blocks import L1, Norm
-from ._solvers.sparse_norms import GroupNorm, Lp
+from ._solvers.blocks import is_dask
+from ._solvers.driver import Result
 
 
 class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, TraceNormEstimator):
@@ -88,7 +87,8 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, TraceNormEsti
     Attributes
     ----------
     low_rank_, sparse_ : ndarray of shape (n_samples, n_features)
-        The two parts of the training matrix. ``low_rank_`` includes ``center_``.
+        The two parts of the training matrix. ``low_rank_`` includes ``center_``. After a fit to
+        a Dask array they are lazy Dask arrays, which a pickle leaves out.
     rank_, components_, singular_values_
         The rank of L, its orthonormal right vectors as rows, and its singular values.
     center_ : ndarray of shape (n_features,)
@@ -99,17 +99,20 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, TraceNormEsti
         Of the convex fit. Their difference never exceeds the optimum.
     converged_, n_iter_, history_, convex_rank_, eigengap_
         How the convex fit went.
+    path_ : dict of ndarray
+        After an automatic choice for L, its stages: "alpha", "sparse_alpha", "trace_bound",
+        "rank", the median size of the residual as "error", and the one that was "chosen".
 
     Examples
     --------
     >>> import numpy as np
     >>> from skrank import RobustPCA
     >>> from skrank.datasets import make_low_rank_plus_sparse
-    >>> X, low_rank, sparse = make_low_rank_plus_sparse(200, 100, rank=3, random_state=0)
-    >>> model = RobustPCA().fit(X)
+    >>> data = make_low_rank_plus_sparse(200, 100, rank=3, random_state=0)
+    >>> model = RobustPCA().fit(data.X)
     >>> model.rank_
     3
-    >>> np.allclose(model.low_rank_, low_rank, atol=1e-5)
+    >>> np.allclose(model.low_rank_, data.low_rank, atol=1e-5)
     True
     """
 
@@ -181,75 +184,87 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, TraceNormEsti
         self.verbose = verbose
 
     def fit(self, X: Any, y: Any = None) -> Self:
-        """Decompose X, of shape (n_samples, n_features). ``y`` is ignored."""
+        """Decompose X, an array or a Dask array of shape (n_samples, n_features)."""
         with self._fitting(X, y) as run:
-            table = _read(X)
-            check_features(self, X, table.shape, reset=True)
-            self._check_problem(table.shape)
-            require_memory(24.0 * table.size, "RobustPCA", "Fit some rows, and decompose the rest.")
-            self.center_ = _centre(X, table, self.center)
-            if self.center:
-                table = table - self.center_
-            task = self._task(run, table)
-            result, block = task.solve(self._start(task, run.units))
+            rows = self._read(X, reset=True)
+            check_problem(self, rows.shape)
+            if is_dask(rows):
+                check_separable(self, rows.shape)
+            result, outcome = self._solve(run, X, rows)  # which lets go of its copy of the data
             self._record(result, run.units)
-            refits = run.refits and not (self.entry_alpha and self.refit == "auto")
-            outcome, unit = conclude(task, result, block, refits), run.units.matrix
-            del task  # with its copy of the data, before the results are formed
-            self.low_rank_ = self._record_model(outcome.matrix, run.units).dense()
-            rule = outcome.rule.scaled(unit)
-            self._row_rule = asdict(rule)
-            if outcome.sparse is None:
-                self.sparse_ = rule.sparse(table, self.low_rank_)
-            else:
-                self.sparse_ = np.multiply(outcome.sparse, unit, out=outcome.sparse)
-            if self.center:
-                self.low_rank_ += self.center_
             self._record_sparse(outcome, run.units)
+            self._row_rule = asdict(outcome.rule.scaled(run.units.matrix))
+            matrix = self._record_model(outcome.matrix, run.units)
+            model, coordinates = self._model, matrix.left * matrix.values
+            if is_dask(rows):
+                self.low_rank_, self.sparse_ = decompose_lazily(model, rows, coordinates)
+            elif outcome.sparse is None:
+                self.low_rank_, self.sparse_ = model.decompose(rows, coordinates)
+            else:
+                self.low_rank_ = model.expand(coordinates)
+                self.sparse_ = np.multiply(outcome.sparse, run.units.matrix, out=outcome.sparse)
         return self
 
     def transform(self, X: Any) -> Array:
         """Each row's coordinates on ``components_``, unmoved by its gross errors and holes."""
-        with self._threads():
-            return self._rule.coordinates(self._centred(X), self.components_.T)
+        return self._map(self._model.coordinates, self._read(X), self.rank_)
 
     def inverse_transform(self, X: Any) -> Array:
         """The low-rank rows that have these coordinates."""
-        check_is_fitted(self)
-        coordinates = check_array(X, ensure_min_features=0)
-        if coordinates.shape[1] != self.rank_:
+        model = self._model
+        coordinates = X if is_dask(X) else check_array(X, ensure_min_features=0)
+        if coordinates.shape[1:] != (self.rank_,):
             raise ValueError(
-                f"X has {coordinates.shape[1]} columns, but rank_ is {self.rank_}. "
+                f"X has shape {coordinates.shape}, but rank_ is {self.rank_}. "
                 "Pass coordinates as transform returns them."
             )
-        return coordinates @ self.components_ + self.center_
+        if is_dask(X) and self.rank_:
+            coordinates = by_rows(X)
+        return self._map(model.expand, coordinates, self.n_features_in_)
 
     def decompose(self, X: Any) -> tuple[Array, Array]:
         """The low-rank and the sparse part of new rows. The latter is 0 in their holes."""
-        table, low_rank = self._project(X)
-        return low_rank + self.center_, self._rule.sparse(table, low_rank)
+        model, rows = self._model, self._read(X)
+        if is_dask(rows):
+            return decompose_lazily(model, rows, map_rows(rows, model.coordinates, self.rank_))
+        with self._threads():
+            return model.decompose(rows)
 
     def score_samples(self, X: Any) -> Array:
         """Minus each row's mean distance from its low-rank part: lower is more anomalous."""
-        table, low_rank = self._project(X)
-        counts = np.maximum(np.count_nonzero(table == table, axis=1), 1)
-        return -np.abs(residual_of(table, low_rank)).sum(axis=1) / counts
+        return self._map(self._model.closeness, self._read(X))
 
     def score(self, X: Any, y: Any = None) -> float:
         """Minus the mean absolute error of entries predicted from others in their row."""
+        errors, rows = self._model.held_out_errors, self._read(X)
         with self._threads():
-            return -held_out_errors(self._rule, self._centred(X), self.components_.T)
+            total, count = row_blocks(rows).reduce(errors) if is_dask(rows) else errors(rows)
+        return -total / max(count, 1)
 
-    def _task(self, run: Run, table: Array) -> Task:
-        unit = working_unit(typical_entry(table))
-        run.units = Units(unit, unit if self.loss == "absolute" else unit**2)
-        flipped = table.shape[0] < table.shape[1]
-        return Task(run, tall_copy(table, unit), self._specification(run.units, flipped))
+    def _read(self, X: Any, reset: bool = False) -> Any:
+        rows = read(X)
+        described = X.head(0, npartitions=1) if is_dask(X) and hasattr(X, "columns") else X
+        check_features(self, described, rows.shape, reset=reset)
+        return rows
 
-    def _start(self, task: Task, units: Units) -> LowRank | None:
-        if not self.warm_start:
-            return None
-        return self._warm_start(DenseMisfit.of(task.table, Squared(), self.psd), units)
+    def _map(self, method: Any, rows: Any, *row_shape: int) -> Array:
+        if is_dask(rows):
+            return map_rows(rows, method, *row_shape)
+        with self._threads():
+            return method(rows)
+
+    def _solve(self, run: Run, X: Any, rows: Any) -> tuple[Result, Outcome]:
+        data = load(X, rows, self.center)
+        self.center_ = data.centre
+        run.units = Units(data.unit, data.unit if self.loss == "absolute" else data.unit**2)
+        task = Task(run, data.table, Specification.of(self, run.units, data.flipped))
+        layout: Any = SimpleNamespace(shape=data.table.shape, hermitian=self.psd, dtype=float)
+        result, block = task.solve(self._warm_start(layout, run.units))
+        self.__dict__.pop("path_", None)
+        if path := task.path():
+            self.path_ = path
+        refits = run.refits and not (self.entry_alpha and self.refit == "auto")
+        return result, conclude(task, result, block, refits)
 
     def _record_sparse(self, outcome: Outcome, units: Units) -> None:
         (size, squares), (l1, l2) = outcome.sparse_norms, outcome.sparse_weights
@@ -258,65 +273,10 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, TraceNormEsti
         norm = ((1 - quadratic) * size + 0.5 * quadratic * squares * units.matrix) * units.matrix
         self.sparse_bound_ = float(norm if given(self.sparse_bound) is None else self.sparse_bound)
 
-    def _specification(self, units: Units, flipped: bool) -> Specification:
-        name = "l1" if self.loss == "absolute" else self.sparse_norm
-        norm: Norm = Lp(float(self.p)) if name == "lp" and self.p > 1 else L1()
-        if name in ("rows", "columns"):
-            norm = GroupNorm(int((name == "rows") != flipped))
-        elastic = None
-        if name == "elastic_net" and self.l1_ratio < 1:
-            elastic = self.l1_ratio, (1 - self.l1_ratio) * units.matrix
-        return Specification(
-            name=name,
-            flipped=flipped,
-            norm=norm,
-            bound=given(self.sparse_bound, units.matrix),
-            penalty=given(self.sparse_alpha, units.gradient),
-            elastic=elastic,
-            absolute=self.loss == "absolute",
-            entry_alpha=(self.entry_alpha or 0.0) / units.gradient,
-            psd=self.psd,
-            max_rank=self.max_rank,
-        )
-
-    def _check_problem(self, shape: tuple[int, ...]) -> None:
-        bounded, penalised = given(self.sparse_bound) is not None, self.sparse_alpha is not None
-        if bounded and penalised:
-            raise ValueError(
-                "Both sparse_bound and sparse_alpha were given. They are two forms of one "
-                "regularisation: set sparse_bound='auto' or sparse_alpha=None."
-            )
-        if self.loss == "absolute" and (bounded or penalised):
-            raise ValueError(
-                "loss='absolute' has no sparse block to regularise. Leave out sparse_bound and "
-                "sparse_alpha, or use loss='squared'."
-            )
-        if self.sparse_norm == "elastic_net" and bounded:
-            raise ValueError(
-                "sparse_norm='elastic_net' is a penalty only: give sparse_alpha, not sparse_bound."
-            )
-        if self.psd and shape[0] != shape[1]:
-            raise ValueError(
-                f"psd=True needs a square matrix, and X has shape {shape}. Pass a covariance or "
-                "kernel matrix, or set psd=False."
-            )
-        if self.psd and self.center:
-            raise ValueError("center=True would break the symmetry of psd=True. Turn one off.")
-
-    def _centred(self, X: Any) -> Array:
-        table = _read(X)
-        check_features(self, X, table.shape, reset=False)
-        return table - self.center_ if self.center_.any() else table
-
-    def _project(self, X: Any) -> tuple[Array, Array]:
-        with self._threads():
-            rule, table = self._rule, self._centred(X)
-            return table, rule.coordinates(table, self.components_.T) @ self.components_
-
     @property
-    def _rule(self) -> RowRule:
+    def _model(self) -> RowModel:
         check_is_fitted(self)
-        return RowRule(**self._row_rule)
+        return RowModel(RowRule(**self._row_rule), self.components_, self.center_)
 
     @property
     def _n_features_out(self) -> int:
@@ -327,27 +287,12 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, TraceNormEsti
         tags.input_tags.allow_nan, tags.input_tags.pairwise = True, self.psd is True
         return tags
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Without the lazy parts of a Dask fit, which would bring the data or their cluster."""
+        return {name: value for name, value in super().__getstate__().items() if not is_dask(value)}
 
-def _read(X: Any) -> Array:
-    if scipy.sparse.issparse(X):
-        raise TypeError(
-            "RobustPCA needs dense data, as its results are dense, but sparse input was passed. "
-            "Use X.toarray(), with NaN for any entries that are missing."
-        )
-    return read_table(X)
-
-
-def _centre(X: Any, table: Array, wanted: bool) -> Array:
-    """The columns' medians if wanted, or else zeros. It reports columns without data."""
-    empty = np.isnan(table).all(axis=0)
-    if empty.all():
-        raise ValueError("X has no observed entries. At least one is needed.")
-    if empty.any():
-        names = ", ".join(column_label(X, j) for j in np.flatnonzero(empty)[:10])
-        warnings.warn(f"No values in column {names}: its low-rank part is 0.", stacklevel=3)
-    centre = np.zeros(table.shape[1])
-    if wanted:
-        columns = table[:, ~empty].astype(float, copy=False)
-        median = np.nanmedian if np.isnan(columns).any() else np.median
-        centre[~empty] = median(columns, axis=0, overwrite_input=True)
-    return centre
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        """A copy, unlike a pickle, keeps them."""
+        twin = object.__new__(type(self))
+        twin.__dict__ = deepcopy(self.__dict__, memo)
+        return twin

@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
+from sklearn.utils.validation import check_array
 
 from .._solvers.arrays import TINY, Array
 from .._solvers.dense import residual_of, row_blocks
 from .._solvers.sparse_norms import GroupNorm, power_split
+from .data import read
 from .regression import Regression
 
 
@@ -63,17 +66,71 @@ class RowRule:
         return sparse
 
 
-def held_out_errors(rule: RowRule, table: Array, basis: Array) -> float:
-    """The mean absolute error of the observed entries, each hidden from its row's fit.
+@dataclass(frozen=True, eq=False)
+class RowModel:
+    """All that new rows need of a fit: little enough to send to Dask workers.
 
-    A robust fit chooses which entries to trust, so leaving one out has no closed form. Short
-    rows lose one entry at a time, and longer ones every tenth or fifth.
+    The methods take rows in any container, and check them.
     """
-    width = table.shape[1]
-    folds, total = min(width, 10 if width <= 100 else 5), 0.0
-    for fold in range(folds):
-        held, visible = slice(fold, None, folds), table.astype(float)
-        visible[:, held] = np.nan
-        predicted = rule.coordinates(visible, basis) @ basis[held].T
-        total += float(np.abs(residual_of(table[:, held], predicted)).sum())
-    return total / max(np.count_nonzero(table == table), 1)
+
+    rule: RowRule
+    components: Array
+    centre: Array
+
+    def coordinates(self, rows: Any) -> Array:
+        return self.rule.coordinates(self._centred(rows), self.components.T)
+
+    def expand(self, coordinates: Array) -> Array:
+        return self._uncentred(check_array(coordinates, ensure_min_features=0) @ self.components)
+
+    def decompose(self, rows: Any, coordinates: Array | None = None) -> tuple[Array, Array]:
+        table, low_rank = self._project(rows, coordinates)
+        sparse = self.rule.sparse(table, low_rank)
+        return self._uncentred(low_rank), sparse
+
+    def sparse(self, rows: Any, coordinates: Array) -> Array:
+        return self.rule.sparse(*self._project(rows, coordinates))
+
+    def closeness(self, rows: Any) -> Array:
+        """Minus each row's mean distance from its low-rank part."""
+        table, low_rank = self._project(rows)
+        counts = np.maximum(np.count_nonzero(table == table, axis=1), 1)
+        return -np.abs(residual_of(table, low_rank)).sum(axis=1) / counts
+
+    def held_out_errors(self, rows: Any) -> tuple[float, int]:
+        """The sum and count of absolute errors, with each entry hidden from its row's fit.
+
+        A robust fit chooses which entries to trust, so leaving one out has no closed form. Short
+        rows lose one entry at a time, and longer ones every tenth or fifth.
+        """
+        table, basis = self._centred(rows), self.components.T
+        width = table.shape[1]
+        folds, total = min(width, 10 if width <= 100 else 5), 0.0
+        for fold in range(folds):
+            held, visible = slice(fold, None, folds), table.astype(float)
+            visible[:, held] = np.nan
+            predicted = self.rule.coordinates(visible, basis) @ basis[held].T
+            total += float(np.abs(residual_of(table[:, held], predicted)).sum())
+        return total, int(np.count_nonzero(table == table))
+
+    def _centred(self, rows: Any) -> Array:
+        return read(rows) - self.centre if self.centre.any() else read(rows)
+
+    def _uncentred(self, low_rank: Array) -> Array:
+        return np.add(low_rank, self.centre, out=low_rank) if self.centre.any() else low_rank
+
+    def _project(self, rows: Any, coordinates: Array | None = None) -> tuple[Array, Array]:
+        table = self._centred(rows)
+        if coordinates is None:
+            coordinates = self.rule.coordinates(table, self.components.T)
+        return table, coordinates @ self.components
+
+
+def decompose_lazily(model: RowModel, rows: Any, coordinates: Any) -> tuple[Any, Any]:
+    """`RowModel.decompose` for a Dask array from `read`. The coordinates may be lazy or not."""
+    import dask.array
+
+    coordinates = dask.array.asarray(coordinates).rechunk((rows.chunks[0], -1))
+    result = {"chunks": rows.chunks, "dtype": float, "meta": np.empty((0, 0))}
+    low_rank = dask.array.map_blocks(model.expand, coordinates, **result)
+    return low_rank, dask.array.map_blocks(model.sparse, rows, coordinates, **result)

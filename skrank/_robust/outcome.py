@@ -1,16 +1,19 @@
 """What a fit leaves behind: the sparse block's description, and the rule for new rows."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
-from .._solvers.arrays import TINY, Array, column_norms, inner
+from .._solvers.arrays import TINY, Array, inner
 from .._solvers.dense import influence_of, residual_of, row_blocks
 from .._solvers.driver import Result
 from .._solvers.low_rank import LowRank
-from .._solvers.sparse_blocks import PenalizedBlock, SparseBlock
+from .._solvers.sparse_blocks import Norm, PenalizedBlock, SparseBlock
 from .._solvers.sparse_norms import ElasticNet, Lp
+from .._solvers.tables import LocalTable
 from .new_rows import RowRule
+from .patterns import Groups
 from .task import Task
 
 ABSOLUTE_KNEE = 100  # times the rounding: where new rows' absolute loss is smoothed
@@ -29,7 +32,9 @@ class Outcome:
 
 def conclude(task: Task, result: Result, block: SparseBlock | None, refits: bool) -> Outcome:
     name, flipped = task.spec.name, task.spec.flipped
-    sparse, norms, weights = _describe(task, result, block, keep=not refits)
+    sparse, norms, weights = _describe(
+        task, result, block, keep=not refits and isinstance(task.table, LocalTable)
+    )
     if refits:
         found = task.refit(result.matrix)
         matrix = found.matrix.adjoint() if flipped else found.matrix
@@ -40,9 +45,8 @@ def conclude(task: Task, result: Result, block: SparseBlock | None, refits: bool
     else:
         matrix = result.matrix.adjoint() if flipped else result.matrix
         rule = _convex_rule(task, result, block, name, norms[0], weights)
-    if name == "columns":
-        residual = task.residual(matrix.adjoint() if flipped else matrix)
-        lengths = column_norms(residual.T if flipped else residual)
+    if name == "columns" and isinstance(task.pattern, Groups):
+        lengths = task.pattern.lengths(matrix.adjoint() if flipped else matrix)
         shares = rule.threshold / np.maximum(lengths, rule.threshold)
         rule = replace(rule, column_weights=np.floor(shares) if refits else shares)
     return Outcome(
@@ -54,29 +58,48 @@ def _describe(
     task: Task, result: Result, block: SparseBlock | None, keep: bool
 ) -> tuple[Array | None, tuple[float, float], tuple[float, float]]:
     """The convex S if it is to be kept, its two norms, and the weights of their penalties."""
-    table, matrix, norm = task.table, result.matrix, task.spec.norm
+    matrix, norm = result.matrix, task.spec.norm
+    right = np.ascontiguousarray((matrix.right * matrix.values).T)
+    measure = partial(_measure_sparse, right=right, block=block, norm=norm, keep=keep)
+    solved = [] if result.sparse is None else [result.sparse]
+    kept, size, squares, largest = task.table.total(measure, matrix.left, *solved)
+    if isinstance(block, ElasticNet):
+        weights = block.l1, block.l2
+    elif isinstance(block, PenalizedBlock):
+        weights = block.alpha, 0.0
+    else:  # under the absolute loss, S is the whole residual
+        weights = 1.0 if block is None else max(largest), 0.0
+    return kept[0], (size, squares), weights
+
+
+def _measure_sparse(
+    table: Array,
+    left: Array,
+    solved: Array | None = None,
+    *,
+    right: Array,
+    block: SparseBlock | None,
+    norm: Norm,
+    keep: bool,
+) -> tuple[list[Array | None], float, float, list[float]]:
+    """S, its norm, and what only an elastic net or a bound needs: ``‖S‖²``, and the multiplier."""
     everything = slice(0, len(table))
     entrywise = block is None or influence_of(block).entrywise
     sparse = np.empty(table.shape) if keep else None
-    left, right = matrix.left * matrix.values, np.ascontiguousarray(matrix.right.T)
-    size = squares = 0.0
-    weights = (1.0, 0.0)  # of the absolute loss, where S is the whole residual
+    size, squares, largest = 0.0, 0.0, []
     for rows in row_blocks(everything, table.shape[1]) if entrywise else [everything]:
         part = residual_of(table[rows], np.dot(left[rows], right))
         if block is not None:
             remainder = block.remainder(part, 1.0)
-            part = part - remainder if result.sparse is None else result.sparse[rows]
+            part = part - remainder if solved is None else solved[rows]
             if isinstance(block, ElasticNet):
-                weights, squares = (block.l1, block.l2), inner(part, part)
-            else:
-                weights = (
-                    block.alpha if isinstance(block, PenalizedBlock) else norm.dual(remainder),
-                    0,
-                )
+                squares += inner(part, part)
+            elif not isinstance(block, PenalizedBlock):
+                largest.append(norm.dual(remainder))
         size += norm.value(part)
         if sparse is not None:
             sparse[rows] = part
-    return sparse, (size, squares), weights
+    return [sparse], size, squares, largest
 
 
 def _convex_rule(

@@ -1,6 +1,7 @@
 """How gross errors are laid out: in single entries, or in whole rows or columns."""
 
 from abc import ABC, abstractmethod
+from functools import partial
 
 import numpy as np
 
@@ -10,10 +11,14 @@ from .._solvers.low_rank import LowRank
 from .._solvers.sparse_blocks import PenalizedBlock
 from .._solvers.sparse_norms import GroupNorm
 from .._solvers.subspace import subspace_iteration
+from .._solvers.tables import LocalTable, Table
+from .columns import fit_columns, improve_columns
 from .regression import Regression
+from .sampling import entries_at, nonzero_sample
 
 SAMPLE = 10_000
 MEDIAN_TO_SIGMA = 1.4826  # for normal noise
+PEAKED = 6  # the kurtosis of a vector that lives on a sixth of its entries
 MARGIN = 1.1  # above the top singular value that independent errors are expected to have
 
 
@@ -28,10 +33,10 @@ class Pattern(ABC):
     noise_factor: float  # from the median size to the noise of one entry
     count: float  # how many sizes the table has
 
-    def __init__(self, table: Array) -> None:
+    def __init__(self, table: Table) -> None:
         self.table = table
-        self.zero = LowRank.zero((len(table), table.shape[1]), False)
-        self.observed = 1 - np.count_nonzero(np.isnan(table)) / table.size
+        self.zero = LowRank.zero(table.shape, False)
+        self.observed = 1 - table.total(_count_missing)[0] / table.size
 
     @abstractmethod
     def sizes(self, matrix: LowRank) -> Array:
@@ -42,7 +47,7 @@ class Pattern(ABC):
 
     @abstractmethod
     def alpha(self, threshold: float, squares: float, rank: int = 0) -> float:
-        """A penalty that keeps errors out of L, given their sum of squares outside ``rank`` atoms."""
+        """A penalty that keeps errors out of L, given their squares outside ``rank`` atoms."""
 
     @abstractmethod
     def sweep(self, matrix: LowRank, noise: float, cutoff: float) -> LowRank:
@@ -71,6 +76,10 @@ class Pattern(ABC):
         return float(np.sqrt(squares) * (1 / np.sqrt(sides)).sum())
 
 
+def _count_missing(rows: Array) -> tuple[int]:
+    return (int(np.count_nonzero(np.isnan(rows))),)
+
+
 def regression_on(matrix: LowRank, noise: float) -> Regression:
     """For the rows, with the ridge of a normal prior that has the spread of their coordinates."""
     return Regression(matrix.right, len(matrix.left) * (noise / matrix.values) ** 2)
@@ -85,18 +94,18 @@ class Entries(Pattern):
     threshold_factor = 1.345 * MEDIAN_TO_SIGMA  # Huber's choice: 95% efficient under normal noise
     cutoff_factor = 3.5 * MEDIAN_TO_SIGMA
 
-    def __init__(self, table: Array, rng: np.random.Generator) -> None:
+    def __init__(self, table: Table, rng: np.random.Generator) -> None:
         super().__init__(table)
-        self.count, flat = self.observed * table.size, table.reshape(-1)
+        self.count = self.observed * table.size
         # Exact zeros are left out: where they are the majority, L = 0 would seem a perfect fit.
-        chosen = np.sort(rng.integers(flat.size, size=SAMPLE))
-        self.zero_share = np.mean(flat[chosen] == 0) / self.observed
-        chosen = chosen[np.abs(flat[chosen]) > 0]
-        if flat.size <= SAMPLE or len(chosen) < SAMPLE / 4:
-            chosen = np.flatnonzero((flat > 0) | (flat < 0))
-            chosen = rng.choice(chosen, min(len(chosen), SAMPLE), replace=False)
+        chosen = np.sort(rng.integers(table.size, size=SAMPLE))
+        values = entries_at(table, chosen)
+        self.zero_share = np.mean(values == 0) / self.observed
+        nonzero = np.abs(values) > 0
+        chosen, self._values = chosen[nonzero], values[nonzero]
+        if table.size <= SAMPLE or len(chosen) < SAMPLE / 4:
+            chosen, self._values = nonzero_sample(table, SAMPLE, rng)
         self._rows, self._columns = np.divmod(chosen, table.shape[1])
-        self._values = flat[chosen]
 
     def sizes(self, matrix: LowRank) -> Array:
         left = matrix.left.take(self._rows, axis=0)
@@ -108,25 +117,30 @@ class Entries(Pattern):
 
     def alpha(self, threshold: float, squares: float, rank: int = 0) -> float:
         """The ratio of principal component pursuit, or more if the errors call for it."""
-        pursuit = threshold * np.sqrt(len(self.table) * self.observed)
+        pursuit = threshold * np.sqrt(self.table.shape[0] * self.observed)
         return max(pursuit, MARGIN * self.edge(squares, rank))
 
     def quick_sweep(self, matrix: LowRank, cutoff: float) -> LowRank:
         return subspace_iteration(self.table, matrix, Capped(cutoff, 0.0), matrix.right, True)[0]
 
     def sweep(self, matrix: LowRank, noise: float, cutoff: float) -> LowRank:
-        # Where the signal sits in few entries, as in blocks, a row can reject all of those.
+        concentrated = self._is_concentrated(matrix)
+        matrix = matrix.adjoint()
+        regression, start = regression_on(matrix, noise), matrix.left * matrix.values
+        columns = improve_columns(self.table, regression, start, cutoff, concentrated)
+        matrix = _with_rows(matrix, columns).adjoint()
+        improve = partial(
+            regression_on(matrix, noise).improved, cutoff=cutoff, thorough=concentrated
+        )
+        return _with_rows(matrix, self.table.map_rows(improve, matrix.left * matrix.values))
+
+    def _is_concentrated(self, matrix: LowRank) -> bool:
+        """Whether some of the signal sits in so few entries that a row could reject them all."""
         typical = 0.0 if self.zero_share > 0.5 else np.median(np.abs(self._values))
-        concentrated = typical < 0.2 * np.sqrt(matrix.squared_norm() / self.table.size)
-        for table in (self.table.T, self.table):
-            matrix = matrix.adjoint()
-            start = matrix.left * matrix.values
-            regression = regression_on(matrix, noise)
-            rows = regression.improved(table, start, cutoff)
-            if concentrated:
-                rows = regression.without_outliers(table, cutoff, rows)
-            matrix = _with_rows(matrix, rows)
-        return matrix
+        if typical < 0.2 * np.sqrt(matrix.squared_norm() / self.table.size):
+            return True
+        sides = matrix.left, matrix.right
+        return any(len(side) * np.square(side**2).sum(axis=0).max() > PEAKED for side in sides)
 
 
 class Groups(Pattern):
@@ -134,22 +148,23 @@ class Groups(Pattern):
 
     threshold_factor = 1.2
 
-    def __init__(self, table: Array, axis: int) -> None:
+    def __init__(self, table: Table, axis: int) -> None:
         super().__init__(table)
         self._norm, self.count = GroupNorm(axis), table.shape[1 - axis]
         self._length = table.shape[axis]
         self.noise_factor = 1 / np.sqrt(self._length * self.observed)
         self.cutoff_factor = max(2.0, 1 + 4 * self.noise_factor)
-        self._nonzero = self._lengths(self.zero) > 0
+        self._nonzero = self.lengths(self.zero) > 0
 
     def _free_share(self, rank: int) -> float:
         return rank / self.count
 
-    def _lengths(self, matrix: LowRank) -> Array:
-        return self._norm.lengths(residual_of(self.table, matrix.dense())).ravel()
+    def lengths(self, matrix: LowRank) -> Array:
+        task = partial(_residual_lengths, right=matrix.right * matrix.values, norm=self._norm)
+        return self.table.map_rows(task, matrix.left)
 
     def sizes(self, matrix: LowRank) -> Array:
-        return self._lengths(matrix)[self._nonzero]
+        return self.lengths(matrix)[self._nonzero]
 
     def clipping(self, threshold: float) -> Influence:
         return Remainder(PenalizedBlock(self._norm, threshold))
@@ -158,15 +173,22 @@ class Groups(Pattern):
         return MARGIN * (threshold + np.sqrt(squares / max(self._length - rank, 1)))
 
     def sweep(self, matrix: LowRank, noise: float, cutoff: float) -> LowRank:
-        kept = self._lengths(matrix) <= cutoff
+        kept = self.lengths(matrix) <= cutoff
         table, matrix = (
-            (self.table, matrix) if self._norm.axis else (self.table.T, matrix.adjoint())
+            (self.table, matrix)
+            if self._norm.axis
+            else (LocalTable(self.table.array.T), matrix.adjoint())
         )
         inliers = LowRank(matrix.left[kept], matrix.values, matrix.right).svd().adjoint()
-        columns = regression_on(inliers, noise).weighted(table[kept].T, 1.0)
+        columns = fit_columns(table, regression_on(inliers, noise), kept)
         inliers = _with_rows(inliers, columns).adjoint()
         # A direction that only the rejected groups have must go before they are projected.
         edge = noise * np.sqrt(inliers.shape).sum() / np.sqrt(self.observed)
         inliers = inliers.select(inliers.values > edge)
-        matrix = _with_rows(inliers, regression_on(inliers, noise).weighted(table, 1.0))
+        project = partial(regression_on(inliers, noise).weighted, weights=1.0)
+        matrix = _with_rows(inliers, table.map_rows(project))
         return matrix if self._norm.axis else matrix.adjoint()
+
+
+def _residual_lengths(rows: Array, left: Array, right: Array, norm: GroupNorm) -> Array:
+    return norm.lengths(residual_of(rows, left @ right.T)).ravel()

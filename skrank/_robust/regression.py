@@ -7,10 +7,10 @@ from math import comb
 
 import numpy as np
 
+from .._solvers import kernels
 from .._solvers.arrays import Array, column_inners
 from .._solvers.dense import residual_of, row_blocks
-from .._solvers.dense_kernels import solve_weighted
-from .._solvers.simd import padded
+from .._solvers.padding import padded
 from .._solvers.threads import map_blocks, split
 
 SHORT_ROW = 60  # up to this length, a few gross errors can trap a row in a wrong fit
@@ -21,21 +21,48 @@ MAX_REWEIGHTINGS = 300
 Fit = tuple[Array, Array]  # some columns, and the map from their entries to the coordinates
 
 
+def inliers_of(sizes: Array, cutoff: float, rank: int) -> Array:
+    """The entries within the cutoff, which is widened for a row that would keep too few."""
+    inliers = sizes <= cutoff
+    few = np.flatnonzero(2 * inliers.sum(axis=1, dtype=np.int32) < sizes.shape[1] + rank)
+    if len(few):
+        ordered = np.sort(sizes[few], axis=1)
+        last = np.maximum((ordered == ordered).sum(axis=1) - 1, 0)
+        each = np.arange(len(few))
+        enough = ordered[each, np.minimum((last + rank) // 2, last)]
+        widened = np.minimum(2 * enough, 6 * ordered[each, last // 2])
+        widened = np.where(enough <= cutoff, cutoff, np.fmax(widened, cutoff))
+        inliers[few] = sizes[few] <= widened[:, None]
+    return inliers
+
+
+def rejections(residual: Array, basis: Array, cutoff: float) -> tuple[Array, Array]:
+    """For each row, the coordinates of the signs of its outliers, and how many they are."""
+    signs = np.sign(residual) * (np.abs(residual) > cutoff)
+    return signs @ basis, np.abs(signs).sum(axis=1)
+
+
+def alignment(coordinates: Array, counts: Array) -> Array:
+    """Above 1, `rejections` were made in error: gross errors do not line up with the basis."""
+    return 4 * (coordinates**2).sum(axis=1) / np.maximum(counts, 1)
+
+
 class Regression:
     """Each method treats every row alone. ``basis`` has orthonormal columns."""
 
     def __init__(self, basis: Array, ridge: Array) -> None:
-        self._basis, self._ridge = np.ascontiguousarray(basis), ridge
+        self.basis, self.ridge = np.ascontiguousarray(basis), ridge
         self._transposed = np.ascontiguousarray(basis.T)
         self._padded, self._gram = padded(basis), padded(basis.T @ basis)
 
-    def improved(self, table: Array, start: Array, cutoff: float) -> Array:
-        """One step down ``Σ min(|residual|, cutoff)²``: refit each row to its inliers."""
+    def improved(self, table: Array, start: Array, cutoff: float, thorough: bool) -> Array:
+        """One step down ``Σ min(|residual|, cutoff)²``, or if ``thorough``, all the way."""
 
         def fit(rows: Array, coordinates: Array) -> Array:
             return self._restarted(rows, self._concentrate(rows, coordinates, cutoff, 1), cutoff)
 
-        return self._by_blocks(fit, table, start)
+        stepped = self._by_blocks(fit, table, start)
+        return self.without_outliers(table, cutoff, stepped) if thorough else stepped
 
     def without_outliers(self, table: Array, cutoff: float, start: Array | None = None) -> Array:
         """Minimise the same sum, which has many local minima, from any start."""
@@ -43,9 +70,7 @@ class Regression:
         def fit(rows: Array, coordinates: Array) -> Array:
             coordinates = self._concentrate(rows, coordinates, cutoff, MAX_STEPS)
             residual = residual_of(rows, np.dot(coordinates, self._transposed))
-            signs = np.sign(residual) * (np.abs(residual) > cutoff)
-            # Gross errors do not line up with the basis. Entries that do were rejected in error.
-            aligned = ((signs @ self._basis) ** 2).sum(axis=1) > 0.25 * np.abs(signs).sum(axis=1)
+            aligned = alignment(*rejections(residual, self.basis, cutoff)) > 1
             if aligned.any():
                 some = rows[aligned]
                 trial = self._graduated(some, cutoff)
@@ -55,7 +80,7 @@ class Regression:
                 coordinates[np.flatnonzero(aligned)[better]] = trial[better]
             return self._restarted(rows, coordinates, cutoff)
 
-        zeros = np.zeros((len(table), len(self._ridge)))
+        zeros = np.zeros((len(table), len(self.ridge)))
         return self._by_blocks(fit, table, zeros if start is None else start)
 
     def reweighted(
@@ -90,7 +115,7 @@ class Regression:
             observed = ~np.isnan(rows)
             return self._newton(zeros, np.where(observed, rows, 0) * weights, observed * weights)
 
-        return self._by_blocks(fit, table, np.zeros((len(table), len(self._ridge))))
+        return self._by_blocks(fit, table, np.zeros((len(table), len(self.ridge))))
 
     def _by_blocks(self, fit: Callable[[Array, Array], Array], table: Array, start: Array) -> Array:
         result = np.array(start, order="C")
@@ -100,47 +125,33 @@ class Regression:
                 result[rows] = fit(np.ascontiguousarray(table[rows], float), result[rows])
 
         if result.size:
-            map_blocks(work, split(len(table), table.size * len(self._ridge)))
+            map_blocks(work, split(len(table), table.size * len(self.ridge)))
         return result
 
     def _newton(self, coordinates: Array, slope: Array, curvature: Array) -> Array:
-        change = slope @ self._basis - coordinates * self._ridge
-        solve_weighted(curvature, self._padded, self._gram, self._ridge, change)
+        change = slope @ self.basis - coordinates * self.ridge
+        kernels.solve_weighted(curvature, self._padded, self._gram, self.ridge, change)
         return change
 
     def _concentrate(self, rows: Array, start: Array, cutoff: float, steps: int) -> Array:
         coordinates, previous = start.copy(), None
         for _ in range(steps):
             residual = rows - np.dot(coordinates, self._transposed)
-            inliers = self._inliers(np.abs(residual), cutoff)
+            inliers = inliers_of(np.abs(residual), cutoff, len(self.ridge))
             if previous is not None and np.array_equal(inliers, previous):
                 break
             np.copyto(residual, 0.0, where=~inliers)
-            change = residual @ self._basis - coordinates * self._ridge
+            change = residual @ self.basis - coordinates * self.ridge
             if steps == 1 and column_inners(change.T, change.T).max() < (0.02 * cutoff) ** 2:
                 break  # a sweep of the refit that finds nothing left to do
-            solve_weighted(inliers, self._padded, self._gram, self._ridge, change)
+            kernels.solve_weighted(inliers, self._padded, self._gram, self.ridge, change)
             coordinates += change
             previous = inliers
         return coordinates
 
-    def _inliers(self, sizes: Array, cutoff: float) -> Array:
-        """The entries within the cutoff, which is widened for a row that would keep too few."""
-        inliers, rank = sizes <= cutoff, len(self._ridge)
-        few = np.flatnonzero(2 * inliers.sum(axis=1, dtype=np.int32) < sizes.shape[1] + rank)
-        if len(few):
-            ordered = np.sort(sizes[few], axis=1)
-            last = np.maximum((ordered == ordered).sum(axis=1) - 1, 0)
-            each = np.arange(len(few))
-            enough = ordered[each, np.minimum((last + rank) // 2, last)]
-            widened = np.minimum(2 * enough, 6 * ordered[each, last // 2])
-            widened = np.where(enough <= cutoff, cutoff, np.fmax(widened, cutoff))
-            inliers[few] = sizes[few] <= widened[:, None]
-        return inliers
-
     def _graduated(self, rows: Array, cutoff: float) -> Array:
         """Start from least squares, and drop the worst entries a few at a time."""
-        coordinates, inliers = np.zeros((len(rows), len(self._ridge))), ~np.isnan(rows)
+        coordinates, inliers = np.zeros((len(rows), len(self.ridge))), ~np.isnan(rows)
         active = np.arange(len(rows))
         for _ in range(MAX_STEPS):
             data, zeros = rows[active], np.zeros_like(coordinates[active])
@@ -159,9 +170,9 @@ class Regression:
     def _cost(self, rows: Array, coordinates: Array, cutoff: float) -> Array:
         capped = np.fmin(np.abs(rows - np.dot(coordinates, self._transposed)) / cutoff, 1)
         with np.errstate(over="ignore", invalid="ignore"):
-            cost = (capped**2).sum(axis=1) + (coordinates / cutoff) ** 2 @ self._ridge
+            cost = (capped**2).sum(axis=1) + (coordinates / cutoff) ** 2 @ self.ridge
         # Any `rank` entries can be fitted exactly, so a fit needs one more to count.
-        return np.where((capped < 1).sum(axis=1) > len(self._ridge), cost, np.inf)
+        return np.where((capped < 1).sum(axis=1) > len(self.ridge), cost, np.inf)
 
     def _restarted(self, rows: Array, coordinates: Array, cutoff: float) -> Array:
         """On short rows try other inliers: all but one entry, or if many were rejected, a few."""
@@ -170,7 +181,7 @@ class Regression:
         for fits, share in ((self._near_fits, 0.0), (self._far_fits, 0.25)):
             sizes = np.abs(rows - np.dot(coordinates, self._transposed))
             rejected = (sizes > cutoff) @ np.ones(rows.shape[1])
-            spare = (sizes == sizes) @ np.ones(rows.shape[1]) - len(self._ridge)
+            spare = (sizes == sizes) @ np.ones(rows.shape[1]) - len(self.ridge)
             doubtful = np.flatnonzero(rejected >= np.maximum(share * spare, 1))
             if len(doubtful):
                 coordinates[doubtful] = self._best(
@@ -185,8 +196,8 @@ class Regression:
 
         def cost(trial: Array) -> tuple[Array, Array]:
             with np.errstate(over="ignore", invalid="ignore"):
-                capped = np.fmin(np.abs(data - self._basis @ trial), 1)
-                return column_inners(capped, capped) + self._ridge @ trial**2, capped
+                capped = np.fmin(np.abs(data - self.basis @ trial), 1)
+                return column_inners(capped, capped) + self.ridge @ trial**2, capped
 
         lowest, changed = cost(best)[0], np.zeros(len(rows), bool)
         for subset, inverse in fits:
@@ -204,14 +215,14 @@ class Regression:
     @cached_property
     def _near_fits(self) -> list[Fit]:
         """On all columns, and on all but one of those that weigh the most."""
-        columns, leverages = np.arange(len(self._basis)), (self._basis**2).sum(axis=1)
+        columns, leverages = np.arange(len(self.basis)), (self.basis**2).sum(axis=1)
         heavy = np.flatnonzero(leverages > 0.3)
         return [self._fit(columns), *(self._fit(np.delete(columns, j)) for j in heavy)]
 
     @cached_property
     def _far_fits(self) -> list[Fit]:
         """On sets of `rank` columns, the same for every row."""
-        size, rank = self._basis.shape
+        size, rank = self.basis.shape
         if comb(size, rank) <= RESTARTS:
             subsets = np.array(list(combinations(range(size), rank)))
         else:
@@ -219,5 +230,5 @@ class Regression:
         return [self._fit(subset) for subset in subsets]
 
     def _fit(self, subset: Array) -> Fit:
-        part = self._basis[subset]
-        return subset, np.linalg.solve(part.T @ part + np.diag(self._ridge + 1e-14), part.T)
+        part = self.basis[subset]
+        return subset, np.linalg.solve(part.T @ part + np.diag(self.ridge + 1e-14), part.T)

@@ -1,6 +1,7 @@
 """The automatic penalties: lower the threshold in stages, for as long as that finds structure."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -28,6 +29,14 @@ class Choice:
     refit: Refit
 
 
+class Stage(NamedTuple):
+    threshold: float
+    alpha: float
+    trace_bound: float
+    rank: int
+    spread: float  # the median size of the residual, with the shrinkage undone
+
+
 class Path:
     """Rough fits at falling thresholds, each with the penalty on L that the pattern asks for."""
 
@@ -38,6 +47,7 @@ class Path:
         self._fista = SubspaceFista(pattern.table, pattern.zero, rank_limit, rng)
         self._first = pattern.threshold_factor * pattern.spread(pattern.zero) or 1.0
         self._steps = 0
+        self.stages: list[Stage] = []
 
     def choose(self) -> Choice:
         """The end of the path, unless a fit of higher rank shows that its noise was signal."""
@@ -63,9 +73,13 @@ class Path:
         pattern, fista = self._pattern, self._fista
         previous_rank, refits = -1, dict[int, Refit]()
         while True:
+            earlier = self._fit_so_far() if previous_rank > 0 else None
             alpha = self._stage(threshold)
             rank, unshrunk = fista.matrix.rank, self._unshrunk()
-            spread = max(pattern.spread(unshrunk), self._precision.rounding)
+            if earlier and self._errors_entered(earlier[1], self.stages[-2].spread):
+                found = refits.get(previous_rank) or refit(pattern, earlier[1], self._precision)
+                return Choice(*self.stages[-2][:2], earlier[0], found), False
+            spread = max(self.stages[-1].spread, self._precision.rounding)
             following = max(threshold / STAGE_FACTOR, pattern.threshold_factor * spread)
             at_noise = following > 0.8 * threshold
             last = (
@@ -83,6 +97,11 @@ class Path:
 
     def _unshrunk(self) -> LowRank:
         return self._fista.atoms.select(slice(self._fista.matrix.rank))
+
+    def _fit_so_far(self) -> tuple[LowRank, LowRank]:
+        """The fit and its unshrunk form, which share their vectors."""
+        matrix = self._fista.matrix
+        return matrix, replace(matrix, values=self._unshrunk().values)
 
     def descend_to(self, threshold: float) -> tuple[float, LowRank]:
         """The penalty on L that suits a given threshold, and a start for that problem."""
@@ -123,6 +142,8 @@ class Path:
             warm = self._steps > 2 and not fista.saturated  # else the subspace may hide atoms
             if warm and fista.movement <= SETTLED * np.sqrt(fista.squares):
                 break
+        matrix, spread = fista.matrix, self._pattern.spread(self._unshrunk())
+        self.stages.append(Stage(threshold, alpha, matrix.trace_norm, matrix.rank, spread))
         return alpha
 
     def _enlarged(self, choice: Choice) -> Choice | None:
@@ -153,6 +174,23 @@ class Path:
         edge = pattern.edge(squares / max(1 - pattern.freedom(matrix.rank), 0.1))
         return bool((atoms.values[matrix.rank :] <= 1.2 * edge).all())
 
+    def _errors_entered(self, earlier: LowRank, spread: float) -> bool:
+        """Whether all that the last stage added to ``earlier`` is made of correlated gross errors.
+
+        Such atoms fade, as below. So does a signal in few columns, but that one is then fitted.
+        """
+        pattern, fista, unshrunk = self._pattern, self._fista, self._unshrunk()
+        noise_level = pattern.cutoff_factor * spread
+        if unshrunk.rank <= earlier.rank or noise_level >= self.stages[-1].threshold:
+            return False
+        before, after = (np.sum(pattern.sizes(fit) > noise_level) for fit in (earlier, unshrunk))
+        if after <= before / 2:
+            return False
+        tight = pattern.clipping(noise_level)
+        faded = subspace_iteration(pattern.table, earlier, tight, fista.basis)[0].values
+        faded, entered = faded[earlier.rank : unshrunk.rank], unshrunk.values[earlier.rank :]
+        return bool((faded < np.minimum(0.55 * entered, 0.75 * entered[-1])[: len(faded)]).all())
+
     def _errors_come_next(
         self, unshrunk: LowRank, spread: float, threshold: float, alpha: float
     ) -> bool:
@@ -173,3 +211,16 @@ class Path:
         tight = pattern.clipping(noise_level)
         faded = subspace_iteration(pattern.table, unshrunk, tight, fista.basis)[0].values
         return len(faded) <= second or faded[second] < 0.8 * strength
+
+
+def as_arrays(stages: list[Stage], chosen: float, unit: float) -> dict[str, Array]:
+    """The attribute ``path_``, given the threshold that was chosen and the unit of the data."""
+    thresholds, alphas, bounds, ranks, spreads = map(np.array, zip(*stages, strict=True))
+    return {
+        "alpha": alphas * unit,
+        "sparse_alpha": thresholds * unit,
+        "trace_bound": bounds * unit,
+        "rank": ranks,
+        "error": spreads * unit,
+        "chosen": thresholds == chosen,
+    }

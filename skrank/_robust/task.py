@@ -1,7 +1,7 @@
 """From the parameters of `RobustPCA` to a convex problem, with the automatic ones filled in."""
 
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import replace
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -9,11 +9,12 @@ from .._run import Run
 from .._solvers import lapack, subspace
 from .._solvers.arrays import Array, inner
 from .._solvers.dense import DenseEntries, DenseMisfit, Layered, WithEntries, residual_of
+from .._solvers.dense_remote import RemoteDenseMisfit
 from .._solvers.domains import ChosenBound, Domain, TraceBall
 from .._solvers.driver import Result
 from .._solvers.losses import Absolute, Loss, Squared, Tally
 from .._solvers.low_rank import LowRank
-from .._solvers.misfit import ArrayMisfit
+from .._solvers.misfit import ArrayMisfit, Misfit
 from .._solvers.problem import Problem
 from .._solvers.sparse_blocks import (
     L1,
@@ -21,54 +22,23 @@ from .._solvers.sparse_blocks import (
     ChosenBlock,
     Envelope,
     Norm,
-    PenalizedBlock,
     SparseBlock,
 )
-from .._solvers.sparse_norms import ElasticNet, GroupNorm, Lp
+from .._solvers.sparse_norms import GroupNorm, Lp
+from .._solvers.tables import RemoteTable, Table
 from .patterns import MARGIN, Entries, Groups, Pattern
 from .refit import Precision, Refit, refit
-from .selection import Choice, Path
-
-
-@dataclass(frozen=True)
-class Specification:
-    """The parameters that shape the problem, in the solver's units and for a tall table."""
-
-    name: str  # of the sparse norm, as the user sees it
-    flipped: bool  # the table is the transpose of X
-    norm: Norm
-    bound: float | None  # on S
-    penalty: float | None  # on S
-    elastic: tuple[float, float] | None  # the ℓ1 and quadratic weights of a unit penalty
-    absolute: bool
-    entry_alpha: float
-    psd: bool
-    max_rank: int | None
-
-    def penalised(self, penalty: float) -> SparseBlock:
-        if self.elastic and penalty:
-            return ElasticNet(penalty * self.elastic[0], penalty * self.elastic[1])
-        return PenalizedBlock(self.norm, penalty)
-
-    @property
-    def block(self) -> SparseBlock | None:
-        """The bound or penalty on S that the user gave."""
-        if self.bound is not None:
-            return BoundedBlock(self.norm, self.bound)
-        return None if self.penalty is None else self.penalised(self.penalty)
-
-    @property
-    def plain(self) -> bool:
-        """Whether the automatic path solves problems of this very kind."""
-        return not (self.entry_alpha or self.elastic or isinstance(self.norm, Lp))
+from .selection import Choice, Path, Stage, as_arrays
+from .specification import Specification
 
 
 class Task:
     """One fit to a tall table, in the solver's units."""
 
-    def __init__(self, run: Run, table: Array, spec: Specification) -> None:
+    def __init__(self, run: Run, table: Table, spec: Specification) -> None:
         self._run, self.table, self.spec = run, table, spec
         self._choice: Choice | None = None
+        self._stages: list[Stage] = []
 
     @cached_property
     def pattern(self) -> Pattern:
@@ -109,24 +79,39 @@ class Task:
             found = refit(self.pattern, start, self.precision)
         return replace(found, matrix=positive_part(found.matrix)) if self.spec.psd else found
 
+    def path(self) -> dict[str, Array] | None:
+        """What the choice of the penalty on L saw, if there was one."""
+        if self._run.domain is not None:
+            return None
+        chosen = (self._choice or self._stages[-1]).threshold
+        return as_arrays(self._stages, chosen, self._run.units.matrix)
+
     def residual(self, matrix: LowRank) -> Array:
-        return residual_of(self.table, matrix.dense())
+        return residual_of(self.table.array, matrix.dense())
 
     def _problem(self, domain: Domain, block: SparseBlock | None, start: LowRank | None) -> Problem:
-        spec, baseline = self.spec, None
-        loss: Loss = Absolute() if spec.absolute else Squared()
-        misfit: ArrayMisfit = DenseMisfit.of(self.table, loss, spec.psd)
-        if spec.entry_alpha:
-            layers = Layered((Envelope(block) if block else loss, Absolute(spec.entry_alpha)))
-            measurement = WithEntries(DenseEntries.of(self.table, spec.psd))
-            targets = np.stack([misfit.targets, np.zeros(misfit.shape)])
-            misfit, block = ArrayMisfit(measurement, layers, targets), None
-        elif isinstance(block, ChosenBlock) and start is not None:
+        baseline = None
+        if isinstance(block, ChosenBlock) and start is not None and not self.spec.entry_alpha:
             baseline = self._baseline(start)
+        misfit, block = self._misfit(block)
         problem = self._run.problem(misfit, domain, block=block, baseline=baseline)
         if self._run.settings.solver == "auto" and subspace.applies(problem):
             return subspace.SubspaceProblem(**vars(problem))
         return problem
+
+    def _misfit(self, block: SparseBlock | None) -> tuple[Misfit, SparseBlock | None]:
+        """The data term, and the block unless it had to be minimised out."""
+        spec, table = self.spec, self.table
+        if isinstance(table, RemoteTable) and block is not None:
+            return RemoteDenseMisfit(table, Envelope(block)), None
+        loss: Loss = Absolute() if spec.absolute else Squared()
+        misfit = DenseMisfit.of(table.array, loss, spec.psd)
+        if not spec.entry_alpha:
+            return misfit, block
+        layers = Layered((Envelope(block) if block else loss, Absolute(spec.entry_alpha)))
+        measurement = WithEntries(DenseEntries.of(table.array, spec.psd))
+        targets = np.stack([misfit.targets, np.zeros(misfit.shape)])
+        return ArrayMisfit(measurement, layers, targets), None
 
     def _baseline(self, matrix: LowRank) -> Tally:
         """Errs low on the objective at L = 0, with S as large as it can be beside ``matrix``."""
@@ -172,21 +157,26 @@ class Task:
             return ChosenBound(alpha), ChosenBlock(spec.norm, threshold), matrix
         block, alpha = self._penalty_like(choice.threshold, choice.matrix), choice.alpha
         if not spec.plain:  # other penalties on S leave more of the gross errors in the residual
-            left = block.remainder(self.residual(choice.matrix), 1.0)
-            alpha = max(alpha, MARGIN * self.pattern.edge(inner(left, left)))
+            alpha = max(alpha, MARGIN * self.pattern.edge(self._left_by(block, choice.matrix)[1]))
         return ChosenBound(alpha), block, choice.matrix
 
     def _path(self) -> Path:
-        side = self.table.shape[1]
-        return Path(
-            self.pattern, self.precision, min(side, self.spec.max_rank or side), self._run.rng
-        )
+        rank_limit = min(self.table.shape[1], self.spec.max_rank or self.table.shape[1])
+        path = Path(self.pattern, self.precision, rank_limit, self._run.rng)
+        self._stages = path.stages  # not the path itself, whose subspace can be as large as X
+        return path
+
+    def _left_by(self, block: SparseBlock, matrix: LowRank) -> tuple[float, float]:
+        """The largest size that ``block`` leaves of the residual, and the sum of their squares."""
+        norm = L1() if isinstance(self.spec.norm, Lp) else self.spec.norm
+        task = partial(_left_by, right=matrix.right * matrix.values, block=block, norm=norm)
+        largest, squares = self.table.total(task, matrix.left)
+        return max(largest), squares
 
     def _alpha_beside(self, block: SparseBlock, choice: Choice) -> float:
         """A penalty above both the noise and what ``block`` leaves of the gross errors."""
-        left = block.remainder(self.residual(choice.refit.matrix), 1.0)
-        largest = (L1() if isinstance(self.spec.norm, Lp) else self.spec.norm).dual(left)
-        alpha = self.pattern.alpha(0.0 if self.spec.elastic else largest, inner(left, left))
+        largest, squares = self._left_by(block, choice.refit.matrix)
+        alpha = self.pattern.alpha(0.0 if self.spec.elastic else largest, squares)
         share = choice.refit.cutoff / choice.threshold if choice.refit.exact else 1.0
         return max(alpha, share * choice.alpha)
 
@@ -215,6 +205,13 @@ class Task:
         if isinstance(spec.norm, Lp):
             threshold = spec.norm.dual(L1().clip(self.residual(matrix), threshold))
         return ChosenBlock(spec.norm, threshold)
+
+
+def _left_by(
+    rows: Array, left: Array, right: Array, block: SparseBlock, norm: Norm
+) -> tuple[list[float], float]:
+    remainder = block.remainder(residual_of(rows, left @ right.T), 1.0)
+    return [norm.dual(remainder)], inner(remainder, remainder)
 
 
 def positive_part(matrix: LowRank) -> LowRank:

@@ -8,14 +8,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from . import kernels
 from .arrays import Array, column_inners, inner
-from .dense_kernels import cap_residual
 from .linear_maps import DenseMap, LinearMap, Negated
 from .losses import Loss, Tally
 from .low_rank import LowRank
 from .measurements import Measurement
 from .misfit import ArrayMisfit, Evaluation
 from .sparse_blocks import L1, ChosenBlock, Envelope, PenalizedBlock, SparseBlock
+from .tables import LocalTable, Table
 
 BLOCK_ENTRIES = 150_000  # small enough for the cache, large enough for BLAS
 
@@ -36,14 +37,13 @@ def typical_entry(table: Array) -> float:
     return 0.0
 
 
-def tall_copy(table: Array, unit: float) -> Array:
-    """``table / unit`` or its transpose: tall, C-ordered float64. It may share memory."""
-    tall = table.T if table.shape[0] < table.shape[1] else table
-    if unit == 1 and tall.dtype == np.float64 and tall.flags.c_contiguous:
-        return tall
-    copy = np.empty(tall.shape)
-    for rows in row_blocks(slice(0, len(tall)), tall.shape[1]):
-        np.divide(tall[rows], unit, out=copy[rows], dtype=float)
+def scaled_copy(table: Array, unit: float) -> Array:
+    """``table / unit`` as C-ordered float64. It may share memory."""
+    if unit == 1 and table.dtype == np.float64 and table.flags.c_contiguous:
+        return table
+    copy = np.empty(table.shape)
+    for rows in row_blocks(slice(0, len(table)), table.shape[1]):
+        np.divide(table[rows], unit, out=copy[rows], dtype=float)
     return copy
 
 
@@ -66,7 +66,9 @@ class Capped(Influence):
 
     def __call__(self, data: Array, fit: Array, out: Array) -> float:
         limit, height = float(self.limit), float(self.height)
-        return cap_residual(data.reshape(-1), fit.reshape(-1), limit, height, out.reshape(-1))
+        return kernels.cap_residual(
+            data.reshape(-1), fit.reshape(-1), limit, height, out.reshape(-1)
+        )
 
 
 @dataclass
@@ -108,17 +110,24 @@ class DenseEntries(Measurement):
         return DenseMap((slope + slope.T) / 2, True) if self.hermitian else DenseMap(slope)
 
 
+class TableMisfit:
+    """A misfit on the entries of a table, which a solver may also read for itself."""
+
+    table: Table
+    loss: Loss
+
+
 @dataclass(eq=False)
-class DenseMisfit(ArrayMisfit):
+class DenseMisfit(ArrayMisfit, TableMisfit):
     """A misfit on `DenseEntries`. With an ℓ1 penalty minimised out, it makes one large array."""
 
-    table: Array  # the targets, with NaN where they are missing
+    table: Table  # the targets, with NaN where they are missing
 
     @classmethod
     def of(cls, table: Array, loss: Loss, hermitian: bool) -> DenseMisfit:
         entries = DenseEntries.of(table, hermitian)
         targets = table if entries.missing is None else entries.hide(table.copy())
-        return cls(entries, loss, targets, table)
+        return cls(entries, loss, targets, LocalTable(table))
 
     def evaluate(self, matrix: LowRank) -> Evaluation:
         if not isinstance(self.loss, Envelope):
@@ -130,11 +139,11 @@ class DenseMisfit(ArrayMisfit):
         descent, tally = np.empty(self.shape), Tally()
         for rows in row_blocks(slice(0, self.shape[0]), self.shape[1]):
             fit, clipped = np.dot(left[rows], right), descent[rows]
-            squares = influence(self.table[rows], fit, clipped)
+            squares = influence(self.table.array[rows], fit, clipped)
             if isinstance(block, ChosenBlock):  # the terms in S cancel, however large S is
                 tally += Tally(squares / 2, inner(clipped, fit) + squares, squares)
             else:
-                fit[np.isnan(self.table[rows])] = 0
+                fit[np.isnan(self.table.array[rows])] = 0
                 tally += self.loss.tally(fit, self.targets[rows], -clipped, self.wild_level)
         return Evaluation(Negated(self.measurement.adjoint(descent)), tally)
 

@@ -6,51 +6,38 @@ little from step to step, so one warm subspace iteration stands in for a decompo
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 from typing import cast
 
 import numpy as np
 
 from . import lapack
 from .arrays import TINY, Array, column_inners, inner
-from .dense import DenseMisfit, Influence, influence_of, row_blocks
+from .dense import Influence, TableMisfit, influence_of, row_blocks
 from .low_rank import LowRank
 from .problem import Point, Problem
 from .sparse_blocks import Envelope
 from .spectral import Spectrum
 from .steps import Options, Step
-from .threads import map_blocks, split
+from .tables import Table, stacked
 
 SPARE = 5  # directions followed beyond the rank
 ROUND_STEPS, ROUND_REDUCTION = 15, 0.05  # a round ends at whichever comes first
 
 
 def subspace_iteration(
-    table: Array, matrix: LowRank, influence: Influence, basis: Array, rough: bool = False
+    table: Table, matrix: LowRank, influence: Influence, basis: Array, rough: bool = False
 ) -> tuple[LowRank, float]:
     """The leading atoms of ``matrix + Y`` from a guess at their right vectors, and ``‖Y‖²``.
 
-    Each block of Y is made, used twice and dropped while it is still in the cache. If ``rough``,
-    it is used in single precision, whose error is relative to Y and not to the data.
+    If ``rough``, Y is used in single precision, whose error is relative to Y and not to the data.
     """
-    left, right = matrix.left, np.ascontiguousarray((matrix.right * matrix.values).T)
-    image = left @ (right @ basis)
-
-    dtype = np.float32 if rough else np.float64
-    forward = np.ascontiguousarray(basis, dtype)
-
-    def sweep(part: slice) -> tuple[Array, float]:
-        back, squares = np.zeros(basis.shape[::-1]), 0.0
-        for rows in row_blocks(part, len(basis)) if influence.entrywise else [part]:
-            fit = np.dot(left[rows], right)  # matmul is slow at rank one
-            clipped = np.empty(fit.shape, dtype)
-            squares += influence(table[rows], fit, clipped)
-            image[rows] += clipped @ forward
-            back += image[rows].astype(dtype).T @ clipped
-        return back, squares
-
+    right = np.ascontiguousarray((matrix.right * matrix.values).T)
+    task = partial(_both_products, right=right, influence=influence, basis=basis, rough=rough)
     work = table.size * basis.shape[1] if influence.entrywise else 0
-    backs, squares = zip(*map_blocks(sweep, split(len(table), work)), strict=True)
-    back = (sum(backs) + (image.T @ left) @ right).T
+    images, back, squares = table.total(task, matrix.left, work=work)
+    image = stacked(images)
+    del images
 
     # Orthonormalising the image only now is what lets both products share a pass.
     gram = image.T @ image
@@ -59,7 +46,7 @@ def subspace_iteration(
     energies, axes = lapack.eigh(gram / lengths / lengths[:, None])
     kept = energies > 1e-10
     if not kept.any():
-        return LowRank.zero(matrix.shape, False), sum(squares)
+        return LowRank.zero(matrix.shape, False), squares
     whiten = axes[:, kept] / np.sqrt(energies[kept]) / lengths[:, None]
     frame, triangle = lapack.thin_qr(back @ whiten)
     right_rotation, values, left_rotation = lapack.svd(triangle)
@@ -67,7 +54,26 @@ def subspace_iteration(
     for rows in row_blocks(slice(0, len(image)), len(whiten)):  # on few columns, it is large
         vectors[rows] = image[rows] @ whiten
     atoms = LowRank(vectors, values, frame @ right_rotation, True)
-    return atoms, sum(squares)
+    return atoms, squares
+
+
+def _both_products(
+    table: Array, left: Array, right: Array, influence: Influence, basis: Array, rough: bool
+) -> tuple[list[Array], Array, float]:
+    """``M·basis``, ``MᵀM·basis`` and ``‖Y‖²`` on some rows, for ``M = left·right + Y``.
+
+    Each block of Y is made, used twice and dropped while it is still in the cache.
+    """
+    dtype, everything = np.float32 if rough else np.float64, slice(0, len(table))
+    image, forward = left @ (right @ basis), np.ascontiguousarray(basis, dtype)
+    back, squares = np.zeros(basis.shape[::-1]), 0.0
+    for rows in row_blocks(everything, len(basis)) if influence.entrywise else [everything]:
+        fit = np.dot(left[rows], right)  # matmul is slow at rank one
+        clipped = np.empty(fit.shape, dtype)
+        squares += influence(table[rows], fit, clipped)
+        image[rows] += clipped @ forward
+        back += image[rows].astype(dtype).T @ clipped
+    return [image], (back + (image.T @ left) @ right).T, squares
 
 
 def distance(first: LowRank, second: LowRank) -> float:
@@ -82,7 +88,7 @@ class SubspaceFista:
     """The iterate, its momentum and the subspace. The problem may change between steps."""
 
     def __init__(
-        self, table: Array, start: LowRank, rank_limit: int, rng: np.random.Generator
+        self, table: Table, start: LowRank, rank_limit: int, rng: np.random.Generator
     ) -> None:
         self._table, self._rank_limit, self._rng = table, rank_limit, rng
         self.matrix = self.atoms = self._previous = start  # atoms: before they were shrunk
@@ -134,13 +140,15 @@ def applies(problem: Problem) -> bool:
     """Whether this is dense robust PCA, on a tall matrix and without the PSD constraint."""
     misfit = problem.misfit
     tall = misfit.shape[0] >= misfit.shape[1] and not misfit.hermitian
-    return isinstance(misfit, DenseMisfit) and tall and problem.eliminable
+    if not (isinstance(misfit, TableMisfit) and tall):
+        return False
+    return problem.eliminable or isinstance(misfit.loss, Envelope)
 
 
 def subspace_fista(point: Point, options: Options) -> Iterator[Step]:
     """Yield after each round of steps, since a gap costs more than a step does."""
     problem = point.problem
-    misfit = cast(DenseMisfit, problem.misfit)
+    misfit = cast(TableMisfit, problem.misfit)
     influence = influence_of(cast(Envelope, misfit.loss).block)
     fista = SubspaceFista(misfit.table, point.matrix, problem.rank_limit, problem.rng)
     del point  # its gradient is as large as the data
@@ -155,6 +163,7 @@ def subspace_fista(point: Point, options: Options) -> Iterator[Step]:
             fista.step(influence, shrink)
             if fista.movement <= goal:
                 break
+        fista.atoms = fista.matrix  # lets go of the spare left vectors
         matrix = replace(fista.matrix, orthonormal=False).svd()
         matrix = matrix.with_values(problem.domain.shrink(matrix.values, 0.0)[0])
         yield Step(_with_spectrum(Point(problem, matrix), fista.basis), "fista")

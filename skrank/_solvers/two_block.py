@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator
 from itertools import count
 from typing import cast
 
+from .arrays import Array
 from .problem import Point
 from .projection import Projector
 from .sparse_blocks import SparseBlock
@@ -88,7 +89,7 @@ def _sparse_vertex(point: Point) -> Point:
 
 
 def _sparse_proximal(point: Point, ahead: Point, step: float) -> Point:
-    sparse = _block(point).prox(point.sparse - step * ahead.sparse_gradient, step)
+    sparse = _block(point).prox(cast(Array, point.sparse) - step * ahead.sparse_gradient, step)
     return point.moved(point.matrix, sparse)
 
 

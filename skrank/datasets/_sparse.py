@@ -1,11 +1,10 @@
 """Low-rank matrices under gross errors."""
 
-from typing import Any
-
 import numpy as np
+from sklearn.utils import Bunch
 
 from .._run import make_rng
-from .._solvers.arrays import Array
+from ._common import Seed
 
 
 def make_low_rank_plus_sparse(
@@ -16,8 +15,8 @@ def make_low_rank_plus_sparse(
     density: float = 0.05,
     error_scale: float = 10.0,
     noise: float = 0.0,
-    random_state: Any = None,
-) -> tuple[Array, Array, Array]:
+    random_state: Seed = None,
+) -> Bunch:
     """A product of two normal factors, with normal gross errors at random entries.
 
     This is the problem of Garber, Kaplan and Sabach, "Improved Complexities of Conditional
@@ -40,18 +39,19 @@ def make_low_rank_plus_sparse(
 
     Returns
     -------
-    X, low_rank, sparse : ndarray of shape (n_samples, n_features)
-        X is the sum of the other two and the noise.
+    data : Bunch
+        ``X``, ``low_rank`` and ``sparse``, each of shape (n_samples, n_features). X is the sum of
+        the other two and the noise.
     """
     rng, shape = make_rng(random_state), (n_samples, n_features)
     low_rank = rng.standard_normal((n_samples, rank)) @ rng.standard_normal((rank, n_features))
     sparse = np.where(rng.random(shape) < density, rng.normal(0, error_scale, shape), 0.0)
-    return low_rank + sparse + rng.normal(0, noise, shape), low_rank, sparse
+    return Bunch(X=low_rank + sparse + rng.normal(0, noise, shape), low_rank=low_rank, sparse=sparse)
 
 
 def make_rank_one_plus_sparse(
-    n: int = 100, *, density: float = 0.02, random_state: Any = None
-) -> tuple[Array, Array, Array]:
+    n: int = 100, *, density: float = 0.02, random_state: Seed = None
+) -> Bunch:
     """``x xᵀ`` for a random unit vector, plus the symmetric part of a sparse matrix of signs.
 
     This is the robust PCA problem of Garber, "Linear Convergence of Frank-Wolfe for Rank-One
@@ -68,14 +68,12 @@ def make_rank_one_plus_sparse(
 
     Returns
     -------
-    X : ndarray of shape (n, n)
-    signal : ndarray of shape (n,)
-        The vector x.
-    sparse : ndarray of shape (n, n)
+    data : Bunch
+        ``X`` and ``sparse``, of shape (n, n), and the vector x as ``signal``.
     """
     rng = make_rng(random_state)
     signal = rng.standard_normal(n)
     signal /= np.linalg.norm(signal)
     signs = np.where(rng.random((n, n)) < density, rng.choice([-1.0, 1.0], (n, n)), 0.0)
     sparse = (signs + signs.T) / 2
-    return np.outer(signal, signal) + sparse, signal, sparse
+    return Bunch(X=np.outer(signal, signal) + sparse, signal=signal, sparse=sparse)

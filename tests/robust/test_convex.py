@@ -27,7 +27,7 @@ SINGLE_BLOCK = ["auto", "factored", "pg", "fista", "nesterov", "fwpg", "sgd", "b
 @cache
 def data(kind):
     shape = {"tall": (9, 6), "wide": (6, 9), "square": (7, 7)}[kind]
-    X = make_low_rank_plus_sparse(*shape, rank=2, density=0.15, error_scale=4, noise=0.3)[0]
+    X = make_low_rank_plus_sparse(*shape, rank=2, density=0.15, error_scale=4, noise=0.3).X
     if kind == "square":
         X = X + 2 * np.outer(X[0], X[0]) / np.linalg.norm(X[0])
     if kind != "tall":
@@ -170,7 +170,7 @@ def test_gap_is_valid_at_every_max_iter(solver, norm):
 @pytest.mark.parametrize("norm", ["l1", "lp", "rows", "columns"])
 @pytest.mark.parametrize("solver", ["auto", "alt_cgpg"])
 def test_automatic_choice_is_certified_as_a_bound(solver, norm):
-    X = make_low_rank_plus_sparse(16, 12, rank=1, noise=0.1)[0]
+    X = make_low_rank_plus_sparse(16, 12, rank=1, noise=0.1).X
     model = RobustPCA(sparse_norm=norm, p=1.25, solver=solver, refit=False).fit(X)
     bounds = {"trace_bound": model.trace_bound_, "sparse_bound": model.sparse_bound_}
     variables = cp.Variable(X.shape), cp.Variable(X.shape)

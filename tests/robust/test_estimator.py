@@ -15,7 +15,7 @@ from skrank import RobustPCA
 from skrank.datasets import make_low_rank_plus_sparse
 
 NORMS = ["l1", "lp", "rows", "columns", "elastic_net"]
-X, LOW_RANK, SPARSE = make_low_rank_plus_sparse(150, 30, rank=2, noise=0.05)
+X, LOW_RANK, SPARSE = make_low_rank_plus_sparse(150, 30, rank=2, noise=0.05).values()
 X.flags.writeable = False
 
 
@@ -85,12 +85,13 @@ def test_holes_are_not_zeros(rows):
 )
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")  # sublinear at rank 2
 def test_closed_form_without_a_sparse_part(solver):
-    options = {"trace_bound": 3, "sparse_bound": 0, "solver": solver, "max_iter": 300}
+    options = {"trace_bound": 3, "sparse_bound": 0, "solver": solver}
     model = RobustPCA(**options).fit(np.diag([3, 2, 1]))
     assert model.objective_ - model.dual_gap_ <= 1.5 + 1e-12
     np.testing.assert_allclose(model.low_rank_, np.diag([2, 1, 0]), atol=0.02)
     model = RobustPCA(**{**options, "trace_bound": 14}).fit(np.diag([10, 8, 0.1, 0.1]))
     np.testing.assert_allclose(model.singular_values_, [8, 6], atol=0.03)
+    assert ((model.low_rank_ - np.diag([8, 6, 0, 0])) ** 2).sum() / 2 <= model.dual_gap_ + 1e-12
 
 
 @pytest.mark.parametrize("norm", NORMS)
@@ -174,7 +175,7 @@ def test_fits_repeat_and_leave_the_global_state_alone():
 
 @pytest.mark.parametrize("shape", [(50_000, 10), (10, 50_000), (100, 8000)])
 def test_memory_stays_within_four_times_the_input(shape):
-    data = make_low_rank_plus_sparse(*shape, rank=2, noise=0.1)[0]
+    data = make_low_rank_plus_sparse(*shape, rank=2, noise=0.1).X
     RobustPCA().fit(data[:300, :300])  # compilation allocates too
     tracemalloc.start()
     RobustPCA().fit(data)

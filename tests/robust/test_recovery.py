@@ -33,7 +33,7 @@ SHAPES = [
 
 @pytest.mark.parametrize("shape, rank, density", SHAPES)
 def test_exact_recovery(shape, rank, density):
-    X, low_rank, sparse = make_low_rank_plus_sparse(*shape, rank=rank, density=density)
+    X, low_rank, sparse = make_low_rank_plus_sparse(*shape, rank=rank, density=density).values()
     model = assert_recovers(X, low_rank, rank)
     assert not model.sparse_[sparse == 0].any()
     np.testing.assert_allclose(model.sparse_, sparse, atol=1e-4)
@@ -41,7 +41,9 @@ def test_exact_recovery(shape, rank, density):
 
 @pytest.mark.parametrize("shape, rank, density", SHAPES)
 def test_noisy_recovery_rivals_the_svd_of_clean_data(shape, rank, density):
-    X, low_rank, sparse = make_low_rank_plus_sparse(*shape, rank=rank, density=density, noise=0.1)
+    X, low_rank, sparse = make_low_rank_plus_sparse(
+        *shape, rank=rank, density=density, noise=0.1
+    ).values()
     left, values, right = np.linalg.svd(X - sparse, full_matrices=False)
     oracle = (left[:, :rank] * values[:rank]) @ right[:rank]
     model = RobustPCA().fit(X)
@@ -51,17 +53,17 @@ def test_noisy_recovery_rivals_the_svd_of_clean_data(shape, rank, density):
 
 @given(seed=st.integers(0, 10_000), rank=st.integers(1, 4), power=st.integers(-100, 100))
 def test_any_seed_and_scale(seed, rank, power):
-    X, low_rank, _ = make_low_rank_plus_sparse(40, 70, rank=rank, random_state=seed)
+    X, low_rank, _ = make_low_rank_plus_sparse(40, 70, rank=rank, random_state=seed).values()
     assert_recovers(X * 10.0**power, low_rank * 10.0**power, rank)
 
 
 def test_errors_of_one_sign_add_no_component():
-    _, low_rank, sparse = make_low_rank_plus_sparse(200, 150, rank=4, density=0.15)
+    _, low_rank, sparse = make_low_rank_plus_sparse(200, 150, rank=4, density=0.15).values()
     assert_recovers(low_rank + np.abs(sparse), low_rank, 4)
 
 
 def test_components_of_very_different_strengths():
-    _, low_rank, sparse = make_low_rank_plus_sparse(200, 150, rank=6)
+    _, low_rank, sparse = make_low_rank_plus_sparse(200, 150, rank=6).values()
     left, values, right = np.linalg.svd(low_rank, full_matrices=False)
     low_rank = (left * values * 0.15 ** np.arange(150)) @ right
     assert_recovers(low_rank + sparse, low_rank, 6)
@@ -78,13 +80,13 @@ def test_blocks_that_are_mostly_zero(noise):
 
 
 def test_noise_alone_and_gross_errors_alone_have_rank_zero():
-    sparse = make_low_rank_plus_sparse(80, 50)[2]
+    sparse = make_low_rank_plus_sparse(80, 50).sparse
     assert np.array_equal(RobustPCA().fit(sparse).sparse_, sparse)
     assert RobustPCA().fit(np.random.default_rng(0).standard_normal((80, 50))).rank_ == 0
 
 
 def test_missing_entries():
-    X, low_rank, _ = make_low_rank_plus_sparse(150, 200, rank=3)
+    X, low_rank, _ = make_low_rank_plus_sparse(150, 200, rank=3).values()
     missing = np.random.default_rng(1).random(X.shape) < 0.4
     model = assert_recovers(np.where(missing, np.nan, X), low_rank, 3)
     assert not model.sparse_[missing].any()
@@ -98,17 +100,16 @@ def test_missing_entries():
         {"loss": "absolute"},
         {"sparse_alpha": 0.3},
         {"alpha": 3, "refit": True},
-        {"center": False},
     ],
 )
 def test_one_huge_cell(options, value):
-    X, low_rank, _ = make_low_rank_plus_sparse(100, 60, rank=3)
+    X, low_rank, _ = make_low_rank_plus_sparse(100, 60, rank=3).values()
     X[5, 7] = value
     assert assert_recovers(X, low_rank, 3, **options).sparse_[5, 7] == pytest.approx(value)
 
 
 def test_one_huge_cell_does_not_end_a_penalised_fit():
-    X = make_low_rank_plus_sparse(100, 60, rank=3, noise=0.1)[0]
+    X = make_low_rank_plus_sparse(100, 60, rank=3, noise=0.1).X
     fits = []
     for X[5, 7] in (100, 1e9):
         fits.append(RobustPCA(alpha=3, sparse_alpha=0.3, solver="fista").fit(X).low_rank_)
@@ -130,12 +131,12 @@ def test_one_huge_cell_does_not_end_a_penalised_fit():
     ],
 )
 def test_other_settings(options):
-    X, low_rank, _ = make_low_rank_plus_sparse(200, 80, rank=3)
+    X, low_rank, _ = make_low_rank_plus_sparse(200, 80, rank=3).values()
     assert_recovers(X, low_rank, 3, **options)
 
 
 def test_threads_share_the_work_without_changing_it():
-    X = make_low_rank_plus_sparse(600, 300, noise=0.1)[0]
+    X = make_low_rank_plus_sparse(600, 300, noise=0.1).X
     assert error(*(RobustPCA(n_jobs=count).fit(X).low_rank_ for count in (1, 3))) < 1e-5
 
 
@@ -143,7 +144,7 @@ def test_threads_share_the_work_without_changing_it():
 @pytest.mark.parametrize("shape", [(200, 30), (40, 150)])
 @pytest.mark.parametrize("noise", [0, 0.05])
 def test_corrupt_rows_and_columns(norm, shape, noise):
-    X, low_rank, _ = make_low_rank_plus_sparse(*shape, rank=2, density=0, noise=noise)
+    X, low_rank, _ = make_low_rank_plus_sparse(*shape, rank=2, density=0, noise=noise).values()
     corrupt = np.arange(len(X)) % 10 == 0
     X[corrupt] = np.random.default_rng(1).normal(3, 5, X[corrupt].shape)
     turn = np.transpose if norm == "columns" else np.asarray
@@ -155,7 +156,7 @@ def test_corrupt_rows_and_columns(norm, shape, noise):
 
 
 def test_psd():
-    X, signal, _ = make_rank_one_plus_sparse(100, density=0.03)
+    X, signal, _ = make_rank_one_plus_sparse(100, density=0.03).values()
     assert_recovers(X, np.outer(signal, signal), 1, psd=True)
 
 
@@ -168,7 +169,7 @@ def test_entry_alpha_makes_the_component_sparse():
 
 
 def test_a_repeat_from_the_chosen_bounds():
-    X = make_low_rank_plus_sparse(100, 60, rank=3, noise=0.1)[0]
+    X = make_low_rank_plus_sparse(100, 60, rank=3, noise=0.1).X
     first = RobustPCA().fit(X)
     bounds = {"trace_bound": first.trace_bound_, "sparse_bound": first.sparse_bound_}
     second = RobustPCA(refit=True, **bounds).fit(X)
@@ -176,9 +177,19 @@ def test_a_repeat_from_the_chosen_bounds():
     assert error(second.low_rank_, first.low_rank_) < 3e-3
 
 
-def test_a_video_whose_background_is_exactly_still():
+@pytest.mark.parametrize("share", [0.1, 0.3])
+def test_a_weak_component_in_few_columns_is_not_a_gross_error(share):
+    X, low_rank, _ = make_low_rank_plus_sparse(300, 200, rank=1, noise=0.01).values()
+    rng = np.random.default_rng(1)
+    local = 0.5 * np.outer(rng.standard_normal(300), np.arange(200) < share * 200)
+    model = RobustPCA().fit(X + local)
+    assert model.rank_ == 2 and error(model.low_rank_, low_rank + local) < 0.005
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_video_whose_background_is_exactly_still(seed):
     """Here the residual's median is no guide to the noise: the path must stop by itself."""
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng(seed)
     background = rng.uniform(80, 200, (36, 48)).round()
     frames = np.tile(background, (120, 1, 1))
     for _ in range(6):
@@ -190,3 +201,16 @@ def test_a_video_whose_background_is_exactly_still():
     covered = (frames != background).reshape(120, -1)
     assert model.rank_ <= 3
     assert np.abs(model.low_rank_ - background.ravel())[covered].mean() < 3
+
+
+def test_path_describes_the_stages():
+    X = make_low_rank_plus_sparse(100, 60, rank=3, noise=0.1).X * 1e6
+    model = RobustPCA(refit=False).fit(X)
+    path, chosen = model.path_, model.path_["chosen"]
+    assert len({len(values) for values in path.values()}) == 1 and chosen.sum() == 1
+    assert (np.diff(path["alpha"]) < 0).all() and path["error"][0] > path["error"][-1]
+    for name in ("alpha", "sparse_alpha", "trace_bound", "rank"):
+        assert path[name][chosen] == pytest.approx(getattr(model, f"{name}_"), rel=0.02)
+    assert path["error"][chosen] == pytest.approx(0.6745 * 0.1e6, rel=0.25)  # the noise's median
+    assert RobustPCA(sparse_alpha=2e5).fit(X).path_["sparse_alpha"][-1] == 2e5
+    assert not hasattr(model.set_params(alpha=3e6).fit(X), "path_")

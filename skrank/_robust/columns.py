@@ -1,0 +1,82 @@
+"""Regression of each column of a table on one basis, which has a row for each of its rows.
+
+On Dask workers no block holds a whole column, so the blocks add up its normal equations.
+"""
+
+from functools import partial
+
+import numpy as np
+
+from .._solvers.arrays import Array
+from .._solvers.dense import residual_of, row_blocks
+from .._solvers.subspace import SPARE
+from .._solvers.tables import LocalTable, Table
+from .regression import Regression, alignment, inliers_of, rejections
+
+
+def improve_columns(
+    table: Table, regression: Regression, start: Array, cutoff: float, thorough: bool
+) -> Array:
+    """`Regression.improved` for the columns."""
+    if isinstance(table, LocalTable):
+        return regression.improved(table.array.T, start, cutoff, thorough)
+    task = partial(_of_inliers, start=start, cutoff=cutoff)
+    grams, sides, margins = table.total(task, regression.basis)
+    if (few := margins < len(regression.ridge)).any():  # these columns get a wider cutoff
+        task = partial(task, start=start[few], widened=few)
+        grams[few], sides[few], _ = table.total(task, regression.basis)
+    columns = start + _solve(grams, sides - start * regression.ridge, regression.ridge)
+    return _untrapped(table, regression, columns, cutoff) if thorough else columns
+
+
+def fit_columns(table: Table, regression: Regression, kept: Array) -> Array:
+    """Least squares on the ``kept`` rows, for which alone the basis has rows."""
+    if isinstance(table, LocalTable):
+        return regression.weighted(table.array[kept].T, 1.0)
+    basis = np.zeros((len(kept), len(regression.ridge)))
+    basis[kept] = regression.basis
+    grams, sides = table.total(_of_observed, basis)
+    return _solve(grams, sides, regression.ridge)
+
+
+def _untrapped(table: Table, regression: Regression, columns: Array, cutoff: float) -> Array:
+    """Fetch and refit the columns that rejected their signal: no more than a basis is wide."""
+    task = partial(_rejections, columns=columns, cutoff=cutoff)
+    scores = alignment(*table.total(task, regression.basis))
+    worst = np.argsort(-scores)[: min(np.sum(scores > 1), len(regression.ridge) + SPARE)]
+    if len(worst):
+        fetched = table.map_rows(partial(np.take, indices=worst, axis=1))
+        columns[worst] = regression.without_outliers(fetched.T, cutoff, columns[worst])
+    return columns
+
+
+def _rejections(rows: Array, basis: Array, columns: Array, cutoff: float) -> tuple[Array, Array]:
+    return rejections(residual_of(rows.T, columns @ basis.T), basis, cutoff)
+
+
+def _of_inliers(
+    rows: Array, basis: Array, start: Array, cutoff: float, widened: Array | None = None
+) -> tuple[Array, Array, Array]:
+    """The normal equations, and by how many each column's inliers outnumber its outliers."""
+    residual = (rows if widened is None else rows[:, widened]) - basis @ start.T
+    sizes = np.abs(residual)
+    inliers = sizes <= cutoff if widened is None else inliers_of(sizes.T, cutoff, basis.shape[1]).T
+    margins = inliers.sum(axis=0) - (sizes > cutoff).sum(axis=0)
+    return *_of_observed(np.where(inliers, residual, np.nan), basis), margins
+
+
+def _of_observed(rows: Array, basis: Array) -> tuple[Array, Array]:
+    """The upper triangle of each column's Gram matrix, and its right-hand side."""
+    first, second = np.triu_indices(basis.shape[1])
+    grams, observed = np.zeros((rows.shape[1], len(first))), rows == rows
+    for part in row_blocks(slice(0, len(rows)), max(len(first), 1)):
+        grams += observed[part].T @ (basis[part, first] * basis[part, second])
+    return grams, np.where(observed, rows, 0).T @ basis
+
+
+def _solve(grams: Array, sides: Array, ridge: Array) -> Array:
+    first, second = np.triu_indices(len(ridge))
+    systems = np.empty((len(grams), len(ridge), len(ridge)))
+    systems[:, first, second] = systems[:, second, first] = grams
+    systems += np.diag(ridge + 1e-14)
+    return np.linalg.solve(systems, sides[:, :, None])[:, :, 0]

@@ -1,0 +1,111 @@
+"""From X, in memory or on Dask workers, to a tall and centred table of moderate scale."""
+
+import warnings
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from .._dask_input import by_rows, map_rows, row_blocks
+from .._input import column_label, read_table
+from .._memory import require_memory
+from .._run import working_unit
+from .._solvers.arrays import Array, typical_size
+from .._solvers.blocks import is_dask
+from .._solvers.dense import scaled_copy, typical_entry
+from .._solvers.tables import LocalTable, RemoteTable, Table
+
+NARROW = 32  # up to this width the factors rival the data, which leaves no room for a faster layout
+
+
+@dataclass(frozen=True, eq=False)
+class Data:
+    table: Table  # (X − centre) / unit, or its transpose
+    centre: Array
+    unit: float
+    flipped: bool
+
+
+def read(X: Any) -> Any:
+    """A checked array, or a Dask array split by rows whose values the workers will check."""
+    if is_dask(X):
+        X = by_rows(X)
+        read_table(np.ones((1, *X.shape[1:]), X.dtype))
+        return X
+    if scipy.sparse.issparse(X):
+        raise TypeError(
+            "RobustPCA needs dense data, as its results are dense, but sparse input was passed. "
+            "Use X.toarray(), with NaN for any entries that are missing."
+        )
+    return read_table(X)
+
+
+def load(X: Any, rows: Any, center: bool) -> Data:
+    """``rows`` is ``read(X)``. X itself only lends the names of its columns."""
+    if is_dask(rows):
+        return _load_remote(X, rows, center)
+    advice = "Fit some rows and decompose the rest, or pass a Dask array."
+    require_memory(24.0 * rows.size, "RobustPCA", advice)
+    _report_empty(X, _observed_columns(rows))
+    centre = _medians(rows.T) if center else np.zeros(rows.shape[1])
+    rows = rows - centre if center else rows
+    unit, flipped = working_unit(typical_entry(rows)), rows.shape[0] < rows.shape[1]
+    tall = rows.T if flipped else rows
+    if not (tall.shape[1] <= NARROW and unit == 1 and tall.dtype == np.float64):
+        tall = scaled_copy(tall, unit)
+    return Data(LocalTable(tall), centre, unit, flipped)
+
+
+def _load_remote(X: Any, rows: Any, center: bool) -> Data:
+    width, flipped = rows.shape[1], rows.shape[0] < rows.shape[1]
+    rows, centre = map_rows(rows, _read_block, width), np.zeros(width)
+    if center:
+        centre = np.concatenate(row_blocks(_transposed(rows)).gather(_medians))
+        rows = map_rows(rows, partial(np.add, -centre), width)
+    tall = _transposed(rows) if flipped else rows
+    blocks = row_blocks(tall).map(partial(scaled_copy, unit=1.0))
+    sizes, observed = blocks.reduce(partial(_survey, flipped=flipped))
+    _report_empty(X, np.concatenate(observed) if flipped else observed)
+    unit = working_unit(typical_size(np.array(sizes)))
+    if unit != 1:
+        blocks = blocks.map(partial(scaled_copy, unit=unit))
+    return Data(RemoteTable(blocks, tall.chunks[0], tall.shape[1]), centre, unit, flipped)
+
+
+def _read_block(block: Any) -> Array:
+    return read(block).astype(float, copy=False)
+
+
+def _transposed(rows: Any) -> Any:
+    """In as many blocks of rows. The workers exchange the data once, by tasks that can replay."""
+    height = -(-rows.shape[1] // rows.numblocks[0])
+    return rows.T.rechunk((height, -1), method="tasks")
+
+
+def _survey(block: Array, flipped: bool) -> tuple[list[float], Any]:
+    observed = [_observed_columns(block.T)] if flipped else _observed_columns(block)
+    return [typical_entry(block)], observed
+
+
+def _observed_columns(rows: Array) -> Array:
+    return np.logical_not(np.isnan(rows).all(axis=0))
+
+
+def _report_empty(X: Any, observed: Array) -> None:
+    if not observed.any():
+        raise ValueError("X has no observed entries. At least one is needed.")
+    if not observed.all():
+        names = ", ".join(column_label(X, j) for j in np.flatnonzero(~observed)[:10])
+        stacklevel = 6 if is_dask(X) else 5
+        warnings.warn(f"No values in column {names}: its low-rank part is 0.", None, stacklevel)
+
+
+def _medians(rows: Array) -> Array:
+    """Of each row; 0 for one without data."""
+    medians, observed = np.zeros(len(rows)), _observed_columns(rows.T)
+    copy = rows[observed].astype(float, copy=False)
+    median = np.nanmedian if np.isnan(copy).any() else np.median
+    medians[observed] = median(copy, axis=1, overwrite_input=True)
+    return medians
