@@ -2,6 +2,7 @@
 
 import operator
 from collections.abc import Callable
+from copy import copy
 from functools import partial
 from typing import Any
 
@@ -34,7 +35,7 @@ class RemoteMisfit(Misfit):
     def evaluate(self, matrix: LowRank) -> Evaluation:
         evaluations = self.blocks.map(*self.given_matrix(_evaluate, matrix))
         tally = evaluations.reduce(operator.attrgetter("tally"))
-        return Evaluation(_RemoteGradient(self, evaluations), tally)
+        return Evaluation(self._gradient(evaluations), tally)
 
     def factor_gradient(self, left: Array, right: Array) -> tuple[float, Array, Array]:
         return self._total(_factor_gradient, self.blocks, left, right)
@@ -47,7 +48,10 @@ class RemoteMisfit(Misfit):
         return self._total(task, self.blocks, left, right)[1:]
 
     def with_loss(self, loss: Loss) -> Misfit:
-        return type(self)(self.blocks.map(operator.methodcaller("with_loss", loss)))
+        other = copy(self)  # describing the blocks again would cost a round trip
+        other.blocks = self.blocks.map(operator.methodcaller("with_loss", loss))
+        other.smooth = loss.smooth
+        return other
 
     def residual_sample(self, matrix: LowRank) -> Array:
         task = partial(_residual_sample, share=SAMPLE_SIZE / self.count)
@@ -56,6 +60,9 @@ class RemoteMisfit(Misfit):
     def given_matrix(self, task: Callable[..., Any], matrix: LowRank) -> tuple[Any, ...]:
         """Arguments for `Blocks` that call ``task(misfit, matrix)`` with each block's part."""
         return (partial(task, matrix=matrix),)
+
+    def _gradient(self, evaluations: Blocks) -> LinearMap:
+        return _RemoteGradient(self, evaluations)
 
     def _total(self, task: Any, blocks: Blocks, left: Array | None, right: Array | None) -> Any:
         """Combine the triples (number, left-shaped, right-shaped) of ``task(_, left, right)``."""
@@ -72,6 +79,9 @@ class StackedRemoteMisfit(RemoteMisfit):
     def given_matrix(self, task: Callable[..., Any], matrix: LowRank) -> tuple[Any, ...]:
         shared = partial(_on_rows, task, matrix.values, matrix.right)
         return shared, np.split(matrix.left, self._edges)
+
+    def _gradient(self, evaluations: Blocks) -> LinearMap:
+        return _StackedGradient(self, evaluations)
 
     def _total(self, task: Any, blocks: Blocks, left: Array | None, right: Array | None) -> Any:
         lefts = [None] * len(blocks) if left is None else np.split(left, self._edges)
@@ -91,7 +101,25 @@ class _RemoteGradient(LinearMap):
         return self._misfit._total(_multiply, self._evaluations, block, None)[2]
 
 
+class _StackedGradient(_RemoteGradient):
+    """``GᵀG`` is the sum of the blocks' own, so nothing as long as a column need travel."""
+
+    def square(self, block: Array) -> Array:
+        return self._evaluations.reduce(partial(_square, block=block))
+
+    def dense_square(self) -> Array:
+        return self._evaluations.reduce(_dense_square)
+
+
 # What the workers run.
+
+
+def _square(evaluation: Evaluation, block: Array) -> Array:
+    return evaluation.gradient.square(block)
+
+
+def _dense_square(evaluation: Evaluation) -> Array:
+    return evaluation.gradient.dense_square()
 
 
 def _evaluate(misfit: Misfit, matrix: LowRank) -> Evaluation:
