@@ -16,7 +16,6 @@ from ._solvers.arrays import Array
 from ._solvers.domains import Domain, TraceBall
 from ._solvers.driver import Result
 from ._solvers.low_rank import LowRank
-from ._solvers.misfit import ArrayMisfit
 from ._solvers.sparse_blocks import L1, BoundedBlock, SparseBlock
 
 LARGE = 2000
@@ -194,9 +193,9 @@ class RankOnePhaseRecovery(MeasurementRegressor):
         start = misfit.zero()
         if self.measurement == "quadratic":
             start = spectral_start(misfit, pilot.robust, task.run.rng)
-            if isinstance(misfit, ArrayMisfit) and pilot.robust:
+            if pilot.robust:
                 start = fit_plausible_amplitudes(misfit, start)
-            elif isinstance(misfit, ArrayMisfit):
+            else:
                 start = fit_amplitudes(misfit, start, pilot.precision)
         wide = pilot.search(start, min(SEARCH_RANK, task.problem.rank_limit))
         fit = wide if wide.matrix.rank <= 1 else pilot.settle(wide.matrix.select(slice(1)))

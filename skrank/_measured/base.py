@@ -25,9 +25,10 @@ from .._solvers.low_rank import LowRank
 from .._solvers.sparse_blocks import SparseBlock
 from . import diagnosis
 from .data import Layout, Rows, load, remote_rows
+from .misfits import sample_rows
 from .noise import OUTLIER_CUT, freedom, robust_spread
 from .pilot import LEAST_THRESHOLD, Fit, Pilot
-from .reading import merge_repeats, require_adjoint, weighted_sample
+from .reading import merge_repeats, require_adjoint
 from .scoring import d2_score
 from .task import Task
 
@@ -181,8 +182,9 @@ class MeasurementRegressor(
             return np.zeros(len(rows.y), bool)
         residuals, misfit = self._predict(rows.matrix) - rows.y, task.problem.misfit
         share = freedom(misfit, self.rank_) / misfit.count if task.run.refits else 0.0
-        spread = robust_spread(weighted_sample(residuals, rows.weights), share)
-        least = 10 * LEAST_THRESHOLD * typical_size(weighted_sample(rows.y, rows.weights))
+        sampled = sample_rows(len(rows.y), rows.weights)
+        spread = robust_spread(residuals[sampled], share)
+        least = 10 * LEAST_THRESHOLD * typical_size(rows.y[sampled])
         if self.loss == "huber" and (self.huber_threshold != "auto" or not task.run.refits):
             least = self.huber_threshold_
         return np.abs(residuals) > max(OUTLIER_CUT * spread, least)

@@ -1,10 +1,8 @@
 """From rows of measurements, in memory or on Dask workers, to one misfit of moderate scale."""
 
 from collections.abc import Callable
-from copy import copy
 from dataclasses import dataclass
 from functools import partial
-from operator import methodcaller
 from typing import Any
 
 import numpy as np
@@ -15,11 +13,10 @@ from .._solvers.arrays import Array, typical_size
 from .._solvers.blocks import Blocks
 from .._solvers.designs import Design
 from .._solvers.forms import Bilinear, Linear, Quadratic
-from .._solvers.losses import Loss, Squared
+from .._solvers.losses import Squared
 from .._solvers.measurements import Measurement
-from .._solvers.misfit import Misfit
-from .._solvers.remote import RemoteMisfit
-from .reading import WeightedMisfit, entry_size, halves, make_design, read_vector, read_weights
+from .misfits import Place, RowMisfit, SummedMisfit, WeightedMisfit, sample_rows
+from .reading import entry_size, halves, make_design, read_vector, read_weights
 
 
 @dataclass(frozen=True)
@@ -71,18 +68,10 @@ class Scales:
 
 @dataclass(frozen=True, eq=False)
 class Data:
-    misfit: Misfit  # under the squared loss
+    misfit: RowMisfit  # under the squared loss
     scales: Scales
-    designs: list[Design]  # none if the rows are remote
+    designs: list[Design]  # if the rows are remote, one row each with the same column energies
     all_zero: bool  # whether y is
-
-
-class _SummedMisfit(RemoteMisfit):
-    def with_loss(self, loss: Loss) -> Misfit:
-        """The description is unchanged, which spares a round trip."""
-        other = copy(self)
-        other.blocks, other.smooth = self.blocks.map(methodcaller("with_loss", loss)), loss.smooth
-        return other
 
 
 def remote_rows(read_X: Callable[[Any], Any], X: Any, y: Any, sample_weight: Any) -> Blocks:
@@ -97,32 +86,41 @@ def load(rows: Rows | Blocks, layout: Layout, robust: bool) -> Data:
     weight, count = sizes[:, :2].sum(axis=0)
     if not count:
         raise ValueError("Every sample_weight is zero. At least one weight must be non-zero.")
-    size = typical_size(sizes[:, 2]) if robust else sizes[:, 2].max()
-    parts = tuple(1 / working_unit(largest) for largest in sizes[:, 3:].max(axis=0))
+    size = typical_size(sizes[:, 3]) if robust else sizes[:, 3].max()
+    parts = tuple(1 / working_unit(largest) for largest in sizes[:, 4:].max(axis=0))
     target = working_unit(size)
     matrix = target * parts[0] * (1 if layout.kind == "linear" else parts[-1])
     scales = Scales(parts, target, float(weight / count), matrix)
-    if isinstance(rows, Blocks):
-        misfits = rows.map(partial(_misfit, layout=layout, scales=scales))
-        return Data(_SummedMisfit(misfits), scales, [], not size)
-    designs = layout.designs(rows.matrix, parts)
-    return Data(_misfit(rows, layout, scales, designs), scales, designs, not size)
+    before, total_rows = np.cumsum(sizes[:, 0]) - sizes[:, 0], int(sizes[:, 2].sum())
+    places = [Place(earlier, weight, total_rows) for earlier in before]
+    if isinstance(rows, Rows):
+        designs = layout.designs(rows.matrix, parts)
+        return Data(_misfit(rows, places[0], layout, scales, designs), scales, designs, not size)
+    energies = rows.reduce(partial(_column_energies, layout=layout, scales=scales))
+    designs = [make_design(np.sqrt(part)[None]) for part in energies]
+    misfits = rows.map(partial(_misfit, layout=layout, scales=scales), places)
+    return Data(SummedMisfit(misfits, layout.form(designs)), scales, designs, not size)
+
+
+def _column_energies(rows: Rows, layout: Layout, scales: Scales) -> tuple[Array | None, ...]:
+    return tuple(design.column_energies for design in layout.designs(rows.matrix, scales.parts))
 
 
 def _sizes(rows: Rows, layout: Layout, robust: bool) -> list[float]:
-    """The total weight, the number of rows with weight, and the sizes of y and of X's parts."""
+    """The total weight, the rows with weight, all rows, and the sizes of y and of X's parts."""
     y = rows.y if rows.weights is None else rows.y[rows.weights > 0]
     size = typical_size(y) if robust else np.abs(y).max(initial=0)
     weight = len(y) if rows.weights is None else rows.weights.sum()
-    return [weight, len(y), size, *map(entry_size, layout.parts(rows.matrix))]
+    return [weight, len(y), len(rows.y), size, *map(entry_size, layout.parts(rows.matrix))]
 
 
 def _misfit(
-    rows: Rows, layout: Layout, scales: Scales, designs: list[Design] | None = None
+    rows: Rows, place: Place, layout: Layout, scales: Scales, designs: list[Design] | None = None
 ) -> WeightedMisfit:
     y, weights = rows.y, rows.weights
+    sampled = sample_rows(len(y), weights, place)
     if weights is not None:
         y, weights = np.where(weights > 0, y, 0.0), weights / scales.weight
         weights = None if (weights == 1).all() else weights
     form = layout.form(designs or layout.designs(rows.matrix, scales.parts))
-    return WeightedMisfit(form, Squared(weights), y / scales.target)
+    return WeightedMisfit(form, Squared(weights), y / scales.target, sampled)

@@ -61,9 +61,9 @@ def disconnected(design: Design) -> str | None:
 def structural(data: Data, kind: str, rank: int) -> str | None:
     """What can be told from X alone."""
     doubt = too_few(data.misfit, rank)
-    if data.designs and kind != "linear":
+    if kind != "linear":
         doubt = doubt or unseen(data.designs)
-    if data.designs and kind == "quadratic":
+    if kind == "quadratic":
         doubt = doubt or disconnected(data.designs[0])
     return doubt
 

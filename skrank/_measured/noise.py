@@ -65,12 +65,15 @@ class Amplitude(Heuristic):
         self._roots = np.sqrt(np.maximum(self._shifted, softening))
         self._softening = softening
 
-    def differences(self, measured: Array) -> Array:
-        return np.sqrt(measured + self._softening) - self._roots
+    def _fitted_roots(self, residual: Array) -> Array:
+        roots = np.add(residual, self._shifted)
+        return np.sqrt(np.maximum(roots, self._softening, out=roots), out=roots)
+
+    def differences(self, residual: Array) -> Array:
+        return self._fitted_roots(residual) - self._roots
 
     def value_and_slope(self, residual: Array) -> tuple[float, Array]:
-        roots = np.add(residual, self._shifted)
-        np.sqrt(np.maximum(roots, self._softening, out=roots), out=roots)
+        roots = self._fitted_roots(residual)
         value, slope = self._loss.value_and_slope(roots - self._roots)
         roots *= 2
         return value, np.divide(slope, roots, out=roots)

@@ -1,4 +1,4 @@
-"""From ``X``, ``y`` and ``sample_weight`` as people hold them, to a misfit of moderate scale."""
+"""From ``X``, ``y`` and ``sample_weight`` as people hold them, to checked arrays and operators."""
 
 from typing import Any
 
@@ -8,10 +8,8 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 from sklearn.utils.validation import column_or_1d
 
 from .._input import column_label, read_table
-from .._solvers.arrays import Array, sample_of
+from .._solvers.arrays import Array
 from .._solvers.designs import DenseDesign, Design, OperatorDesign
-from .._solvers.low_rank import LowRank
-from .._solvers.misfit import ArrayMisfit
 
 TINY_ENTRIES = 2**12
 
@@ -142,23 +140,3 @@ def require_adjoint(matrix: Any) -> None:
             "The rmatvec of the operator X is not the conjugate transpose of its matvec. Check its "
             "conjugation and scale: the adjoint of an FFT is n times its inverse."
         )
-
-
-class WeightedMisfit(ArrayMisfit):
-    """A misfit in which a measurement counts, for the noise level too, as much as its weight."""
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        if self.loss.weights is not None:
-            self.count = int(np.count_nonzero(self.loss.weights))
-
-    def residual_sample(self, matrix: LowRank) -> Array:
-        return weighted_sample(self.measurement.measure(matrix) - self.targets, self.loss.weights)
-
-
-def weighted_sample(values: Array, weights: Array | None) -> Array:
-    """A fixed sample, in which each value appears in proportion to its weight."""
-    if weights is None:
-        return sample_of(values)
-    totals, size = np.cumsum(weights), min(8 * len(values), 20_000)
-    return values[np.searchsorted(totals, (np.arange(size) + 0.5) * (totals[-1] / size))]

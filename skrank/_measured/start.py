@@ -1,15 +1,18 @@
 """A first guess at a signal from its intensities."""
 
+from copy import copy
+from functools import partial
+
 import numpy as np
 
 from .._solvers import lapack
-from .._solvers.arrays import Array, adjoint, gaussian, inner, typical_size
-from .._solvers.losses import Squared
+from .._solvers.arrays import Array, adjoint, gaussian, typical_size
+from .._solvers.losses import Loss, Squared
 from .._solvers.low_rank import LowRank
 from .._solvers.misfit import ArrayMisfit, Misfit
 from .._solvers.refine import Descent
+from .misfits import RowMisfit
 from .noise import BIWEIGHT_CUT, Amplitude, Biweight, Heuristic, robust_spread
-from .reading import weighted_sample
 
 LANCZOS_STEPS, ROUND_STEPS, MAX_ROUNDS = 14, 5, 60
 SOFTENING = 0.1
@@ -65,20 +68,26 @@ def spectral_start(misfit: Misfit, robust: bool, rng: np.random.Generator) -> Lo
     return atom.scaled(size * reach * size / measured) if measured else zero
 
 
-def fit_amplitudes(misfit: ArrayMisfit, matrix: LowRank, precision: float) -> LowRank:
+def _on_amplitudes(misfit: ArrayMisfit, softening: float, loss: Loss) -> ArrayMisfit:
+    loss = copy(loss)
+    loss.weights = misfit.loss.weights
+    return misfit.with_loss(Amplitude(misfit.targets, softening, loss))
+
+
+def _descent(misfit: RowMisfit, matrix: LowRank, size: float, loss: Loss) -> Descent:
+    """On the square roots of intensities of this typical size."""
+    amplitudes = misfit.changed(partial(_on_amplitudes, softening=SOFTENING * size, loss=loss))
+    return Descent.unpenalized(amplitudes, matrix, 8 * size)
+
+
+def fit_amplitudes(misfit: RowMisfit, matrix: LowRank, precision: float) -> LowRank:
     """Descend on the square roots of the intensities, until they match or stop improving."""
     if not matrix.rank:
         return matrix
-    size = typical_size(misfit.targets)
-    loss = Amplitude(misfit.targets, SOFTENING * size, Squared(misfit.loss.weights))
-    descent = Descent.unpenalized(misfit.with_loss(loss), matrix, 8 * size)
+    sizes = np.abs(misfit.residual_sample(misfit.zero()))
+    descent = _descent(misfit, matrix, typical_size(sizes), Squared())
     # An error d in an amplitude is one of 2d·√y in the intensity.
-    goal = (
-        0.1
-        * precision**2
-        * inner(misfit.targets, misfit.targets)
-        / (8 * np.abs(misfit.targets).mean())
-    )
+    goal = 0.1 * precision**2 * misfit.count * np.mean(sizes**2) / (8 * sizes.mean())
     for _ in range(MAX_ROUNDS):
         before = descent.value
         descent.advance(ROUND_STEPS, goal)
@@ -87,17 +96,15 @@ def fit_amplitudes(misfit: ArrayMisfit, matrix: LowRank, precision: float) -> Lo
     return descent.matrix
 
 
-def fit_plausible_amplitudes(misfit: ArrayMisfit, matrix: LowRank) -> LowRank:
+def fit_plausible_amplitudes(misfit: RowMisfit, matrix: LowRank) -> LowRank:
     """The same, ignoring what is far off: from afar, bright errors would capture a Huber loss."""
-    size, weights, previous = typical_size(misfit.targets), misfit.loss.weights, np.inf
+    targets, previous = -misfit.residual_sample(misfit.zero()), np.inf
+    size = typical_size(targets)
+    plain = Amplitude(targets, SOFTENING * size, Squared())
     for _ in range(MAX_ROUNDS if matrix.rank else 0):
-        plain = Amplitude(misfit.targets, SOFTENING * size, Squared())
-        differences = plain.differences(misfit.measurement.measure(matrix))
-        spread = robust_spread(weighted_sample(differences, weights))
+        spread = robust_spread(plain.differences(misfit.residual_sample(matrix)))
         if not 1e-3 * np.sqrt(size) < spread < 0.98 * previous:
             break
-        loss = Amplitude(misfit.targets, SOFTENING * size, Biweight(BIWEIGHT_CUT * spread, weights))
-        descent = Descent.unpenalized(misfit.with_loss(loss), matrix, 8 * size)
-        descent.advance(2 * ROUND_STEPS)
-        matrix, previous = descent.matrix, spread
+        descent = _descent(misfit, matrix, size, Biweight(BIWEIGHT_CUT * spread))
+        matrix, previous = descent.advance(2 * ROUND_STEPS).matrix, spread
     return matrix

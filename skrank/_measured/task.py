@@ -8,7 +8,7 @@ import numpy as np
 
 from .._run import Run
 from .._solvers.arrays import Array
-from .._solvers.domains import ChosenBound, Domain, TraceBall, TracePenalty
+from .._solvers.domains import Domain, TraceBall, TracePenalty
 from .._solvers.driver import Result
 from .._solvers.losses import Huber, Loss
 from .._solvers.low_rank import LowRank
@@ -57,10 +57,8 @@ class Task:
         if not alpha:  # the start is an unconstrained optimum
             problem = replace(problem, domain=TraceBall(start.trace_norm))
             return self.run.solve(problem, start, sparse, **changes)
-        if changes:
-            problem = replace(problem, domain=ChosenBound(alpha))
-            return self.run.solve(problem, start, sparse, **changes)
-        return self.run.solve_chosen(replace(problem, domain=TracePenalty(alpha)), start, sparse)
+        problem = replace(problem, domain=TracePenalty(alpha))
+        return self.run.solve_chosen(problem, start, sparse, **changes)
 
     def solve_huber(self, threshold: float | None) -> Result:
         """The fit at this threshold, or at one that suits the noise and the shrinkage."""

@@ -120,6 +120,19 @@ def test_tiny_and_degenerate_designs(estimator, shape, fill):
     np.testing.assert_allclose(estimator().fit(X, y).predict(X), fill * y, rtol=1e-3)
 
 
+@either
+@quiet
+@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("shape", [(1, 5), (60, 1)])
+def test_intensities_that_only_zero_can_explain(estimator, shape, seed):
+    rng = np.random.default_rng(seed)
+    X, y = rng.standard_normal(shape), rng.standard_normal(shape[0])
+    y *= -np.sign(y @ (X**2).sum(axis=1))
+    model = estimator(loss="squared").fit(1e8 * X, y)
+    assert (model.rank_, model.trace_bound_, model.n_iter_, model.converged_) == (0, 0, 1, True)
+    assert model.path_["chosen"].sum() == 1
+
+
 @both
 def test_warm_start(estimator):
     X, y, signal = phase_problem(noise=0.1)
