@@ -9,7 +9,7 @@ from .._solvers.designs import Design
 from .._solvers.low_rank import LowRank
 from .._solvers.misfit import Misfit
 from .data import Data
-from .noise import OUTLIER_CUT, freedom, robust_spread, stands_out
+from .noise import OUTLIER_CUT, freedom, robust_spread, stands_out, unfitted_share
 from .pilot import Fit, Pilot
 
 RIVAL_WORK = 2**20  # measurements times parameters, up to which a second fit costs little
@@ -80,7 +80,7 @@ def only_noise(pilot: Pilot, matrix: LowRank) -> str | None:
         inliers = np.abs(residuals) <= OUTLIER_CUT * spread
         residuals, targets = residuals[inliers], targets[inliers]
     comparisons.append((float(np.var(targets)), float(np.mean(residuals**2))))
-    unfitted = max(1 - used / misfit.count, 0.05)
+    unfitted = unfitted_share(misfit, max(matrix.rank, 1))
     if comparisons[-1][1] <= 1e-8 * np.mean(targets**2) or all(
         stands_out(0.5 * misfit.count * (total - left), used, 2 * left / unfitted)
         for total, left in comparisons

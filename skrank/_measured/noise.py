@@ -11,6 +11,7 @@ from .._solvers.misfit import Misfit
 
 # In standard deviations. The first two keep 95% of the efficiency of least squares.
 HUBER_KNEE, BIWEIGHT_CUT, OUTLIER_CUT = 1.345, 4.685, 3.5
+BIWEIGHT_VARIANCE = 0.8  # what a parameter gains from noise under the biweight, against squares
 
 
 def freedom(misfit: Misfit, rank: int) -> int:
@@ -19,6 +20,11 @@ def freedom(misfit: Misfit, rank: int) -> int:
     if misfit.hermitian and misfit.dtype is not complex:
         return rank * (2 * rows - rank + 1) // 2
     return rank * (rows + columns - rank)
+
+
+def unfitted_share(misfit: Misfit, rank: int) -> float:
+    """How much of the noise's variance a fit of this rank leaves in its residuals."""
+    return max(1 - freedom(misfit, rank) / misfit.count, 0.05)
 
 
 def robust_spread(residuals: Array, fitted_share: float = 0.0) -> float:
@@ -98,7 +104,7 @@ class Assessment:
 
 def assess(misfit: Misfit, matrix: LowRank, threshold: float) -> Assessment:
     tally = misfit.with_loss(_Moments(threshold)).evaluate(matrix).tally
-    unfitted = max(1 - freedom(misfit, matrix.rank) / misfit.count, 0.05)
+    unfitted = unfitted_share(misfit, matrix.rank)
     return Assessment(tally.loss, tally.quadratic / max(tally.linear, 1.0) / unfitted)
 
 

@@ -17,6 +17,7 @@ from .._solvers.problem import Point, Problem
 from .._solvers.refine import Descent, polish
 from .noise import (
     BIWEIGHT_CUT,
+    BIWEIGHT_VARIANCE,
     HUBER_KNEE,
     Biweight,
     assess,
@@ -24,6 +25,7 @@ from .noise import (
     huber_or_squared,
     robust_spread,
     stands_out,
+    unfitted_share,
 )
 
 ROUND_STEPS, MAX_ROUNDS, RESTART = 8, 60, 6
@@ -125,7 +127,7 @@ class Pilot:
             return False
         used, fewer = (freedom(self.misfit, fit.matrix.rank) for fit in (wider, narrower))
         gain = self.judge(narrower.matrix, wider.threshold).loss - wider.loss
-        crowding = max(1 - used / self.misfit.count, 0.05) ** -0.5
+        crowding = unfitted_share(self.misfit, wider.matrix.rank) ** -0.5
         return stands_out(gain, used - fewer, crowding * wider.variance)
 
     def better(self, first: Fit, second: Fit) -> Fit:
@@ -158,6 +160,27 @@ class Pilot:
             spread = max(self.spread(matrix), least)
             if spread > 0.9 * previous:
                 break
-            loss, previous = Biweight(BIWEIGHT_CUT * spread), spread
-            matrix = polish(self.misfit.with_loss(loss), matrix, 1e-3, 100)
-        return matrix
+            misfit, previous = self.misfit.with_loss(Biweight(BIWEIGHT_CUT * spread)), spread
+            matrix = polish(misfit, matrix, 1e-3, 100)
+        return _without_spurious_ranks(misfit, matrix, previous, least)
+
+
+def _without_spurious_ranks(
+    misfit: Misfit, matrix: LowRank, spread: float, least: float
+) -> LowRank:
+    """Drop what the biweight does not need: errors of one sign pass for a rank under Huber's."""
+    while matrix.rank > 1:
+        residuals = misfit.residual_sample(matrix)
+        scatter = np.mean(residuals[np.abs(residuals) <= BIWEIGHT_CUT * spread] ** 2)
+        variance = BIWEIGHT_VARIANCE * max(scatter / unfitted_share(misfit, matrix.rank), least**2)
+        parameters = freedom(misfit, matrix.rank) - freedom(misfit, matrix.rank - 1)
+        if stands_out(
+            0.05 * misfit.curvature(matrix.select(slice(-1, None))), parameters, variance
+        ):
+            break  # too large for the other ranks to make up for
+        narrower = polish(misfit, matrix.select(slice(-1)), 1e-3, 100)
+        gain = misfit.evaluate(narrower).tally.loss - misfit.evaluate(matrix).tally.loss
+        if stands_out(gain, parameters, variance):
+            break
+        matrix = narrower
+    return matrix

@@ -48,6 +48,15 @@ def test_noise_costs_little_more_than_with_clean_data(noise):
     assert 1 < model.huber_threshold_ / (noise * y.std()) < 2.5
 
 
+@pytest.mark.parametrize("noise", [0.0, 0.05])
+@pytest.mark.parametrize("seed", range(4))
+def test_errors_of_one_sign_add_no_rank(seed, noise):
+    X, y, matrix = sensing_problem(shape=(20, 20), count=600, noise=noise, seed=seed)
+    model = HuberMatrixSensing().fit(X, y + 5 * y.mean() * (np.arange(600) % 7 == 0))
+    assert model.rank_ == 2
+    assert error(model.matrix_, matrix) < 1e-6 + 0.6 * noise
+
+
 def test_complex_quadratic_measurements():
     rng = np.random.default_rng(0)
     X, factor = draw(rng, (300, 8), True), draw(rng, (8, 2), True)

@@ -4,6 +4,7 @@ from typing import Any
 
 import numba
 import numpy as np
+from llvmlite import ir
 from numba.core import cgutils
 
 from ..arrays import Array
@@ -20,19 +21,29 @@ def multiply_strided(
     """``out = block @ matrix.T``, for the matrix that starts at ``corner`` with these strides."""
     (width, inner), height = block.shape, out.shape[1]
     panel = np.zeros((depth, LANES))
-    for first in range(0, width, LANES):
-        lanes = min(LANES, width - first)
-        sums = np.zeros((height + TILE, LANES))
-        for start in range(0, inner, depth):
-            count = min(depth, inner - start)
-            for lane in range(lanes):
+    all_sums = np.zeros((-(-width // LANES), height + TILE, LANES))
+    # What the loop will need next: the following slab of columns, or else the following rows.
+    ahead = depth * across if depth < inner else TILE * down
+    for start in range(0, inner, depth):
+        count, offset = min(depth, inner - start), start * across
+        for first in range(0, width, LANES):
+            sums = all_sums[first // LANES]
+            for lane in range(min(LANES, width - first)):
                 for t in range(count):
                     panel[t, lane] = block[first + lane, start + t]
             for row in range(0, height, TILE):
-                _add_tile(sums, row, height - 1, corner, start * across, down, across, panel, count)
+                _add_tile(sums, row, height - 1, corner, offset, down, across, panel, count, ahead)
+    for column in range(width):
         for row in range(height):
-            for lane in range(lanes):
-                out[first + lane, row] = sums[row, lane]
+            out[column, row] = all_sums[column // LANES, row, column % LANES]
+
+
+def _prefetch(builder: Any, address: Any) -> None:
+    """Ask for a line in the second-level cache. An address past the data is harmless."""
+    byte_pointer, number = ir.IntType(8).as_pointer(), ir.IntType(32)
+    kind = ir.FunctionType(ir.VoidType(), [byte_pointer, number, number, number])
+    function = builder.module.declare_intrinsic("llvm.prefetch", [byte_pointer], kind)
+    builder.call(function, [builder.bitcast(address, byte_pointer), *map(number, (0, 2, 1))])
 
 
 @intrinsic
@@ -47,6 +58,7 @@ def _add_tile(
     across: Any,
     panel: Any,
     count: Any,
+    ahead: Any,
 ) -> Any:
     """``sums[i] += Σₜ matrix[min(i, last), t] · panel[t]`` for `TILE` rows i from ``row`` on."""
 
@@ -55,7 +67,7 @@ def _add_tile(
             array = context.make_array(signature.args[position])
             return array(context, builder, arguments[position]).data
 
-        _, row, last, _, offset, down, across, _, count = arguments
+        _, row, last, _, offset, down, across, _, count, ahead = arguments
         sums, panel = (builder.bitcast(data(k), VECTOR.as_pointer()) for k in (0, 7))
         tile = []
         for k in range(TILE):
@@ -68,6 +80,7 @@ def _add_tile(
         with cgutils.for_range(builder, count) as loop:
             factors = load(builder, panel, loop.index)
             along = builder.mul(loop.index, across)
+            _prefetch(builder, builder.gep(tile[0][0], [builder.add(along, ahead)]))
             for source, total, _ in tile:
                 entry = builder.load(builder.gep(source, [along]))
                 entry = context.cast(builder, entry, corner.dtype, numba.float64)
@@ -78,4 +91,5 @@ def _add_tile(
         return context.get_dummy_value()
 
     whole = numba.intp
-    return numba.void(sums, whole, whole, corner, whole, whole, whole, panel, whole), generate
+    arguments = sums, whole, whole, corner, whole, whole, whole, panel, whole, whole
+    return numba.void(*arguments), generate
