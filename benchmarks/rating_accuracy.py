@@ -1,6 +1,6 @@
 """Test error and time on MovieLens 100K, at default settings, beside Surprise and cmfrec.
 
-python benchmarks/rating_accuracy.py PATH/u.data
+python benchmarks/rating_accuracy.py PATH/u.data [--no-peer]
 
 The test rows are ``default_rng(seed).permutation(100000)[:20000]``. Every method's predictions are
 clipped to the range 1 to 5. cmfrec takes minutes to install, and is left out if it is absent.
@@ -13,7 +13,6 @@ from importlib.util import find_spec
 import harness
 import numpy as np
 import pandas as pd
-import surprise
 
 from skrank import TraceNormRecommender
 
@@ -26,7 +25,9 @@ def ours(train, **parameters):
 
 
 def from_surprise(algorithm, train):
-    model = algorithm(random_state=0)
+    import surprise
+
+    model = getattr(surprise, algorithm)(random_state=0)
     ratings = surprise.Dataset.load_from_df(pd.DataFrame(train), surprise.Reader())
     fit = partial(model.fit, ratings.build_full_trainset())
     return fit, lambda pairs: [model.predict(*pair).est for pair in pairs.tolist()]
@@ -56,19 +57,22 @@ if __name__ == "__main__":
         "skrank, trace_bound=0 (offsets alone)": partial(ours, trace_bound=0),
     }
     peers = {
-        "Surprise SVD": partial(from_surprise, surprise.SVD),
-        "Surprise SVD++": partial(from_surprise, surprise.SVDpp),
+        "Surprise SVD": partial(from_surprise, "SVD"),
+        "Surprise SVD++": partial(from_surprise, "SVDpp"),
         **({"cmfrec": from_cmfrec} if find_spec("cmfrec") else {}),
     }
+    peers = {} if "--no-peer" in sys.argv else peers
     measure(ours, ratings, 0)  # compiles
     errors, times = {}, {}
     for name, method in {**own, **peers}.items():
         errors[name], seconds = np.transpose([measure(method, ratings, seed) for seed in SEEDS])
         times[name] = float(np.median(seconds))
+    slowest = times.get("Surprise SVD++", np.nan)
     rows = [
-        [name, *(f"{e:.4f}" for e in errors[name]), seconds, seconds / times["Surprise SVD++"]]
+        [name, *(f"{e:.4f}" for e in errors[name]), seconds, seconds / slowest]
         for name, seconds in times.items()
     ]
-    margins = np.min([errors[name] for name in peers], axis=0) - errors["skrank"]
-    rows.append(["margin over the best peer", *(f"{m:.4f}" for m in margins), "", ""])
+    if peers:
+        margins = np.min([errors[name] for name in peers], axis=0) - errors["skrank"]
+        rows.append(["margin over the best peer", *(f"{m:.4f}" for m in margins), "", ""])
     harness.print_table(["method", *(f"seed {s}" for s in SEEDS), "fit, s", "÷ SVD++"], rows)

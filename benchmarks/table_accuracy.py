@@ -1,10 +1,11 @@
 """Imputation error and time on real tables, at default settings, beside scikit-learn's imputers.
 
-python benchmarks/table_accuracy.py [--quick]
+python benchmarks/table_accuracy.py [--quick] [--no-peer]
 
 A fifth of the cells are hidden, at random or more often where they are large. The error is the
 root mean square over hidden cells in units of each column's spread, averaged over five masks. Each
-peer runs on raw and on standardised columns, and the better of the two counts.
+peer runs on raw and on standardised columns, and the better of the two counts. IterativeImputer
+takes minutes on digits: --quick runs three small tables, and --no-peer leaves the peers out.
 """
 
 import sys
@@ -70,6 +71,8 @@ def compare(name, mechanism):
     (error, seconds), (convex, _) = run(ours), run(partial(ours, refit=False))
     (iterative, iterative_seconds), (knn, _) = (
         min(run(partial(peer, imputer, standardise)) for standardise in (False, True))
+        if "--no-peer" not in sys.argv
+        else (np.nan, np.nan)
         for imputer in (IterativeImputer, KNNImputer)
     )
     errors = error, convex, iterative, knn

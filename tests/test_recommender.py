@@ -155,6 +155,14 @@ def test_recommend_ranks_the_unseen_items(model):
         model.recommend(5, n=0)
 
 
+def test_recommend_leaves_out_what_it_is_told_to(model):
+    ranked = model.recommend(5, n=40, seen=[])[0]
+    assert len(ranked) == 40
+    assert_array_equal(model.recommend(5, n=3, seen={ranked[0], 99})[0], ranked[1:4])
+    with pytest.raises(ValueError, match="list of item ids"):
+        model.recommend(5, seen="Alien")
+
+
 def test_searches_work_on_string_ids():
     X, folds = named(PAIRS), KFold(3, shuffle=True, random_state=0)
     search = GridSearchCV(TraceNormRecommender(), {"alpha": [0.01, 1.0, 30.0]}, cv=folds)

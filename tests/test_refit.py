@@ -13,6 +13,7 @@ from skrank import TraceNormMatrixCompletion
 from skrank._entries.holdout import choose_held_out
 from skrank._entries.offsets import fit_offsets
 from skrank._observations import Observations
+from skrank._solvers.kernels.posterior import update_posteriors
 
 
 def planted(shape, rank, noise, hidden):
@@ -93,6 +94,32 @@ def test_noise_free_matrix_is_recovered(shape, rank, hidden):
     imputer = TraceNormMatrixCompletion()
     assert error(imputer, holed, truth) < 1e-3
     assert imputer.rank_ == rank
+
+
+def test_table_too_small_to_hold_entries_out_is_refitted():
+    X = np.outer(np.arange(1.0, 9.0), [1, 2, 3])
+    X[2, 1] = np.nan
+    assert TraceNormMatrixCompletion().fit_transform(X)[2, 1] == pytest.approx(6, abs=1e-3)
+
+
+@pytest.mark.parametrize("first", [0, 1])
+def test_posterior_kernel_agrees_with_numpy(first):
+    rng, count, size = np.random.default_rng(0), 70, 6
+    roots, noise = rng.normal(size=(count, size, 9)), rng.random(count) + 0.5
+    grams, free = roots @ roots.swapaxes(1, 2), slice(first, size - 1)
+    means, pulls = rng.normal(size=(count, size)), rng.normal(size=(count, size - 1 - first))
+    prior = np.eye(pulls.shape[1]) + 0.3
+    covariances = np.linalg.inv(grams[:, free, free] / noise[:, None, None] + prior)
+    expected = means.copy()
+    expected[:, free] = np.einsum("nij,nj->ni", covariances, pulls)
+    second = np.einsum("ni,nj->nij", expected, expected)
+    second[:, free, free] += covariances
+    moments, errors = np.zeros((count, 21)), np.ones(count)
+    layout, flat = np.arange(size**2).reshape(size, size), grams.reshape(count, -1)
+    update_posteriors(0, count, first, layout, flat, pulls, prior, noise, means, moments, errors)
+    assert_allclose(means, expected)
+    assert_allclose(moments, second[:, *np.tril_indices(size)])
+    assert_allclose(errors, 1 + np.einsum("nij,nij->n", grams, second))
 
 
 def test_refit_undoes_a_bound_that_is_too_tight():

@@ -93,7 +93,9 @@ class EntryEstimator(TraceNormEstimator):
         self._record(_with_constant(result, scatter), run.units)
 
         model, self.refit_ = EntryModel.convex(offsets, result.matrix, result.alpha), None
-        if run.refits and split is not None and result.matrix.rank:
+        if run.refits and split is None and result.matrix.rank:
+            model = self._refit_small(observed, model)
+        elif run.refits and split is not None and result.matrix.rank:
             self.refit_ = self._best_refit(run, split, result.alpha / split.growth, start)
             if self.refit_ is not None:
                 model = self._refit(self.refit_, observed, model)
@@ -120,10 +122,7 @@ class EntryEstimator(TraceNormEstimator):
             tally = misfit.evaluate(matrix).tally
             pull = tally.linear - tally.quadratic
             model = EntryModel.convex(none, matrix, pull / (matrix.trace_norm or 1.0))
-            return (
-                residuals.total(partial(_left_out_squares, model.row_model))
-                / residuals.total_weight
-            )
+            return _left_out_error(residuals, model)
 
         return walk_path(run, misfit, left_out_error, ratio)
 
@@ -143,6 +142,16 @@ class EntryEstimator(TraceNormEstimator):
             model = self._refit(name, split.train, convex)
             errors[name] = model.error(split.test)
         return min(errors, key=errors.__getitem__)
+
+    def _refit_small(self, observed: EntryData, convex: EntryModel) -> EntryModel:
+        """With nothing to hold out, a table's refit is judged on each entry left out of its row."""
+        if not (self._places_new_rows and suits_gaussian(observed)):
+            return convex
+        model = self._refit("gaussian", observed, convex)
+        if _left_out_error(observed, model) >= _left_out_error(observed, convex):
+            return convex
+        self.refit_ = "gaussian"
+        return model
 
     def _refit(self, name: str, observed: EntryData, start: EntryModel) -> EntryModel:
         if name == "gaussian":
@@ -181,6 +190,12 @@ def _scatter(scales: Array, part: Observations) -> float:
     """The loss among the repeats of one position, which no matrix can remove."""
     _, columns, moves = merge_repeats(part)
     return 0.5 * float(np.sum((moves / scales[columns]) ** 2))
+
+
+def _left_out_error(observed: EntryData, model: EntryModel) -> float:
+    """The mean squared error of each entry, predicted from the other entries of its row."""
+    centred = Offsets(np.zeros(observed.shape[0]), model.offsets.columns).removed_from(observed)
+    return centred.total(partial(_left_out_squares, model.row_model)) / observed.total_weight
 
 
 def _left_out_squares(model: RowModel, part: Observations) -> float:

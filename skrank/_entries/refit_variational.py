@@ -75,16 +75,17 @@ class _Side:
         size = factors.shape[1] + 2
         self.has_offset, self.counts, self.features = has_offset, counts, features
         self.free = slice(0 if has_offset else 1, size - 1)
-        self.means = np.column_stack([offsets, factors, np.ones(len(offsets))])
+        self.means = np.ones((len(offsets), size))
+        self.means[:, 0], self.means[:, 1:-1] = offsets, factors
         self.noise = np.ones(len(offsets))  # relative to the common level
 
         # Second moments are kept as triangles. The other side meets them with the ends swapped.
-        self._lower = first, second = np.tril_indices(size)
+        first, second = np.tril_indices(size)
         self._square = np.empty((size, size), int)
         self._square[first, second] = self._square[second, first] = np.arange(len(first))
         self._swap = np.array([size - 1, *range(1, size - 1), 0])
         self._swapped = self._square[self._swap][:, self._swap]
-        self.moments = self.means[:, first] * self.means[:, second]
+        self.moments = self.means.take(first, axis=1) * self.means.take(second, axis=1)
         self.prior_means = np.zeros_like(self.means[:, self.free])
         self.covariance = np.eye(self.prior_means.shape[1])
 
@@ -93,27 +94,22 @@ class _Side:
 
         ``sums`` is `row_sums` or `column_sums` of the entries.
         """
+        from .._solvers.kernels.posterior import update_posteriors  # loads Numba
+
         precisions = 1 / (noise * other.noise[:, None])
         grams, targets, errors = sums(
             other.moments * precisions, other.means * precisions, precisions
         )
         targets, errors = targets[:, self._swap], errors[:, 0].copy()
         prior, free = np.linalg.inv(self.covariance), self.free
-        pulls = self.prior_means @ prior
+        pulls = (targets[:, free] - grams[:, self._swapped[free, -1]]) / self.noise[:, None]
+        pulls += self.prior_means @ prior
+        # One layout for every call, so that the kernel is compiled once.
+        given = self._swapped, grams, pulls, prior, self.noise
+        arrays = *map(np.ascontiguousarray, given), self.means, self.moments, errors
 
         def task(block: slice) -> None:
-            size = 2**16 // self._square.size + 1
-            for start in range(block.start, block.stop, size):
-                part = slice(start, min(start + size, block.stop))
-                gram, own = grams[part].take(self._swapped, axis=1), self.noise[part, None]
-                covariances = np.linalg.inv(gram[:, free, free] / own[..., None] + prior)
-                pull = (targets[part, free] - gram[:, free, -1]) / own + pulls[part]
-                means = self.means[part]
-                means[:, free] = np.einsum("nij,nj->ni", covariances, pull)
-                moments = np.einsum("ni,nj->nij", means, means)
-                moments[:, free, free] += covariances
-                self.moments[part] = moments[:, *self._lower]
-                errors[part] += np.einsum("nij,nij->n", gram, moments)
+            update_posteriors(block.start, block.stop, free.start, *arrays)
 
         map_blocks(task, split(len(errors), len(errors) * len(self._swap) ** 3))
         errors -= 2 * np.einsum("ni,ni->n", targets, self.means)
