@@ -32,10 +32,9 @@ def assert_alike(remote, local):
     assert remote.rank_ == local.rank_ > 0 and remote.converged_
     for name in ("objective_", "trace_bound_", "sparse_bound_", "alpha_", "sparse_alpha_"):
         assert getattr(remote, name) == pytest.approx(getattr(local, name), rel=1e-4)
-    size = np.abs(local.low_rank_).max()
     for name in ("low_rank_", "sparse_"):
-        found = getattr(remote, name).compute()
-        np.testing.assert_allclose(found, getattr(local, name), atol=1e-3 * size)
+        found, expected = getattr(remote, name).compute(), getattr(local, name)
+        assert np.linalg.norm(found - expected) < 1e-3 * np.linalg.norm(expected - expected.mean())
 
 
 def test_default_fit_on_workers(client):
