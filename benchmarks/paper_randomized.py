@@ -36,7 +36,7 @@ SETTINGS = {
 Trace = namedtuple("Trace", "error iterations updates seconds optimal_rank")
 
 
-def run(setting, rank, seed):
+def run(setting, rank, seed, solvers):
     """Each solver's errors, and what they had cost."""
     errors, loss, bound = SETTINGS[setting]
     count = (20 if (loss, rank) == ("huber", 8) else 15) * SIZE * rank
@@ -46,7 +46,7 @@ def run(setting, rank, seed):
     # Without noise the optimum is 0, and the gap asked for is tol² of the objective at zero.
     unit, tol = (best.objective_, LEVEL) if errors else (data.y @ data.y / 2, np.sqrt(LEVEL) / 30)
     limits = {"beta": SIZE**2 / (2 * bound**2), "svd_rank": best.rank_, "max_iter": MAX_ITER}
-    for solver in SOLVERS:
+    for solver in solvers:
         step = "fixed" if solver == "block_fw" else "line_search"
         model = HuberMatrixSensing(solver=solver, step=step, tol=tol, **problem, **limits)
         error = error_curve(model.fit(data.X, data.y), best.objective_, unit)
@@ -67,14 +67,22 @@ def cell(traces):
     return f"{iterations:.0f} / {cost_to_reach(LEVEL, errors, field(traces, 'updates')):.0f}"
 
 
-def rows(seeds, traces):
-    for setting, rank in product(SETTINGS, RANKS):
+def rows(seeds, ranks, solvers, traces):
+    for setting, rank in product(SETTINGS, ranks):
         for seed in seeds:
-            for solver, trace in run(setting, rank, seed):
+            for solver, trace in run(setting, rank, seed, solvers):
                 traces[setting, rank, solver].append(trace)
-        found = sorted(set(field(traces[setting, rank, "fw"], "optimal_rank")))
-        cells = (cell(traces[setting, rank, solver]) for solver in SOLVERS)
+        found = sorted(set(field(traces[setting, rank, solvers[0]], "optimal_rank")))
+        cells = (cell(traces[setting, rank, solver]) for solver in solvers)
         yield setting, rank, ", ".join(map(str, found)), *cells
+
+
+def compare(seeds, ranks, solvers):
+    """Print the table, and return the traces by setting, rank and solver."""
+    traces, header = defaultdict(list), ["setting", "rank", "optimum's rank", *solvers]
+    print(f"Iterations / rank-one updates to an error of {LEVEL}, or (the error after {MAX_ITER}).")
+    harness.print_table(header, rows(seeds, ranks, solvers, traces))
+    return traces
 
 
 def plot(name, traces, columns):
@@ -91,8 +99,6 @@ def plot(name, traces, columns):
 
 
 if __name__ == "__main__":
-    seeds, traces = read_seeds(__doc__, runs=1), defaultdict(list)
-    print(f"Iterations / rank-one updates to an error of {LEVEL}, or (the error after {MAX_ITER}).")
-    harness.print_table(["setting", "rank", "optimum's rank", *SOLVERS], rows(seeds, traces))
+    traces = compare(read_seeds(__doc__, runs=1), RANKS, SOLVERS)
     plot("ranks", traces, [(rank, "iterations") for rank in RANKS])
     plot("costs", traces, [(PLOTTED_RANK, cost) for cost in ("iterations", "updates", "seconds")])
