@@ -1,10 +1,13 @@
 """Phase retrieval against CVXPY with SCS, and against Wirtinger flow on a photograph.
 
-Usage: python benchmarks/phase_speed.py
+Usage: python benchmarks/phase_speed.py [--no-peer]
+
+--no-peer leaves SCS out.
 """
 
 import cProfile
 import pstats
+import sys
 
 import harness  # isort: split
 
@@ -95,6 +98,7 @@ def against_wirtinger_flow():
 
 if __name__ == "__main__":
     ours = ["skrank (s)", "error", "ratio"]
-    harness.print_table(["n = 100, m = 600", "SCS (s)", "error", *ours], against_scs())
     header = ["Wirtinger flow (s)", "error", *ours, "time in FFTs", "peak memory (MB)"]
     harness.print_table(header, against_wirtinger_flow())
+    if "--no-peer" not in sys.argv:
+        harness.print_table(["n = 100, m = 600", "SCS (s)", "error", *ours], against_scs())

@@ -1,14 +1,16 @@
-"""Huber sensing to a relative gap of 1e-6: against SCS and the papers' solvers, and its memory.
+"""Huber sensing to a relative gap of 1e-6: against SCS and the papers' solvers.
 
-Usage: python benchmarks/sensing_speed.py
+Usage: python benchmarks/sensing_speed.py [--no-peer]
+
+--no-peer leaves SCS out. A solver that has not converged in 300 iterations is marked with ">".
 """
 
+import sys
 import warnings
 
 import harness  # isort: split
 
 import cvxpy as cp
-import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from skrank import HuberMatrixSensing
@@ -38,10 +40,11 @@ def against_scs():
         residual = cp.sum(cp.multiply(data.X @ W, data.X), axis=1) - data.y
         objective = cp.Minimize(cp.sum(cp.huber(residual, data.huber_threshold)) / 2)
         problem = cp.Problem(objective, [cp.trace(W) <= 0.5])
-        return problem.solve("SCS", eps=1e-6, time_limit_secs=SCS_SECONDS)
+        problem.solve("SCS", eps=1e-6, time_limit_secs=SCS_SECONDS)
+        return problem
 
     (slow, theirs), (fast, model) = harness.timed(by_scs), timed_fit(data, "auto", 9)
-    yield slow, fast, slow / fast, abs(theirs / model.objective_ - 1)
+    yield slow, theirs.status, fast, slow / fast, abs(theirs.value / model.objective_ - 1)
 
 
 def against_papers():
@@ -59,22 +62,9 @@ def against_papers():
         )
 
 
-def memory():
-    data = make_matrix_sensing(1000, 5, 50_000, outlier_fraction=0.15, random_state=0)
-    paper = {"trace_bound": 0.5, "huber_threshold": data.huber_threshold, "tol": 1e-6}
-    for name, settings in (("τ = 0.5", paper), ("default", {})):
-        model = HuberMatrixSensing(**settings)
-        seconds, (peak, _) = harness.timed(
-            lambda: harness.peak_memory(lambda: model.fit(data.X, data.y))  # noqa: B023
-        )
-        error = np.linalg.norm(model.matrix_ - data.matrix) / np.linalg.norm(data.matrix)
-        yield name, seconds, model.rank_, error, model.converged_, 1 + peak / data.X.nbytes
-
-
 if __name__ == "__main__":
     warnings.simplefilter("ignore", ConvergenceWarning)
-    header = ["SCS at n = 50 (s)", "skrank (s)", "ratio", "objectives differ by"]
-    harness.print_table(header, against_scs())
     harness.print_table(["solver at n = 100", "iterations", "time (s)", "ratio"], against_papers())
-    header = ["n = 1000, rank 5, m = 50,000", "time (s)", "rank", "error", "converged"]
-    harness.print_table([*header, "peak memory with X / X"], memory())
+    if "--no-peer" not in sys.argv:
+        header = ["SCS at n = 50 (s)", "its status", "skrank (s)", "ratio", "objectives differ by"]
+        harness.print_table(header, against_scs())

@@ -4,8 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from ._measured.base import MeasurementRegressor, real_columns
+from ._measured.base import MeasurementRegressor
 from ._measured.eigengap import eigengap_bound
+from ._measured.interface import real_columns
 from ._measured.pilot import Fit
 from ._measured.reading import read_matrix
 from ._measured.start import fit_amplitudes, fit_plausible_amplitudes, spectral_start

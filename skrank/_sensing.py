@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from ._measured.base import MeasurementRegressor, real_columns
+from ._measured.base import MeasurementRegressor
+from ._measured.interface import real_columns
+from ._measured.layout import checked_shape
 from ._measured.pilot import Fit
 from ._measured.reading import read_matrix
 from ._measured.sparse_part import separate, without_sparse
@@ -199,30 +201,9 @@ class HuberMatrixSensing(MeasurementRegressor):
         matrix = read_matrix(X, allow_complex=self.measurement == "quadratic")
         self._check_width(X, matrix, reset)
         if reset:
-            shape = self._checked_shape(shape, matrix.shape[1])
+            shape = checked_shape(self.measurement, shape, matrix.shape[1])
             self._layout_fields = self.measurement, shape, self.measurement == "quadratic"
         return matrix
-
-    def _checked_shape(self, shape: Any, width: int) -> tuple[int, int]:
-        if shape is None and self.measurement == "linear":
-            raise ValueError(
-                "With measurement='linear', pass X with shape (m, p, q), or give shape=(p, q)."
-            )
-        if self.measurement == "quadratic":
-            p, q = shape or (width, width)
-            fits, layout = p == q == width, "p = q"
-        elif self.measurement == "bilinear":
-            p, q = shape or (width // 2,) * 2
-            fits, layout = p + q == width, "p + q"
-        else:
-            p, q = shape
-            fits, layout = p * q == width, "p·q"
-        if not fits:
-            raise ValueError(
-                f"With measurement={self.measurement!r} and shape=(p, q), X has {layout} columns, "
-                f"but it has {width} feature(s) and shape={shape}. Give the shape of the matrix."
-            )
-        return int(p), int(q)
 
     def _block(self, units: Units, target_unit: float) -> SparseBlock | None:
         if self.sparse_bound is None:

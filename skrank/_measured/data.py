@@ -12,31 +12,10 @@ from .._run import working_unit
 from .._solvers.arrays import Array, typical_size
 from .._solvers.blocks import Blocks
 from .._solvers.designs import Design
-from .._solvers.forms import Bilinear, Linear, Quadratic
 from .._solvers.losses import Squared
-from .._solvers.measurements import Measurement
+from .layout import Layout, make_design
 from .misfits import Place, RowMisfit, SummedMisfit, WeightedMisfit, sample_rows
-from .reading import entry_size, halves, make_design, read_vector, read_weights
-
-
-@dataclass(frozen=True)
-class Layout:
-    """What a row of X means."""
-
-    kind: str  # "quadratic", "bilinear" or "linear"
-    shape: tuple[int, int]
-    hermitian: bool
-
-    def parts(self, matrix: Any) -> tuple[Any, ...]:
-        return halves(matrix, self.shape[0]) if self.kind == "bilinear" else (matrix,)
-
-    def designs(self, matrix: Any, scales: tuple[float, ...] = (1.0, 1.0)) -> list[Design]:
-        return list(map(make_design, self.parts(matrix), scales))
-
-    def form(self, designs: list[Design]) -> Measurement:
-        if self.kind == "bilinear":
-            return Bilinear(designs[0], designs[1], self.hermitian)
-        return Linear(designs[0], self.shape) if self.kind == "linear" else Quadratic(designs[0])
+from .reading import entry_size, read_vector, read_weights
 
 
 @dataclass(frozen=True, eq=False)

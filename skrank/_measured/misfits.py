@@ -9,7 +9,6 @@ import numpy as np
 
 from .._solvers.arrays import Array
 from .._solvers.blocks import Blocks
-from .._solvers.losses import Loss
 from .._solvers.low_rank import LowRank
 from .._solvers.measurements import Measurement
 from .._solvers.misfit import ArrayMisfit
@@ -67,11 +66,6 @@ class SummedMisfit(RemoteMisfit):
         """With each block changed in its loss alone, which spares describing them anew."""
         other = copy(self)
         other.blocks = self.blocks.map(change)
-        return other
-
-    def with_loss(self, loss: Loss) -> "SummedMisfit":
-        other = self.changed(methodcaller("with_loss", loss))
-        other.smooth = loss.smooth
         return other
 
     def factor_curvatures(self, left: Array, right: Array, typical: float) -> tuple[Array, Array]:

@@ -14,12 +14,9 @@ from .._solvers.losses import Loss
 from .._solvers.low_rank import LowRank
 from .._solvers.misfit import Misfit
 from .._solvers.problem import Point, Problem
-from .._solvers.refine import Descent, polish
+from .._solvers.refine import Descent
 from .noise import (
-    BIWEIGHT_CUT,
-    BIWEIGHT_VARIANCE,
     HUBER_KNEE,
-    Biweight,
     assess,
     freedom,
     huber_or_squared,
@@ -29,7 +26,7 @@ from .noise import (
 )
 
 ROUND_STEPS, MAX_ROUNDS, RESTART = 8, 60, 6
-ROUGH, FINE = 3e-2, 1e-7  # a round's gain at which to stop, in what one rank gains from noise
+ROUGH = 3e-2  # a round's gain at which to stop, in what one rank gains from noise
 LEAST_THRESHOLD = 1e-4  # of the typical measurement: without noise, the spread falls for ever
 
 
@@ -52,9 +49,10 @@ class Pilot:
         self.robust = least_threshold != np.inf
         self._given = least_threshold or 0.0
         self._size = typical_size(misfit.residual_sample(misfit.zero())) or 1.0
-        self.least_threshold = least_threshold or LEAST_THRESHOLD * self._size
-        self.easy_threshold = 1e-2 * self._size  # from here up, a Huber problem is well smoothed
         self.precision = min(max(tol, 1e-13), 1e-4)
+        self.least_threshold = least_threshold or LEAST_THRESHOLD * self._size
+        self.least_spread = max(self._given / HUBER_KNEE, 1e-2 * self.precision * self._size)
+        self.easy_threshold = 1e-2 * self._size  # from here up, a Huber problem is well smoothed
         self._baseline = cache(lambda threshold: assess(misfit, misfit.zero(), threshold).loss)
         self.path: list[tuple[Fit, float]] = []  # each fit, and its gradient's top value
 
@@ -149,38 +147,3 @@ class Pilot:
         if not (atom.rank and 0 < atom.values[0] <= np.sqrt(4 * curvature) * np.sqrt(fit.loss)):
             return fit, point.top
         return self.settle(fit.matrix.plus(atom.scaled(1 / curvature)).svd()), point.top
-
-    def finish(self, fit: Fit) -> LowRank:
-        """The most accurate matrix near ``fit``: under a robust loss, outliers lose all pull."""
-        if fit.exact or not self.robust:
-            return fit.matrix if fit.exact else self.settle(fit.matrix, FINE).matrix
-        matrix, previous = fit.matrix, np.inf
-        least = max(self._given / HUBER_KNEE, 1e-2 * self.precision * self._size)
-        for _ in range(8):
-            spread = max(self.spread(matrix), least)
-            if spread > 0.9 * previous:
-                break
-            misfit, previous = self.misfit.with_loss(Biweight(BIWEIGHT_CUT * spread)), spread
-            matrix = polish(misfit, matrix, 1e-3, 100)
-        return _without_spurious_ranks(misfit, matrix, previous, least)
-
-
-def _without_spurious_ranks(
-    misfit: Misfit, matrix: LowRank, spread: float, least: float
-) -> LowRank:
-    """Drop what the biweight does not need: errors of one sign pass for a rank under Huber's."""
-    while matrix.rank > 1:
-        residuals = misfit.residual_sample(matrix)
-        scatter = np.mean(residuals[np.abs(residuals) <= BIWEIGHT_CUT * spread] ** 2)
-        variance = BIWEIGHT_VARIANCE * max(scatter / unfitted_share(misfit, matrix.rank), least**2)
-        parameters = freedom(misfit, matrix.rank) - freedom(misfit, matrix.rank - 1)
-        if stands_out(
-            0.05 * misfit.curvature(matrix.select(slice(-1, None))), parameters, variance
-        ):
-            break  # too large for the other ranks to make up for
-        narrower = polish(misfit, matrix.select(slice(-1)), 1e-3, 100)
-        gain = misfit.evaluate(narrower).tally.loss - misfit.evaluate(matrix).tally.loss
-        if stands_out(gain, parameters, variance):
-            break
-        matrix = narrower
-    return matrix

@@ -4,12 +4,11 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse
-from scipy.sparse.linalg import LinearOperator, aslinearoperator
+from scipy.sparse.linalg import LinearOperator
 from sklearn.utils.validation import column_or_1d
 
 from .._input import column_label, read_table
 from .._solvers.arrays import Array
-from .._solvers.designs import DenseDesign, Design, OperatorDesign
 
 TINY_ENTRIES = 2**12
 
@@ -30,6 +29,9 @@ def read_matrix(X: Any, allow_complex: bool) -> Any:
     if isinstance(X, LinearOperator):
         return X
     matrix = scipy.sparse.csr_array(X)
+    if not matrix.has_canonical_format:  # SciPy would sooner or later sort the caller's arrays
+        matrix = matrix.copy()
+        matrix.sum_duplicates()
     if not (finite := np.isfinite(matrix.data)).all():
         raise _not_finite(X, int(matrix.indices[finite.argmin()]))
     return matrix.toarray() if X.shape[0] * X.shape[1] <= TINY_ENTRIES else matrix
@@ -94,19 +96,6 @@ def merge_repeats(matrix: Any, y: Array, weights: Array | None) -> tuple[Any, Ar
     firsts = np.flatnonzero(np.append(True, (rows[1:] != rows[:-1]).any(axis=1)))
     totals = np.add.reduceat(np.ones(len(rows)) if weights is None else weights[order], firsts)
     return rows[firsts, 1:], y[order[firsts]], totals
-
-
-def make_design(matrix: Any, scale: float = 1.0) -> Design:
-    return (DenseDesign if isinstance(matrix, np.ndarray) else OperatorDesign)(matrix, scale)
-
-
-def halves(matrix: Any, width: int) -> tuple[Any, Any]:
-    """The A and B of ``[A | B]``."""
-    if not isinstance(matrix, LinearOperator):
-        return matrix[:, :width], matrix[:, width:]
-    identity = scipy.sparse.eye_array(matrix.shape[1], format="csc")
-    first, second = map(aslinearoperator, halves(identity, width))
-    return matrix @ first, matrix @ second
 
 
 def entry_size(matrix: Any) -> float:

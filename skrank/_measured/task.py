@@ -17,6 +17,7 @@ from . import diagnosis
 from .choice import choose_alpha, choose_threshold
 from .data import Data
 from .pilot import Fit, Pilot
+from .refit import finish, unshrunk
 
 TRIAL_ITERATIONS = 12
 
@@ -81,11 +82,8 @@ class Task:
         if not convex.rank:
             return convex
         fit, pilot = self.pilot_fit(), self.pilot
-        if convex.rank < fit.matrix.rank:
-            fit = pilot.settle(convex)
-        elif not fit.exact:
-            fit = pilot.better(fit, pilot.settle(convex.select(slice(fit.matrix.rank))))
-        model = pilot.finish(fit)
+        fit = unshrunk(pilot, fit, convex)
+        model = finish(pilot, fit)
         self.doubt = self.doubt or diagnosis.rival(pilot, fit, self.run.rng)
         if not fit.exact:
             self.doubt = self.doubt or diagnosis.only_noise(pilot, model)

@@ -43,6 +43,15 @@ def test_gross_errors(remedy, complex_valued):
     assert np.isnan(model.eigengap_bound_) == (remedy == "absolute")
 
 
+@pytest.mark.parametrize("complex_valued", [False, True])
+@pytest.mark.parametrize("brightest", [0, 3, 20, 1e4])
+def test_a_tenth_of_the_intensities_replaced(brightest, complex_valued):
+    for seed in range(3):
+        X, y, signal = phase_problem(100, 10, complex_valued, seed=seed)
+        y[:100] = np.random.default_rng(seed).uniform(0, brightest * y.mean(), 100)
+        assert phase_error(RankOnePhaseRecovery(loss="huber").fit(X, y).signal_, signal) < 1e-2
+
+
 def test_bright_errors_that_the_convex_optimum_follows():
     X, y, signal = phase_problem(40, 8, complex_valued=True)
     y[:40] = 10 * y.mean()

@@ -95,6 +95,17 @@ def test_noise_free_data_leave_no_stale_atoms():
     assert error(model.matrix_, matrix) < 1e-3
 
 
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+@pytest.mark.parametrize("max_iter", [1, 2, 50])
+def test_the_lower_bound_on_a_diagonal_matrix(max_iter):
+    X, y = np.eye(9).reshape(9, 3, 3), np.diag([3.0, 2, 1]).ravel()
+    model = HuberMatrixSensing(
+        measurement="linear", loss="squared", trace_bound=3, solver="fw", max_iter=max_iter
+    ).fit(X, y)
+    assert model.objective_ == pytest.approx(0.5 * ((model.predict(X) - y) ** 2).sum())
+    assert model.objective_ - model.dual_gap_ - 1e-12 <= 1.5 <= model.objective_ + 1e-12
+
+
 def test_rank_of_a_soft_threshold():
     X, y = np.eye(16).reshape(16, 4, 4), np.diag([10, 8, 0.1, 0.1]).ravel()
     model = HuberMatrixSensing(measurement="linear", loss="squared", trace_bound=14).fit(X, y)

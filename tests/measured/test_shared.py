@@ -1,5 +1,7 @@
 """What both estimators promise: scikit-learn's contract, any container, any scale."""
 
+import pickle
+
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -153,6 +155,19 @@ def test_repeatable_on_any_number_of_threads(estimator):
 
 
 @both
+def test_a_sparse_matrix_and_numpys_global_state_are_untouched(estimator):
+    X, y, _ = phase_problem(20, 12)
+    columns, values = np.tile(np.arange(20)[::-1], 2 * len(X)), np.tile(X[:, ::-1] / 2, 2).ravel()
+    parts = values, columns.astype(np.int32), 40 * np.arange(len(X) + 1, dtype=np.int32)
+    unsorted_repeats = scipy.sparse.csr_array(tuple(part.copy() for part in parts), X.shape)
+    state = pickle.dumps(np.random.get_state())  # noqa: NPY002
+    assert error(estimator().fit(unsorted_repeats, y).predict(X), y) < 1e-3
+    assert pickle.dumps(np.random.get_state()) == state  # noqa: NPY002
+    held = unsorted_repeats.data, unsorted_repeats.indices, unsorted_repeats.indptr
+    np.testing.assert_equal(held, parts)
+
+
+@both
 def test_score_is_d2_on_absolute_error(estimator):
     X, y, _ = phase_problem()
     model, wrong = estimator().fit(X, y), corrupted(y, 0.1)[0]
@@ -172,6 +187,7 @@ def test_bad_input(estimator):
         ((X, np.ma.masked_greater(y, 30)), "y contains NaN"),
         ((X, np.where(y > 30, np.inf, y)), "y contains infinity"),
         ((holed, y), "'x5' of X contains NaN"),
+        ((np.ma.masked_greater(X, 2), y), "of X contains NaN"),
         ((X, y, -y), "negative"),
         ((LinearOperator(X.shape, X.dot), y), "no adjoint"),
         ((LinearOperator(X.shape, X.dot, (2 * X.T).dot), y), "not the conjugate transpose"),

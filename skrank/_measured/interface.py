@@ -1,0 +1,136 @@
+"""Reading rows of measurements, and applying a fitted matrix to them."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from copy import copy
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import ClassNamePrefixFeaturesOutMixin, RegressorMixin, TransformerMixin
+from sklearn.utils.validation import check_is_fitted
+
+from .._base import TraceNormEstimator
+from .._dask_input import by_rows, map_rows
+from .._input import check_features
+from .._solvers.arrays import Array
+from .._solvers.blocks import Blocks, is_dask
+from .data import Rows, remote_rows
+from .layout import Layout
+from .scoring import d2_score
+
+
+class MeasurementModel(
+    ClassNamePrefixFeaturesOutMixin, RegressorMixin, TransformerMixin, TraceNormEstimator, ABC
+):
+    """A regressor whose prediction for a row of X is a linear measurement of a low-rank matrix."""
+
+    _n_features_out: int
+    _layout_fields: tuple[str, tuple[int, int], bool]
+
+    @abstractmethod
+    def _read_X(self, X: Any, reset: bool = False) -> Any:
+        """X as a finite matrix or operator. With ``reset``, it sets ``_layout_fields``."""
+
+    @abstractmethod
+    def _predict(self, matrix: Any) -> Array: ...
+
+    @abstractmethod
+    def _transform(self, matrix: Any) -> Array: ...
+
+    @property
+    def _layout(self) -> Layout:
+        return Layout(*self._layout_fields)
+
+    def _read(self, X: Any, y: Any, sample_weight: Any, reset: bool) -> Rows | Blocks:
+        if not is_dask(X):
+            return Rows.read(partial(self._read_X, reset=reset), X, y, sample_weight)
+        X = self._read_dask(X, reset)
+        return remote_rows(self._for_workers()._read_X, X, y, sample_weight)
+
+    def _read_dask(self, X: Any, reset: bool) -> Any:
+        """Check the layout of X on a stand-in row. The workers check its values."""
+        X = by_rows(X)
+        self._read_X(np.ones((1, *X.shape[1:]), X.dtype), reset)
+        return X
+
+    def _for_workers(self) -> Self:
+        light = copy(self)
+        for name in ("outliers_", "history_", "_convex_factors", "feature_names_in_"):
+            light.__dict__.pop(name, None)
+        return light
+
+    def _check_width(self, X: Any, matrix: Any, reset: bool) -> None:
+        check_features(self, X if hasattr(X, "columns") else None, matrix.shape, reset=reset)
+
+    def _apply(self, method: Callable[[Self, Any], Array], X: Any, *row_shape: int) -> Any:
+        """``method`` on the rows of X; lazily, if X is a Dask collection."""
+        if is_dask(X):
+            on_block = partial(self._for_workers()._apply, method)
+            return map_rows(self._read_dask(X, reset=False), on_block, *row_shape)
+        with self._threads():
+            return method(self, self._read_X(X))
+
+    def transform(self, X: Any) -> Array:
+        """The measurements in the recovered subspace; see the Notes of the class.
+
+        Parameters
+        ----------
+        X : array, data frame, sparse matrix, LinearOperator or Dask array
+            As in `fit`.
+
+        Returns
+        -------
+        ndarray of shape (n_measurements, n_columns)
+        """
+        check_is_fitted(self)
+        return self._apply(type(self)._transform, X, self._n_features_out)
+
+    def predict(self, X: Any) -> Array:
+        """The measurements that the fitted matrix gives.
+
+        Parameters
+        ----------
+        X : array, data frame, sparse matrix, LinearOperator or Dask array
+            As in `fit`.
+
+        Returns
+        -------
+        ndarray of shape (n_measurements,)
+        """
+        check_is_fitted(self)
+        return self._apply(type(self)._predict, X)
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """D² on the absolute error: 1 is perfect, and 0 is no better than the median of ``y``.
+
+        Unlike R², it still ranks models when ``y`` holds gross errors.
+
+        Parameters
+        ----------
+        X, y, sample_weight
+            As in `fit`.
+
+        Returns
+        -------
+        float
+        """
+        check_is_fitted(self)
+        with self._threads():
+            rows = self._read(X, y, sample_weight, reset=False)
+            return d2_score(rows, self._for_workers()._predict)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        tags.regressor_tags.poor_score = True  # the checks' data are linear in X
+        return tags
+
+
+def real_columns(images: Array, fitted: Array) -> Array:
+    """For a complex model, the real parts of the columns and then their imaginary parts."""
+    if np.iscomplexobj(fitted):
+        return np.hstack([images.real, images.imag])
+    if np.iscomplexobj(images):
+        raise ValueError("Complex data not supported by a model that was fitted to a real X.")
+    return images
