@@ -45,11 +45,15 @@ def recovery():
     cases += [(f"{name}, tol=1e-8", problem, {"tol": 1e-8}) for name, problem, _ in cases]
     for name in ("real", "complex"):
         problem = {"n_samples": 1000, "complex_valued": name != "real", "outlier_fraction": 0.1}
-        cases.append((f"{name}, m = 10n, 10% gross errors, Huber", problem, {"loss": "huber"}))
+        for kind in ("shifted", "replaced"):
+            cases.append((f"{name}, m = 10n, Huber, 10% {kind}", problem, {"loss": "huber"}))
     for name, problem, settings in cases:
         errors = []
         for seed in SEEDS:
             data = make_phase_retrieval(100, **problem, random_state=seed)
+            if name.endswith("replaced"):
+                wild = np.random.default_rng(seed).uniform(0, 20, data.outliers.sum())
+                data.y[data.outliers] = wild * data.clean.mean()
             model = RankOnePhaseRecovery(**settings).fit(data.X, data.y)
             errors.append(signal_error(model.signal_, data.signal))
         yield name, max(errors)

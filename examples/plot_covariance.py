@@ -3,17 +3,19 @@ A covariance matrix from corrupted sketches
 ===========================================
 
 A sensor that cannot store a stream can still keep the running energy of one random projection of
-it. That energy is a quadratic measurement of the covariance matrix. Here 4,000 such sensors watch
+it. That energy is a quadratic measurement of the covariance matrix. Here 8,000 such sensors watch
 a stream of 12 x 12 patches of a photograph, whose covariance has 10,440 distinct entries, and one
 sensor in ten reports nonsense.
 """
+
+import warnings
 
 import matplotlib.pyplot as plt
 import numpy as np
 from sklearn.datasets import load_sample_image
 from sklearn.feature_extraction.image import extract_patches_2d
 
-from skrank import HuberMatrixSensing
+from skrank import HuberMatrixSensing, RecoveryWarning
 
 rng = np.random.default_rng(0)
 photograph = load_sample_image("flower.jpg").mean(axis=2) / 255
@@ -21,13 +23,14 @@ patches = extract_patches_2d(photograph, (12, 12), max_patches=20_000, random_st
 stream = (patches - patches.mean(axis=(1, 2), keepdims=True)).reshape(len(patches), -1)
 covariance = np.cov(stream.T)
 
-X = rng.standard_normal((4000, len(covariance)))
+X = rng.standard_normal((8000, len(covariance)))
 y = ((X @ covariance) * X).sum(axis=1)  # the variance of stream @ row, for each row of X
 faulty = rng.random(len(y)) < 0.1
 y[faulty] = rng.uniform(0, 20 * y.mean(), faulty.sum())
 
 robust = HuberMatrixSensing().fit(X, y)
-plain = HuberMatrixSensing(loss="squared").fit(X, y)
+with warnings.catch_warnings(action="ignore", category=RecoveryWarning):  # it knows that it failed
+    plain = HuberMatrixSensing(loss="squared").fit(X, y)
 
 
 def error(estimate):
