@@ -18,7 +18,7 @@ RESTARTS = 64
 MAX_STEPS = 30
 MAX_REWEIGHTINGS = 300
 
-Fit = tuple[Array, Array]  # some columns, and the map from their entries to the coordinates
+Fits = tuple[Array, Array]  # sets of columns, and the maps from their entries to the coordinates
 
 
 def inliers_of(sizes: Array, cutoff: float, rank: int) -> Array:
@@ -189,46 +189,37 @@ class Regression:
                 )
         return coordinates
 
-    def _best(self, rows: Array, start: Array, cutoff: float, fits: list[Fit]) -> Array:
-        # Rows become columns, so that the sums below run along the long side.
-        data, best = rows.T / cutoff, start.T / cutoff
-        data, best, rank = np.ascontiguousarray(data), np.ascontiguousarray(best), len(best)
-
-        def cost(trial: Array) -> tuple[Array, Array]:
-            with np.errstate(over="ignore", invalid="ignore"):
-                capped = np.fmin(np.abs(data - self.basis @ trial), 1)
-                return column_inners(capped, capped) + self.ridge @ trial**2, capped
-
-        lowest, changed = cost(best)[0], np.zeros(len(rows), bool)
-        for subset, inverse in fits:
-            trial = inverse @ data[subset]
-            value, capped = cost(trial)
-            better = np.flatnonzero(value < lowest - 1e-6)
-            better = better[(capped[:, better] < 1).sum(axis=0) > rank]
-            best[:, better], lowest[better], changed[better] = trial[:, better], value[better], True
-        trial = cutoff * best.T[changed]
+    def _best(self, rows: Array, start: Array, cutoff: float, fits: Fits) -> Array:
+        best = start / cutoff
+        kernels.best_subsets(rows / cutoff, self.basis, self.ridge, *fits, best)
+        changed = (best != start / cutoff).any(axis=1)
+        if not changed.any():
+            return start
+        trial = cutoff * best[changed]
         residual = rows[changed] - trial @ self._transposed
         inliers = np.abs(residual) <= cutoff
         start[changed] = trial + self._newton(trial, np.where(inliers, residual, 0), inliers)
         return start
 
     @cached_property
-    def _near_fits(self) -> list[Fit]:
+    def _near_fits(self) -> Fits:
         """On all columns, and on all but one of those that weigh the most."""
         columns, leverages = np.arange(len(self.basis)), (self.basis**2).sum(axis=1)
         heavy = np.flatnonzero(leverages > 0.3)
-        return [self._fit(columns), *(self._fit(np.delete(columns, j)) for j in heavy)]
+        left_out = np.append(-1, heavy)[:, None]
+        return self._fits(np.tile(columns, (len(left_out), 1)), columns != left_out)
 
     @cached_property
-    def _far_fits(self) -> list[Fit]:
+    def _far_fits(self) -> Fits:
         """On sets of `rank` columns, the same for every row."""
         size, rank = self.basis.shape
         if comb(size, rank) <= RESTARTS:
             subsets = np.array(list(combinations(range(size), rank)))
         else:
             subsets = np.random.default_rng(0).random((RESTARTS, size)).argsort()[:, :rank]
-        return [self._fit(subset) for subset in subsets]
+        return self._fits(np.ascontiguousarray(subsets), np.ones(subsets.shape))
 
-    def _fit(self, subset: Array) -> Fit:
-        part = self.basis[subset]
-        return subset, np.linalg.solve(part.T @ part + np.diag(self.ridge + 1e-14), part.T)
+    def _fits(self, subsets: Array, used: Array) -> Fits:
+        parts = self.basis[subsets] * used[:, :, None]
+        turned = parts.transpose(0, 2, 1)
+        return subsets, np.linalg.solve(turned @ parts + np.diag(self.ridge + 1e-14), turned)

@@ -10,6 +10,7 @@ _HOMES = {
     "multiply_vector": "sparse",
     "cap_residual": "dense",
     "solve_weighted": "dense",
+    "best_subsets": "dense",
     "multiply_strided": "strided",
 }
 

@@ -64,3 +64,41 @@ def solve_weighted(weights: Array, basis: Array, gram: Array, ridge: Array, side
             for b in range(a + 1, rank):
                 total -= system[a, b] * side[b]
             side[a] = total / system[a, a]
+
+
+@kernel
+def best_subsets(
+    rows: Array, basis: Array, ridge: Array, subsets: Array, inverses: Array, best: Array
+) -> None:
+    """Lower ``Σ min(|row − basis·c|, 1)² + ridge·c²``, for each row and its row c of ``best``.
+
+    The candidates are ``inverses[k] @ row[subsets[k]]``, and need more inliers than the rank.
+    """
+    rank = len(ridge)
+    trial = np.empty_like(ridge)
+    for i in range(len(rows)):
+        lowest = np.inf
+        for k in range(-1, len(subsets)):  # -1 stands for the start
+            cost, inliers = 1e-6 * (k >= 0), 0
+            for a in range(rank):
+                total, size = best[i, a], 0
+                if k >= 0:
+                    total, size = 0.0, subsets.shape[1]
+                for place in range(size):
+                    if inverses[k, a, place] != 0:  # an unused entry may be missing
+                        total += inverses[k, a, place] * rows[i, subsets[k, place]]
+                trial[a] = total
+                cost += ridge[a] * total * total
+            for j in range(len(basis)):
+                residual = rows[i, j]
+                for a in range(rank):
+                    residual -= basis[j, a] * trial[a]
+                inside = residual * residual < 1  # and so not missing
+                cost += residual * residual if inside else 1.0
+                inliers += inside
+                if not cost < lowest:
+                    break
+            if k < 0 or (cost < lowest and inliers > rank):
+                lowest = cost
+                for a in range(rank):
+                    best[i, a] = trial[a]
