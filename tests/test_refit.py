@@ -14,6 +14,7 @@ from skrank._entries.holdout import choose_held_out
 from skrank._entries.offsets import fit_offsets
 from skrank._observations import Observations
 from skrank._solvers.kernels.posterior import update_posteriors
+from skrank.datasets import make_ratings
 
 
 def planted(shape, rank, noise, hidden):
@@ -120,6 +121,40 @@ def test_posterior_kernel_agrees_with_numpy(first):
     assert_allclose(means, expected)
     assert_allclose(moments, second[:, *np.tril_indices(size)])
     assert_allclose(errors, 1 + np.einsum("nij,nij->n", grams, second))
+
+
+def test_costly_path_ends_once_the_refit_has_every_factor(monkeypatch):
+    truth, holed = planted((150, 400), 4, 0.3, 0.85)
+    whole, short = TraceNormMatrixCompletion(), TraceNormMatrixCompletion()
+    least = error(whole, holed, truth)
+    monkeypatch.setattr("skrank._entries.split.COSTLY", 0)
+    assert error(short, holed, truth) < 1.02 * least
+    assert (short.refit_, short.rank_) == ("variational", 4)
+    assert short.convex_rank_ < whole.convex_rank_ and short.path_["chosen"][-1]
+
+
+def test_path_keeps_to_its_rank_budget_when_memory_caps_the_rank_too(monkeypatch):
+    monkeypatch.setattr("skrank._run.memory_limit", lambda: 1e7)  # room for rank 94
+    monkeypatch.setattr("skrank._entries.fit.FREE_FACTORS", 0)
+    holed = planted((150, 400), 4, 1.0, 0.9)[1]
+    ranks = TraceNormMatrixCompletion(refit=False).fit(holed).path_["rank"]
+    assert 0 < ranks.max() < 2 * np.isfinite(holed).sum() / 550
+
+
+@pytest.mark.filterwarnings("ignore:No values in column")
+def test_refit_goes_on_at_a_fixed_rank_where_the_budget_ends_the_path(monkeypatch):
+    data = make_ratings(3000, 1500, 30_000, rank=10)
+    rows, columns = np.random.default_rng(0).permuted(data.X.tocoo().coords, axis=1)
+    truth = data.mean + data.user_offsets[rows] + data.item_offsets[columns]
+    truth += np.einsum("ek,ek->e", data.user_factors[rows], data.item_factors[columns])
+    monkeypatch.setattr("skrank._entries.fit.FREE_FACTORS", 0)
+    fits = [
+        TraceNormMatrixCompletion(center="both", scale=False, refit=refit).fit(data.X)
+        for refit in (False, True)
+    ]
+    convex, refitted = (np.mean((fit.predict_entries(rows, columns) - truth) ** 2) for fit in fits)
+    assert refitted < 0.85 * convex
+    assert fits[1].rank_ <= 13 and fits[1].objective_ == fits[0].objective_
 
 
 def test_refit_undoes_a_bound_that_is_too_tight():

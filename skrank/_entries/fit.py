@@ -1,6 +1,6 @@
 """Fitting observed entries: what the imputer and the recommender share."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple, cast
 
@@ -16,13 +16,15 @@ from .._solvers.low_rank import LowRank
 from .._solvers.misfit import Misfit
 from .fold_in import RowModel
 from .holdout import choose_held_out, merge_repeats
-from .model import EntryModel, mean_square_error
+from .model import EntryModel
 from .offsets import BY_COLUMN, Offsets, column_means, fit_offsets, fit_scaling, standardize
 from .refit_gaussian import refit_gaussian, suits_gaussian
-from .refit_variational import refit_variational
-from .selection import Path, largest_alpha, walk_path
+from .refit_variational import affordable_rank, refit_variational
+from .selection import Path, continue_at_rank, fit_at_rank, largest_alpha, walk_path
+from .split import RefitCheck, Split
 
 NARROW = 100  # with no more rows or columns than this, even full rank is cheap
+FREE_FACTORS = 2_500_000  # numbers that the factors may hold, however few the entries
 
 
 class EntryFit(NamedTuple):
@@ -33,25 +35,6 @@ class EntryFit(NamedTuple):
     scales: Array
     means: Array
     totals: Array
-
-
-@dataclass(frozen=True, eq=False)
-class _Split:
-    """Entries to fit, with offsets of their own, and entries to judge by."""
-
-    train: EntryData
-    offsets: Offsets
-    misfit: Misfit
-    test: EntryData
-    growth: float  # how much larger the penalty should be on all the entries
-
-    @classmethod
-    def of(cls, observed: EntryData, held: Array, center: str | None) -> "_Split":
-        train = observed.without(held)
-        offsets = fit_offsets(train, center)
-        growth = (observed.count / train.count) ** 0.5  # as the spectral norm of noise does
-        misfit = offsets.removed_from(train).misfit()
-        return cls(train, offsets, misfit, observed.picked(held), growth)
 
 
 class EntryEstimator(TraceNormEstimator):
@@ -73,10 +56,10 @@ class EntryEstimator(TraceNormEstimator):
         offsets = fit_offsets(observed, "both" if self.center == "both" else None)
         residuals = offsets.removed_from(observed)
 
-        split = start = None
+        split = path = None
         if run.domain is None or run.refits:
             held = choose_held_out(residuals, run.rng)
-            split = None if held is None else _Split.of(observed, held, self.center)
+            split = None if held is None else Split.of(observed, held, self.center)
         self.__dict__.pop("path_", None)
         misfit = residuals.misfit()
         if run.domain is not None:
@@ -85,7 +68,7 @@ class EntryEstimator(TraceNormEstimator):
             path = self._walk(run, residuals, split)
             result = _solve_best(run, misfit, path, split)
             if path is not None:
-                start, self.path_ = path.best, path.as_arrays(run.units)
+                self.path_ = path.as_arrays(run.units)
                 self.path_["error"] *= unit * unit
         scatter = (
             given.total(partial(_scatter, scales)) / weight if observed.count < given.count else 0
@@ -96,22 +79,28 @@ class EntryEstimator(TraceNormEstimator):
         if run.refits and split is None and result.matrix.rank:
             model = self._refit_small(observed, model)
         elif run.refits and split is not None and result.matrix.rank:
-            self.refit_ = self._best_refit(run, split, result.alpha / split.growth, start)
+            alpha = result.alpha / split.growth
+            self.refit_, deeper = self._best_refit(run, split, alpha, path)
+            if deeper is not None:
+                start, alpha = deeper[0], deeper[1] * split.growth
+                matrix = fit_at_rank(run, misfit, alpha, start.rank, start)
+                model = EntryModel.convex(offsets, matrix, alpha)
             if self.refit_ is not None:
                 model = self._refit(self.refit_, observed, model)
         self._record_model(model.matrix, run.units)
         return EntryFit(model, centres, scales, means, totals)
 
-    def _walk(self, run: Run, residuals: EntryData, split: _Split | None) -> Path | None:
+    def _walk(self, run: Run, residuals: EntryData, split: Split | None) -> Path | None:
         """Judge the path on held-out entries, or else on each entry left out of its row."""
         ratio = 0.5 if min(residuals.shape) <= NARROW else 0.7
         if split is not None:
-            held_out_error = partial(mean_square_error, split.test, split.offsets)
             # Keeps time and memory linear in the entries. The refit needs only the top factors.
-            budget = max(8, max(2 * residuals.count, 2_500_000) // sum(residuals.shape))
-            return walk_path(
-                run, split.misfit, held_out_error, ratio, None if self.max_rank else budget
-            )
+            budget = max(8, max(2 * residuals.count, FREE_FACTORS) // sum(residuals.shape))
+            suffices = None
+            if run.refits and not self._suits_gaussian(split.train):
+                suffices = RefitCheck(split, self.center, self._places_new_rows)
+            limit = None if self.max_rank else budget
+            return walk_path(run, split.misfit, split.error, ratio, limit, suffices)
         longest = min(residuals.row_counts.max(), residuals.column_counts.max())
         if longest < 2 or min(residuals.shape) > NARROW:
             return None
@@ -126,26 +115,37 @@ class EntryEstimator(TraceNormEstimator):
 
         return walk_path(run, misfit, left_out_error, ratio)
 
-    def _best_refit(self, run: Run, split: _Split, alpha: float, start: LowRank | None) -> Any:
-        """The name of the refit with the least held-out error, if that beats the convex fit's."""
-        if start is None:
-            start = run.trial(run.problem(split.misfit, TracePenalty(alpha))).matrix
+    def _best_refit(
+        self, run: Run, split: Split, alpha: float, path: Path | None
+    ) -> tuple[Any, tuple[LowRank, float] | None]:
+        """The name of the refit with the least held-out error, if that beats the convex fit's.
+
+        Also the matrix and the penalty to start it from, where those lie beyond the path's end.
+        """
+        if path and path.ending == "sufficed":
+            return "variational", None
+        problem = run.problem(split.misfit, TracePenalty(alpha))
+        start = path.best if path else run.trial(problem).matrix
         if not start.rank:
-            return None
-        convex = EntryModel.convex(split.offsets, start, alpha)
+            return None, None
+        convex, deeper = EntryModel.convex(split.offsets, start, alpha), None
         errors: dict[str | None, float] = {None: convex.error(split.test)}
         height, width = split.train.shape
-        names = ["gaussian"] if self._places_new_rows and suits_gaussian(split.train) else []
+        names = ["gaussian"] if self._suits_gaussian(split.train) else []
         if not names or height < 3 * width:  # on tall tables it is slower, and no better
             names.append("variational")
+        if path and path.ending == "budget":
+            rank = affordable_rank(split.train)
+            deeper = continue_at_rank(run, split.misfit, split.error, path, rank)
+            convex, names = EntryModel.convex(split.offsets, *deeper), ["fixed_rank", *names]
         for name in names:
-            model = self._refit(name, split.train, convex)
-            errors[name] = model.error(split.test)
-        return min(errors, key=errors.__getitem__)
+            errors[name] = self._refit(name, split.train, convex).error(split.test)
+        best = min(errors, key=errors.__getitem__)
+        return best, deeper if best else None
 
     def _refit_small(self, observed: EntryData, convex: EntryModel) -> EntryModel:
         """With nothing to hold out, a table's refit is judged on each entry left out of its row."""
-        if not (self._places_new_rows and suits_gaussian(observed)):
+        if not self._suits_gaussian(observed):
             return convex
         model = self._refit("gaussian", observed, convex)
         if _left_out_error(observed, model) >= _left_out_error(observed, convex):
@@ -153,7 +153,15 @@ class EntryEstimator(TraceNormEstimator):
         self.refit_ = "gaussian"
         return model
 
+    def _suits_gaussian(self, observed: EntryData) -> bool:
+        return self._places_new_rows and suits_gaussian(observed)
+
     def _refit(self, name: str, observed: EntryData, start: EntryModel) -> EntryModel:
+        if name == "fixed_rank" and not self._places_new_rows:
+            return start
+        if name == "fixed_rank":  # it is rough, so its rows are placed as new ones will be
+            columns, rank = start.offsets.columns, start.matrix.rank
+            return EntryModel.placed(cast(Observations, observed), columns, start.row_model, rank)
         if name == "gaussian":
             limit = self.max_rank or observed.shape[1]
             return refit_gaussian(
@@ -162,7 +170,7 @@ class EntryEstimator(TraceNormEstimator):
         return refit_variational(observed, start, self.center, self._places_new_rows)
 
 
-def _solve_best(run: Run, misfit: Misfit, path: Path | None, split: _Split | None) -> Result:
+def _solve_best(run: Run, misfit: Misfit, path: Path | None, split: Split | None) -> Result:
     """With nothing to judge by, a narrow matrix is fitted closely.
 
     A large one keeps its offsets alone: it would take a rank for each entry, and predict no other.

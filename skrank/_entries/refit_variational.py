@@ -28,6 +28,12 @@ NOISE_PRIOR = 30  # made-up entries that pull each row's and column's noise to t
 PATTERN_FEATURES = 32
 
 
+def affordable_rank(observed: EntryData) -> int:
+    """More factors could not be determined, or their second moments would outgrow the data."""
+    count, lines = observed.count, sum(observed.shape)
+    return max(int(min(2 * count / lines, np.sqrt(2 * max(count, 1e7) / lines))), 1)
+
+
 def refit_variational(
     observed: EntryData, start: EntryModel, center: str | None, new_rows: bool
 ) -> EntryModel:
@@ -35,11 +41,7 @@ def refit_variational(
 
     With ``new_rows`` all rows share one prior, so that an unseen row can be placed like any other.
     """
-    (height, width), count = observed.shape, observed.count
-    lines = height + width
-    # More factors could not be determined, or their second moments would outgrow the data.
-    affordable = min(2 * count / lines, np.sqrt(2 * max(count, 1e7) / lines))
-    limit = min(start.matrix.rank, max(int(affordable), 1))
+    (height, width), limit = observed.shape, min(start.matrix.rank, affordable_rank(observed))
     features = _pattern_features(observed)
     if new_rows:
         features[0] = np.full((height, int(center in BY_COLUMN)), height**-0.5)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Literal
 
 import numpy as np
 
@@ -27,6 +28,7 @@ class Path:
     errors: list[float]
     best: LowRank
     best_alpha: float
+    ending: Literal["flat", "budget", "sufficed"]
 
     def as_arrays(self, units: Units) -> dict[str, Array]:
         """The attribute ``path_``. Errors stay in the unit that the judge gave them."""
@@ -50,10 +52,12 @@ def walk_path(
     error: Callable[[LowRank], float],
     ratio: float = 0.6,
     rank_budget: int | None = None,
+    suffices: Callable[[LowRank, float, list[float]], bool] | None = None,
 ) -> Path:
     """Lower the penalty by ``ratio`` a step, until the held-out ``error`` has stopped falling.
 
-    The path also ends before its rank reaches ``rank_budget``.
+    The path also ends before its rank reaches ``rank_budget``, or at a best fit so far of which
+    ``suffices(matrix, alpha, errors)`` is true.
     """
     alpha = best_alpha = highest = largest_alpha(run, misfit)
     best = matrix = misfit.zero()
@@ -65,8 +69,10 @@ def walk_path(
         budget = min(problem.rank_limit, rank_budget or problem.rank_limit)
         result = _try_penalty(run, problem, matrix, budget, error, least)
         if rank_budget and result.rank_capped and result.matrix.rank >= budget:
-            if best.rank or step > 0.9 or error(result.matrix) >= least:
+            if error(result.matrix) >= least:
                 break
+            if best.rank or step > 0.9:
+                return Path(alphas, bounds, ranks, errors, best, best_alpha, "budget")
             alpha, step = alphas[-1], step**0.5  # there is signal: try to reach it more gently
             continue
         matrix = result.matrix
@@ -78,12 +84,34 @@ def walk_path(
         step = ratio**2 if errors[-1] < step**1.5 * errors[-2] else ratio
         if errors[-1] < (1 - GAIN) * least:
             best, best_alpha, least = matrix, alpha, errors[-1]
+            if suffices and suffices(best, alpha, errors):
+                return Path(alphas, bounds, ranks, errors, best, alpha, "sufficed")
             continue
         # A few wild values can take up the first directions, and hold the error flat for a while.
         early_plateau = least > 0.9 * errors[0] and errors[-1] < 1.1 * least
         if not early_plateau or matrix.rank >= min(best.rank + 8, problem.rank_limit):
             break
-    return Path(alphas, bounds, ranks, errors, best, best_alpha)
+    return Path(alphas, bounds, ranks, errors, best, best_alpha, "flat")
+
+
+def continue_at_rank(
+    run: Run, misfit: Misfit, error: Callable[[LowRank], float], path: Path, rank: int
+) -> tuple[LowRank, float]:
+    """Go on where the rank budget ended a path, at a fixed rank: the best fit, and its penalty."""
+    best, alpha, least = path.best, path.best_alpha, np.inf
+    while alpha > LOWEST * path.alphas[0]:
+        matrix = fit_at_rank(run, misfit, alpha / 2, rank, best)
+        if (reached := error(matrix)) >= (1 - GAIN) * least:
+            break
+        best, alpha, least = matrix, alpha / 2, reached
+    return best, alpha
+
+
+def fit_at_rank(run: Run, misfit: Misfit, alpha: float, rank: int, start: LowRank) -> LowRank:
+    """A rough minimum of the penalised loss among matrices of at most this rank."""
+    problem = run.problem(misfit, TracePenalty(alpha))
+    capped = replace(problem, max_rank=min(rank, problem.rank_limit))
+    return run.trial(capped, start, tol=0.0, max_iter=2).matrix
 
 
 def _try_penalty(
