@@ -11,7 +11,10 @@ from .._solvers.arrays import Array
 from .._solvers.dense import residual_of, row_blocks
 from .._solvers.subspace import SPARE
 from .._solvers.tables import LocalTable, Table
-from .regression import Regression, alignment, inliers_of, rejections
+from .regression import Regression, alignment, rejections, widened
+from .sampling import entries_at
+
+SAMPLED_ROWS = 256
 
 
 def improve_columns(
@@ -23,7 +26,8 @@ def improve_columns(
     task = partial(_of_inliers, start=start, cutoff=cutoff)
     grams, sides, margins = table.total(task, regression.basis)
     if (few := margins < len(regression.ridge)).any():  # these columns get a wider cutoff
-        task = partial(task, start=start[few], widened=few)
+        cutoffs = _sampled_cutoffs(table, regression.basis, start, cutoff, few)
+        task = partial(_of_inliers, start=start[few], cutoff=cutoffs, columns=few)
         grams[few], sides[few], _ = table.total(task, regression.basis)
     columns = start + _solve(grams, sides - start * regression.ridge, regression.ridge)
     return _untrapped(table, regression, columns, cutoff) if thorough else columns
@@ -54,13 +58,22 @@ def _rejections(rows: Array, basis: Array, columns: Array, cutoff: float) -> tup
     return rejections(residual_of(rows.T, columns @ basis.T), basis, cutoff)
 
 
+def _sampled_cutoffs(table: Table, basis: Array, start: Array, cutoff: float, few: Array) -> Array:
+    """`widened` for these columns, judged on a sample of the rows."""
+    height, width = table.shape
+    rows = np.sort(np.random.default_rng(0).choice(height, min(height, SAMPLED_ROWS), False))
+    sample = entries_at(table, (width * rows[:, None] + np.flatnonzero(few)).ravel())
+    sizes = np.abs(sample.reshape(len(rows), -1).T - start[few] @ basis[rows].T)
+    return widened(sizes, cutoff, basis.shape[1] * len(rows) // height)
+
+
 def _of_inliers(
-    rows: Array, basis: Array, start: Array, cutoff: float, widened: Array | None = None
+    rows: Array, basis: Array, start: Array, cutoff: Array | float, columns: Array | None = None
 ) -> tuple[Array, Array, Array]:
     """The normal equations, and by how many each column's inliers outnumber its outliers."""
-    residual = (rows if widened is None else rows[:, widened]) - basis @ start.T
+    residual = (rows if columns is None else rows[:, columns]) - basis @ start.T
     sizes = np.abs(residual)
-    inliers = sizes <= cutoff if widened is None else inliers_of(sizes.T, cutoff, basis.shape[1]).T
+    inliers = sizes <= cutoff
     margins = inliers.sum(axis=0) - (sizes > cutoff).sum(axis=0)
     return *_of_observed(np.where(inliers, residual, np.nan), basis), margins
 

@@ -26,14 +26,17 @@ def inliers_of(sizes: Array, cutoff: float, rank: int) -> Array:
     inliers = sizes <= cutoff
     few = np.flatnonzero(2 * inliers.sum(axis=1, dtype=np.int32) < sizes.shape[1] + rank)
     if len(few):
-        ordered = np.sort(sizes[few], axis=1)
-        last = np.maximum((ordered == ordered).sum(axis=1) - 1, 0)
-        each = np.arange(len(few))
-        enough = ordered[each, np.minimum((last + rank) // 2, last)]
-        widened = np.minimum(2 * enough, 6 * ordered[each, last // 2])
-        widened = np.where(enough <= cutoff, cutoff, np.fmax(widened, cutoff))
-        inliers[few] = sizes[few] <= widened[:, None]
+        inliers[few] = sizes[few] <= widened(sizes[few], cutoff, rank)[:, None]
     return inliers
+
+
+def widened(sizes: Array, cutoff: float, rank: int) -> Array:
+    """For each row, a cutoff that leaves ``rank`` more inliers than outliers, if one is near."""
+    ordered, each = np.sort(sizes, axis=1), np.arange(len(sizes))
+    last = np.maximum((ordered == ordered).sum(axis=1) - 1, 0)
+    enough = ordered[each, np.minimum((last + rank) // 2, last)]
+    wider = np.minimum(2 * enough, 6 * ordered[each, last // 2])
+    return np.where(enough <= cutoff, cutoff, np.fmax(wider, cutoff))
 
 
 def rejections(residual: Array, basis: Array, cutoff: float) -> tuple[Array, Array]:

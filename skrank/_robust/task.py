@@ -199,6 +199,9 @@ class Task:
     def _penalty_like(self, threshold: float, matrix: LowRank) -> SparseBlock:
         """The penalty on S that starts to take the residual of ``matrix`` at this threshold."""
         spec = self.spec
+        # A penalty on the entries of L adds its own size to the residuals, which are no errors.
+        group = self.table.shape[spec.norm.axis] if isinstance(spec.norm, GroupNorm) else 1
+        threshold += spec.entry_alpha * np.sqrt(group)
         if spec.elastic:
             l1, l2 = spec.elastic
             return spec.penalised(threshold / l1 if l1 else 1 / l2)

@@ -70,7 +70,7 @@ class RemoteTable(Table):
     """On Dask workers. Each call of `total` is one round trip."""
 
     def __init__(self, blocks: Blocks, heights: tuple[int, ...], width: int) -> None:
-        self.blocks, self.heights, self.shape = blocks, heights, (sum(heights), width)
+        self.blocks, self.shape = blocks, (sum(heights), width)
         ends = np.cumsum(heights).tolist()
         self._parts = [slice(end - height, end) for end, height in zip(ends, heights, strict=True)]
 

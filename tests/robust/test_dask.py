@@ -53,6 +53,7 @@ def test_default_fit_on_workers(client):
         (X + 100, {"center": True}),
         (X.T + 100, {"center": True}),
         (np.ma.array(np.nan_to_num(X, nan=1e9).astype("float32"), mask=np.isnan(X)), {}),
+        (X + np.random.default_rng(2).normal(size=X.shape) * (np.arange(70) < 9), {}),
         (X, {"alpha": 4.0}),
         (X, {"sparse_alpha": 0.3}),
         (X, {"trace_bound": 300.0, "sparse_alpha": 0.3}),

@@ -184,6 +184,11 @@ def test_memory_stays_within_four_times_the_input(shape):
     assert peak < 4 * data.nbytes
 
 
+def test_a_matrix_too_large_for_memory_is_refused():
+    with pytest.raises(MemoryError, match="GB.*Dask"):
+        RobustPCA().fit(np.broadcast_to(np.uint8(1), (2_000_000, 1_000_000)))
+
+
 @pytest.mark.parametrize(
     "options, data, message",
     [

@@ -168,6 +168,16 @@ def test_entry_alpha_makes_the_component_sparse():
     assert np.abs(sparse.components_[0, 6:]).max() < 1e-3 < np.abs(plain.components_[0, 6:]).max()
 
 
+@pytest.mark.parametrize("loss", ["squared", "absolute"])
+def test_entry_alpha_with_automatic_bounds(loss):
+    rng, low_rank = np.random.default_rng(0), np.outer(np.arange(60) < 30, np.arange(40) < 20) * 2.0
+    X = low_rank + rng.normal(0, 0.1, low_rank.shape) + 9 * (rng.random(low_rank.shape) < 0.02)
+    plain = RobustPCA(loss=loss, refit=False).fit(X)
+    sparse = RobustPCA(loss=loss, entry_alpha=0.1).fit(X)
+    assert sparse.rank_ == 1 and error(sparse.low_rank_, low_rank) < 0.2
+    assert np.abs(sparse.low_rank_[30:]).sum() < 0.8 * np.abs(plain.low_rank_[30:]).sum()
+
+
 def test_a_repeat_from_the_chosen_bounds():
     X = make_low_rank_plus_sparse(100, 60, rank=3, noise=0.1).X
     first = RobustPCA().fit(X)
