@@ -63,7 +63,8 @@ def test_low_rank_completion():
 def test_ratings_are_distinct_and_true_at_any_density(n_users, n_items, density):
     count = max(round(density * n_users * n_items), n_users)
     data = make_ratings(n_users, n_items, count, rank=1, noise=0)
-    users, items = data.X.tocoo().coords
+    entries = data.X.tocoo()
+    users, items = entries.row, entries.col
     assert len(users) == count
     assert (np.diff(users * n_items + items) > 0).all()
     truth = data.user_factors @ data.item_factors.T + data.user_offsets[:, None] + data.item_offsets

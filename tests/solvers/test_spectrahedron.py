@@ -160,7 +160,8 @@ def test_ablations_leave_out_their_step(switch):
 def test_a_slack_bound_gives_least_squares(solver):
     X = np.random.default_rng(0).standard_normal((60, 3))
     y = X**2 @ [3, 2, 1] + np.random.default_rng(1).standard_normal(60)
-    best = np.linalg.lstsq((X[:, :, None] * X[:, None]).reshape(60, 9), y)[0].reshape(3, 3)
+    lifted = (X[:, :, None] * X[:, None]).reshape(60, 9)
+    best = np.linalg.lstsq(lifted, y, rcond=None)[0].reshape(3, 3)
     result = fit(quadratic(X, y), 20.0, solver, 1e-9, 1000)
     assert result.converged
     np.testing.assert_allclose(result.matrix.dense(), best, atol=1e-6)
