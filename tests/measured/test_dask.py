@@ -33,25 +33,6 @@ def watch(monkeypatch, observer):
         monkeypatch.setattr(Blocks, name, watched(getattr(Blocks, name)))
 
 
-def test_a_default_fit_survives_the_loss_of_a_worker(client, monkeypatch):
-    X = da.random.default_rng(0).standard_normal((300, 4), chunks=(150, 4))
-    y = (X[:, 0] + X[:, 1]) ** 2 + 0.1 * da.sin(99 * X[:, 2])
-    local, answers = RankOnePhaseRecovery().fit(*dask.compute(X, y)), []
-
-    def lose_a_worker(answer):
-        answers.append(answer)
-        if len(answers) == 40:
-            holders = [worker for worker, keys in client.has_what().items() if keys]
-            assert list(client.restart_workers(holders[:1]).values()) == ["OK"]
-
-    watch(monkeypatch, lose_a_worker)
-    remote = RankOnePhaseRecovery().fit(X, y)
-    assert len(answers) > 60
-    assert remote.objective_ == pytest.approx(local.objective_, rel=1e-6)
-    assert error(remote.signal_, local.signal_) < 1e-6
-    assert b"dask" not in pickle.dumps(remote)
-
-
 def test_a_numeric_bound_with_other_chunks():
     X, y, _ = phase_problem(6, 60, complex_valued=True, noise=0.1)
     remote = RankOnePhaseRecovery(trace_bound=8.0)
@@ -111,3 +92,23 @@ def test_what_needs_the_data_in_memory():
         RankOnePhaseRecovery(solver="fw").fit(da.from_array(X), y)
     with pytest.raises(ValueError, match="inconsistent with the 120 rows"):
         RankOnePhaseRecovery().fit(da.from_array(X), y[1:])
+
+
+# Last, since the cluster then stays up until the module ends.
+def test_a_default_fit_survives_the_loss_of_a_worker(client, monkeypatch):
+    X = da.random.default_rng(0).standard_normal((300, 4), chunks=(150, 4))
+    y = (X[:, 0] + X[:, 1]) ** 2 + 0.1 * da.sin(99 * X[:, 2])
+    local, answers = RankOnePhaseRecovery().fit(*dask.compute(X, y)), []
+
+    def lose_a_worker(answer):
+        answers.append(answer)
+        if len(answers) == 40:
+            holders = [worker for worker, keys in client.has_what().items() if keys]
+            assert list(client.restart_workers(holders[:1]).values()) == ["OK"]
+
+    watch(monkeypatch, lose_a_worker)
+    remote = RankOnePhaseRecovery().fit(X, y)
+    assert len(answers) > 60
+    assert remote.objective_ == pytest.approx(local.objective_, rel=1e-6)
+    assert error(remote.signal_, local.signal_) < 1e-6
+    assert b"dask" not in pickle.dumps(remote)
