@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import scipy.sparse
+import sklearn
 from sklearn.utils.estimator_checks import check_estimator
 
 from skrank import TraceNormRecommender
@@ -37,6 +38,8 @@ def failures(estimator):
     results = check_estimator(estimator, on_fail=None)
     assert sum(result["status"] == "passed" for result in results) > 20
     errors = {r["check_name"]: r["exception"] for r in results if r["status"] == "failed"}
+    if sklearn.__version__ == "1.6.0":  # it crashes on its own integer data, before it calls fit
+        errors.pop("check_positive_only_tag_during_fit", None)
     return {name: f"{error} {error.__cause__}" for name, error in errors.items()}
 
 

@@ -144,7 +144,7 @@ def test_path_keeps_to_its_rank_budget_when_memory_caps_the_rank_too(monkeypatch
 @pytest.mark.filterwarnings("ignore:No values in column")
 def test_refit_goes_on_at_a_fixed_rank_where_the_budget_ends_the_path(monkeypatch):
     data = make_ratings(3000, 1500, 30_000, rank=10)
-    rows, columns = np.random.default_rng(0).permuted(data.X.tocoo().coords, axis=1)
+    rows, columns = np.random.default_rng(0).permuted(data.X.nonzero(), axis=1)
     truth = data.mean + data.user_offsets[rows] + data.item_offsets[columns]
     truth += np.einsum("ek,ek->e", data.user_factors[rows], data.item_factors[columns])
     monkeypatch.setattr("skrank._entries.fit.FREE_FACTORS", 0)

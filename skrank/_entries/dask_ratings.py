@@ -55,12 +55,11 @@ def regroup(X: Any, y: Any, sample_weight: Any) -> tuple[Array, Array, RemoteObs
 
 def predict_lazily(predict: Callable[[Any], Array], X: Any) -> Any:
     """A Dask series with the index of the frame ``X``, or a Dask array for an array."""
-    import dask
-
-    shared = dask.delayed(predict, traverse=False, pure=False)
     if hasattr(X, "columns"):
-        return X.map_partitions(_predict_frame, shared, meta=(None, float))
-    return X.rechunk({1: 2}).map_blocks(_predict_rows, shared, drop_axis=1, meta=np.zeros(0))
+        return X.map_partitions(partial(_predict_frame, predict), meta=(None, float))
+    return X.rechunk({1: 2}).map_blocks(
+        partial(_predict_rows, predict), drop_axis=1, meta=np.zeros(0)
+    )
 
 
 def r2_score(predict: Callable[[Any], Array], X: Any, y: Any, sample_weight: Any) -> float:
@@ -172,14 +171,14 @@ def _lay_out(pieces: list[Any], shape: tuple[int, int]) -> Observations:
     return Observations.from_triples(shape, *arrays)
 
 
-def _predict_rows(X: Any, predict: Callable[[Any], Array]) -> Array:
+def _predict_rows(predict: Callable[[Any], Array], X: Any) -> Array:
     return predict(X) if len(X) else np.zeros(0)
 
 
-def _predict_frame(X: Any, predict: Callable[[Any], Array]) -> Any:
+def _predict_frame(predict: Callable[[Any], Array], X: Any) -> Any:
     import pandas as pd
 
-    return pd.Series(_predict_rows(X, predict), X.index)
+    return pd.Series(_predict_rows(predict, X), X.index)
 
 
 def _squares(predict: Callable[[Any], Array], partition: tuple[Any, ...]) -> tuple[float, ...]:

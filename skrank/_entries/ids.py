@@ -110,6 +110,8 @@ def number_ids(ids: Array) -> tuple[Array, Array]:
 
 def locate_ids(ids: Array, known: Array) -> Array:
     """The position of each id among the ``known``, or -1."""
+    if known.dtype.kind == "M" and ids.dtype == object and set(map(type, ids)) == {np.datetime64}:
+        ids = np.array(ids.tolist())  # in older NumPy, equal dates of two types hash apart
     kinds = {ids.dtype.kind, known.dtype.kind}
     if (len(kinds) == 1 and kinds != {"O"}) or kinds == {"i", "f"}:
         positions = np.minimum(np.searchsorted(known, ids), len(known) - 1)
