@@ -20,17 +20,12 @@ SAMPLED_ROWS = 256
 def improve_columns(
     table: Table, regression: Regression, start: Array, cutoff: float, thorough: bool
 ) -> Array:
-    """`Regression.improved` for the columns."""
+    """`Regression.improved` for the columns. If ``thorough``, trapped ones start afresh."""
     if isinstance(table, LocalTable):
-        return regression.improved(table.array.T, start, cutoff, thorough)
-    task = partial(_of_inliers, start=start, cutoff=cutoff)
-    grams, sides, margins = table.total(task, regression.basis)
-    if (few := margins < len(regression.ridge)).any():  # these columns get a wider cutoff
-        cutoffs = _sampled_cutoffs(table, regression.basis, start, cutoff, few)
-        task = partial(_of_inliers, start=start[few], cutoff=cutoffs, columns=few)
-        grams[few], sides[few], _ = table.total(task, regression.basis)
-    columns = start + _solve(grams, sides - start * regression.ridge, regression.ridge)
-    return _untrapped(table, regression, columns, cutoff) if thorough else columns
+        columns, limit = regression.improved(table.array.T, start, cutoff, False), len(start)
+    else:  # no more columns may travel than a subspace iteration returns
+        columns, limit = _step(table, regression, start, cutoff), len(regression.ridge) + SPARE
+    return _untrapped(table, regression, columns, cutoff, limit) if thorough else columns
 
 
 def fit_columns(table: Table, regression: Regression, kept: Array) -> Array:
@@ -43,11 +38,23 @@ def fit_columns(table: Table, regression: Regression, kept: Array) -> Array:
     return _solve(grams, sides, regression.ridge)
 
 
-def _untrapped(table: Table, regression: Regression, columns: Array, cutoff: float) -> Array:
-    """Fetch and refit the columns that rejected their signal: no more than a basis is wide."""
+def _step(table: Table, regression: Regression, start: Array, cutoff: float) -> Array:
+    task = partial(_of_inliers, start=start, cutoff=cutoff)
+    grams, sides, margins = table.total(task, regression.basis)
+    if (few := margins < len(regression.ridge)).any():  # these columns get a wider cutoff
+        cutoffs = _sampled_cutoffs(table, regression.basis, start, cutoff, few)
+        task = partial(_of_inliers, start=start[few], cutoff=cutoffs, columns=few)
+        grams[few], sides[few], _ = table.total(task, regression.basis)
+    return start + _solve(grams, sides - start * regression.ridge, regression.ridge)
+
+
+def _untrapped(
+    table: Table, regression: Regression, columns: Array, cutoff: float, limit: int
+) -> Array:
+    """Fetch and refit up to ``limit`` columns that have rejected their signal."""
     task = partial(_rejections, columns=columns, cutoff=cutoff)
     scores = alignment(*table.total(task, regression.basis))
-    worst = np.argsort(-scores)[: min(np.sum(scores > 1), len(regression.ridge) + SPARE)]
+    worst = np.argsort(-scores)[: min(np.sum(scores > 1), limit)]
     if len(worst):
         fetched = table.map_rows(partial(np.take, indices=worst, axis=1))
         columns[worst] = regression.without_outliers(fetched.T, cutoff, columns[worst])
@@ -55,7 +62,12 @@ def _untrapped(table: Table, regression: Regression, columns: Array, cutoff: flo
 
 
 def _rejections(rows: Array, basis: Array, columns: Array, cutoff: float) -> tuple[Array, Array]:
-    return rejections(residual_of(rows.T, columns @ basis.T), basis, cutoff)
+    coordinates, counts = np.zeros(columns.shape), np.zeros(len(columns))
+    for part in row_blocks(slice(0, len(rows)), len(columns)):
+        residual = residual_of(rows[part], basis[part] @ columns.T)
+        some, count = rejections(residual.T, basis[part], cutoff)
+        coordinates, counts = coordinates + some, counts + count
+    return coordinates, counts
 
 
 def _sampled_cutoffs(table: Table, basis: Array, start: Array, cutoff: float, few: Array) -> Array:

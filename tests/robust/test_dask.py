@@ -37,14 +37,6 @@ def assert_alike(remote, local):
         assert np.linalg.norm(found - expected) < 1e-3 * np.linalg.norm(expected - expected.mean())
 
 
-def test_default_fit_on_workers(client):
-    remote = RobustPCA().fit(split(X).persist())
-    assert_alike(remote, RobustPCA().fit(X))
-    saved = pickle.dumps(remote)
-    assert b"dask" not in saved and len(saved) < X.nbytes / 4
-    np.testing.assert_allclose(pickle.loads(saved).transform(X), remote.transform(X))
-
-
 @pytest.mark.parametrize(
     "table, options",
     [
@@ -119,7 +111,9 @@ def test_a_path_keeps_its_lazy_parts(in_process):
 
 def test_a_frame_keeps_its_names(in_process):
     frame = pd.DataFrame(X).add_prefix("x").assign(x3=np.nan)
-    remote = pytest.importorskip("dask.dataframe").from_pandas(frame, npartitions=3)
+    remote = pytest.importorskip("dask.dataframe", exc_type=ImportError).from_pandas(
+        frame, npartitions=3
+    )
     with pytest.warns(UserWarning, match="'x3'") as caught:
         model = RobustPCA().fit(remote)
     assert caught[0].filename == __file__ and model.rank_ == 3
@@ -157,3 +151,11 @@ def test_what_needs_the_data_in_memory(options):
 def test_bad_input_is_named(in_process, table, message):
     with pytest.raises(ValueError, match=message):
         RobustPCA().fit(table)
+
+
+def test_default_fit_on_workers(client):
+    remote = RobustPCA().fit(split(X).persist())
+    assert_alike(remote, RobustPCA().fit(X))
+    saved = pickle.dumps(remote)
+    assert b"dask" not in saved and len(saved) < X.nbytes / 4
+    np.testing.assert_allclose(pickle.loads(saved).transform(X), remote.transform(X))
