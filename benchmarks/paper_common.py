@@ -30,8 +30,9 @@ def direction_error(found, signal):
 
 
 def error_curve(model, optimum, unit):
-    """The excess objective at each iteration, but for the last, which is tidied on exit."""
-    return np.maximum((model.history_["objective"][:-1] - optimum) / unit, ROUNDING)
+    """The excess objective at each iteration, but for the tidied end of a fit cut short."""
+    objective = model.history_["objective"][: model.max_iter - 1]
+    return np.maximum((objective - optimum) / unit, ROUNDING)
 
 
 def mean_curve(curves):

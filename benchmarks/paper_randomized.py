@@ -50,7 +50,7 @@ def run(setting, rank, seed, solvers):
         step = "fixed" if solver == "block_fw" else "line_search"
         model = HuberMatrixSensing(solver=solver, step=step, tol=tol, **problem, **limits)
         error = error_curve(model.fit(data.X, data.y), best.objective_, unit)
-        kinds, seconds = model.history_["step"][:-1], model.history_["time"][:-1]
+        kinds, seconds = (model.history_[column][: len(error)] for column in ("step", "time"))
         updates = np.select([kinds == "block_fw", kinds == "pairwise"], [best.rank_, 2], 1)
         iterations = np.arange(1, len(error) + 1)
         yield solver, Trace(error, iterations, updates.cumsum(), seconds, best.rank_)
