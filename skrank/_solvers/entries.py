@@ -34,11 +34,12 @@ class Entries(Measurement):
         self.indices = _read_only(indices.astype(np.int32, copy=False))
 
     def measure(self, matrix: LowRank) -> Array:
-        out = np.zeros(len(self.indices))
-        if matrix.rank:
-            left, right = padded(matrix.left * matrix.values), padded(matrix.right)
-            self.run(kernels.sample, matrix.rank, lambda: (left, right, out))
-        return out
+        return self.residual(matrix, _NO_VALUES) if matrix.rank else np.zeros(len(self.indices))
+
+    def residual(self, matrix: LowRank, targets: Array) -> Array:
+        factors = padded(matrix.left * matrix.values), padded(matrix.right)
+        arguments = _read_only(targets), *factors, np.empty(len(self.indices))
+        return self.run(kernels.sample, matrix.rank, lambda: arguments)[1]
 
     def adjoint(self, slope: Array) -> LinearMap:
         return SparseMap(self, slope)

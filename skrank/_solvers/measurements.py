@@ -26,6 +26,11 @@ class Measurement(ABC):
     def adjoint(self, slope: Array) -> LinearMap:
         """``Σ slopeᵢ·Aᵢ``, or its Hermitian part."""
 
+    def residual(self, matrix: LowRank, targets: Array) -> Array:
+        residual = self.measure(matrix)
+        residual -= targets  # in place: on large data this array is most of the memory
+        return residual
+
     def measure_sparse(self, sparse: Array) -> Array:
         """The measurements of a sparse block. By default it corrupts them directly."""
         return sparse

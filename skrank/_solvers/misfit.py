@@ -93,11 +93,10 @@ class ArrayMisfit(Misfit):
         return sample_of(self.measurement.measure(matrix)) - sample_of(self.targets)
 
     def evaluate(self, matrix: LowRank) -> Evaluation:
-        measured = self.measurement.measure(matrix)
         if not self.loss.quadratic:
+            measured = self.measurement.measure(matrix)
             return self.evaluate_measured(measured, self.slope(measured))
-        measured -= self.targets  # in place: on large data this array is most of the memory
-        value, slope = self.loss.value_and_slope(measured)
+        value, slope = self.loss.value_and_slope(self.measurement.residual(matrix, self.targets))
         tally = Tally(value, -inner(slope, self.targets), 2 * value)
         return Evaluation(self.measurement.adjoint(slope), tally)
 

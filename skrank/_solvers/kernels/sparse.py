@@ -71,15 +71,25 @@ def squared_loss_gradient(
 
 @kernel
 def sample(
-    start: int, stop: int, indptr: Array, indices: Array, left: Array, right: Array, out: Array
+    start: int,
+    stop: int,
+    indptr: Array,
+    indices: Array,
+    targets: Array,
+    left: Array,
+    right: Array,
+    out: Array,
 ) -> None:
-    """The entries of ``left @ right.T`` on the pattern."""
+    """The entries of ``left @ right.T`` on the pattern, less the targets if there are any."""
     for row in range(start, stop):
         last = indptr[row + 1]
         for k in range(indptr[row], last, GROUP):
             fitted = dot_group(left, row, right, _columns(indices, k, last))
             for lane in range(GROUP):
                 out[np.uint64(min(k + lane, last - 1))] = fitted[lane]
+        if len(targets):
+            for entry in range(np.uint64(indptr[row]), np.uint64(last)):
+                out[entry] -= targets[entry]
 
 
 @kernel
