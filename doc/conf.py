@@ -21,7 +21,6 @@ numpydoc_show_class_members = False
 sphinx_gallery_conf = {
     "examples_dirs": "../examples",
     "gallery_dirs": "auto_examples",
-    "ignore_pattern": r"(^|[/\\])(?!plot_)[^/\\]*\.py$",  # the others need a download or arguments
     "abort_on_example_error": True,
     "download_all_examples": False,
 }

@@ -1,7 +1,11 @@
-"""Recover a matrix from measurements that stay on Dask workers.
+"""
+Measurements on a cluster
+=========================
 
-Usage: python examples/dask_cluster.py [SCHEDULER_ADDRESS]
-Without an address it starts two worker processes on this machine.
+Recover a matrix from measurements that stay on Dask workers.
+
+Usage: ``python examples/dask_cluster.py [SCHEDULER_ADDRESS]``. Without an address it starts two
+worker processes on this machine.
 """
 
 import sys

@@ -1,8 +1,12 @@
-"""Reproduce the MovieLens 100K table of Garber's paper on low-rank projections.
+"""
+Convex optima on MovieLens
+==========================
 
-Usage: python examples/movielens.py PATH, where PATH is the data set's ``u.data``.
-The paper is "On the Convergence of Projected-Gradient Methods with Low-Rank Projections for Smooth
-Convex Minimization over Trace-Norm Balls and Related Problems"; the data are GroupLens's.
+Reproduce Table 2 of Garber, "On the Convergence of Projected-Gradient Methods with Low-Rank
+Projections for Smooth Convex Minimization over Trace-Norm Balls and Related Problems".
+
+Usage: ``python examples/movielens.py PATH``, where PATH is the ``u.data`` of GroupLens's
+MovieLens 100K.
 """
 
 import sys

@@ -16,6 +16,7 @@ from sklearn.pipeline import Pipeline
 from sklearn.preprocessing import StandardScaler
 
 from skrank import TraceNormMatrixCompletion
+from skrank.plot import PathDisplay
 
 complete, y = load_breast_cancer(return_X_y=True)
 hidden = np.random.default_rng(0).random(complete.shape) < 0.3
@@ -45,16 +46,13 @@ for rank in np.argsort(search.cv_results_["rank_test_score"]):
 # Alone, the imputer lowers its penalty until the error on held-out cells stops falling.
 
 imputer = TraceNormMatrixCompletion().fit(X)
-path = imputer.path_
 figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3.8), layout="constrained")
-left.semilogx(path["alpha"], path["error"], "o-")
-left.axvline(path["alpha"][path["chosen"]][0], color="gray", linestyle=":", label="chosen")
-left.set(xlabel="penalty α", ylabel="held-out squared error", title="The automatic path")
-left.legend()
+PathDisplay.from_estimator(imputer, ax=left)
+left.set(ylabel="Held-out squared error", title="The automatic path")
 
 scaler = StandardScaler().fit(complete)
 truth, filled = scaler.transform(complete), scaler.transform(imputer.transform(X))
 right.plot(truth[hidden], filled[hidden], ".", markersize=2, alpha=0.4)
 right.axline((0, 0), slope=1, color="gray", linewidth=1)
-right.set(xlabel="true value", ylabel="filled value", title="Hidden cells, standardised")
+right.set(xlabel="True value", ylabel="Filled value", title="Hidden cells, standardised")
 plt.show()

@@ -1,4 +1,9 @@
-"""Fill holes in scikit-learn's breast cancer table, and compare with mean imputation."""
+"""
+Quickstart
+==========
+
+Fill holes in scikit-learn's breast cancer table, and compare with mean imputation.
+"""
 
 import numpy as np
 from sklearn.datasets import load_breast_cancer

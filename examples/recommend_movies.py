@@ -1,6 +1,11 @@
-"""Predict MovieLens 100K ratings and recommend films, at default settings.
+"""
+Recommending films
+==================
 
-python examples/recommend_movies.py PATH/u.data
+Predict ratings and recommend films, at default settings.
+
+Usage: ``python examples/recommend_movies.py PATH``, where PATH is the ``u.data`` of GroupLens's
+MovieLens 100K.
 """
 
 import sys

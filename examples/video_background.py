@@ -1,6 +1,10 @@
-"""Separate the background of a video from the people who walk through it.
+"""
+The background of a video
+=========================
 
-Usage: python examples/video_background.py PATH [PICTURE], where PATH is a video from a still
+Separate what stays from the people who walk through it.
+
+Usage: ``python examples/video_background.py PATH [PICTURE]``, where PATH is a video from a still
 camera, such as OpenCV's sample ``vtest.avi``. It needs opencv-python and Matplotlib, and saves one
 frame's parts as PICTURE (by default, background.png).
 """
@@ -30,9 +34,8 @@ X = np.array(frames)  # one frame a row
 
 start = time.perf_counter()
 model = RobustPCA().fit(X)
-print(
-    f"{len(X)} frames in {time.perf_counter() - start:.1f} s; the background has rank {model.rank_}"
-)
+seconds = time.perf_counter() - start
+print(f"{len(X)} frames in {seconds:.1f} s; the background has rank {model.rank_}")
 
 # A pixel far from its median over time is hidden by someone: the background should not follow it.
 median = np.median(X, axis=0)
