@@ -93,14 +93,14 @@ class TraceNormEstimator(CallbackSupport, BaseEstimator):
         matrix = result.matrix
         left = None if matrix.hermitian else matrix.left
         self._convex_factors: Any = left, matrix.values * units.matrix, matrix.right
-        self.objective_ = result.objective * units.objective
-        self.dual_gap_ = result.gap * units.objective
-        self.converged_ = result.converged
+        self.objective_ = float(result.objective * units.objective)
+        self.dual_gap_ = float(result.gap * units.objective)
+        self.converged_ = bool(result.converged)
         self.n_iter_ = len(result.history["objective"])
-        self.trace_bound_ = result.trace_bound * units.matrix
-        self.alpha_ = result.alpha * units.gradient
+        self.trace_bound_ = float(result.trace_bound * units.matrix)
+        self.alpha_ = float(result.alpha * units.gradient)
         self.convex_rank_ = matrix.rank
-        self.eigengap_ = result.eigengap * units.gradient
+        self.eigengap_ = float(result.eigengap * units.gradient)
         self.history_ = dict(result.history)
         for name in ("objective", "dual_gap"):
             self.history_[name] = self.history_[name] * units.objective

@@ -26,6 +26,13 @@ class Units:
     matrix: float = 1.0
     objective: float = 1.0
 
+    def __post_init__(self) -> None:
+        if not (1e-290 < self.matrix < 1e290 and 1e-290 < self.objective < 1e290):
+            raise ValueError(
+                "The data are so large or so small that the objective, a sum of squares, cannot be "
+                "held in float64. Rescale them, to within about 1e-140 to 1e140."
+            )
+
     @property
     def gradient(self) -> float:
         return self.objective / self.matrix

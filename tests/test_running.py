@@ -122,3 +122,20 @@ def test_the_rank_stops_where_memory_would_end(monkeypatch):
 def test_importing_loads_nothing_heavy():
     program = "import sys, skrank; print({'numba', 'dask', 'matplotlib'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", program], text=True).strip() == "set()"
+
+
+@pytest.mark.parametrize("scale", [1e-200, 1e200])
+@pytest.mark.parametrize("name", ["recommender", "robust pca", "phase", "sensing"])
+def test_an_objective_beyond_float64_is_refused(name, scale):
+    model, (*others, values) = problems()[name]
+    with pytest.raises(ValueError, match="Rescale"):
+        model.fit(*others, scale * values)
+
+
+@pytest.mark.parametrize("name", problems())
+def test_the_figures_of_a_fit_are_built_in_types(name):
+    model, data = problems()[name]
+    fitted = vars(model.fit(*data))
+    figures = ["objective_", "dual_gap_", "trace_bound_", "alpha_", "eigengap_"]
+    assert {type(fitted[figure]) for figure in figures} == {float}
+    assert fitted["converged_"] is True

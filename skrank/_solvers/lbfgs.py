@@ -34,7 +34,8 @@ class _InverseHessian:
             move = _single(move, np.sqrt(1 / curvature / self._unit))  # so that move @ change = 1
             change = _single(change, np.sqrt(self._unit / curvature))
             weight = float(sdot(change, self._inverse * change))
-        if 1e-20 < weight < 1e20:
+            length = float(sdot(move, move))
+        if 1e-20 < weight < 1e20 and length < 1e30:
             self._pairs.append((move, change))
             self._scale = 1 / weight
 
