@@ -19,7 +19,7 @@ from ._solvers.driver import Result
 from ._solvers.low_rank import LowRank
 from ._solvers.sparse_blocks import L1, BoundedBlock, SparseBlock
 
-LARGE = 2000
+LONG_SIGNAL = 2000  # beyond which the automatic bound is set by cost
 SEARCH_RANK = 3  # spare ranks let the pilot out of a local minimum
 
 
@@ -39,7 +39,8 @@ class RankOnePhaseRecovery(MeasurementRegressor):
     refit : bool or "auto", default="auto"
         End with an unconstrained rank-one fit. "auto": only if the bound was automatic.
     measurement : {"quadratic", "bilinear"}, default="quadratic"
-        With "bilinear", X is ``[A | B]`` and ``yᵢ = aᵢᵀ W bᵢ``.
+        With "bilinear", X is ``[A | B]`` and ``yᵢ = aᵢᵀ W bᵢ``; for complex X,
+        ``y ≈ ((A @ x) * (B @ x).conj()).real``.
     loss : {"squared", "huber", "absolute"}, default="squared"
         The last two resist gross errors in y.
     huber_threshold : float or "auto", default="auto"
@@ -74,11 +75,13 @@ class RankOnePhaseRecovery(MeasurementRegressor):
     signal_ : ndarray of shape (n,)
         The signal, with its largest entry real and positive.
     eigengap_bound_ : float
-        Above 0, it proves that the convex optimum is unique and of rank one. It is not above 0
-        without noise, and NaN for the absolute loss.
+        Above 0, it proves that the convex optimum is unique and of rank one; with ``alpha``, that
+        every optimum is a multiple of one such matrix, perhaps zero. It is not above 0 without
+        noise, and NaN for the absolute loss.
     outliers_ : ndarray of bool, of shape (n_measurements,)
-        Where the residual exceeds both the Huber threshold and 3.5 robust standard deviations.
-        All False for plain least squares; not set by a fit to a Dask array.
+        Where the residual exceeds 3.5 robust standard deviations, and the Huber threshold too if
+        it was given or there is no refit. All False for plain least squares; not set by a fit to a
+        Dask array.
     huber_threshold_ : float
         The threshold used, with ``loss="huber"``.
     objective_, dual_gap_ : float
@@ -213,9 +216,9 @@ class RankOnePhaseRecovery(MeasurementRegressor):
     def _affordable_bound(self, task: Task) -> Domain | None:
         # With noise, the convex optimum near the true trace has a rank that grows with the size.
         size = task.problem.misfit.shape[0]
-        if size <= LARGE or not task.run.refits or task.pilot_fit().exact:
+        if size <= LONG_SIGNAL or not task.run.refits or task.pilot_fit().exact:
             return None
-        return TraceBall(task.pilot_fit().matrix.trace_norm * LARGE / (2 * size))
+        return TraceBall(task.pilot_fit().matrix.trace_norm * LONG_SIGNAL / (2 * size))
 
     def _keep(self, task: Task, result: Result, model: LowRank) -> None:
         self.signal_ = model.select(slice(1)).factors()[1].sum(axis=1)

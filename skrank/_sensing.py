@@ -10,7 +10,7 @@ from ._measured.base import MeasurementRegressor
 from ._measured.interface import real_columns
 from ._measured.layout import checked_shape
 from ._measured.pilot import Fit
-from ._measured.reading import read_matrix
+from ._measured.reading import flatten_matrices, read_matrix
 from ._measured.sparse_part import separate, without_sparse
 from ._measured.task import Task
 from ._memory import require_memory
@@ -49,7 +49,8 @@ class HuberMatrixSensing(MeasurementRegressor):
     measurement : {"quadratic", "bilinear", "linear"}, default="quadratic"
         "quadratic": ``yᵢ = aᵢᵀ W āᵢ`` for the rows ``aᵢ`` of X, real or complex, and ``W ⪰ 0``.
         "bilinear": X is ``[A | B]`` and ``yᵢ = aᵢᵀ W bᵢ``.
-        "linear": X holds the ``Aᵢ``, with shape ``(m, p, q)`` or ``(m, p·q)``.
+        "linear": X holds the ``Aᵢ``, with shape ``(m, p, q)`` or ``(m, p·q)``, or as a list of
+        dense or sparse matrices.
     shape : (int, int), default=None
         The shape ``(p, q)`` of W. Needed if bilinear and not square, or linear with a flat X.
     loss : {"huber", "squared"}, default="huber"
@@ -89,8 +90,9 @@ class HuberMatrixSensing(MeasurementRegressor):
     sparse_ : ndarray of shape (p, q), or None
         Its sparse part, with ``sparse_bound``.
     outliers_ : ndarray of bool, of shape (n_measurements,)
-        Where the residual exceeds both the Huber threshold and 3.5 robust standard deviations.
-        All False for plain least squares; not set by a fit to a Dask array.
+        Where the residual exceeds 3.5 robust standard deviations, and the Huber threshold too if
+        it was given or there is no refit. All False for plain least squares; not set by a fit to a
+        Dask array.
     huber_threshold_ : float
         The threshold used, with ``loss="huber"``.
     objective_, dual_gap_ : float
@@ -190,14 +192,13 @@ class HuberMatrixSensing(MeasurementRegressor):
 
     def _read_X(self, X: Any, reset: bool = False) -> Any:
         shape = self.shape if reset else self._layout.shape
-        if isinstance(X, list | tuple) and self.measurement == "linear":
-            X = np.asarray(X)
-        if len(getattr(X, "shape", ())) == 3:
+        X, held = flatten_matrices(X)
+        if held is not None:
             if self.measurement != "linear":
                 raise ValueError("X has three axes, which needs measurement='linear'.")
-            if shape is not None and tuple(shape) != X.shape[1:]:
-                raise ValueError(f"X holds matrices of shape {X.shape[1:]}, not {tuple(shape)}.")
-            shape, X = X.shape[1:], X.reshape((X.shape[0], X.shape[1] * X.shape[2]))
+            if shape is not None and tuple(shape) != held:
+                raise ValueError(f"X holds matrices of shape {held}, not {tuple(shape)}.")
+            shape = held
         matrix = read_matrix(X, allow_complex=self.measurement == "quadratic")
         self._check_width(X, matrix, reset)
         if reset:

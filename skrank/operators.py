@@ -14,6 +14,9 @@ __all__ = ["CodedDiffraction", "RowSubset"]
 class _Splittable(LinearOperator):
     """An operator that takes ``operator[rows]``, as scikit-learn's splitters ask of it."""
 
+    def _rmatvec(self, vector: Array) -> Array:
+        return self._rmatmat(vector.reshape(-1, 1))
+
     def __len__(self) -> int:
         return self.shape[0]
 
@@ -68,9 +71,6 @@ class RowSubset(_Splittable):
             whole[self.rows] = block
         return self.operator.rmatmat(whole)
 
-    def _rmatvec(self, vector: Array) -> Array:
-        return self._rmatmat(vector.reshape(-1, 1))
-
     def column_energies(self) -> Array | None:
         """Roughly, the squared norm of each column, if the operator knows its own."""
         whole = getattr(self.operator, "column_energies", lambda: None)()
@@ -85,7 +85,7 @@ class CodedDiffraction(_Splittable):
 
     Parameters
     ----------
-    masks : array of shape (n_patterns, *image_shape)
+    masks : array of shape (n_patterns, ...)
         Real or complex. The image may have any number of axes.
 
     Examples
@@ -102,14 +102,14 @@ class CodedDiffraction(_Splittable):
     """
 
     def __init__(self, masks: Any) -> None:
-        masks = np.asarray(masks)
+        hidden, masks = np.ma.is_masked(masks), np.asarray(masks)
         if masks.ndim < 2 or not masks.size:
             raise ValueError(
                 f"masks has shape {masks.shape}, but must be (n_patterns, *image_shape) and not "
                 "empty. For a single pattern, pass masks[None]."
             )
-        if masks.dtype.kind not in "biufc" or not np.isfinite(masks).all():
-            raise ValueError("masks must hold finite numbers: no text, NaN or infinity.")
+        if hidden or masks.dtype.kind not in "biufc" or not np.isfinite(masks).all():
+            raise ValueError("masks must hold finite numbers: no text, NaN, infinity or holes.")
         self.masks = masks
         super().__init__(np.dtype(complex), (masks.size, masks[0].size))
 
@@ -137,9 +137,6 @@ class CodedDiffraction(_Splittable):
                 back = scipy.fft.fftn(np.conjugate(pattern, out=work), overwrite_x=True)
                 image += np.multiply(back, mask, out=back)
         return np.conjugate(out, out=out).reshape(len(out), self.shape[1]).T
-
-    def _rmatvec(self, vector: Array) -> Array:
-        return self._rmatmat(vector.reshape(-1, 1))
 
     def _workspace(self) -> Array:
         """An image with padded rows: a stride that is a power of two makes the cache thrash."""

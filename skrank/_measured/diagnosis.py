@@ -1,19 +1,28 @@
 """Reasons to doubt that the measurements determine the matrix."""
 
+from typing import Any
+
 import numpy as np
 import scipy.sparse
+from scipy.linalg import get_lapack_funcs
 from scipy.sparse.csgraph import connected_components
+from scipy.sparse.linalg import LinearOperator
 
 from .._solvers.arrays import Array, gaussian
 from .._solvers.designs import Design
+from .._solvers.forms import Quadratic
 from .._solvers.low_rank import LowRank
 from .._solvers.misfit import Misfit
 from .data import Data
+from .layout import make_design
+from .misfits import WeightedMisfit
 from .noise import OUTLIER_CUT, freedom, robust_spread, stands_out, unfitted_share
 from .pilot import Fit, Pilot
+from .reading import entry_size
 
 RIVAL_WORK = 2**20  # measurements times parameters, up to which a second fit costs little
-GRAPH_ENTRIES = 2**22
+INSPECTED_ENTRIES, INSPECTED_WIDTH = 2**22, 400
+LEAST_PIVOT = 1e-11  # above what rounding to float32 leaves of a dependent column, squared
 
 
 def too_few(misfit: Misfit, rank: int) -> str | None:
@@ -28,28 +37,35 @@ def too_few(misfit: Misfit, rank: int) -> str | None:
     )
 
 
-def unseen(designs: list[Design]) -> str | None:
-    offset = 0
-    for design in designs:
-        energies = design.column_energies
-        if energies is not None and not energies.all():
-            empty = offset + np.flatnonzero(energies == 0)
-            return f"column {empty[0]} of X is zero ({len(empty)} in all), so nothing measures it"
-        offset += design.shape[1]
-    return None
+def unseen(designs: list[Design], hermitian: bool) -> str | None:
+    """A PSD matrix has one factor, which either half of ``[A | B]`` may measure."""
+    energies: list[Any] = [design.column_energies for design in designs]
+    if any(part is None for part in energies):
+        return None
+    empty = np.flatnonzero((np.sum(energies, axis=0) if hermitian else np.hstack(energies)) == 0)
+    if not empty.size:
+        return None
+    return f"column {empty[0]} of X is zero ({len(empty)} in all), so nothing measures it"
 
 
-def disconnected(design: Design) -> str | None:
+def _inspectable(data: Data) -> list[Any]:
+    """The rows with weight of each part of X, if X is a small enough matrix in memory."""
+    parts = [design.matrix for design in data.designs]
+    if not isinstance(data.misfit, WeightedMisfit) or any(
+        isinstance(part, LinearOperator) or part.size > INSPECTED_ENTRIES for part in parts
+    ):
+        return []
+    weights = data.misfit.loss.weights
+    return parts if weights is None or weights.all() else [part[weights > 0] for part in parts]
+
+
+def disconnected(matrix: Any) -> str | None:
     """Quadratic measurements cannot relate coordinates that no chain of rows links."""
-    matrix = design.matrix
-    if isinstance(matrix, np.ndarray):
-        if matrix.size > GRAPH_ENTRIES or matrix[:64].all(axis=1).any():
-            return None
-    elif not scipy.sparse.issparse(matrix) or matrix.nnz > GRAPH_ENTRIES:
+    if isinstance(matrix, np.ndarray) and matrix[:64].all(axis=1).any():
         return None
     links = scipy.sparse.csr_array(matrix != 0)
     graph = scipy.sparse.block_array([[None, links], [links.T, None]])
-    groups = len(np.unique(connected_components(graph, directed=False)[1][design.shape[0] :]))
+    groups = len(np.unique(connected_components(graph, directed=False)[1][matrix.shape[0] :]))
     if groups == 1:
         return None
     return (
@@ -58,13 +74,37 @@ def disconnected(design: Design) -> str | None:
     )
 
 
+def dependent(parts: list[Any]) -> str | None:
+    """A combination of columns that vanishes in every one of ``parts`` is never measured."""
+    width = parts[0].shape[1]
+    if width > INSPECTED_WIDTH:
+        return None
+    for rows in (slice(2 * width), slice(None)):  # a few rows nearly always settle it
+        gram = sum(_gram(part[rows]) for part in parts)
+        norms = np.sqrt(np.diagonal(gram).real)
+        norms[norms == 0] = 1
+        pivoted_cholesky = get_lapack_funcs("pstrf", (gram,))
+        rank = pivoted_cholesky(gram / norms / norms[:, None], tol=LEAST_PIVOT)[2]
+        if rank == width:
+            return None
+    return f"{width} columns of X are linearly dependent, with rank {rank}"
+
+
+def _gram(matrix: Any) -> Array:
+    design = make_design(matrix, 1 / (entry_size(matrix) or 1.0))
+    return Quadratic(design).adjoint(np.ones(design.shape[0])).dense_square()
+
+
 def structural(data: Data, kind: str, rank: int) -> str | None:
     """What can be told from X alone."""
-    doubt = too_few(data.misfit, rank)
-    if kind != "linear":
-        doubt = doubt or unseen(data.designs)
-    if kind == "quadratic":
-        doubt = doubt or disconnected(data.designs[0])
+    doubt, hermitian = too_few(data.misfit, rank), data.misfit.hermitian
+    if kind == "linear":
+        return doubt
+    doubt, parts = doubt or unseen(data.designs, hermitian), _inspectable(data)
+    if parts and kind == "quadratic":
+        doubt = doubt or disconnected(parts[0])
+    for group in [parts] if parts and hermitian else [[part] for part in parts]:
+        doubt = doubt or dependent(group)
     return doubt
 
 

@@ -2,6 +2,7 @@
 
 Between an iterate and any optimum the gradient moves by at most ``√(2β·gap)``, so each of its
 eigenvalues does too. If the lowest stays negative and simple, every optimum lies along its vector.
+A bound then fixes the length too. A penalty does not, and the length may be 0.
 """
 
 from typing import Any

@@ -52,9 +52,13 @@ def checked_shape(kind: str, shape: Any, width: int) -> tuple[int, int]:
             "With measurement='linear', pass X with shape (m, p, q), or give shape=(p, q)."
         )
     if kind == "quadratic":
-        p, q = shape or (width, width)
-        fits, layout = p == q == width, "p = q"
-    elif kind == "bilinear":
+        if shape is not None and tuple(shape) != (width, width):
+            raise ValueError(
+                f"With measurement='quadratic', the {width} feature(s) of X measure a matrix of "
+                f"shape {(width, width)}, not shape={shape}. Leave shape out, or set measurement."
+            )
+        return width, width
+    if kind == "bilinear":
         p, q = shape or (width // 2,) * 2
         fits, layout = p + q == width, "p + q"
     else:

@@ -8,9 +8,11 @@ from scipy.sparse.linalg import LinearOperator
 from sklearn.utils.validation import column_or_1d
 
 from .._input import column_label, read_table
-from .._solvers.arrays import Array
+from .._solvers.arrays import Array, gaussian
+from ..operators import CodedDiffraction, RowSubset
 
 TINY_ENTRIES = 2**12
+OPERATOR_ROUNDING = 1e-4  # an operator may work in single precision
 
 
 def read_matrix(X: Any, allow_complex: bool) -> Any:
@@ -27,6 +29,8 @@ def read_matrix(X: Any, allow_complex: bool) -> Any:
     if np.issubdtype(X.dtype, np.complexfloating) and not allow_complex:
         raise ValueError("Complex data not supported, other than with measurement='quadratic'.")
     if isinstance(X, LinearOperator):
+        if (operator := _users_operator(X)) is not None:
+            _probe(operator, np.random.default_rng(0))
         return X
     matrix = scipy.sparse.csr_array(X)
     if not matrix.has_canonical_format:  # SciPy would sooner or later sort the caller's arrays
@@ -35,6 +39,20 @@ def read_matrix(X: Any, allow_complex: bool) -> Any:
     if not (finite := np.isfinite(matrix.data)).all():
         raise _not_finite(X, int(matrix.indices[finite.argmin()]))
     return matrix.toarray() if X.shape[0] * X.shape[1] <= TINY_ENTRIES else matrix
+
+
+def flatten_matrices(X: Any) -> tuple[Any, tuple[int, int] | None]:
+    """A stack or list of matrices as one to a row, and their shape; any other X, and None."""
+    if isinstance(X, list | tuple) and X and np.ndim(X[0]) == 2:
+        if len(shapes := set(map(np.shape, X))) > 1:
+            raise ValueError(f"The matrices in X must have one shape, not {sorted(shapes)}.")
+        if any(map(scipy.sparse.issparse, X)):
+            rows = [scipy.sparse.coo_array(matrix).reshape((1, -1)) for matrix in X]
+            return scipy.sparse.vstack(rows), shapes.pop()
+        X = np.ma.array(X)  # np.array would uncover masked values
+    if len(getattr(X, "shape", ())) != 3:
+        return X, None
+    return X.reshape((X.shape[0], X.shape[1] * X.shape[2])), X.shape[1:]
 
 
 def _not_finite(X: Any, column: int) -> ValueError:
@@ -106,8 +124,6 @@ def entry_size(matrix: Any) -> float:
     elif isinstance(matrix, LinearOperator):
         probe = np.random.default_rng(0).standard_normal((matrix.shape[1], 1))
         values = matrix @ (probe / np.linalg.norm(probe))
-        if not np.isfinite(values).all():
-            raise ValueError("The operator X returns NaN or infinity for a finite vector.")
     else:
         values = matrix.data
     return float(np.abs(values).max(initial=0))
@@ -115,17 +131,50 @@ def entry_size(matrix: Any) -> float:
 
 def require_adjoint(matrix: Any) -> None:
     """Refuse an operator whose adjoint is missing or wrong: no gap could be trusted."""
-    if not isinstance(matrix, LinearOperator) or type(matrix).__module__ == "skrank.operators":
+    if (operator := _users_operator(matrix)) is None:
         return
     rng = np.random.default_rng(0)
-    vector, other = (rng.standard_normal(size) for size in matrix.shape[::-1])
+    vector, there = _probe(operator, rng)
     try:
-        there, back = matrix.matvec(vector), matrix.rmatvec(other)
+        other, back = _probe(operator, rng, adjoint=True)
     except NotImplementedError:
         raise ValueError("The operator X has no adjoint. Give it rmatvec.") from None
     size = np.abs(there).max() * np.sqrt(len(there))
-    if abs(np.vdot(other, there) - np.vdot(back, vector)) > 1e-4 * size:
+    if abs(other.conj() @ there - back.conj() @ vector) > OPERATOR_ROUNDING * size:
         raise ValueError(
             "The rmatvec of the operator X is not the conjugate transpose of its matvec. Check its "
             "conjugation and scale: the adjoint of an FFT is n times its inverse."
         )
+
+
+def _users_operator(matrix: Any) -> LinearOperator | None:
+    """The operator behind ``matrix``, unless it is this package's own."""
+    whole = matrix.operator if isinstance(matrix, RowSubset) else matrix
+    foreign = isinstance(whole, LinearOperator) and type(whole) is not CodedDiffraction
+    return whole if foreign else None
+
+
+def _probe(operator: Any, rng: np.random.Generator, adjoint: bool = False) -> tuple[Array, Array]:
+    """A random vector and its image, once the product has shown itself sound."""
+    dtype = complex if np.issubdtype(operator.dtype, np.complexfloating) else float
+    column = gaussian(rng, (operator.shape[0 if adjoint else 1], 1), dtype)
+    image: Array = (operator.rmatvec if adjoint else operator.matvec)(column[:, 0]).copy()
+    if not np.isfinite(image).all():
+        raise ValueError("The operator X returns NaN or infinity for a finite vector.")
+    if dtype is float and np.iscomplexobj(image):
+        raise ValueError(
+            f"The operator X has dtype {operator.dtype}, but returns complex values. Give it "
+            "dtype=complex."
+        )
+    # A function written for flat vectors may broadcast a column, or transform its other axis.
+    flat_only = ValueError(
+        "The operator X treats a column of shape (n, 1) differently from a vector of shape (n,), "
+        "and SciPy passes both. Start its matvec and rmatvec with v = v.ravel()."
+    )
+    try:
+        difference = (operator.rmatmat if adjoint else operator.matmat)(column) - image[:, None]
+    except ValueError as error:
+        raise flat_only from error
+    if np.abs(difference).max() > OPERATOR_ROUNDING * np.abs(image).max():
+        raise flat_only
+    return column[:, 0], image

@@ -80,6 +80,8 @@ class Task:
     def refit(self, convex: LowRank) -> LowRank:
         """Drop the ranks that only fit noise, and undo the shrinkage of the others."""
         if not convex.rank:
+            if self.domain is None and self.problem.block is None:
+                self.doubt = self.doubt or diagnosis.only_noise(self.pilot, convex)
             return convex
         fit, pilot = self.pilot_fit(), self.pilot
         fit = unshrunk(pilot, fit, convex)

@@ -32,6 +32,8 @@ def test_bad_masks_and_keys():
         CodedDiffraction(np.ones(4))
     with pytest.raises(ValueError, match="finite"):
         CodedDiffraction([[1, np.nan]])
+    with pytest.raises(ValueError, match="holes"):
+        CodedDiffraction(np.ma.masked_equal([[1, 2]], 2))
     with pytest.raises(IndexError, match="Only the rows"):
         CodedDiffraction(np.ones((2, 4)))[:, 1]
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.sparse.linalg import aslinearoperator
 from sklearn.model_selection import GridSearchCV, KFold
 
 from skrank import RankOnePhaseRecovery, RecoveryWarning
@@ -81,7 +82,8 @@ def test_signal_and_transform(complex_valued):
         (np.eye(8), "too few"),
         (np.vstack([np.eye(8) * k for k in range(1, 7)]), "8 groups"),
         (phase_problem(8)[0] * (np.arange(8) != 3), "column 3"),
-        (phase_problem(8)[0][:, [0, 1, 2, 3, 4, 5, 6, 6]], "another solution"),
+        (phase_problem(8)[0][:, [0, 1, 2, 3, 4, 5, 6, 6]], "dependent, with rank 7"),
+        (aslinearoperator(phase_problem(8)[0][:, [0, 1, 2, 3, 4, 5, 6, 6]]), "another solution"),
         (np.tile(phase_problem(8)[0][:6], (12, 1)), "too few"),
     ],
 )
@@ -151,3 +153,13 @@ def test_grid_search(kind):
     search = GridSearchCV(RankOnePhaseRecovery(max_iter=10), grid, cv=folds, error_score="raise")
     assert search.fit(X, y).best_params_["trace_bound"] == trace
     assert search.best_score_ > 0.99
+
+
+@pytest.mark.parametrize("complex_valued", [False, True])
+def test_bilinear_conjugates_the_second_half_and_either_half_may_see_a_column(complex_valued):
+    rng = np.random.default_rng(0)
+    (A, B), signal = draw(rng, (2, 200, 8), complex_valued), draw(rng, 8, complex_valued)
+    A[:, 2] = 0
+    y = ((A @ signal) * (B @ signal).conj()).real
+    model = RankOnePhaseRecovery(measurement="bilinear").fit(np.hstack([A, B]), y)
+    assert phase_error(model.signal_, signal) < 1e-3

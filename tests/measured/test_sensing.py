@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy.sparse
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.optimize import least_squares
@@ -164,3 +165,25 @@ def test_too_few_measurements():
 def test_layout_errors(parameters, shape, message):
     with pytest.raises(ValueError, match=message):
         HuberMatrixSensing(**parameters).fit(np.ones(shape), np.ones(30))
+
+
+def test_a_list_of_matrices_keeps_its_sparsity_and_its_masks():
+    X, y, matrix = sensing_problem("linear", (6, 8))
+    model = HuberMatrixSensing(measurement="linear")
+    listed = [scipy.sparse.csr_array(member) for member in X]
+    assert error(model.fit(listed, y).matrix_, matrix) < 1e-4
+    assert error(model.predict(listed), y) < 1e-4
+    with pytest.raises(ValueError, match=r"shape \(8, 6\), not \(6, 8\)"):
+        model.predict([member.T for member in listed])
+    with pytest.raises(ValueError, match="one shape"):
+        model.fit([listed[0].T, *listed[1:]], y)
+    with pytest.raises(ValueError, match="contains NaN"):
+        model.fit([np.ma.masked_greater(member, 3) for member in X], y)
+
+
+def test_dependent_columns_in_one_half_are_reported():
+    X, _, matrix = sensing_problem("bilinear", (6, 8))
+    X[:, -1] = X[:, -2]
+    y = lifted(X, "bilinear", (6, 8)) @ matrix.ravel()
+    with pytest.warns(RecoveryWarning, match="8 columns of X are linearly dependent, with rank 7"):
+        HuberMatrixSensing(measurement="bilinear", shape=(6, 8)).fit(X, y)

@@ -10,7 +10,8 @@ import scipy.sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
-from skrank import HuberMatrixSensing, RankOnePhaseRecovery
+from skrank import HuberMatrixSensing, RankOnePhaseRecovery, RecoveryWarning
+from skrank.operators import RowSubset
 from tests.measured.problems import corrupted, error, phase_problem
 
 either = pytest.mark.parametrize("estimator", [RankOnePhaseRecovery, HuberMatrixSensing])
@@ -123,6 +124,55 @@ def test_tiny_and_degenerate_designs(estimator, shape, fill):
 
 
 @either
+@pytest.mark.parametrize("parameters", [{}, {"trace_bound": 5.0}])
+@pytest.mark.parametrize("container", [np.asarray, np.float32, scipy.sparse.csr_array])
+def test_dependent_columns_are_reported(estimator, parameters, container):
+    X, _, signal = phase_problem(30)
+    X[:, 0] = 1e3 * (X[:, 1] - 0.3 * X[:, 2])
+    with pytest.warns(RecoveryWarning, match="linearly dependent, with rank 29"):
+        estimator(**parameters).fit(container(X), (X[:, 1:] @ signal[1:]) ** 2)
+
+
+@both
+@pytest.mark.parametrize("complex_valued", [False, True])
+def test_only_rows_with_weight_count_as_measuring_a_column(estimator, complex_valued):
+    X, _, signal = phase_problem(30, complex_valued=complex_valued)
+    X[:200, 0] = X[:200, 1]
+    y = abs(X @ signal) ** 2
+    assert error(estimator().fit(X, y).predict(X), y) < 1e-3
+    with pytest.warns(RecoveryWarning, match="linearly dependent"):
+        estimator().fit(X, y, sample_weight=np.arange(len(y)) < 200)
+
+
+@either
+def test_an_automatic_fit_that_finds_nothing_says_so(estimator):
+    X, y, _ = phase_problem()
+    with pytest.warns(RecoveryWarning, match="pure noise"):
+        assert estimator().fit(X, -y).rank_ == 0
+
+
+@either
+@pytest.mark.parametrize("wrap", [aslinearoperator, RowSubset])
+def test_faulty_operators_are_refused(estimator, wrap):
+    X, y, _ = phase_problem(complex_valued=True)
+    back, (count, size) = X.conj().T.dot, X.shape
+    cases = [
+        ((X.dot, None), "no adjoint"),
+        ((X.dot, lambda v: back(v) / count), "not the conjugate transpose"),
+        ((X.dot, lambda v: (X.T @ v).conj()), "not the conjugate transpose"),
+        ((X.dot, lambda v: np.nan * back(v)), "returns NaN"),
+        ((X.dot, back, None, float), "dtype=complex"),
+        ((lambda v: X @ (np.ones(size) * v), back), "ravel"),
+        ((lambda v: X @ np.fft.fft(v), lambda v: size * np.fft.ifft(back(v))), "ravel"),
+    ]
+    for arguments, message in cases:
+        with pytest.raises(ValueError, match=message):
+            estimator().fit(wrap(LinearOperator(X.shape, *arguments)), y)
+    with pytest.raises(ValueError, match="ravel"):
+        estimator().fit(X, y).predict(wrap(LinearOperator(X.shape, *cases[-1][0])))
+
+
+@either
 @quiet
 @pytest.mark.parametrize("seed", range(6))
 @pytest.mark.parametrize("shape", [(1, 5), (60, 1)])
@@ -189,8 +239,6 @@ def test_bad_input(estimator):
         ((holed, y), "'x5' of X contains NaN"),
         ((np.ma.masked_greater(X, 2), y), "of X contains NaN"),
         ((X, y, -y), "negative"),
-        ((LinearOperator(X.shape, X.dot), y), "no adjoint"),
-        ((LinearOperator(X.shape, X.dot, (2 * X.T).dot), y), "not the conjugate transpose"),
     ]
     for arguments, message in cases:
         with pytest.raises(ValueError, match=message):
