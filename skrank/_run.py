@@ -29,8 +29,8 @@ class Units:
     def __post_init__(self) -> None:
         if not (1e-290 < self.matrix < 1e290 and 1e-290 < self.objective < 1e290):
             raise ValueError(
-                "The data are so large or so small that the objective, a sum of squares, cannot be "
-                "held in float64. Rescale them, to within about 1e-140 to 1e140."
+                "At this scale of the data, the solution or its objective is beyond the range of "
+                "floating point. Rescale them, to within about 1e-50 to 1e50."
             )
 
     @property

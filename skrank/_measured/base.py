@@ -111,11 +111,6 @@ class MeasurementRegressor(MeasurementModel):
         data = load(rows, self._layout, self._robust)
         unit = data.scales.target
         objective = data.scales.weight * unit * (1 if self.loss == "absolute" else unit)
-        if not all(0 < size < np.inf for size in (data.scales.matrix, objective)):
-            raise ValueError(
-                "At this scale of X and y, the solution or its objective is beyond the range of "
-                "floating point. Rescale them."
-            )
         run.units = Units(data.scales.matrix, objective)
         threshold = given(self.huber_threshold, unit) if self.loss == "huber" else None
         pilot = Pilot(data.misfit, threshold if self._robust else np.inf, self.tol, run.rng)
