@@ -13,7 +13,7 @@ from ._base import TraceNormEstimator
 from ._dask_input import by_rows, map_rows, row_blocks
 from ._input import check_features
 from ._parameters import AUTO, FLAG, NON_NEGATIVE, NONE, given, number, one_of
-from ._robust.data import load, read
+from ._robust.data import check_squarable, load, read
 from ._robust.new_rows import RowModel, RowRule, decompose_lazily
 from ._robust.outcome import Outcome, conclude
 from ._robust.specification import Specification, check_problem, check_separable
@@ -53,7 +53,7 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, TraceNormEsti
     l1_ratio : float, default=0.5
         The mix of "elastic_net".
     loss : {"squared", "absolute"}, default="squared"
-        "absolute" minimises ``‖L − X‖₁``, and has no block S.
+        "absolute" minimises ``‖L − X‖₁``. It has no block S, and ignores ``sparse_norm``.
     entry_alpha : float, default=0.0
         Adds ``entry_alpha·‖L‖₁`` to the objective, for sparse components.
     psd : bool, default=False
@@ -61,8 +61,8 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, TraceNormEsti
     center : bool, default=False
         Subtract each column's median first.
     refit : bool or "auto", default="auto"
-        Undo the shrinkage of L. "auto" does so if neither ``trace_bound`` nor ``alpha`` is a
-        number and ``entry_alpha`` is 0.
+        Undo the shrinkage of L, and choose the gross errors afresh, whatever bound S had. "auto"
+        does so if neither ``trace_bound`` nor ``alpha`` is a number and ``entry_alpha`` is 0.
     solver : str, default="auto"
         The fastest; or a two-block method, "alt_cgpg", "alt_pgcg", "cgcg", "cgcg_p" or "fw"; or
         a single-block one, such as "fista", which minimises S out.
@@ -256,8 +256,11 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, TraceNormEsti
     def _solve(self, run: Run, X: Any, rows: Any) -> tuple[Result, Outcome]:
         data = load(X, rows, self.center)
         self.center_ = data.centre
-        run.units = Units(data.unit, data.unit if self.loss == "absolute" else data.unit**2)
+        unit = data.unit
+        run.units = Units(unit, unit if self.loss == "absolute" else unit * unit)
         task = Task(run, data.table, Specification.of(self, run.units, data.flipped))
+        if task.spec.name != "l1":
+            check_squarable(data, task.spec.name)
         layout: Any = SimpleNamespace(shape=data.table.shape, hermitian=self.psd, dtype=float)
         result, block = task.solve(self._warm_start(layout, run.units))
         self.__dict__.pop("path_", None)

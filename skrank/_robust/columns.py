@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from .._solvers.arrays import Array
-from .._solvers.dense import residual_of, row_blocks
+from .._solvers.dense import cache_slices, residual_of
 from .._solvers.subspace import SPARE
 from .._solvers.tables import LocalTable, Table
 from .regression import Regression, alignment, rejections, widened
@@ -63,7 +63,7 @@ def _untrapped(
 
 def _rejections(rows: Array, basis: Array, columns: Array, cutoff: float) -> tuple[Array, Array]:
     coordinates, counts = np.zeros(columns.shape), np.zeros(len(columns))
-    for part in row_blocks(slice(0, len(rows)), len(columns)):
+    for part in cache_slices(slice(0, len(rows)), len(columns)):
         residual = residual_of(rows[part], basis[part] @ columns.T)
         some, count = rejections(residual.T, basis[part], cutoff)
         coordinates, counts = coordinates + some, counts + count
@@ -94,7 +94,7 @@ def _of_observed(rows: Array, basis: Array) -> tuple[Array, Array]:
     """The upper triangle of each column's Gram matrix, and its right-hand side."""
     first, second = np.triu_indices(basis.shape[1])
     grams, observed = np.zeros((rows.shape[1], len(first))), rows == rows
-    for part in row_blocks(slice(0, len(rows)), max(len(first), 1)):
+    for part in cache_slices(slice(0, len(rows)), max(len(first), 1)):
         grams += observed[part].T @ (basis[part, first] * basis[part, second])
     return grams, np.where(observed, rows, 0).T @ basis
 

@@ -18,6 +18,7 @@ from .._solvers.dense import scaled_copy, typical_entry
 from .._solvers.tables import LocalTable, RemoteTable, Table
 
 NARROW = 32  # up to this width the factors rival the data, which leaves no room for a faster layout
+SQUARABLE = 1e150  # sums of squares of numbers up to this size stay finite
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,6 +73,20 @@ def _load_remote(X: Any, rows: Any, center: bool) -> Data:
     if unit != 1:
         blocks = blocks.map(partial(scaled_copy, unit=unit))
     return Data(RemoteTable(blocks, tall.chunks[0], tall.shape[1]), centre, unit, flipped)
+
+
+def check_squarable(data: Data, sparse_norm: str) -> None:
+    """Only ℓ1 clips a gross error before anything squares it."""
+    largest = max(data.table.total(_largest)[0])
+    if largest * max(data.unit, 1.0) > SQUARABLE:
+        raise ValueError(
+            f"X has an entry of size {largest * data.unit:.0e}, too large for "
+            f"sparse_norm={sparse_norm!r}. Replace it with NaN, or use sparse_norm='l1'."
+        )
+
+
+def _largest(rows: Array) -> tuple[list[float]]:
+    return ([float(np.nanmax(np.abs(rows), initial=0))],)
 
 
 def _read_block(block: Any) -> Array:

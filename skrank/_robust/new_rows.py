@@ -9,7 +9,7 @@ import numpy as np
 from sklearn.utils.validation import check_array
 
 from .._solvers.arrays import TINY, Array
-from .._solvers.dense import residual_of, row_blocks
+from .._solvers.dense import cache_slices, residual_of
 from .._solvers.sparse_norms import GroupNorm, power_split
 from .data import read
 from .regression import Regression
@@ -60,7 +60,7 @@ class RowRule:
     def sparse(self, table: Array, low_rank: Array) -> Array:
         """The sparse part beside ``low_rank``: zero where an entry is missing."""
         sparse = low_rank.copy("C")
-        for rows in row_blocks(slice(0, len(table)), table.shape[1]):
+        for rows in cache_slices(slice(0, len(table)), table.shape[1]):
             residual = residual_of(table[rows], sparse[rows])
             residual -= self.weights(residual) * residual
         return sparse

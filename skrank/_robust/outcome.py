@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from .._solvers.arrays import TINY, Array, inner
-from .._solvers.dense import influence_of, residual_of, row_blocks
+from .._solvers.dense import cache_slices, influence_of, residual_of
 from .._solvers.driver import Result
 from .._solvers.low_rank import LowRank
 from .._solvers.sparse_blocks import Norm, PenalizedBlock, SparseBlock
@@ -87,7 +87,7 @@ def _measure_sparse(
     entrywise = block is None or influence_of(block).entrywise
     sparse = np.empty(table.shape) if keep else None
     size, squares, largest = 0.0, 0.0, []
-    for rows in row_blocks(everything, table.shape[1]) if entrywise else [everything]:
+    for rows in cache_slices(everything, table.shape[1]) if entrywise else [everything]:
         part = residual_of(table[rows], np.dot(left[rows], right))
         if block is not None:
             remainder = block.remainder(part, 1.0)

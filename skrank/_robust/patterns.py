@@ -185,9 +185,21 @@ class Groups(Pattern):
         # A direction that only the rejected groups have must go before they are projected.
         edge = noise * np.sqrt(inliers.shape).sum() / np.sqrt(self.observed)
         inliers = inliers.select(inliers.values > edge)
-        project = partial(regression_on(inliers, noise).weighted, weights=1.0)
+        longest = np.linalg.norm(inliers.left * inliers.values, axis=1).max(initial=0)
+        regression = regression_on(inliers, noise)
+        project = partial(_projected, regression=regression, cutoff=cutoff, longest=longest)
         matrix = _with_rows(inliers, table.map_rows(project))
         return matrix if self._norm.axis else matrix.adjoint()
+
+
+def _projected(rows: Array, regression: Regression, cutoff: float, longest: float) -> Array:
+    """Coordinates. A corrupt row's are cut to ``longest``, or it would take over the spectrum."""
+    coordinates = regression.weighted(rows, 1.0)
+    corrupt = _residual_lengths(rows, coordinates, regression.basis, GroupNorm(1)) > cutoff
+    lengths = np.linalg.norm(coordinates, axis=1)
+    wild = corrupt & (lengths > longest)
+    coordinates[wild] *= longest / lengths[wild, None]
+    return coordinates
 
 
 def _residual_lengths(rows: Array, left: Array, right: Array, norm: GroupNorm) -> Array:

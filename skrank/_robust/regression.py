@@ -9,7 +9,7 @@ import numpy as np
 
 from .._solvers import kernels
 from .._solvers.arrays import Array, column_inners
-from .._solvers.dense import residual_of, row_blocks
+from .._solvers.dense import cache_slices, residual_of
 from .._solvers.padding import padded
 from .._solvers.threads import map_blocks, split
 
@@ -124,7 +124,7 @@ class Regression:
         result = np.array(start, order="C")
 
         def work(part: slice) -> None:
-            for rows in row_blocks(part, table.shape[1]):
+            for rows in cache_slices(part, table.shape[1]):
                 result[rows] = fit(np.ascontiguousarray(table[rows], float), result[rows])
 
         if result.size:

@@ -9,13 +9,14 @@ from .._solvers.arrays import Array
 from .._solvers.dense import Capped
 from .._solvers.low_rank import LowRank
 from .._solvers.subspace import SubspaceFista, subspace_iteration
-from .patterns import Entries, Pattern
+from .patterns import MARGIN, Entries, Pattern
 from .refit import Precision, Refit, refit
 
 STAGE_FACTOR = 4  # any faster, and the fit stalls at a wrong answer
 STAGE_STEPS = 50
 SETTLED = 0.1  # a stage ends with a step this small, relative to the clipped residual
 SLOW = 0.33  # a stage that cannot lower the threshold to this share of itself
+AT_NOISE = 0.8  # and one that cannot even reach this share
 MAX_FREEDOM = 0.5  # degrees of freedom per observed entry
 DOMINANT = 0.15  # one atom's share of the clipped residual
 BREAKTHROUGH = 0.2  # how far a fit beyond the path's end must lower the spread
@@ -57,8 +58,10 @@ class Path:
             return choice
         if enlarged := self._enlarged(choice):
             return enlarged
-        if not isinstance(pattern, Entries) or pattern.zero_share <= 0.5:
+        if not isinstance(pattern, Entries):
             return choice
+        if pattern.zero_share <= 0.5:
+            return self._past_rank_zero(choice) or choice
         # The estimates of scale leave the zeros out, and so may have stopped the path early.
         deeper = self._descend(choice.threshold / STAGE_FACTOR)[0]
         if deeper.refit.spread < BREAKTHROUGH * choice.refit.spread:
@@ -81,7 +84,7 @@ class Path:
                 return Choice(*self.stages[-2][:2], earlier[0], found), False
             spread = max(self.stages[-1].spread, self._precision.rounding)
             following = max(threshold / STAGE_FACTOR, pattern.threshold_factor * spread)
-            at_noise = following > 0.8 * threshold
+            at_noise = following > AT_NOISE * threshold
             last = (
                 at_noise
                 or pattern.freedom(rank) > MAX_FREEDOM
@@ -158,6 +161,16 @@ class Path:
             if trial.spread < BREAKTHROUGH * choice.refit.spread:
                 return replace(choice, refit=trial)
         return None
+
+    def _past_rank_zero(self, choice: Choice) -> Choice | None:
+        """In very few columns, a signal can lift the first threshold enough to keep itself out."""
+        pattern, first = self._pattern, self._fista.atoms.select(slice(1))
+        if choice.matrix.rank or not first.rank or pattern.freedom(1) > MAX_FREEDOM:
+            return None
+        if first.values[0] <= MARGIN * pattern.edge(self._fista.squares):
+            return None
+        lower = pattern.threshold_factor * max(pattern.spread(first), self._precision.rounding)
+        return None if lower > AT_NOISE * choice.threshold else self._descend(lower)[0]
 
     def _is_complete(self, found: Refit | None, spread: float) -> bool:
         """Whether a refit is far ahead of the path, and noise explains all that it leaves."""

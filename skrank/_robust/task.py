@@ -24,7 +24,7 @@ from .._solvers.sparse_blocks import (
     Norm,
     SparseBlock,
 )
-from .._solvers.sparse_norms import GroupNorm, Lp
+from .._solvers.sparse_norms import ChosenElasticNet, GroupNorm, Lp
 from .._solvers.tables import RemoteTable, Table
 from .patterns import MARGIN, Entries, Groups, Pattern
 from .refit import Precision, Refit, refit
@@ -52,14 +52,14 @@ class Task:
 
     def solve(self, warm: LowRank | None) -> tuple[Result, SparseBlock | None]:
         """The convex fit, and the bound or penalty on S that it had."""
-        run, (domain, block, start) = self._run, self._regularisation(warm)
+        run = self._run
+        domain, block, start = self._regularisation(warm)
         if start is not None and self.spec.psd:
             start = positive_part(start)
         chosen = isinstance(domain, ChosenBound) or isinstance(block, ChosenBlock)
         if chosen and run.settings.solver not in ("auto", "factored"):
             # The papers' solvers need bounds, so the fastest solver finds the ones chosen.
-            trial = self._problem(domain, block, start)
-            start = run.trial(trial, start, tol=0.1 * run.settings.tol, max_iter=100).matrix
+            start = self._near_optimum(domain, block, start)
             if isinstance(domain, ChosenBound):
                 domain = TraceBall(start.trace_norm)
             if isinstance(block, ChosenBlock):
@@ -70,14 +70,17 @@ class Task:
         return run.solve(self._problem(domain, block, start), start, sparse), block
 
     def refit(self, convex: LowRank) -> Refit:
-        choice = self._choice
-        automatic = self._run.domain is None and self.spec.block is None
-        if choice and automatic and convex.rank in (choice.matrix.rank, choice.refit.matrix.rank):
+        choice, spec = self._choice, self.spec
+        automatic = self._run.domain is None and spec.block is None
+        # Gross errors leak through ℓp and the elastic net, and cost their convex fit its rank.
+        leaky = not (spec.plain or spec.entry_alpha)
+        ranks = (choice.matrix.rank, choice.refit.matrix.rank) if choice else ()
+        if choice and automatic and (leaky or convex.rank in ranks):
             found = choice.refit  # the choice of the penalties has made this refit already
         else:
             start = replace(convex, left=convex.left.copy())  # no longer Hermitian
             found = refit(self.pattern, start, self.precision)
-        return replace(found, matrix=positive_part(found.matrix)) if self.spec.psd else found
+        return replace(found, matrix=positive_part(found.matrix)) if spec.psd else found
 
     def path(self) -> dict[str, Array] | None:
         """What the choice of the penalty on L saw, if there was one."""
@@ -98,6 +101,15 @@ class Task:
         if self._run.settings.solver == "auto" and subspace.applies(problem):
             return subspace.SubspaceProblem(**vars(problem))
         return problem
+
+    def _near_optimum(
+        self, domain: Domain, block: SparseBlock | None, start: LowRank | None
+    ) -> LowRank:
+        """Close enough to read off the bounds that match these penalties."""
+        if start is not None and self.spec.psd:
+            start = positive_part(start)
+        problem, tol = self._problem(domain, block, start), 0.1 * self._run.settings.tol
+        return self._run.trial(problem, start, tol=tol, max_iter=100).matrix
 
     def _misfit(self, block: SparseBlock | None) -> tuple[Misfit, SparseBlock | None]:
         """The data term, and the block unless it had to be minimised out."""
@@ -157,7 +169,8 @@ class Task:
             return ChosenBound(alpha), ChosenBlock(spec.norm, threshold), matrix
         block, alpha = self._penalty_like(choice.threshold, choice.matrix), choice.alpha
         if not spec.plain:  # other penalties on S leave more of the gross errors in the residual
-            alpha = max(alpha, MARGIN * self.pattern.edge(self._left_by(block, choice.matrix)[1]))
+            squares = self._remainder_sizes(block, choice.matrix)[1]
+            alpha = max(alpha, MARGIN * self.pattern.edge(squares))
         return ChosenBound(alpha), block, choice.matrix
 
     def _path(self) -> Path:
@@ -166,16 +179,18 @@ class Task:
         self._stages = path.stages  # not the path itself, whose subspace can be as large as X
         return path
 
-    def _left_by(self, block: SparseBlock, matrix: LowRank) -> tuple[float, float]:
+    def _remainder_sizes(self, block: SparseBlock, matrix: LowRank) -> tuple[float, float]:
         """The largest size that ``block`` leaves of the residual, and the sum of their squares."""
         norm = L1() if isinstance(self.spec.norm, Lp) else self.spec.norm
-        task = partial(_left_by, right=matrix.right * matrix.values, block=block, norm=norm)
+        task = partial(
+            _measure_remainder, right=matrix.right * matrix.values, block=block, norm=norm
+        )
         largest, squares = self.table.total(task, matrix.left)
         return max(largest), squares
 
     def _alpha_beside(self, block: SparseBlock, choice: Choice) -> float:
         """A penalty above both the noise and what ``block`` leaves of the gross errors."""
-        largest, squares = self._left_by(block, choice.refit.matrix)
+        largest, squares = self._remainder_sizes(block, choice.refit.matrix)
         alpha = self.pattern.alpha(0.0 if self.spec.elastic else largest, squares)
         share = choice.refit.cutoff / choice.threshold if choice.refit.exact else 1.0
         return max(alpha, share * choice.alpha)
@@ -189,7 +204,8 @@ class Task:
             return block
         if choice.refit.exact:
             return self._bound_like(None, choice.refit.matrix)
-        return self._bound_like(block, choice.matrix)
+        chosen = self._both_automatic(choice)
+        return self._bound_like(block, self._near_optimum(*chosen))
 
     def _bound_like(self, block: SparseBlock | None, matrix: LowRank) -> SparseBlock:
         """The bound that just admits what ``block`` takes of the residual, or else all of it."""
@@ -204,13 +220,14 @@ class Task:
         threshold += spec.entry_alpha * np.sqrt(group)
         if spec.elastic:
             l1, l2 = spec.elastic
-            return spec.penalised(threshold / l1 if l1 else 1 / l2)
+            penalty = threshold / l1 if l1 else 1 / l2
+            return ChosenElasticNet(penalty * l1, penalty * l2) if penalty else spec.penalised(0.0)
         if isinstance(spec.norm, Lp):
             threshold = spec.norm.dual(L1().clip(self.residual(matrix), threshold))
         return ChosenBlock(spec.norm, threshold)
 
 
-def _left_by(
+def _measure_remainder(
     rows: Array, left: Array, right: Array, block: SparseBlock, norm: Norm
 ) -> tuple[list[float], float]:
     remainder = block.remainder(residual_of(rows, left @ right.T), 1.0)

@@ -21,7 +21,7 @@ from .tables import LocalTable, Table
 BLOCK_ENTRIES = 150_000  # small enough for the cache, large enough for BLAS
 
 
-def row_blocks(rows: slice, width: int) -> Iterator[slice]:
+def cache_slices(rows: slice, width: int) -> Iterator[slice]:
     """Slices that fit the cache, and whose temporaries are small beside the whole."""
     small_share = max((rows.stop - rows.start) // 12, BLOCK_ENTRIES // (8 * width), 1)
     height = min(max(BLOCK_ENTRIES // width, 32), small_share)
@@ -42,7 +42,7 @@ def scaled_copy(table: Array, unit: float) -> Array:
     if unit == 1 and table.dtype == np.float64 and table.flags.c_contiguous:
         return table
     copy = np.empty(table.shape)
-    for rows in row_blocks(slice(0, len(table)), table.shape[1]):
+    for rows in cache_slices(slice(0, len(table)), table.shape[1]):
         np.divide(table[rows], unit, out=copy[rows], dtype=float)
     return copy
 
@@ -137,7 +137,7 @@ class DenseMisfit(ArrayMisfit, TableMisfit):
             return super().evaluate(matrix)
         left, right = matrix.left * matrix.values, np.ascontiguousarray(matrix.right.T)
         descent, tally = np.empty(self.shape), Tally()
-        for rows in row_blocks(slice(0, self.shape[0]), self.shape[1]):
+        for rows in cache_slices(slice(0, self.shape[0]), self.shape[1]):
             fit, clipped = np.dot(left[rows], right), descent[rows]
             squares = influence(self.table.array[rows], fit, clipped)
             if isinstance(block, ChosenBlock):  # the terms in S cancel, however large S is

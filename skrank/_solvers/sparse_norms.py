@@ -160,3 +160,15 @@ class ElasticNet(SparseBlock):
         # The conjugate at t·gradient is at most t² times that at the gradient, while t ≤ 1.
         vertex = self.vertex(gradient)
         return Tally(self.penalty(sparse), quadratic=self.l2 * inner(vertex, vertex), limit=1.0)
+
+
+class ChosenElasticNet(ElasticNet):
+    """An automatic choice: solved as a penalty, certified as a bound at the block's own value."""
+
+    def tally(self, sparse: Array, gradient: Array, level: float) -> Tally:
+        # By Fenchel's inequality, no S within the bound gains more from the gradient than this.
+        vertex = self.vertex(gradient)
+        return Tally(linear=-self.penalty(sparse) - 0.5 * self.l2 * inner(vertex, vertex))
+
+    def eliminated_tally(self, sparse: Array, gradient: Array, level: float) -> Tally:
+        return Tally()  # the inequality is tight, so the two terms in S cancel

@@ -13,7 +13,7 @@ import numpy as np
 
 from . import lapack
 from .arrays import TINY, Array, column_inners, inner
-from .dense import Influence, TableMisfit, influence_of, row_blocks
+from .dense import Influence, TableMisfit, cache_slices, influence_of
 from .low_rank import LowRank
 from .problem import Point, Problem
 from .sparse_blocks import Envelope
@@ -51,7 +51,7 @@ def subspace_iteration(
     frame, triangle = lapack.thin_qr(back @ whiten)
     right_rotation, values, left_rotation = lapack.svd(triangle)
     whiten, vectors = whiten @ left_rotation, image[:, : len(values)]
-    for rows in row_blocks(slice(0, len(image)), len(whiten)):  # on few columns, it is large
+    for rows in cache_slices(slice(0, len(image)), len(whiten)):  # on few columns, it is large
         vectors[rows] = image[rows] @ whiten
     atoms = LowRank(vectors, values, frame @ right_rotation, True)
     return atoms, squares
@@ -67,7 +67,7 @@ def _both_products(
     dtype, everything = np.float32 if rough else np.float64, slice(0, len(table))
     image, forward = left @ (right @ basis), np.ascontiguousarray(basis, dtype)
     back, squares = np.zeros(basis.shape[::-1]), 0.0
-    for rows in row_blocks(everything, len(basis)) if influence.entrywise else [everything]:
+    for rows in cache_slices(everything, len(basis)) if influence.entrywise else [everything]:
         fit = np.dot(left[rows], right)  # matmul is slow at rank one
         clipped = np.empty(fit.shape, dtype)
         squares += influence(table[rows], fit, clipped)

@@ -167,11 +167,15 @@ def test_gap_is_valid_at_every_max_iter(solver, norm):
             check("tall", options, np.inf, solver=solver, max_iter=max_iter)
 
 
-@pytest.mark.parametrize("norm", ["l1", "lp", "rows", "columns"])
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")  # CVXPY, on an elastic net's bound
+@pytest.mark.parametrize("norm", NORMS)
 @pytest.mark.parametrize("solver", ["auto", "alt_cgpg"])
-def test_automatic_choice_is_certified_as_a_bound(solver, norm):
+@pytest.mark.parametrize("given", [{}, {"trace_bound": 3.0, "max_iter": 1}])
+def test_automatic_choice_is_certified_as_a_bound(given, solver, norm):
     X = make_low_rank_plus_sparse(16, 12, rank=1, noise=0.1).X
-    model = RobustPCA(sparse_norm=norm, p=1.25, solver=solver, refit=False).fit(X)
+    model = RobustPCA(sparse_norm=norm, p=1.25, l1_ratio=0.7, solver=solver, refit=False)
+    model.set_params(**given).fit(X)
     bounds = {"trace_bound": model.trace_bound_, "sparse_bound": model.sparse_bound_}
     variables = cp.Variable(X.shape), cp.Variable(X.shape)
     objective, constraints = objective_and_constraints(
@@ -180,7 +184,7 @@ def test_automatic_choice_is_certified_as_a_bound(solver, norm):
     best = cp.Problem(cp.Minimize(objective), constraints).solve(cp.CLARABEL)
     assert model.objective_ == pytest.approx(((model.low_rank_ + model.sparse_ - X) ** 2).sum() / 2)
     assert model.objective_ - model.dual_gap_ <= best * (1 + 1e-6)
-    assert model.objective_ == pytest.approx(best, rel=1e-4)
+    assert given or (model.converged_ and model.objective_ == pytest.approx(best, rel=1e-4))
 
 
 @pytest.mark.parametrize("norm", NORMS)

@@ -203,6 +203,12 @@ def test_a_matrix_too_large_for_memory_is_refused():
         ({}, pd.DataFrame({"a": [1, 2], "b": [np.inf, 1]}), "'b'"),
         ({}, pd.DataFrame({"a": [1, 2], "b": ["x", "y"]}), "'b'"),
         ({}, scipy.sparse.eye(4), "toarray"),
+        ({}, 1e200 * X, "Rescale"),
+        ({}, 1e-200 * X, "Rescale"),
+        *(
+            ({"sparse_norm": norm}, np.where(X.max() == X, 1e200, X), "1e.200, too large")
+            for norm in ("rows", "columns", "lp", "elastic_net")
+        ),
     ],
 )
 def test_bad_input_is_named(options, data, message):

@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from sklearn.datasets import load_iris
+from sklearn.preprocessing import robust_scale
 
 from skrank import RobustPCA
 from skrank.datasets import make_low_rank_plus_sparse, make_rank_one_plus_sparse
@@ -108,6 +110,18 @@ def test_one_huge_cell(options, value):
     assert assert_recovers(X, low_rank, 3, **options).sparse_[5, 7] == pytest.approx(value)
 
 
+@pytest.mark.parametrize("norm", ["lp", "elastic_net"])
+@pytest.mark.parametrize("scale, wild", [(1, 30), (1e3, 30), (1, 1e9)])
+def test_errors_that_leak_through_the_norm_do_not_reach_the_refit(norm, scale, wild):
+    X, low_rank, _ = make_low_rank_plus_sparse(
+        150, 30, rank=3, noise=0.01, error_scale=100
+    ).values()
+    X[5, 7] = wild
+    model = RobustPCA(sparse_norm=norm).fit(scale * X)
+    assert model.rank_ == 3
+    assert error(model.low_rank_, scale * low_rank) < 0.01
+
+
 def test_one_huge_cell_does_not_end_a_penalised_fit():
     X = make_low_rank_plus_sparse(100, 60, rank=3, noise=0.1).X
     fits = []
@@ -155,6 +169,17 @@ def test_corrupt_rows_and_columns(norm, shape, noise):
         assert error(turn(fitted)[~corrupt], low_rank[~corrupt]) < noise / 3 + 1e-6
 
 
+@pytest.mark.parametrize("norm, turn", [("rows", np.asarray), ("columns", np.transpose)])
+@pytest.mark.parametrize("value", [1e9, 1e36])
+def test_a_huge_row_or_column_stays_out_of_the_spectrum(norm, turn, value):
+    X, low_rank, _ = make_low_rank_plus_sparse(150, 30, rank=3, density=0, noise=0.01).values()
+    X[0, 5] = value
+    model = RobustPCA(sparse_norm=norm).fit(turn(X))
+    assert error(turn(model.low_rank_)[1:], low_rank[1:]) < 0.01
+    expected = np.linalg.svd(low_rank, compute_uv=False)[:3]
+    np.testing.assert_allclose(model.singular_values_, expected, rtol=0.1)
+
+
 def test_psd():
     X, signal, _ = make_rank_one_plus_sparse(100, density=0.03).values()
     assert_recovers(X, np.outer(signal, signal), 1, psd=True)
@@ -185,6 +210,32 @@ def test_a_repeat_from_the_chosen_bounds():
     second = RobustPCA(refit=True, **bounds).fit(X)
     assert second.objective_ == pytest.approx(first.objective_, rel=2e-4)
     assert error(second.low_rank_, first.low_rank_) < 3e-3
+
+
+def test_the_chosen_trace_bound_alone_brings_back_the_same_problem():
+    rng = np.random.default_rng(0)
+    X = rng.gamma(2, size=(150, 3)) @ rng.standard_normal((3, 30))
+    X += 0.01 * rng.standard_normal(X.shape) + 30 * (rng.random(X.shape) < 0.05)
+    first = RobustPCA().fit(X)
+    second = RobustPCA(trace_bound=first.trace_bound_).fit(X)
+    assert second.rank_ == 3
+    assert second.sparse_alpha_ == pytest.approx(first.sparse_alpha_, rel=0.02)
+
+
+def test_the_main_component_of_four_real_columns():
+    X = robust_scale(load_iris().data)
+    model = RobustPCA().fit(X)
+    assert model.rank_ == 1
+    assert abs(model.components_[0] @ np.linalg.svd(X)[2][0]) > 0.9
+
+
+@pytest.mark.parametrize("shape", [(200, 3), (3, 200)])
+@pytest.mark.parametrize("seed", range(5))
+def test_three_columns_have_a_component_only_if_they_share_one(shape, seed):
+    rng = np.random.default_rng(seed)
+    noise, signs = 0.3 * rng.standard_normal(shape), [rng.choice([-1, 1], side) for side in shape]
+    assert RobustPCA().fit(noise).rank_ == 0
+    assert RobustPCA().fit(noise + np.outer(*signs)).rank_ == 1
 
 
 @pytest.mark.parametrize("share", [0.1, 0.3])
