@@ -13,7 +13,7 @@ from typing import cast
 import numpy as np
 
 from .._observations import EntryData, Observations
-from .._solvers import lapack
+from .._solvers import kernels, lapack
 from .._solvers.arrays import Array
 from .._solvers.low_rank import LowRank
 from .._solvers.threads import map_blocks, split
@@ -96,8 +96,6 @@ class _Side:
 
         ``sums`` is `row_sums` or `column_sums` of the entries.
         """
-        from .._solvers.kernels.posterior import update_posteriors  # loads Numba
-
         precisions = 1 / (noise * other.noise[:, None])
         grams, targets, errors = sums(
             other.moments * precisions, other.means * precisions, precisions
@@ -111,7 +109,7 @@ class _Side:
         arrays = *map(np.ascontiguousarray, given), self.means, self.moments, errors
 
         def task(block: slice) -> None:
-            update_posteriors(block.start, block.stop, free.start, *arrays)
+            kernels.update_posteriors(block.start, block.stop, free.start, *arrays)
 
         map_blocks(task, split(len(errors), len(errors) * len(self._swap) ** 3))
         errors -= 2 * np.einsum("ni,ni->n", targets, self.means)

@@ -12,6 +12,7 @@ _HOMES = {
     "solve_weighted": "dense",
     "best_subsets": "dense",
     "multiply_strided": "strided",
+    "update_posteriors": "posterior",
 }
 
 
