@@ -5,12 +5,12 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 
 from ._solvers.arrays import Array
+from ._solvers.caching import cached
 from ._solvers.entries import Entries
 from ._solvers.losses import Squared
 from ._solvers.misfit import ArrayMisfit, Misfit
@@ -51,11 +51,11 @@ class EntryData(ABC):
     def misfit(self) -> Misfit:
         """The squared error of a matrix on these entries."""
 
-    @cached_property
+    @cached
     def row_counts(self) -> Array:
         return np.concatenate(self.gather(lambda part: np.diff(part.indptr)))
 
-    @cached_property
+    @cached
     def column_counts(self) -> Array:
         return self.total(_count_columns)
 
@@ -63,11 +63,11 @@ class EntryData(ABC):
     def count(self) -> int:
         return int(self.row_counts.sum())
 
-    @cached_property
+    @cached
     def total_weight(self) -> float:
         return float(self.total(lambda p: len(p.values) if p.weights is None else p.weights.sum()))
 
-    @cached_property
+    @cached
     def mean_square(self) -> float:
         return self.total(lambda part: part.sum_squares(part.values)) / self.total_weight
 
