@@ -47,7 +47,8 @@ class TraceNormMatrixCompletion(OneToOneFeatureMixin, TransformerMixin, EntryEst
         Limits on the filled values.
     solver : str, default="auto"
         "factored" (what "auto" picks), "fw", "fwpg", "pg", "fista", "nesterov", "sgd" or
-        "block_fw". All reach the same optimum.
+        "block_fw". All reach the same optimum. Only "factored", "pg", "fista" and "nesterov" take
+        ``alpha``; the others need a bound.
     beta : float or "auto", default="auto"
         The smoothness of the loss. "auto" backtracks.
     step : {"line_search", "quadratic_bound", "fixed"}, default="line_search"
@@ -85,9 +86,9 @@ class TraceNormMatrixCompletion(OneToOneFeatureMixin, TransformerMixin, EntryEst
         The refit that was kept.
     rank_ : int
         The rank of the final model, apart from its offsets.
-    components_ : ndarray of shape (rank_, n_features)
+    components_ : ndarray of shape (rank, n_features)
         Its orthonormal right singular vectors.
-    singular_values_ : ndarray of shape (rank_,)
+    singular_values_ : ndarray of shape (rank,)
         Its singular values, descending.
     offsets_, scales_ : ndarray of shape (n_features,)
         Without row offsets, the model is ``offsets_ + scales_ * (embed(X) @ components_)``.

@@ -9,9 +9,41 @@ from sklearn.utils.validation import validate_data
 from ._observations import Observations
 from ._solvers.arrays import Array
 
+NO_COMPLEX = "Complex data not supported. Pass the real and imaginary parts as columns."
+
 
 def column_label(X: Any, index: int) -> str:
     return repr(list(X.columns)[index]) if hasattr(X, "columns") else str(index)
+
+
+def is_frame(X: Any) -> bool:
+    """Whether ``X`` is a data frame in memory. A query that has not been run is refused."""
+    if type(X).__name__ == "LazyFrame":
+        raise TypeError("X is a LazyFrame, which holds no data yet. Pass X.collect().")
+    return hasattr(X, "columns") and hasattr(X, "to_numpy")
+
+
+def frame_columns(frame: Any) -> list[Array]:
+    """The columns of a pandas or polars frame, each of its own dtype."""
+    by_position = frame.iloc if hasattr(frame, "iloc") else frame
+    return [by_position[:, j].to_numpy() for j in range(frame.shape[1])]
+
+
+def as_array(given: Any) -> Array:
+    """``np.asarray``, but with NaN in masked cells, whose values that would uncover."""
+    if isinstance(given, list | tuple) and any(map(np.ma.isMaskedArray, given)):
+        given = np.ma.stack(given)
+    if not (np.ma.isMaskedArray(given) and np.ma.is_masked(given)):
+        return np.asarray(given)
+    cells = np.asarray(given, None if given.dtype.kind in "biufc" else object)
+    return np.where(np.ma.getmaskarray(given), np.nan, cells)
+
+
+def is_missing(cell: Any) -> bool:
+    """Whether a cell of an object array is None, ``pd.NA``, masked, NaN or NaT."""
+    if cell is None or cell is np.ma.masked or type(cell).__name__ == "NAType":
+        return True
+    return isinstance(differs := cell != cell, bool | np.bool_) and bool(differs)
 
 
 def read_table(X: Any, *, allow_complex: bool = False) -> Array:
@@ -19,23 +51,15 @@ def read_table(X: Any, *, allow_complex: bool = False) -> Array:
 
     It may share memory with ``X``, and keeps a numeric dtype as it is: never write to it.
     """
-    if hasattr(X, "columns") and hasattr(X, "to_numpy"):
+    if is_frame(X):
         table = _read_frame(X)
     else:
-        table = np.ma.getdata(X) if np.ma.isMaskedArray(X) else np.asarray(X)
+        table = as_array(X)
         _check_shape(table.shape)
-        if np.ma.is_masked(X):
-            hidden = np.ma.getmaskarray(X)
-            table = np.where(
-                hidden, np.nan, table if table.dtype.kind in "biufc" else table.astype(object)
-            )
         if table.dtype.kind not in "biufc":
             table = np.column_stack([_read_column(c, str(j)) for j, c in enumerate(table.T)])
-    _check_shape(table.shape)
     if np.iscomplexobj(table) and not allow_complex:
-        raise ValueError(
-            "Complex data not supported. Pass the real and imaginary parts as columns."
-        )
+        raise ValueError(NO_COMPLEX)
     if table.dtype.kind in "fc":
         height = max(1, 2**20 // table.shape[1])  # no mask as large as the data
         for start in range(0, len(table), height):
@@ -50,9 +74,7 @@ def read_observations(X: Any) -> Observations:
         return Observations.from_table(read_table(X))
     _check_shape(X.shape)
     if np.iscomplexobj(X):
-        raise ValueError(
-            "Complex data not supported. Pass the real and imaginary parts as columns."
-        )
+        raise ValueError(NO_COMPLEX)
     if X.format == "csr" and X.has_sorted_indices:
         count = X.indptr[-1]
         observed = Observations(X.shape, X.indptr, X.indices[:count], X.data[:count])
@@ -63,7 +85,7 @@ def read_observations(X: Any) -> Observations:
         return observed
     if (infinite := np.isinf(observed.values)).any():
         raise _infinity(X, int(observed.indices[infinite.argmax()]))
-    return observed.subset(finite)
+    return observed.picked(np.flatnonzero(finite))
 
 
 def check_features(estimator: Any, X: Any, shape: tuple[int, ...], *, reset: bool) -> None:
@@ -88,11 +110,8 @@ def _read_frame(frame: Any) -> Array:
     dtypes = set(frame.dtypes)
     if all(isinstance(dtype, np.dtype) and dtype.kind in "iufc" for dtype in dtypes):
         return frame.to_numpy()
-    by_position = frame.iloc if hasattr(frame, "iloc") else frame
-    columns = (by_position[:, j] for j in range(frame.shape[1]))
-    return np.column_stack(
-        [_read_column(c.to_numpy(), column_label(frame, j)) for j, c in enumerate(columns)]
-    )
+    columns = enumerate(frame_columns(frame))
+    return np.column_stack([_read_column(c, column_label(frame, j)) for j, c in columns])
 
 
 def _read_column(column: Array, label: str) -> Array:
@@ -106,9 +125,7 @@ def _read_column(column: Array, label: str) -> Array:
         if isinstance(cell, str | bytes):
             raise ValueError(f"Column {label} holds text, such as {cell!r}. {remedy}")
         try:
-            numbers[row] = (
-                np.nan if cell is None or type(cell).__name__ == "NAType" else float(cell)
-            )
+            numbers[row] = np.nan if is_missing(cell) else float(cell)
         except TypeError as error:
             raise TypeError(f"Column {label} holds {cell!r}: {error}. {remedy}") from None
     return numbers

@@ -1,19 +1,21 @@
 """Matrix completion as a regressor on long tables of ratings."""
 
 import warnings
+from collections.abc import Hashable
 from copy import copy
 from typing import Any, Self
 
 import numpy as np
 from sklearn.base import RegressorMixin
+from sklearn.metrics import r2_score
 from sklearn.utils.validation import check_is_fitted
 
 from ._entries import dask_ratings
 from ._entries.fit import EntryEstimator
-from ._entries.ids import NO_WEIGHT, locate_ids, read_ids, read_ratings
+from ._entries.ids import NO_WEIGHT, locate_ids, read_ids, read_ratings, read_values
 from ._entries.model import sample_product
 from ._entries.offsets import value_range
-from ._input import check_features, column_label
+from ._input import check_features, column_label, is_missing
 from ._observations import EntryData, Observations
 from ._parameters import COUNT, FLAG, check_parameters, one_of
 from ._solvers.arrays import Array
@@ -60,9 +62,9 @@ class TraceNormRecommender(RegressorMixin, EntryEstimator):
         The prediction for an unknown user and an unknown item.
     user_offsets_, item_offsets_ : ndarray
         What each user and each item adds to it.
-    user_factors_ : ndarray of shape (n_users, rank_)
+    user_factors_ : ndarray of shape (n_users, rank)
         The low-rank part is ``user_factors_ @ components_``.
-    components_ : ndarray of shape (rank_, n_items)
+    components_ : ndarray of shape (rank, n_items)
         Its orthonormal right singular vectors.
     rating_range_ : tuple of float
         The least and the greatest training rating.
@@ -163,7 +165,9 @@ class TraceNormRecommender(RegressorMixin, EntryEstimator):
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """R² of the predicted ratings."""
         if not is_dask(X):
-            return super().score(X, y, sample_weight)
+            predicted = self.predict(X)
+            values, weights = read_values(y, sample_weight, len(predicted))
+            return float(r2_score(values, predicted, sample_weight=weights))
         check_is_fitted(self)
         return dask_ratings.r2_score(self._for_workers(X).predict, X, y, sample_weight)
 
@@ -176,7 +180,9 @@ class TraceNormRecommender(RegressorMixin, EntryEstimator):
         """
         check_is_fitted(self)
         check_parameters({"n": n}, {"n": COUNT})
-        row = self._locate(read_ids([[user, 0]])[0], self.users_, "user")[0]
+        if not isinstance(user, Hashable) or is_missing(user):
+            raise ValueError(f"user={user!r} is not valid. Use the id of one user.")
+        row = self._locate(np.fromiter([user], object), self.users_, "user")[0]
         unseen = np.ones(len(self.items_), bool)
         unseen[self._seen_positions(row, seen)] = False
         items = np.flatnonzero(unseen)
@@ -233,7 +239,7 @@ class TraceNormRecommender(RegressorMixin, EntryEstimator):
     def _locate(self, ids: Array, known: Array, where: str) -> Array:
         positions = locate_ids(ids, known)
         if (unknown := positions < 0).any():
-            example, usual = ids[unknown][:1].tolist()[0], known[:1].tolist()[0]
+            example, usual = _first_id(ids[unknown]), _first_id(known)
             if self.handle_unknown == "error":
                 raise ValueError(
                     f"Unknown id {example!r} in {where} ({unknown.sum()} in all). To predict from "
@@ -241,7 +247,7 @@ class TraceNormRecommender(RegressorMixin, EntryEstimator):
                 )
             if unknown.all():
                 warnings.warn(
-                    f"No id in {where} is known. Check the type: got "
+                    f"No id in {where} is known. Unless they are new, check the type: got "
                     f"{example!r}, where the training ids look like {usual!r}.",
                     stacklevel=3,
                 )
@@ -265,3 +271,8 @@ class TraceNormRecommender(RegressorMixin, EntryEstimator):
         tags.input_tags.categorical = tags.input_tags.string = True
         tags.regressor_tags.poor_score = True  # on measurements that are not ids
         return tags
+
+
+def _first_id(ids: Array) -> Any:
+    """For a message. As a Python object, a time in nanoseconds would read as an integer."""
+    return ids[0] if ids.dtype.kind in "mM" else ids.item(0)

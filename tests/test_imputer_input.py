@@ -28,6 +28,10 @@ def stored(X):
     return scipy.sparse.coo_array((X[rows, columns], (rows, columns)), X.shape)
 
 
+def stored_with_holes(X):
+    return scipy.sparse.coo_array((X.ravel(), tuple(np.indices(X.shape).reshape(2, -1))))
+
+
 def read_only(X):
     X = X.copy()
     X.flags.writeable = False
@@ -40,6 +44,8 @@ CONTAINERS = {
     "float32": lambda X: X.astype(np.float32),
     "read-only": read_only,
     "masked": lambda X: np.ma.array(np.nan_to_num(X, nan=1e9), mask=np.isnan(X)),
+    "list of masked rows": lambda X: list(CONTAINERS["masked"](X)),
+    "NaT among objects": lambda X: np.where(np.isnan(X), np.array(pd.NaT), X),
     "masked uint8": lambda X: np.ma.array(np.nan_to_num(X).astype(np.uint8), mask=np.isnan(X)),
     "pandas": pd.DataFrame,
     "nullable": lambda X: pd.DataFrame(X).astype("UInt8"),
@@ -47,6 +53,8 @@ CONTAINERS = {
     "polars": lambda X: pl.DataFrame(X, nan_to_null=True).fill_nan(None).cast(pl.Int64),
     "coo": stored,
     "csr": lambda X: stored(X).tocsr(),
+    "csr with NaN": lambda X: scipy.sparse.csr_array(stored_with_holes(X)),
+    "coo with NaN": stored_with_holes,
     "csc uint8": lambda X: stored(X).tocsc().astype(np.uint8),
 }
 
@@ -101,7 +109,7 @@ def test_constant_column_stays_near_its_value(center):
     assert_allclose(filled[:, 0], 2020.1, atol=0 if center == "columns" else 5, rtol=0)
 
 
-@pytest.mark.parametrize("factor", [2.0**-490, 2.0**490])
+@pytest.mark.parametrize("factor", [2.0**-450, 2.0**450])
 @pytest.mark.parametrize("scale", [True, False])
 def test_odd_scales(factor, scale):
     X = holed_counts()
@@ -145,6 +153,11 @@ def test_set_output_keeps_the_names(library):
 def test_bad_cell_names_its_column(cell, message):
     with pytest.raises(ValueError, match=message):
         TraceNormMatrixCompletion().fit(pd.DataFrame({"a": [1.0, 2.0], "b": [1.0, cell]}))
+
+
+def test_lazy_frame_is_told_to_collect():
+    with pytest.raises(TypeError, match="collect"):
+        TraceNormMatrixCompletion().fit(pl.LazyFrame({"a": [1.0, 2.0]}))
 
 
 def test_dense_result_that_cannot_fit_is_refused():

@@ -1,5 +1,8 @@
 """TraceNormRecommender."""
 
+from datetime import UTC, date, datetime, timedelta
+from threading import Thread
+
 import cvxpy as cp
 import numpy as np
 import pandas as pd
@@ -11,6 +14,7 @@ from sklearn.base import clone
 from sklearn.model_selection import GridSearchCV, KFold, cross_val_score
 
 from skrank import TraceNormRecommender
+from skrank._observations import Observations
 
 rng = np.random.default_rng(0)
 TRUTH = 3 + 0.6 * rng.normal(size=(60, 2)) @ rng.normal(size=(2, 40))
@@ -77,6 +81,54 @@ def test_ids_of_any_type_in_any_order(model, form):
     assert_allclose(fit.recommend(fit.users_[3])[1], model.recommend(3)[1])
 
 
+STEPS = np.arange(3)
+DAYS = pd.to_datetime(STEPS, unit="D")
+
+
+@pytest.mark.parametrize(
+    ("users", "second"),
+    [
+        (DAYS, pd.Timestamp("1970-01-02")),
+        (DAYS, date(1970, 1, 2)),
+        (DAYS, datetime(1970, 1, 2, tzinfo=UTC)),
+        (DAYS.date, np.datetime64("1970-01-02")),
+        (STEPS.astype("M8[D]"), date(1970, 1, 2)),
+        (STEPS.astype("M8[ns]"), pd.Timestamp(1)),
+        (STEPS.astype("m8[ns]"), pd.Timedelta(1)),
+        (STEPS.astype("m8[D]").astype("m8[ns]"), timedelta(days=1)),
+    ],
+)
+def test_times_are_found_whatever_their_type(users, second):
+    X = pd.DataFrame({"user": users, "item": "x"})
+    fit = TraceNormRecommender(handle_unknown="error").fit(X, [1, 5, 2])
+    column = pd.DataFrame({"user": [second], "item": "x"})
+    if not isinstance(second, np.datetime64):
+        assert_allclose(fit.recommend(second, seen=[])[1], fit.predict(X)[1])
+    assert_allclose(fit.predict(column), fit.predict(X)[1])
+    with pytest.raises(ValueError, match="Unknown id 1 "):
+        fit.recommend(1)
+
+
+def test_one_user_is_found_without_a_pass_over_all():
+    hashed = []
+
+    class Name(str):
+        def __hash__(self):
+            hashed.append(self)
+            return super().__hash__()
+
+    fit = TraceNormRecommender(trace_bound=0)
+    fit.fit([[Name(user), user % 3] for user in range(500)], np.arange(500.0))
+    everyone = fit.predict([[user, 0] for user in fit.users_])
+    hashed.clear()
+    for row in (0, 123, 499):
+        assert fit.predict([[str(fit.users_[row]), 0]]) == everyone[row]
+    assert not hashed
+    for stranger in ("12a", "zzz", 7):
+        with pytest.warns(UserWarning, match="No id"):
+            assert fit.predict([[stranger, 0]]) == fit.global_offset_ + fit.item_offsets_[0]
+
+
 def test_ids_of_mixed_types_stay_apart():
     fit = TraceNormRecommender().fit([[1, "a"], ["1", "a"]], [1, 5])
     assert fit.users_.tolist() == [1, "1"]
@@ -95,6 +147,37 @@ def test_common_weight_changes_nothing(model, weight):
     fit = TraceNormRecommender().fit(PAIRS, RATINGS, weight)
     assert_allclose(fit.predict(UNSEEN), model.predict(UNSEEN), atol=0.01)
     assert fit.alpha_ == pytest.approx(weight * model.alpha_, rel=0.01)
+
+
+def test_one_heavy_rating_does_not_choose_the_bound():
+    for heavy in range(0, 200, 5):  # some of them would be held out
+        weights = np.where(np.arange(len(PAIRS)) == heavy, 1e4, 1)
+        fit = TraceNormRecommender(refit=False).fit(PAIRS, RATINGS, weights)
+        assert fit.rank_ >= 2, "the planted rank"
+
+
+def test_summaries_of_two_data_sets_do_not_wait_for_each_other():
+    """The client computes its summary while Dask workers in the same process compute theirs."""
+    block = Observations.from_table(np.ones((2, 3)))
+
+    class OnWorkers(Observations):
+        def gather(self, function):
+            worker = Thread(target=lambda: block.row_counts, daemon=True)
+            worker.start()
+            worker.join(timeout=20)
+            assert not worker.is_alive()
+            return block.gather(function)
+
+    assert OnWorkers.from_table(np.ones((2, 3))).count == 6
+
+
+def test_score_reads_ratings_as_fit_does(model):
+    weights = np.arange(len(PAIRS)) % 3
+    errors, spread = model.predict(PAIRS) - RATINGS, RATINGS - np.average(RATINGS, weights=weights)
+    expected = 1 - (weights @ errors**2) / (weights @ spread**2)
+    assert model.score(PAIRS, RATINGS, weights) == pytest.approx(expected)
+    with pytest.raises(ValueError, match="rating y is missing"):
+        model.score(PAIRS, np.ma.masked_greater(RATINGS, 4))
 
 
 def test_pair_rated_twice_gets_its_mean():
@@ -153,6 +236,9 @@ def test_recommend_ranks_the_unseen_items(model):
         assert model.recommend("new", n=1)[0] == model.item_offsets_.argmax()
     with pytest.raises(ValueError, match="n=0"):
         model.recommend(5, n=0)
+    for wrong in (None, np.nan, [5, 6]):
+        with pytest.raises(ValueError, match="id of one user"):
+            model.recommend(wrong)
 
 
 def test_recommend_leaves_out_what_it_is_told_to(model):
@@ -188,7 +274,10 @@ GOOD = [["a", "x"], ["b", "y"]]
         ((GOOD, pd.Series([5, pd.NA])), "rating y is missing"),
         ((GOOD, np.ma.masked_equal([5, 3], 3)), "rating y is missing"),
         ((GOOD, ["good", "bad"]), "real numbers"),
-        ((GOOD, [5]), "2 rows"),
+        ((GOOD, [5]), "2 rows, but y has 1"),
+        ((GOOD, [5, 3], [1, np.nan]), "sample_weight is missing.*Use 0"),
+        ((list(np.ma.masked_equal([[1, 2], [3, 4]], 4)), [5, 3]), "Column 1 has a missing id"),
+        ((pl.LazyFrame(GOOD), [5, 3]), "collect"),
         ((GOOD, [5, 3], [1, -1]), "negative"),
         ((GOOD, [5, 3], [0, 0]), "zero"),
     ],

@@ -48,7 +48,7 @@ class EntryEstimator(TraceNormEstimator):
         observed = given.apply(lambda part: merge_repeats(part)[0])
         weight = working_unit(max(observed.gather(_heaviest)))
         if weight != 1:
-            observed = observed.apply(partial(_lightened, weight))
+            observed = observed.apply(partial(_divide_weights, weight))
         means, totals = column_means(observed)
         centres, scales, unit = fit_scaling(observed, means, totals, self.center, scale)
         run.units = Units(unit, weight * unit * unit)
@@ -70,10 +70,9 @@ class EntryEstimator(TraceNormEstimator):
             if path is not None:
                 self.path_ = path.as_arrays(run.units)
                 self.path_["error"] *= unit * unit
-        scatter = (
-            given.total(partial(_scatter, scales)) / weight if observed.count < given.count else 0
-        )
-        self._record(_with_constant(result, scatter), run.units)
+        if observed.count < given.count:
+            result = _with_constant(result, given.total(partial(_repeat_loss, scales)) / weight)
+        self._record(result, run.units)
 
         model, self.refit_ = EntryModel.convex(offsets, result.matrix, result.alpha), None
         if run.refits and split is None and result.matrix.rank:
@@ -104,13 +103,13 @@ class EntryEstimator(TraceNormEstimator):
         longest = min(residuals.row_counts.max(), residuals.column_counts.max())
         if longest < 2 or min(residuals.shape) > NARROW:
             return None
-        misfit, none = residuals.misfit(), fit_offsets(residuals, None)
+        misfit, no_offsets = residuals.misfit(), fit_offsets(residuals, None)
 
         def left_out_error(matrix: LowRank) -> float:
             # At an optimum the penalty is the residuals' pull on each unit of trace norm.
             tally = misfit.evaluate(matrix).tally
             pull = tally.linear - tally.quadratic
-            model = EntryModel.convex(none, matrix, pull / (matrix.trace_norm or 1.0))
+            model = EntryModel.convex(no_offsets, matrix, pull / (matrix.trace_norm or 1.0))
             return _left_out_error(residuals, model)
 
         return walk_path(run, misfit, left_out_error, ratio)
@@ -189,12 +188,12 @@ def _heaviest(part: Observations) -> float:
     return 1.0 if part.weights is None else float(part.weights.max())
 
 
-def _lightened(unit: float, part: Observations) -> Observations:
+def _divide_weights(unit: float, part: Observations) -> Observations:
     weights = np.ones(len(part.values)) if part.weights is None else part.weights
     return replace(part, weights=weights / unit)
 
 
-def _scatter(scales: Array, part: Observations) -> float:
+def _repeat_loss(scales: Array, part: Observations) -> float:
     """The loss among the repeats of one position, which no matrix can remove."""
     _, columns, moves = merge_repeats(part)
     return 0.5 * float(np.sum((moves / scales[columns]) ** 2))

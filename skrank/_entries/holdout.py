@@ -37,7 +37,8 @@ def merge_repeats(observed: Observations) -> tuple[Observations, Array, Array]:
 def choose_held_out(residuals: EntryData, rng: np.random.Generator) -> Array | None:
     """The sorted positions of about a tenth of the entries, or None if too few can be spared.
 
-    It leaves every row and column an entry. Wild values stay in, as one would outvote the rest.
+    It leaves every row and column an entry. Wild values and very heavy entries stay in, as one
+    would outvote the rest.
     """
     count = residuals.count
     if count < FEWEST_ENTRIES:
@@ -45,7 +46,8 @@ def choose_held_out(residuals: EntryData, rng: np.random.Generator) -> Array | N
     size = min(max(count // 10, min(count // 5, 200)), MOST_HELD)
     chosen = rng.choice(count, size, replace=False)
     order, columns = np.argsort(chosen), np.empty(size, int)
-    tame_columns = partial(_tame_columns, 50 * residuals.mean_square)
+    heaviest = max(size / 10, 10) * residuals.total_weight / count  # a tenth of the votes
+    tame_columns = partial(_tame_columns, 50 * residuals.mean_square, heaviest)
     columns[order] = np.concatenate(residuals.picked(chosen[order]).gather(tame_columns))
     chosen, columns = chosen[columns >= 0], columns[columns >= 0]
 
@@ -55,9 +57,12 @@ def choose_held_out(residuals: EntryData, rng: np.random.Generator) -> Array | N
     return np.sort(chosen) if len(chosen) >= FEWEST_HELD else None
 
 
-def _tame_columns(limit: float, part: Observations) -> Array:
-    """Each entry's column, or -1 if its square is above the limit."""
-    return np.where(np.square(part.values, dtype=float) <= limit, part.indices, -1)
+def _tame_columns(largest_square: float, heaviest: float, part: Observations) -> Array:
+    """Each entry's column, or -1 if its square or its weight is above the limit."""
+    tame = np.square(part.values, dtype=float) <= largest_square
+    if part.weights is not None:
+        tame &= part.weights <= heaviest
+    return np.where(tame, part.indices, -1)
 
 
 def _spares_one(lines: Array, counts: Array) -> Array:
