@@ -14,7 +14,7 @@ def simplex_threshold(values: Array, radius: float) -> float:
     if values[values > 0].sum() <= radius:
         return 0.0
     ordered = np.sort(values, axis=None)[::-1]
-    return float(((np.cumsum(ordered) - radius) / np.arange(1, ordered.size + 1)).max())
+    return float(((np.cumsum(ordered) - radius) / np.arange(1, ordered.size + 1)).max(initial=0))
 
 
 class Domain(ABC):

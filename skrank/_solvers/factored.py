@@ -50,7 +50,7 @@ def _reweigh(point: Point, hurdle: float, curvature: float) -> tuple[LowRank, in
     it gained, and the curvature that set the step's length.
     """
     problem, spectrum, rank = point.problem, point.spectrum, point.matrix.rank
-    wanted = np.flatnonzero(spectrum.fresh.values > hurdle)
+    wanted = np.flatnonzero(spectrum.fresh.values > max(hurdle, spectrum.rounding))
     fresh = spectrum.fresh.select(wanted[: problem.rank_limit - rank])
     atoms = point.matrix.plus(fresh)
     before = np.concatenate([point.matrix.values, np.zeros(fresh.rank)])

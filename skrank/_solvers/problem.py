@@ -139,7 +139,9 @@ class Point:
 
     def curvature(self) -> float:
         """The loss's curvature along the leading atom: a first guess at the smoothness."""
-        return self.problem.misfit.curvature(self.spectrum.top.with_values(np.ones(1))) or 1.0
+        unseen = self.top <= self.spectrum.rounding and self.matrix.rank
+        atom = self.matrix.svd().select(slice(1)) if unseen else self.spectrum.top
+        return self.problem.misfit.curvature(atom.with_values(np.ones(atom.rank))) or 1.0
 
     def moved(
         self, matrix: LowRank, sparse: Array | None = None, measured_matrix: Array | None = None

@@ -26,6 +26,11 @@ class Spectrum:
     aligned: Array  # uᴴ M v for each known atom
     basis: Array  # the known and fresh vectors of the shorter side
 
+    @property
+    def rounding(self) -> float:
+        """Values below this may belong to directions that no measurement sees."""
+        return 1e-13 * float(np.abs(self.values).max())
+
 
 def unsquare(operator: LinearMap, eigenvalues: Array) -> Array:
     """The operator's values, from eigenvalues of its square."""

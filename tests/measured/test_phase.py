@@ -163,3 +163,12 @@ def test_bilinear_conjugates_the_second_half_and_either_half_may_see_a_column(co
     y = ((A @ signal) * (B @ signal).conj()).real
     model = RankOnePhaseRecovery(measurement="bilinear").fit(np.hstack([A, B]), y)
     assert phase_error(model.signal_, signal) < 1e-3
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_an_unpenalised_fit_stays_out_of_the_null_space(seed):
+    row = np.random.default_rng(seed).standard_normal((1, 9))
+    model = RankOnePhaseRecovery(alpha=0, loss="absolute", tol=0, max_iter=30)
+    with pytest.warns(UserWarning):  # too few measurements, and perhaps not converged
+        model.fit(row, [3.0])
+    assert model.singular_values_ == pytest.approx([3 / np.sum(row**2)])

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from skrank._observations import Observations
 from skrank._solvers import lapack
 from skrank._solvers.arrays import gaussian
-from skrank._solvers.domains import TraceBall, TracePenalty
+from skrank._solvers.domains import TraceBall, TracePenalty, simplex_threshold
 from skrank._solvers.linear_maps import DenseMap
 from skrank._solvers.low_rank import LowRank
 from skrank._solvers.problem import Problem
@@ -118,3 +118,8 @@ def test_truncated_projection_knows_when_it_is_exact(size, domain, rank, exact, 
     matrix, certified = project(misfit.zero(), 1.0, DenseMap(dense))
     assert certified == exact
     assert_allclose(matrix.values, wanted)
+
+
+def test_the_simplex_threshold_is_not_negative_where_sums_round_apart():
+    for values in np.random.default_rng(0).random((200, 30)):
+        assert simplex_threshold(values, np.nextafter(values.sum(), 0)) >= 0
