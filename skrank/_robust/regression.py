@@ -1,7 +1,6 @@
 """Robust ridge regression of each row of a table on one basis. NaN marks a missing entry."""
 
 from collections.abc import Callable
-from functools import cached_property
 from itertools import combinations
 from math import comb
 
@@ -9,6 +8,7 @@ import numpy as np
 
 from .._solvers import kernels
 from .._solvers.arrays import Array, column_inners
+from .._solvers.caching import cached
 from .._solvers.dense import cache_slices, residual_of
 from .._solvers.padding import padded
 from .._solvers.threads import map_blocks, split
@@ -204,7 +204,7 @@ class Regression:
         start[changed] = trial + self._newton(trial, np.where(inliers, residual, 0), inliers)
         return start
 
-    @cached_property
+    @cached
     def _near_fits(self) -> Fits:
         """On all columns, and on all but one of those that weigh the most."""
         columns, leverages = np.arange(len(self.basis)), (self.basis**2).sum(axis=1)
@@ -212,7 +212,7 @@ class Regression:
         left_out = np.append(-1, heavy)[:, None]
         return self._fits(np.tile(columns, (len(left_out), 1)), columns != left_out)
 
-    @cached_property
+    @cached
     def _far_fits(self) -> Fits:
         """On sets of `rank` columns, the same for every row."""
         size, rank = self.basis.shape

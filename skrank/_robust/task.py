@@ -1,13 +1,14 @@
 """From the parameters of `RobustPCA` to a convex problem, with the automatic ones filled in."""
 
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 
 from .._run import Run
 from .._solvers import lapack, subspace
 from .._solvers.arrays import Array, inner
+from .._solvers.caching import cached
 from .._solvers.dense import DenseEntries, DenseMisfit, Layered, WithEntries, residual_of
 from .._solvers.dense_remote import RemoteDenseMisfit
 from .._solvers.domains import ChosenBound, Domain, TraceBall
@@ -40,13 +41,13 @@ class Task:
         self._choice: Choice | None = None
         self._stages: list[Stage] = []
 
-    @cached_property
+    @cached
     def pattern(self) -> Pattern:
         if isinstance(self.spec.norm, GroupNorm):
             return Groups(self.table, self.spec.norm.axis)
         return Entries(self.table, self._run.rng)
 
-    @cached_property
+    @cached
     def precision(self) -> Precision:
         return Precision.of(self.pattern, self._run.settings.tol)
 

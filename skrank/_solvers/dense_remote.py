@@ -1,9 +1,10 @@
 """The misfit of a dense matrix whose rows stay on Dask workers."""
 
-from functools import cached_property, partial
+from functools import partial
 
 from .arrays import Array
 from .blocks import Blocks
+from .caching import cached
 from .dense import DenseMisfit, TableMisfit
 from .linear_maps import LinearMap
 from .losses import Loss
@@ -34,6 +35,6 @@ class _NarrowGradient(_StackedGradient):
     def dense_square(self) -> Array:
         return self._square
 
-    @cached_property
+    @cached
     def _square(self) -> Array:
         return super().dense_square()

@@ -2,13 +2,13 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from . import thin
 from .arrays import Array, adjoint, column_inners
+from .caching import cached
 from .threads import map_blocks, split
 
 CHUNK_ENTRIES = 2**16  # a chunk of rows that stays in the processor's cache
@@ -83,7 +83,7 @@ class DenseDesign(Design):
         for part, chunk in self.chunks(rows):
             yield part, chunk if self.scale == 1 else self.scale * chunk
 
-    @cached_property
+    @cached
     def column_energies(self) -> Array:
         chunks = self._scaled_chunks(slice(0, self.shape[0]))
         return np.sum([column_inners(chunk, chunk) for _, chunk in chunks], axis=0)
@@ -120,7 +120,7 @@ class OperatorDesign(Design):
         sizes = abs(self.matrix.astype(self.dtype, copy=False) * self.scale)
         return np.asarray(sizes.power(2).sum(axis=axis)).ravel()
 
-    @cached_property
+    @cached
     def column_energies(self) -> Array | None:
         known = getattr(self.matrix, "column_energies", lambda: None)()
         return self._squares(0) if known is None else known * self.scale * self.scale

@@ -5,10 +5,10 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from copy import copy
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 from .arrays import Array, inner, sample_of, typical_size
+from .caching import cached
 from .linear_maps import LinearMap
 from .losses import Loss, Tally
 from .low_rank import LowRank
@@ -79,7 +79,7 @@ class ArrayMisfit(Misfit):
         self.hermitian, self.smooth = self.measurement.hermitian, self.loss.smooth
         self.count = self.targets.size
 
-    @cached_property
+    @cached
     def wild_level(self) -> float:
         return WILD * typical_size(self.targets)
 

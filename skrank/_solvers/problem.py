@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import cast
 
 import numpy as np
 
 from .arrays import Array, inner
+from .caching import cached
 from .domains import Domain
 from .linear_maps import LinearMap, Negated
 from .losses import Tally
@@ -76,17 +76,17 @@ class Point:
     hint: LowRank | None = field(default=None, repr=False)  # directions found at an earlier point
     breadth: int = BREADTH
 
-    @cached_property
+    @cached
     def measured_matrix(self) -> Array:
         return self.problem.data.measurement.measure(self.matrix)
 
-    @cached_property
+    @cached
     def measured(self) -> Array:
         if self.sparse is None:
             return self.measured_matrix
         return self.measured_matrix + self.problem.data.measurement.measure_sparse(self.sparse)
 
-    @cached_property
+    @cached
     def _value_and_slope(self) -> tuple[float, Array]:
         data = self.problem.data
         return data.loss.value_and_slope(self.measured - data.targets)
@@ -104,14 +104,14 @@ class Point:
     def sparse_gradient(self) -> Array:
         return self.problem.data.measurement.adjoint_sparse(self.slope)
 
-    @cached_property
+    @cached
     def penalty(self) -> float:
         """The penalties that the solver minimises beside the loss."""
         alpha, block = self.problem.domain.alpha, self.problem.block
         penalty = alpha * self.matrix.trace_norm if alpha else 0.0
         return penalty + (block.penalty(self.sparse) if block and self.sparse is not None else 0)
 
-    @cached_property
+    @cached
     def evaluation(self) -> Evaluation:
         block, misfit = self.problem.block, self.problem.misfit
         if block is None and "measured_matrix" not in vars(self):
@@ -127,7 +127,7 @@ class Point:
         """Minus the gradient in W."""
         return Negated(self.evaluation.gradient)
 
-    @cached_property
+    @cached
     def spectrum(self) -> Spectrum:
         known = self.matrix if self.matrix.orthonormal else self.problem.misfit.zero()
         return explore(self.descent, known, self.hint, self.breadth, self.problem.rng)

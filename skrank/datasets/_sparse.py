@@ -46,7 +46,9 @@ def make_low_rank_plus_sparse(
     rng, shape = make_rng(random_state), (n_samples, n_features)
     low_rank = rng.standard_normal((n_samples, rank)) @ rng.standard_normal((rank, n_features))
     sparse = np.where(rng.random(shape) < density, rng.normal(0, error_scale, shape), 0.0)
-    return Bunch(X=low_rank + sparse + rng.normal(0, noise, shape), low_rank=low_rank, sparse=sparse)
+    return Bunch(
+        X=low_rank + sparse + rng.normal(0, noise, shape), low_rank=low_rank, sparse=sparse
+    )
 
 
 def make_rank_one_plus_sparse(
