@@ -8,9 +8,13 @@ value of the data, which gives the planted rank at every size.
 
 import argparse
 import resource
+import signal
 import subprocess
 import sys
+import threading
+import time
 import warnings
+from functools import partial
 
 import harness
 import numpy as np
@@ -43,24 +47,41 @@ def fit(X, alpha, n_jobs=1):
 
 def peer_seconds(X, alpha, objective):
     """softImpute's ALS, to within the relative 1e-4 that our fit is certified to."""
-    for threshold in (1e-4, 1e-5, 1e-6, 1e-7):
-        outcome = soft_impute(X, alpha, 15, "als", threshold, 240)
+    for threshold in (1e-5, 1e-6, 1e-7):
+        outcome = soft_impute(X, alpha, 15, "als", threshold, 200)
         if outcome is None:
-            return "> 240"
+            return "> 200"
         if outcome[1] <= objective * (1 + 1e-4):
             return outcome[0]
     return "not reached"
 
 
-def by_size(count):
-    X, alpha = planted(SHAPES[count], count)
-    repeats = 1 if count > 1e7 else 5
-    one, two = (harness.timed(lambda n=n: fit(X, alpha, n), repeats)[0] for n in (1, 2))
-    peak, model = harness.peak_memory(lambda: fit(X, alpha))
-    held = peak + X.data.nbytes + X.indices.nbytes + X.indptr.nbytes
-    peer = "-" if arguments.no_peer or count > 1e7 else peer_seconds(X, alpha, model.objective_)
-    factors = 8 * sum(X.shape) * model.history_["rank"].max() / count
-    return f"{count:,}", model.rank_, one, two, one / two, held / count, factors, peer
+def by_size(counts):
+    problems = {count: planted(SHAPES[count], count) for count in counts}
+    seconds = {(count, n_jobs): [] for count in counts for n_jobs in (1, 2)}
+    for turn in range(9):  # in turns, so that a drift in the machine's speed touches all alike
+        for (count, n_jobs), times in seconds.items():
+            if count <= 1e7 or turn % 3 == 1:
+                times.append(harness.timed(partial(fit, *problems[count], n_jobs))[0])
+    for count, (X, alpha) in problems.items():
+        one, two = (np.median(seconds[count, n_jobs]) for n_jobs in (1, 2))
+        peak, model = harness.peak_memory(partial(fit, X, alpha))
+        held = peak + X.data.nbytes + X.indices.nbytes + X.indptr.nbytes
+        peer = "-" if arguments.no_peer or count > 1e7 else peer_seconds(X, alpha, model.objective_)
+        factors = 8 * sum(X.shape) * model.history_["rank"].max() / count
+        yield f"{count:,}", model.rank_, one, two, one / two, held / count, factors, peer
+
+
+def report_an_interrupt():
+    X, alpha = planted(SHAPES[10**7], 10**7)
+    signal.signal(signal.SIGALRM, signal.default_int_handler)  # what Ctrl-C runs
+    start = time.perf_counter()
+    signal.alarm(2)
+    try:
+        fit(X, alpha / 10, 2)
+    except KeyboardInterrupt:
+        delay, others = time.perf_counter() - start - 2, threading.active_count() - 1
+        print(f"\nInterrupted at 10,000,000 entries: ended in {delay:.2f} s, {others} threads left")
 
 
 def kernel_against_the_machine():
@@ -94,13 +115,13 @@ if arguments.very_sparse:
     sys.exit()
 
 subprocess.run([sys.executable, __file__, "--very-sparse"], check=True)
-fit(np.eye(200), 0.5, 2)  # loads the kernels
 harness.print_table(
     ["entries", "rank", "1 thread, s", "2 threads, s", "speed-up", "peak, B/entry"]
     + ["factors, B/entry", "softImpute, s"],
-    (by_size(count) for count in SHAPES if count <= arguments.largest),
+    by_size([count for count in SHAPES if count <= arguments.largest]),
 )
 harness.print_table(
     ["rank", "kernel, ns/entry", "of dgemm's rate", "of memory bandwidth"],
     list(kernel_against_the_machine()),
 )
+report_an_interrupt()

@@ -120,12 +120,15 @@ def _read_column(column: Array, label: str) -> Array:
     remedy = "Encode it as numbers, or leave it out."
     if column.dtype.kind in "mM":
         raise ValueError(f"Column {label} holds dates or durations. {remedy}")
-    numbers = np.empty(len(column))
-    for row, cell in enumerate(column.tolist()):
+    cells = column.tolist()
+    imaginary = any(isinstance(cell, complex | np.complexfloating) for cell in cells)
+    kind = complex if imaginary else float
+    numbers = np.empty(len(cells), kind)
+    for row, cell in enumerate(cells):
         if isinstance(cell, str | bytes):
             raise ValueError(f"Column {label} holds text, such as {cell!r}. {remedy}")
         try:
-            numbers[row] = np.nan if is_missing(cell) else float(cell)
+            numbers[row] = np.nan if is_missing(cell) else kind(cell)
         except TypeError as error:
             raise TypeError(f"Column {label} holds {cell!r}: {error}. {remedy}") from None
     return numbers

@@ -15,6 +15,7 @@ from .measurements import Measurement
 from .padding import padded, padded_zeros
 from .threads import map_blocks, split
 
+MANY_ENTRIES = 300_000  # from here on, sparing a temporary array repays compiling a kernel
 _NO_VALUES = np.zeros(0)
 
 
@@ -23,6 +24,10 @@ def _read_only(array: Array) -> Array:
     view = np.ascontiguousarray(array).view()
     view.flags.writeable = False
     return view
+
+
+def _factors(matrix: LowRank) -> tuple[Array, Array]:
+    return padded(matrix.left * matrix.values), padded(matrix.right)
 
 
 class Entries(Measurement):
@@ -37,9 +42,14 @@ class Entries(Measurement):
         return self.residual(matrix, _NO_VALUES) if matrix.rank else np.zeros(len(self.indices))
 
     def residual(self, matrix: LowRank, targets: Array) -> Array:
-        factors = padded(matrix.left * matrix.values), padded(matrix.right)
-        arguments = _read_only(targets), *factors, np.empty(len(self.indices))
+        arguments = _read_only(targets), *_factors(matrix), np.empty(len(self.indices))
         return self.run(kernels.sample, matrix.rank, lambda: arguments)[1]
+
+    def energy(self, matrix: LowRank, weights: Array | None) -> float:
+        if len(self.indices) < MANY_ENTRIES:
+            return super().energy(matrix, weights)
+        arguments = _read_only(_NO_VALUES if weights is None else weights), *_factors(matrix)
+        return sum(self.run(kernels.sampled_energy, matrix.rank, lambda: arguments)[0])
 
     def adjoint(self, slope: Array) -> LinearMap:
         return SparseMap(self, slope)
@@ -67,13 +77,14 @@ class Entries(Measurement):
     def run(
         self, kernel: Callable[..., Any], width: int, arguments: Callable[[], tuple[Array, ...]]
     ) -> tuple[list[Any], Array]:
-        """Run a kernel on row blocks with equally many entries, one block a thread.
+        """Run a kernel on row blocks with equally many entries.
 
         ``arguments`` is called for each block, so its last array can be the block's own. Returns
         the kernels' results, and the sum of the distinct last arrays.
         """
         count = len(self.indices)
-        shares = split(count, count * max(width, 4))
+        # Spare blocks even out the threads, if each has far more entries than outputs of its own.
+        shares = split(count, count * max(width, 4), count // (100 * self.shape[1]))
         if len(shares) == 1:
             own = arguments()
             return [kernel(0, self.shape[0], self.indptr, self.indices, *own)], own[-1]

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .arrays import Array, column_inners
+from .arrays import Array, column_inners, inner
 from .linear_maps import LinearMap
 from .losses import Loss
 from .low_rank import LowRank
@@ -30,6 +30,11 @@ class Measurement(ABC):
         residual = self.measure(matrix)
         residual -= targets  # in place: on large data this array is most of the memory
         return residual
+
+    def energy(self, matrix: LowRank, weights: Array | None) -> float:
+        """The weighted sum of the squared measurements."""
+        measured = self.measure(matrix)
+        return inner(measured if weights is None else weights * measured, measured)
 
     def measure_sparse(self, sparse: Array) -> Array:
         """The measurements of a sparse block. By default it corrupts them directly."""

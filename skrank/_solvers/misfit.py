@@ -9,7 +9,7 @@ from typing import Any
 
 from .arrays import Array, inner, sample_of, typical_size
 from .caching import cached
-from .linear_maps import LinearMap
+from .linear_maps import LinearMap, Negated
 from .losses import Loss, Tally
 from .low_rank import LowRank
 from .measurements import Measurement
@@ -96,6 +96,10 @@ class ArrayMisfit(Misfit):
         if not self.loss.quadratic:
             measured = self.measurement.measure(matrix)
             return self.evaluate_measured(measured, self.slope(measured))
+        if not matrix.rank and self.targets.dtype == float:  # spares a copy of the data
+            value, slope = self.loss.value_and_slope(self.targets)
+            tally = Tally(value, 2 * value, 2 * value)
+            return Evaluation(Negated(self.measurement.adjoint(slope)), tally)
         value, slope = self.loss.value_and_slope(self.measurement.residual(matrix, self.targets))
         tally = Tally(value, -inner(slope, self.targets), 2 * value)
         return Evaluation(self.measurement.adjoint(slope), tally)
@@ -111,9 +115,7 @@ class ArrayMisfit(Misfit):
         return self.measurement.factor_gradient(self.loss, self.targets, left, right)
 
     def curvature(self, direction: LowRank) -> float:
-        measured, weights = self.measurement.measure(direction), self.loss.weights
-        weighted = measured if weights is None else weights * measured
-        return self.loss.curvature * inner(weighted, measured)
+        return self.loss.curvature * self.measurement.energy(direction, self.loss.weights)
 
     def factor_curvatures(self, left: Array, right: Array, typical: float) -> tuple[Array, Array]:
         scale = self.loss.curvature

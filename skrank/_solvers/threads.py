@@ -12,6 +12,7 @@ import scipy.fft
 from threadpoolctl import ThreadpoolController
 
 WORK_PER_THREAD = 5e5  # multiplications: less would not repay the hand-over
+SLICES_PER_THREAD = 8
 
 Block = TypeVar("Block")
 Outcome = TypeVar("Outcome")
@@ -63,17 +64,27 @@ def thread_count() -> int:
     return _team.get()[0]
 
 
-def split(length: int, work: float) -> list[slice]:
-    """A slice of ``range(length)`` for each thread that ``work`` multiplications can keep busy."""
-    count = max(1, min(thread_count(), length, int(work / WORK_PER_THREAD)))
+def split(length: int, work: float, affordable: int = 1) -> list[slice]:
+    """A slice of ``range(length)`` for each thread that ``work`` multiplications can keep busy.
+
+    Each thread gets several if that many slices are ``affordable``.
+    """
+    threads = thread_count()
+    each = max(1, min(affordable // threads, SLICES_PER_THREAD)) if threads > 1 else 1
+    count = max(1, min(threads * each, length, int(work / WORK_PER_THREAD)))
     return [slice(length * k // count, length * (k + 1) // count) for k in range(count)]
 
 
 def map_blocks(task: Callable[[Block], Outcome], blocks: Iterable[Block]) -> list[Outcome]:
-    """Run ``task`` on every block, the first on this thread. Give it one block per thread."""
+    """The outcome of ``task`` for each block, in order. This thread does its share."""
     first, *others = blocks
     pool = _team.get()[1]
     if pool is None:
         return [task(block) for block in (first, *others)]
     futures = [pool.submit(task, block) for block in others]
-    return [task(first), *(future.result() for future in futures)]
+    outcome, taken_back = task(first), {}
+    for k in reversed(range(thread_count() - 1, len(others))):
+        if futures[k].cancel():  # it has not started
+            taken_back[k] = task(others[k])
+    rest = (taken_back[k] if k in taken_back else f.result() for k, f in enumerate(futures))
+    return [outcome, *rest]

@@ -172,3 +172,8 @@ def test_an_unpenalised_fit_stays_out_of_the_null_space(seed):
     with pytest.warns(UserWarning):  # too few measurements, and perhaps not converged
         model.fit(row, [3.0])
     assert model.singular_values_ == pytest.approx([3 / np.sum(row**2)])
+
+
+def test_complex_numbers_held_as_objects():
+    X, y, signal = phase_problem(complex_valued=True)
+    assert phase_error(RankOnePhaseRecovery().fit(X.astype(object), y).signal_, signal) < 1e-3

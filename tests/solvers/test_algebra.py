@@ -51,6 +51,9 @@ def check_kernels(rng, shape, count, rank, weighted, dtype=float):
     value, left_gradient, right_gradient = misfit.factor_gradient(left, right)
     operator = misfit.evaluate(LowRank(left, np.ones(rank), right)).gradient
     assert value == pytest.approx(slope @ residual / 2, rel=1e-12)
+    fitted = residual + observed.values
+    energy = fitted @ (fitted * observed.weights if weighted else fitted)
+    assert misfit.curvature(LowRank(left, np.ones(rank), right)) == pytest.approx(energy, rel=1e-9)
     for actual, wanted in [
         (left_gradient, gradient @ right),
         (right_gradient, gradient.T @ left),
@@ -66,11 +69,11 @@ def test_kernels_with_repeats_and_empty_rows(seed, height, width, count, rank, w
     check_kernels(np.random.default_rng(seed), (height, width), count, rank, weighted)
 
 
-@pytest.mark.parametrize("rank", [1, 9])
-def test_kernels_on_threads_and_single_precision(rank):
+@pytest.mark.parametrize(("rank", "weighted"), [(1, False), (9, False), (9, True)])
+def test_kernels_on_threads_and_single_precision(rank, weighted):
     before = threading.active_count()
     with use_threads(3):
-        check_kernels(np.random.default_rng(0), (300, 200), 400_000, rank, False, np.float32)
+        check_kernels(np.random.default_rng(0), (300, 200), 400_000, rank, weighted, np.float32)
         assert threading.active_count() > before
     assert threading.active_count() == before
 

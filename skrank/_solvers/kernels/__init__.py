@@ -6,6 +6,7 @@ from typing import Any
 _HOMES = {
     "squared_loss_gradient": "sparse",
     "sample": "sparse",
+    "sampled_energy": "sparse",
     "multiply": "sparse",
     "multiply_vector": "sparse",
     "cap_residual": "dense",
