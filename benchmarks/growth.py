@@ -3,7 +3,7 @@
 Usage: python benchmarks/growth.py
 
 An iteration of each is a product of its data with a thin factor, so the arithmetic grows as the
-data do (times a logarithm, for FFTs).
+data do (times a logarithm, for FFTs), and as the rank of the convex solution does.
 """
 
 import harness
@@ -40,24 +40,34 @@ CASES = {
     "RobustPCA, 1000² to 10,000 x 1000": (robust, (1000, 1000), (10_000, 1000)),
     "Phase, image of 256² to 800²": (diffraction, (256,), (800,)),
     "Phase, Gaussian, n = 100 to 1000": (gaussian_phase, (100,), (1000,)),
+    "Sensing, n = 100 to 316": (sensing, (100,), (316,)),
     "Sensing, n = 100 to 1000": (sensing, (100,), (1000,)),
 }
 
 
 def seconds(estimator, data, n_jobs, repeats):
-    return harness.timed(lambda: estimator(n_jobs=n_jobs).fit(*data), repeats)[0]
+    elapsed, model = harness.timed(lambda: estimator(n_jobs=n_jobs).fit(*data), repeats)
+    return elapsed, model.convex_rank_
 
 
 def row(name):
     make, usual, large = CASES[name]
     estimator, data, work = make(*usual)
-    small = seconds(estimator, data, 1, 3)
+    small, rank = seconds(estimator, data, 1, 5)
     estimator, data, more_work = make(*large)
-    one, two = (seconds(estimator, data, n_jobs, 1) for n_jobs in (1, 2))
-    return name, small, one, one / small, more_work / work, one / two
+    (one, large_rank), (two, _) = (seconds(estimator, data, n_jobs, 1) for n_jobs in (1, 2))
+    return name, small, one, one / small, more_work / work, f"{rank}, {large_rank}", one / two
 
 
 harness.print_table(
-    ["case", "usual, s", "large, s", "time grew", "arithmetic grew", "gain from 2 threads"],
+    [
+        "case",
+        "usual, s",
+        "large, s",
+        "time grew",
+        "data grew",
+        "convex ranks",
+        "gain from 2 threads",
+    ],
     map(row, CASES),
 )

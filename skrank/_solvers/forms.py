@@ -3,7 +3,7 @@
 import numpy as np
 
 from .arrays import Array, adjoint, column_inners
-from .designs import Design
+from .designs import DenseDesign, Design
 from .linear_maps import DenseMap, LinearMap
 from .losses import Loss
 from .low_rank import LowRank
@@ -110,6 +110,8 @@ class _WeightedProduct(LinearMap):
         super().__init__((first.shape[1], second.shape[1]), hermitian, first.dtype)
         self._first, self._weights, self._second = first, weights[:, None], second
         self._dense: Array | None = None
+        # One pass at the speed of BLAS, where each product is a pass at the speed of memory.
+        self.quick_to_form = isinstance(first, DenseDesign) and len(weights) >= max(self.shape)
 
     def dense_square(self) -> Array:
         if self._dense is None:

@@ -14,6 +14,8 @@ from .low_rank import LowRank
 class LinearMap(ABC):
     """A matrix ``M``. Its *values* are signed eigenvalues if it is Hermitian, else singular."""
 
+    quick_to_form = False  # whether `dense_square` costs less than some dozens of products
+
     def __init__(self, shape: tuple[int, int], hermitian: bool = False, dtype: Any = float) -> None:
         self.shape, self.hermitian, self.dtype = shape, hermitian, dtype
 
@@ -77,7 +79,7 @@ class DenseMap(LinearMap):
 class Negated(LinearMap):
     def __init__(self, original: LinearMap) -> None:
         super().__init__(original.shape, original.hermitian, original.dtype)
-        self._original = original
+        self._original, self.quick_to_form = original, original.quick_to_form
 
     def matmat(self, block: Array) -> Array:
         return -self._original.matmat(block)

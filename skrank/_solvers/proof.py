@@ -33,7 +33,7 @@ def bound_top(
     """
     tall = operator.tall()
     size = tall.shape[1]
-    if size <= LAPACK_SIDE:
+    if size <= (LAPACK_FALLBACK_SIDE if tall.quick_to_form else LAPACK_SIDE):
         return bound_by_lapack(tall)
     if size > LAPACK_FALLBACK_SIDE:
         return bound_by_lanczos(tall, basis, target, MAX_LANCZOS_STEPS, rng)

@@ -7,7 +7,10 @@ from hypothesis import strategies as st
 
 from skrank._solvers import proof
 from skrank._solvers.arrays import gaussian
-from skrank._solvers.linear_maps import DenseMap
+from skrank._solvers.designs import DenseDesign
+from skrank._solvers.forms import Quadratic
+from skrank._solvers.linear_maps import DenseMap, Negated
+from skrank._solvers.proof import bound_top
 
 
 def planted(rng, values, hermitian=False, dtype=float):
@@ -61,3 +64,11 @@ def test_degenerate_spectra(values, hermitian):
         np.random.default_rng(0),
     )
     assert values[0] <= bound.upper <= 1.6 * values[0] + 1e-60
+
+
+def test_a_dense_design_is_proven_exactly_beyond_the_small_size():
+    rng = np.random.default_rng(0)
+    X, slope = rng.standard_normal((500, 410)), rng.standard_normal(500)
+    descent = Negated(Quadratic(DenseDesign(X)).adjoint(slope))
+    bound = bound_top(descent, np.eye(410, 2), np.inf, rng)
+    assert bound.upper == pytest.approx(np.linalg.eigvalsh(-X.T * slope @ X)[-1], rel=1e-12)
