@@ -121,7 +121,7 @@ harness.print_table(
     by_size([count for count in SHAPES if count <= arguments.largest]),
 )
 harness.print_table(
-    ["rank", "kernel, ns/entry", "of dgemm's rate", "of memory bandwidth"],
+    ["rank", "kernel, ns/entry", "of dgemm's rate", "its traffic, of memory bandwidth"],
     list(kernel_against_the_machine()),
 )
 report_an_interrupt()

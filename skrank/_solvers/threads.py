@@ -6,6 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 from functools import cache
+from queue import SimpleQueue
 from typing import TypeVar
 
 import scipy.fft
@@ -60,31 +61,33 @@ def use_threads(count: int) -> Iterator[None]:
         yield
 
 
-def thread_count() -> int:
-    return _team.get()[0]
-
-
 def split(length: int, work: float, affordable: int = 1) -> list[slice]:
     """A slice of ``range(length)`` for each thread that ``work`` multiplications can keep busy.
 
     Each thread gets several if that many slices are ``affordable``.
     """
-    threads = thread_count()
+    threads = _team.get()[0]
     each = max(1, min(affordable // threads, SLICES_PER_THREAD)) if threads > 1 else 1
     count = max(1, min(threads * each, length, int(work / WORK_PER_THREAD)))
     return [slice(length * k // count, length * (k + 1) // count) for k in range(count)]
 
 
 def map_blocks(task: Callable[[Block], Outcome], blocks: Iterable[Block]) -> list[Outcome]:
-    """The outcome of ``task`` for each block, in order. This thread does its share."""
-    first, *others = blocks
-    pool = _team.get()[1]
-    if pool is None:
-        return [task(block) for block in (first, *others)]
-    futures = [pool.submit(task, block) for block in others]
-    outcome, taken_back = task(first), {}
-    for k in reversed(range(thread_count() - 1, len(others))):
-        if futures[k].cancel():  # it has not started
-            taken_back[k] = task(others[k])
-    rest = (taken_back[k] if k in taken_back else f.result() for k, f in enumerate(futures))
-    return [outcome, *rest]
+    """The outcome of ``task`` for each block, in order. Each thread takes the next that is free."""
+    (count, pool), listed = _team.get(), list(blocks)
+    if pool is None or len(listed) == 1:
+        return [task(block) for block in listed]
+    waiting: SimpleQueue[int | None] = SimpleQueue()
+    for position in (*range(len(listed)), *[None] * count):  # then an end mark for each thread
+        waiting.put(position)
+    outcomes = {}
+
+    def work() -> None:
+        while (k := waiting.get()) is not None:
+            outcomes[k] = task(listed[k])
+
+    helpers = [pool.submit(work) for _ in range(min(count, len(listed)) - 1)]
+    work()
+    for helper in helpers:
+        helper.result()
+    return [outcomes[k] for k in range(len(listed))]
