@@ -155,21 +155,42 @@ def test_an_automatic_fit_that_finds_nothing_says_so(estimator):
 @pytest.mark.parametrize("wrap", [aslinearoperator, RowSubset])
 def test_faulty_operators_are_refused(estimator, wrap):
     X, y, _ = phase_problem(complex_valued=True)
-    back, (count, size) = X.conj().T.dot, X.shape
+    back, count = X.conj().T.dot, len(X)
     cases = [
         ((X.dot, None), "no adjoint"),
         ((X.dot, lambda v: back(v) / count), "not the conjugate transpose"),
         ((X.dot, lambda v: (X.T @ v).conj()), "not the conjugate transpose"),
         ((X.dot, lambda v: np.nan * back(v)), "returns NaN"),
         ((X.dot, back, None, float), "dtype=complex"),
-        ((lambda v: X @ (np.ones(size) * v), back), "ravel"),
-        ((lambda v: X @ np.fft.fft(v), lambda v: size * np.fft.ifft(back(v))), "ravel"),
     ]
     for arguments, message in cases:
         with pytest.raises(ValueError, match=message):
             estimator().fit(wrap(LinearOperator(X.shape, *arguments)), y)
+
+
+@either
+@pytest.mark.parametrize("wrap", [aslinearoperator, RowSubset])
+@pytest.mark.parametrize("kind", ["broadcasts", "transforms the last axis"])
+def test_an_operator_for_flat_vectors_is_refused_where_scipy_passes_columns(estimator, wrap, kind):
+    X, y, _ = phase_problem(complex_valued=True)
+    size, back, spectral = X.shape[1], X.conj().T.dot, np.fft.ifft(X, axis=1)
+    products = {
+        "broadcasts": (lambda v: X @ (np.ones(size) * v), back),
+        "transforms the last axis": (
+            lambda v: spectral @ np.fft.fft(v),
+            lambda v: size * np.fft.ifft(spectral.conj().T @ v),
+        ),
+    }
+    operator, fitted = wrap(LinearOperator(X.shape, *products[kind])), estimator().fit(X, y)
+    passed = []
+    LinearOperator((1, 1), lambda v: passed.append(v.ndim) or v, dtype=float) @ np.ones((1, 2))
+    if 2 not in passed:  # from SciPy 1.18 on
+        np.testing.assert_allclose(estimator().fit(operator, y).predict(operator), y, atol=0.01)
+        return
     with pytest.raises(ValueError, match="ravel"):
-        estimator().fit(X, y).predict(wrap(LinearOperator(X.shape, *cases[-1][0])))
+        estimator().fit(operator, y)
+    with pytest.raises(ValueError, match="ravel"):
+        fitted.predict(operator)
 
 
 @either
