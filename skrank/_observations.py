@@ -137,10 +137,11 @@ class Observations(EntryData):
         weights = None if self.weights is None else self.weights[chosen]
         return type(self)(self.shape, indptr, self.indices[chosen], self.values[chosen], weights)
 
-    def chunks(self) -> Iterator[tuple[slice, Array, Array, Array | None]]:
-        """Runs of entries: their place, columns, values in float64, and weights."""
-        for start in range(0, len(self.values), CHUNK):
-            run = slice(start, start + CHUNK)
+    def chunks(self, within: slice = slice(None)) -> Iterator[tuple[slice, Array, Array, Any]]:
+        """Runs of entries: their place, columns, values in float64, and weights or None."""
+        first, last, _ = within.indices(len(self.values))
+        for start in range(first, last, CHUNK):
+            run = slice(start, min(start + CHUNK, last))
             weights = None if self.weights is None else self.weights[run]
             columns = self.indices[run].astype(np.intp)
             yield run, columns, np.asarray(self.values[run], float), weights

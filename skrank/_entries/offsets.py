@@ -9,6 +9,7 @@ import numpy as np
 from .._observations import CHUNK, EntryData, Observations
 from .._run import working_unit
 from .._solvers.arrays import EPSILON, Array
+from .._solvers.threads import map_blocks, split
 from .sums import column_sums, row_sums
 
 Data = TypeVar("Data", bound=EntryData)
@@ -138,12 +139,16 @@ def _column_spreads(
 
 
 def _sums_and_weights(part: Observations) -> Array:
-    width = part.shape[1]
-    sums = np.zeros((2, width))
-    for _, columns, values, weights in part.chunks():
-        sums[0] += np.bincount(columns, values if weights is None else weights * values, width)
-        sums[1] += np.bincount(columns, weights, width)
-    return sums
+    width, count = part.shape[1], len(part.values)
+
+    def add_up(share: slice) -> Array:
+        sums = np.zeros((2, width))
+        for _, columns, values, weights in part.chunks(share):
+            sums[0] += np.bincount(columns, values if weights is None else weights * values, width)
+            sums[1] += np.bincount(columns, weights, width)
+        return sums
+
+    return np.sum(map_blocks(add_up, split(count, count)), axis=0)
 
 
 def _column_ranges(part: Observations) -> Array:

@@ -13,7 +13,7 @@ import scipy.fft
 from threadpoolctl import ThreadpoolController
 
 WORK_PER_THREAD = 5e5  # multiplications: less would not repay the hand-over
-SLICES_PER_THREAD = 8
+SLICES_PER_THREAD = 4
 
 Block = TypeVar("Block")
 Outcome = TypeVar("Outcome")
