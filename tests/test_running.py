@@ -139,3 +139,21 @@ def test_the_figures_of_a_fit_are_built_in_types(name):
     figures = ["objective_", "dual_gap_", "trace_bound_", "alpha_", "eigengap_"]
     assert {type(fitted[figure]) for figure in figures} == {float}
     assert fitted["converged_"] is True
+
+
+def test_blas_is_restored_when_the_last_fit_to_end_is_on_another_thread():
+    before, first = threadpool_info(), threads.use_threads(1)
+    entered, released = threading.Event(), threading.Event()
+
+    def second():
+        with threads.use_threads(1):
+            entered.set()
+            released.wait()
+
+    other = threading.Thread(target=second)
+    with first:
+        other.start()
+        entered.wait()
+    released.set()
+    other.join()
+    assert threadpool_info() == before

@@ -7,7 +7,7 @@ from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 from functools import cache
 from queue import SimpleQueue
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import scipy.fft
 from threadpoolctl import ThreadpoolController
@@ -27,19 +27,30 @@ class _SerialBlas:
     def __init__(self) -> None:
         self._lock = threading.Lock()
         self._holders = 0
-        self._restore = ExitStack()
+        self._limiter: Any = None
 
     def __enter__(self) -> None:
         with self._lock:
             if not self._holders:
-                self._restore.enter_context(_controller().limit(limits=1, user_api="blas"))
+                with _brief_control():
+                    self._limiter = _controller().limit(limits=1, user_api="blas")
             self._holders += 1
 
     def __exit__(self, *_: object) -> None:
         with self._lock:
             self._holders -= 1
             if not self._holders:
-                self._restore.close()
+                with _brief_control():
+                    self._limiter.restore_original_limits()
+
+
+def _brief_control() -> Any:
+    """A limit on no library, whose exit frees OpenBLAS for other threads to set.
+
+    From 3.8 on, threadpoolctl ignores other threads until the one that set a limit leaves a
+    ``with`` block. The last fit to end need not be on the thread of the first.
+    """
+    return _controller().select(filepath="").limit()
 
 
 @cache
