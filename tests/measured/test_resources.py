@@ -60,10 +60,12 @@ def test_n_jobs_reaches_the_dense_products(rank, monkeypatch):
     X, y, _ = sensing_problem(shape=(20, 20), count=200) if rank == 2 else phase_problem(20)
     model = HuberMatrixSensing(n_jobs=2).fit(X, y)
     threads, (owner, name) = set(), (thin, "thin_product") if rank == 2 else (np, "matmul")
-    product = getattr(owner, name)
+    product, both_arrived = getattr(owner, name), threading.Barrier(2, timeout=60)
 
     def noted(*arguments, **options):
-        threads.add(threading.get_ident())
+        if threading.get_ident() not in threads:
+            threads.add(threading.get_ident())
+            both_arrived.wait()  # or the first could take every block before the second wakes
         return product(*arguments, **options)
 
     monkeypatch.setattr(owner, name, noted)
