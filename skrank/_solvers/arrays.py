@@ -9,6 +9,14 @@ Array: TypeAlias = NDArray[Any]
 
 EPSILON = float(np.finfo(np.float64).eps)
 TINY = 1e-300
+NO_VALUES = np.zeros(0)  # what a kernel takes in place of None
+
+
+def read_only(array: Array) -> Array:
+    """Numba compiles apart for writable and read-only arrays, so the data always go as one kind."""
+    view = np.ascontiguousarray(array).view()
+    view.flags.writeable = False
+    return view
 
 
 def adjoint(matrix: Array) -> Array:

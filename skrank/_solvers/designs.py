@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 
 from . import thin
-from .arrays import Array, adjoint, column_inners
+from .arrays import NO_VALUES, Array, adjoint, column_inners
 from .caching import cached
 from .threads import map_blocks, split
 
 CHUNK_ENTRIES = 2**16  # a chunk of rows that stays in the processor's cache
+CROSS_ENTRIES = 2**15  # the same where a copy of it is made
 
 
 class Design(ABC):
@@ -41,6 +42,17 @@ class Design(ABC):
 
     def cross(self, weights: Array, other: "Design") -> Array | None:
         """``selfᴴ diag(weights) other``, if there is a quicker way than through products."""
+        return None
+
+    def there_and_back(
+        self, block: Array, weights: Array | None, targets: Array = NO_VALUES, knee: float = np.inf
+    ) -> tuple[float, Array] | None:
+        """A loss and ``selfᴴ diag(slopes) self @ block``, if one pass over X can give them.
+
+        The slopes are the weights. With targets, they are those of the weighted Huber loss with
+        this knee, whose residuals are the squared lengths of the rows of ``self @ block``, less
+        the targets.
+        """
         return None
 
 
@@ -79,6 +91,19 @@ class DenseDesign(Design):
 
         return adjoint(self.scale * np.sum(map_blocks(total, self.shares(block.shape[1])), axis=0))
 
+    def there_and_back(
+        self, block: Array, weights: Array | None, targets: Array = NO_VALUES, knee: float = np.inf
+    ) -> tuple[float, Array] | None:
+        if not thin.suits(self.matrix, block, thin.MAX_FUSED_WIDTH):
+            return None
+        block, factors = self.scale * block, NO_VALUES if weights is None else weights
+
+        def one_pass(rows: slice) -> tuple[float, Array]:
+            return thin.there_and_back(self.matrix[rows], block, factors[rows], targets[rows], knee)
+
+        values, products = zip(*map_blocks(one_pass, self.shares(2 * block.shape[1])), strict=True)
+        return sum(values), self.scale * np.sum(products, axis=0)
+
     def _scaled_chunks(self, rows: slice) -> Iterator[tuple[slice, Array]]:
         for part, chunk in self.chunks(rows):
             yield part, chunk if self.scale == 1 else self.scale * chunk
@@ -93,11 +118,25 @@ class DenseDesign(Design):
         return np.concatenate([column_inners(chunk.T, chunk.T) for _, chunk in chunks])
 
     def cross(self, weights: Array, other: Design) -> Array:
+        height = max(CROSS_ENTRIES // self.shape[1], other.shape[1])  # no smaller than the product
+
+        def general(rows: slice) -> Iterator[Array]:
+            for start in range(rows.start, rows.stop, height):
+                part = slice(start, min(start + height, rows.stop))
+                chunk = np.multiply(self.matrix[part], self.scale, dtype=self.dtype)
+                yield adjoint(chunk) @ (other.matrix[part] * (other.scale * weights[part, None]))
+
+        def symmetric(rows: slice) -> Iterator[Array]:
+            """Rows of one sign make a Gram matrix, which takes BLAS half the arithmetic."""
+            for sign in (1, -1):
+                chosen = rows.start + np.flatnonzero(sign * weights[rows] > 0)
+                for part in np.array_split(chosen, len(chosen) // height + 1):
+                    chunk = self.matrix[part].astype(self.dtype, copy=False)
+                    chunk *= self.scale * np.sqrt(sign * weights[part, None])
+                    yield sign * (adjoint(chunk) @ chunk)
+
         def total(rows: slice) -> Any:
-            return sum(
-                adjoint(chunk) @ (other.matrix[part] * (other.scale * weights[part, None]))
-                for part, chunk in self._scaled_chunks(rows)
-            )
+            return sum(symmetric(rows) if other is self else general(rows))
 
         return np.sum(map_blocks(total, self.shares(other.shape[1])), axis=0)
 

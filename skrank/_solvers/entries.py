@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from . import kernels
-from .arrays import Array
+from .arrays import NO_VALUES, Array, read_only
 from .linear_maps import LinearMap
 from .losses import Loss
 from .low_rank import LowRank
@@ -16,14 +16,6 @@ from .padding import padded, padded_zeros
 from .threads import map_blocks, split
 
 MANY_ENTRIES = 300_000  # from here on, sparing a temporary array repays compiling a kernel
-_NO_VALUES = np.zeros(0)
-
-
-def _read_only(array: Array) -> Array:
-    """Numba compiles apart for writable and read-only arrays, so the data always go as one kind."""
-    view = np.ascontiguousarray(array).view()
-    view.flags.writeable = False
-    return view
 
 
 def _factors(matrix: LowRank) -> tuple[Array, Array]:
@@ -35,20 +27,20 @@ class Entries(Measurement):
 
     def __init__(self, shape: tuple[int, int], indptr: Array, indices: Array) -> None:
         self.shape = shape
-        self.indptr = _read_only(indptr.astype(np.int64, copy=False))
-        self.indices = _read_only(indices.astype(np.int32, copy=False))
+        self.indptr = read_only(indptr.astype(np.int64, copy=False))
+        self.indices = read_only(indices.astype(np.int32, copy=False))
 
     def measure(self, matrix: LowRank) -> Array:
-        return self.residual(matrix, _NO_VALUES) if matrix.rank else np.zeros(len(self.indices))
+        return self.residual(matrix, NO_VALUES) if matrix.rank else np.zeros(len(self.indices))
 
     def residual(self, matrix: LowRank, targets: Array) -> Array:
-        arguments = _read_only(targets), *_factors(matrix), np.empty(len(self.indices))
+        arguments = read_only(targets), *_factors(matrix), np.empty(len(self.indices))
         return self.run(kernels.sample, matrix.rank, lambda: arguments)[1]
 
     def energy(self, matrix: LowRank, weights: Array | None) -> float:
         if len(self.indices) < MANY_ENTRIES:
             return super().energy(matrix, weights)
-        arguments = _read_only(_NO_VALUES if weights is None else weights), *_factors(matrix)
+        arguments = read_only(NO_VALUES if weights is None else weights), *_factors(matrix)
         return sum(self.run(kernels.sampled_energy, matrix.rank, lambda: arguments)[0])
 
     def adjoint(self, slope: Array) -> LinearMap:
@@ -60,9 +52,9 @@ class Entries(Measurement):
         if not loss.quadratic:
             return super().factor_gradient(loss, targets, left, right)
         rank = left.shape[1]
-        weights = _NO_VALUES if loss.weights is None else loss.weights
+        weights = NO_VALUES if loss.weights is None else loss.weights
         left_out = padded_zeros(*left.shape)
-        shared = _read_only(targets), _read_only(weights), padded(left), padded(right), left_out
+        shared = read_only(targets), read_only(weights), padded(left), padded(right), left_out
         values, right_out = self.run(
             kernels.squared_loss_gradient, rank, lambda: (*shared, padded_zeros(*right.shape))
         )
@@ -71,7 +63,7 @@ class Entries(Measurement):
     def factor_curvatures(
         self, weights: Array | None, left: Array, right: Array, typical: float
     ) -> tuple[Array, Array]:
-        pattern = SparseMap(self, _NO_VALUES if weights is None else weights)
+        pattern = SparseMap(self, NO_VALUES if weights is None else weights)
         return pattern.matmat(right**2), pattern.rmatmat(left**2)
 
     def run(
@@ -104,7 +96,7 @@ class SparseMap(LinearMap):
 
     def __init__(self, pattern: Entries, values: Array) -> None:
         super().__init__(pattern.shape)
-        self._pattern, self._values = pattern, _read_only(values)
+        self._pattern, self._values = pattern, read_only(values)
 
     def matmat(self, block: Array) -> Array:
         return self._multiply(block, forward=True, backward=False)

@@ -55,6 +55,9 @@ class Quadratic(Measurement):
     def factor_gradient(
         self, loss: Loss, targets: Array, left: Array, right: Array
     ) -> tuple[float, Array, Array]:
+        knee = loss.huber_knee
+        if knee and (fused := self.design.there_and_back(right, loss.weights, targets, knee)):
+            return fused[0], fused[1], fused[1]
         images = self.design.apply(right)
         measured = _row_products(images, images, np.ones(right.shape[1]))
         measured -= targets
@@ -143,6 +146,8 @@ class _WeightedProduct(LinearMap):
     def _through(self, inward: Design, outward: Design, block: Array) -> Array:
         if not block.shape[1]:
             return np.zeros((outward.shape[1], 0), self.dtype)
+        if inward is outward and (fused := inward.there_and_back(block, self._weights[:, 0])):
+            return fused[1]
         width = max(1, 2**20 // len(self._weights))  # bounds the tall intermediate
         parts = np.array_split(block, -(-block.shape[1] // width), axis=1)
         return np.hstack([outward.apply_adjoint(self._weights * inward.apply(p)) for p in parts])

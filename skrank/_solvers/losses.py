@@ -40,6 +40,7 @@ class Tally:
 class Loss(ABC):
     smooth = True
     quadratic = False  # exactly ½ Σ w·r², which fused kernels may assume
+    huber_knee: float | None = None  # set if it is exactly Σ w·huber(r), for them too
     curvature = 1.0  # a bound on the second derivative, before any weights
     weights: Array | None = None
 
@@ -67,7 +68,7 @@ class Loss(ABC):
 class Squared(Loss):
     """``½ Σ w·r²``."""
 
-    quadratic = True
+    quadratic, huber_knee = True, np.inf
 
     def __init__(self, weights: Array | None = None) -> None:
         self.weights = weights
@@ -107,7 +108,7 @@ class Huber(_LinearTails):
     """``Σ w·huber(r)``: ``r²/2`` up to the threshold ζ, and ``ζ(|r| − ζ/2)`` beyond."""
 
     def __init__(self, threshold: float, weights: Array | None = None) -> None:
-        self.height = self.knee = threshold
+        self.height = self.knee = self.huber_knee = threshold
         self.weights = weights
 
     def value_and_slope(self, residual: Array) -> tuple[float, Array]:

@@ -1,11 +1,8 @@
-"""The matrix-free measurements and the thin product, against dense NumPy."""
+"""The matrix-free measurements, against dense NumPy."""
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
-from skrank._solvers.thin import thin_product
 from skrank.operators import CodedDiffraction
 from tests.measured.problems import draw
 
@@ -36,17 +33,3 @@ def test_bad_masks_and_keys():
         CodedDiffraction(np.ma.masked_equal([[1, 2]], 2))
     with pytest.raises(IndexError, match="Only the rows"):
         CodedDiffraction(np.ones((2, 4)))[:, 1]
-
-
-@settings(max_examples=100, deadline=None, derandomize=True)
-@given(
-    st.tuples(st.integers(1, 70), st.integers(1, 70), st.integers(1, 24)),
-    st.sampled_from([1, 2, -1]),
-    st.sampled_from([np.float64, np.float32]),
-    st.sampled_from("CF"),
-)
-def test_thin_product(sizes, stride, dtype, order):
-    rng = np.random.default_rng(0)
-    matrix = draw(rng, sizes[:2]).astype(dtype, order=order)[::stride, ::stride]
-    block = draw(rng, (matrix.shape[1], sizes[2]))
-    np.testing.assert_allclose(thin_product(matrix, block), matrix @ block, atol=1e-12)

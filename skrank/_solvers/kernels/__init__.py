@@ -13,6 +13,7 @@ _HOMES = {
     "solve_weighted": "dense",
     "best_subsets": "dense",
     "multiply_strided": "strided",
+    "quadratic_pass": "strided",
     "update_posteriors": "posterior",
 }
 
