@@ -1,7 +1,6 @@
 """Misfits of rows in memory and on Dask workers, which lead a fit to the same automatic choices."""
 
 from collections.abc import Callable
-from copy import copy
 from dataclasses import dataclass
 from operator import methodcaller
 
@@ -61,12 +60,6 @@ class SummedMisfit(RemoteMisfit):
     def __init__(self, blocks: Blocks, outline: Measurement) -> None:
         super().__init__(blocks)
         self._outline = outline
-
-    def changed(self, change: Callable[[ArrayMisfit], ArrayMisfit]) -> "SummedMisfit":
-        """With each block changed in its loss alone, which spares describing them anew."""
-        other = copy(self)
-        other.blocks = self.blocks.map(change)
-        return other
 
     def factor_curvatures(self, left: Array, right: Array, typical: float) -> tuple[Array, Array]:
         return self._outline.factor_curvatures(None, left, right, typical)

@@ -9,7 +9,7 @@ from .dense import DenseMisfit, TableMisfit
 from .linear_maps import LinearMap
 from .losses import Loss
 from .proof import LAPACK_FALLBACK_SIDE
-from .remote import StackedRemoteMisfit, _StackedGradient
+from .remote import StackedGradient, StackedRemoteMisfit
 from .tables import RemoteTable
 
 
@@ -26,7 +26,7 @@ class RemoteDenseMisfit(StackedRemoteMisfit, TableMisfit):
         return _NarrowGradient(self, evaluations)
 
 
-class _NarrowGradient(_StackedGradient):
+class _NarrowGradient(StackedGradient):
     """Fetches its whole square in one round trip, in place of one trip for each Krylov step."""
 
     def square(self, block: Array) -> Array:

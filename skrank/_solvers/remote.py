@@ -4,7 +4,7 @@ import operator
 from collections.abc import Callable
 from copy import copy
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -47,9 +47,14 @@ class RemoteMisfit(Misfit):
         task = partial(_factor_curvatures, typical=typical / len(self.blocks))
         return self._total(task, self.blocks, left, right)[1:]
 
+    def changed(self, change: Callable[[Any], Misfit]) -> Self:
+        """With each block changed in its loss alone, which spares a trip to describe them anew."""
+        other = copy(self)
+        other.blocks = self.blocks.map(change)
+        return other
+
     def with_loss(self, loss: Loss) -> Misfit:
-        other = copy(self)  # describing the blocks again would cost a round trip
-        other.blocks = self.blocks.map(operator.methodcaller("with_loss", loss))
+        other = self.changed(operator.methodcaller("with_loss", loss))
         other.smooth = loss.smooth
         return other
 
@@ -81,7 +86,7 @@ class StackedRemoteMisfit(RemoteMisfit):
         return shared, np.split(matrix.left, self._edges)
 
     def _gradient(self, evaluations: Blocks) -> LinearMap:
-        return _StackedGradient(self, evaluations)
+        return StackedGradient(self, evaluations)
 
     def _total(self, task: Any, blocks: Blocks, left: Array | None, right: Array | None) -> Any:
         lefts = [None] * len(blocks) if left is None else np.split(left, self._edges)
@@ -101,7 +106,7 @@ class _RemoteGradient(LinearMap):
         return self._misfit._total(_multiply, self._evaluations, block, None)[2]
 
 
-class _StackedGradient(_RemoteGradient):
+class StackedGradient(_RemoteGradient):
     """``GᵀG`` is the sum of the blocks' own, so nothing as long as a column need travel."""
 
     def square(self, block: Array) -> Array:
