@@ -56,7 +56,9 @@ def row(name):
     small, rank = seconds(estimator, data, 1, 5)
     estimator, data, more_work = make(*large)
     (one, large_rank), (two, _) = (seconds(estimator, data, n_jobs, 1) for n_jobs in (1, 2))
-    return name, small, one, one / small, more_work / work, f"{rank}, {large_rank}", one / two
+    arithmetic = more_work * large_rank / (work * rank)
+    ranks = f"{rank}, {large_rank}"
+    return name, small, one, one / small, more_work / work, ranks, arithmetic, one / two
 
 
 harness.print_table(
@@ -67,6 +69,7 @@ harness.print_table(
         "time grew",
         "data grew",
         "convex ranks",
+        "data × rank grew",
         "gain from 2 threads",
     ],
     map(row, CASES),

@@ -7,10 +7,12 @@ Usage: python benchmarks/sensing_speed.py [--no-peer]
 
 import sys
 import warnings
+from functools import partial
 
 import harness  # isort: split
 
 import cvxpy as cp
+import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from skrank import HuberMatrixSensing
@@ -21,15 +23,18 @@ SOLVERS = ["fwpg", "regfw_pg", "block_fw", "randomized_fw", "pg", "fista", "nest
 SOLVERS += ["fw", "away_fw", "regfw"]
 
 
-def timed_fit(data, solver, repeats):
-    model = HuberMatrixSensing(
+def estimator(data, solver):
+    return HuberMatrixSensing(
         trace_bound=0.5,
         huber_threshold=data.huber_threshold,
         solver=solver,
         tol=1e-6,
         max_iter=MAX_ITER,
     )
-    return harness.timed(lambda: model.fit(data.X, data.y), repeats)
+
+
+def timed_fit(data, solver, repeats):
+    return harness.timed(partial(estimator(data, solver).fit, data.X, data.y), repeats)
 
 
 def against_scs():
@@ -62,9 +67,24 @@ def against_papers():
         )
 
 
+def against_the_best_by_seed():
+    """A fit that starts at the optimum only reads the input and proves the gap, as any fit must."""
+    for seed in range(7):
+        data = make_matrix_sensing(100, 3, outlier_fraction=0.15, random_state=seed)
+        models = [estimator(data, solver) for solver in ("auto", SOLVERS[0], "auto")]
+        models[-1].set_params(warm_start=True).fit(data.X, data.y)
+        fits = [partial(model.fit, data.X, data.y) for model in models]
+        # In turns, so that a drift in the machine's speed touches all alike.
+        turns = [[harness.timed(fit)[0] for fit in fits] for _ in range(9)]
+        fast, slow, proof = 1e3 * np.median(turns, axis=0)
+        yield seed, fast, slow, slow / fast, proof
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore", ConvergenceWarning)
     harness.print_table(["solver at n = 100", "iterations", "time (s)", "ratio"], against_papers())
+    header = ["seed", "auto (ms)", f"{SOLVERS[0]} (ms)", "ratio", "checks and proof alone (ms)"]
+    harness.print_table(header, against_the_best_by_seed())
     if "--no-peer" not in sys.argv:
         header = ["SCS at n = 50 (s)", "its status", "skrank (s)", "ratio", "objectives differ by"]
         harness.print_table(header, against_scs())
