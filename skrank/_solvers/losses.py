@@ -43,6 +43,7 @@ class Loss(ABC):
     huber_knee: float | None = None  # set if it is exactly Σ w·huber(r), for them too
     curvature = 1.0  # a bound on the second derivative, before any weights
     weights: Array | None = None
+    shift: Array | float = 0.0  # the loss is least at the residual -shift
 
     @abstractmethod
     def value_and_slope(self, residual: Array) -> tuple[float, Array]:
@@ -140,6 +141,7 @@ class _SmoothedAbsolute(Loss):
     def __init__(self, original: Absolute, width: float, centre: Array) -> None:
         self._original, self._centre = original, centre
         self.curvature, self.weights = original.height / width, original.weights
+        self.shift = centre / self.curvature
 
     def value_and_slope(self, residual: Array) -> tuple[float, Array]:
         height = self._original.height

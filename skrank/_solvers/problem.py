@@ -11,10 +11,10 @@ from .arrays import Array, inner
 from .caching import cached
 from .domains import Domain
 from .linear_maps import LinearMap, Negated
-from .losses import Tally
+from .losses import Loss, Tally
 from .low_rank import LowRank
 from .misfit import ArrayMisfit, Evaluation, Misfit
-from .sparse_blocks import Envelope, SparseBlock
+from .sparse_blocks import SparseBlock
 from .spectral import Spectrum, explore
 
 BREADTH = 8  # how many new directions a point looks for, unless told otherwise
@@ -40,20 +40,21 @@ class Problem:
     def rank_limit(self) -> int:
         return min(*self.misfit.shape, self.max_rank or max(self.misfit.shape))
 
+    def _loss_without_block(self) -> Loss | None:
+        if self.block is None:
+            return None
+        direct = self.data.measurement.adjoint_sparse(self.data.targets) is self.data.targets
+        return self.block.minimised_out_of(self.data.loss) if direct else None
+
     @property
     def eliminable(self) -> bool:
         """Whether there is a sparse block that can be minimised out in closed form."""
-        if self.block is None:
-            return False
-        loss, targets = self.data.loss, self.data.targets
-        direct = self.data.measurement.adjoint_sparse(targets) is targets
-        return direct and loss.quadratic and loss.weights is None
+        return self._loss_without_block() is not None
 
     def eliminated(self) -> Problem:
         """The same problem in W alone where that is possible, and otherwise itself."""
-        if self.block is None or not self.eliminable:
-            return self
-        return replace(self, misfit=self.data.with_loss(Envelope(self.block)), block=None)
+        loss = self._loss_without_block()
+        return self if loss is None else replace(self, misfit=self.data.with_loss(loss), block=None)
 
     def start(self, matrix: LowRank | None = None, sparse: Array | None = None) -> Point:
         """The feasible point nearest to a warm start, or zero."""

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .arrays import Array, inner
+from .budget import Budgeted
 from .domains import simplex_threshold
 from .losses import Loss, Tally
 
@@ -74,6 +75,10 @@ class SparseBlock(ABC):
         """`tally` with the dual's term ``−⟨gradient, S⟩``, for the S that is optimal given W."""
         return self.tally(sparse, gradient, level) + Tally(linear=-inner(gradient, sparse))
 
+    def minimised_out_of(self, loss: Loss) -> Loss | None:
+        """The loss of ``r`` at the best S in ``r + S``, if that has a closed form."""
+        return Envelope(self) if loss.quadratic and loss.weights is None else None
+
     def prox(self, values: Array, step: float) -> Array:
         return values - self.remainder(values, step)
 
@@ -96,6 +101,10 @@ class BoundedBlock(SparseBlock):
 
     def tally(self, sparse: Array, gradient: Array, level: float) -> Tally:
         return Tally(linear=-self.radius * self.norm.dual(gradient))
+
+    def minimised_out_of(self, loss: Loss) -> Loss | None:
+        budgeted = Budgeted(loss, self.radius) if isinstance(self.norm, L1) else None
+        return super().minimised_out_of(loss) or budgeted
 
     def vertex(self, gradient: Array) -> Array:
         return self.radius * self.norm.vertex(-gradient)

@@ -22,7 +22,7 @@ LOSSES = {
 
 
 @cache
-def case(name, loss, form="bound", extra=None):
+def case(name, loss, form="bound", extra=None, weighted=False):
     """An estimator, its arguments to ``fit`` and the optimum."""
     psd, kind = name not in ("bilinear", "linear"), name
     shape = (5, 5) if psd else (4, 5)
@@ -53,9 +53,9 @@ def case(name, loss, form="bound", extra=None):
     else:
         model.set_params(alpha=8.0)
         penalty = 8.0 * size
-    if extra == "weights":
+    if weighted:
         weights = np.arange(len(y)) % 4 * 1.5
-    elif extra:
+    if extra:
         S = cp.Variable(len(y) if extra == "outlier_bound" else rows.shape[1])
         residual = residual + (S if extra == "outlier_bound" else rows @ S)
         model.set_params(**{extra: 2.0})
@@ -95,7 +95,7 @@ def test_rectangular_problems(name, solver):
 @pytest.mark.parametrize("solver", ["auto", "fista"])
 @pytest.mark.parametrize("name", ["complex", "quadratic", "bilinear", "linear"])
 def test_penalty_with_weights(name, solver):
-    check(solver, name, "huber", "penalty", "weights")
+    check(solver, name, "huber", "penalty", None, True)
 
 
 @pytest.mark.parametrize("solver", ["auto", "regfw"])
@@ -108,6 +108,13 @@ def test_absolute_loss(name, solver):
 @pytest.mark.parametrize("name", ["real", "complex"])
 def test_outlier_bound(name, solver):
     check(solver, name, "squared", "bound", "outlier_bound")
+
+
+@pytest.mark.parametrize("solver", ["auto", "fista", "regfw_pg"])
+@pytest.mark.parametrize("weighted", [False, True])
+@pytest.mark.parametrize("loss", LOSSES)
+def test_outlier_bound_under_any_loss(loss, weighted, solver):
+    check(solver, "real", loss, "bound", "outlier_bound", weighted)
 
 
 @pytest.mark.parametrize("solver", ["auto", "fw", "alt_cgpg", "alt_pgcg", "cgcg", "cgcg_p"])
