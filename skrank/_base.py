@@ -1,6 +1,5 @@
 """What the estimators share."""
 
-import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, ClassVar
@@ -19,6 +18,7 @@ from ._solvers.low_rank import LowRank
 from ._solvers.misfit import Misfit
 from ._solvers.registry import METHODS
 from ._solvers.threads import use_threads
+from ._warn import warn
 
 
 class RecoveryWarning(UserWarning):
@@ -124,9 +124,8 @@ class TraceNormEstimator(CallbackSupport, BaseEstimator):
             faster = "" if self.solver == "auto" else "use solver='auto', "
             remedy = f"To go further, {faster}raise max_iter={self.max_iter} or loosen tol"
         clipped = " (but not met on the clipped residuals)" if self.dual_gap_ <= asked else ""
-        warnings.warn(
+        warn(
             f"{type(self).__name__} stopped after {self.n_iter_} iterations with a duality gap of "
             f"{self.dual_gap_:.3g}, where {asked:.3g} was asked for{clipped}. {remedy}.",
             ConvergenceWarning,
-            stacklevel=4,
         )

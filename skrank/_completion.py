@@ -1,6 +1,5 @@
 """Matrix completion as an imputer."""
 
-import warnings
 from typing import Any, Self
 
 import numpy as np
@@ -17,6 +16,7 @@ from ._memory import require_memory
 from ._observations import Observations
 from ._parameters import FLAG, one_of
 from ._solvers.arrays import Array
+from ._warn import warn
 
 
 class TraceNormMatrixCompletion(OneToOneFeatureMixin, TransformerMixin, EntryEstimator):
@@ -180,8 +180,7 @@ class TraceNormMatrixCompletion(OneToOneFeatureMixin, TransformerMixin, EntryEst
         if len(empty := np.flatnonzero(totals == 0)):
             names = ", ".join(column_label(X, j) for j in empty[:10])
             more = f" and {len(empty) - 10} more" if len(empty) > 10 else ""
-            message = f"No values in column {names}{more}: filled from the offsets alone."
-            warnings.warn(message, stacklevel=2)
+            warn(f"No values in column {names}{more}: filled from the offsets alone.")
         return self
 
     def transform(self, X: Any) -> Array:

@@ -1,6 +1,5 @@
 """Matrix completion as a regressor on long tables of ratings."""
 
-import warnings
 from collections.abc import Hashable
 from copy import copy
 from typing import Any, Self
@@ -20,6 +19,7 @@ from ._observations import EntryData, Observations
 from ._parameters import COUNT, FLAG, check_parameters, one_of
 from ._solvers.arrays import Array
 from ._solvers.blocks import is_dask
+from ._warn import warn
 
 
 class TraceNormRecommender(RegressorMixin, EntryEstimator):
@@ -246,10 +246,9 @@ class TraceNormRecommender(RegressorMixin, EntryEstimator):
                     "what is known, set handle_unknown='offsets'."
                 )
             if unknown.all():
-                warnings.warn(
+                warn(
                     f"No id in {where} is known. Unless they are new, check the type: got "
                     f"{example!r}, where the training ids look like {usual!r}.",
-                    stacklevel=3,
                 )
         return positions
 

@@ -203,6 +203,10 @@ class HuberMatrixSensing(MeasurementRegressor):
         self._check_width(X, matrix, reset)
         if reset:
             shape = checked_shape(self.measurement, shape, matrix.shape[1])
+            if self.measurement == "linear":  # it forms the matrix, its gradient and their copies
+                what = f"Fitting linear measurements of a {shape[0]:,} x {shape[1]:,} matrix"
+                advice = "Use measurement='bilinear', or TraceNormRecommender for single entries."
+                require_memory(32.0 * shape[0] * shape[1], what, advice)
             self._layout_fields = self.measurement, shape, self.measurement == "quadratic"
         return matrix
 

@@ -1,6 +1,5 @@
 """The fit that phase retrieval and matrix sensing share."""
 
-import warnings
 from abc import abstractmethod
 from typing import Any, Self
 
@@ -16,6 +15,7 @@ from .._solvers.driver import Result
 from .._solvers.losses import Absolute, Squared
 from .._solvers.low_rank import LowRank
 from .._solvers.sparse_blocks import SparseBlock
+from .._warn import warn
 from . import diagnosis
 from .data import Rows, load
 from .interface import MeasurementModel
@@ -122,11 +122,10 @@ class MeasurementRegressor(MeasurementModel):
         rank = min(self.rank_, task.fit.matrix.rank if task.fit else 1)
         doubt = diagnosis.structural(task.data, self.measurement, rank) or task.doubt
         if doubt and not task.data.all_zero:
-            warnings.warn(
+            warn(
                 f"The data do not determine the solution: {doubt}. Add measurements, or more "
                 "varied ones.",
                 RecoveryWarning,
-                stacklevel=3,
             )
 
     def _flag_outliers(self, task: Task, rows: Rows) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._dask_input import beside, row_blocks
 from .._run import working_unit
-from .._solvers.arrays import Array, typical_size
+from .._solvers.arrays import Array, pooled_size, typical_size
 from .._solvers.blocks import Blocks
 from .._solvers.designs import Design
 from .._solvers.losses import Squared
@@ -56,7 +56,15 @@ class Data:
 def remote_rows(read_X: Callable[[Any], Any], X: Any, y: Any, sample_weight: Any) -> Blocks:
     """The `Rows` of each block of an array from `by_rows`."""
     vectors = beside(X, y, "y"), beside(X, sample_weight, "sample_weight")
-    return row_blocks(X).map(partial(Rows.read, read_X), *vectors)
+    return row_blocks(X).map(partial(_read_block, read_X), *vectors)
+
+
+def _read_block(*arguments: Any) -> Rows:
+    try:
+        return Rows.read(*arguments)
+    except ValueError as error:
+        error.add_note("Rows are counted within one block of the Dask array.")
+        raise
 
 
 def load(rows: Rows | Blocks, layout: Layout, robust: bool) -> Data:
@@ -65,7 +73,7 @@ def load(rows: Rows | Blocks, layout: Layout, robust: bool) -> Data:
     weight, count = sizes[:, :2].sum(axis=0)
     if not count:
         raise ValueError("Every sample_weight is zero. At least one weight must be non-zero.")
-    size = typical_size(sizes[:, 3]) if robust else sizes[:, 3].max()
+    size = pooled_size(sizes[:, 3], sizes[:, 1]) if robust else sizes[:, 3].max()
     parts = tuple(1 / working_unit(largest) for largest in sizes[:, 4:].max(axis=0))
     target = working_unit(size)
     matrix = target * parts[0] * (1 if layout.kind == "linear" else parts[-1])

@@ -22,6 +22,7 @@ from .reading import entry_size
 
 RIVAL_WORK = 2**20  # measurements times parameters, up to which a second fit costs little
 INSPECTED_ENTRIES, INSPECTED_WIDTH = 2**22, 400
+FAINT = 1 / 200  # a column this much smaller than another has its share of W fitted poorly
 LEAST_PIVOT = 1e-11  # above what rounding to float32 leaves of a dependent column, squared
 
 
@@ -42,10 +43,15 @@ def unseen(designs: list[Design], hermitian: bool) -> str | None:
     energies: list[Any] = [design.column_energies for design in designs]
     if any(part is None for part in energies):
         return None
-    empty = np.flatnonzero((np.sum(energies, axis=0) if hermitian else np.hstack(energies)) == 0)
-    if not empty.size:
-        return None
-    return f"column {empty[0]} of X is zero ({len(empty)} in all), so nothing measures it"
+    factors = [np.sum(energies, axis=0)] if hermitian else energies
+    if (empty := np.flatnonzero(np.hstack(factors) == 0)).size:
+        return f"column {empty[0]} of X is zero ({len(empty)} in all), so nothing measures it"
+    if (faint := np.hstack([part < FAINT**2 * part.max() for part in factors])).any():
+        return (
+            f"column {faint.argmax()} of X is over {1 / FAINT:.0f} times smaller than the largest, "
+            "so it is barely measured. If their units differ, put the columns on one scale"
+        )
+    return None
 
 
 def _inspectable(data: Data) -> list[Any]:

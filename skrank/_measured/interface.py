@@ -50,9 +50,14 @@ class MeasurementModel(
 
     def _read_dask(self, X: Any, reset: bool) -> Any:
         """Check the layout of X on a stand-in row. The workers check its values."""
-        X = by_rows(X)
-        self._read_X(np.ones((1, *X.shape[1:]), X.dtype), reset)
-        return X
+        rows = by_rows(X)
+        stand_in = np.ones((1, *rows.shape[1:]), rows.dtype)
+        if hasattr(X, "columns"):
+            import pandas
+
+            stand_in = pandas.DataFrame(stand_in, columns=X.columns)
+        self._read_X(stand_in, reset)
+        return rows
 
     def _for_workers(self) -> Self:
         light = copy(self)

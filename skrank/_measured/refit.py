@@ -11,10 +11,14 @@ from .pilot import Fit, Pilot
 FINE = 1e-7  # the patience of the last descent
 
 
-def unshrunk(pilot: Pilot, fit: Fit, convex: LowRank) -> Fit:
-    """The better of the pilot's fit and a descent from the convex one, at the lower rank."""
+def unshrunk(pilot: Pilot, fit: Fit, convex: LowRank, automatic: bool) -> Fit:
+    """The better of the pilot's fit and a descent from the convex one, at the lower rank.
+
+    An ``automatic`` bound may not take away a rank that the data support.
+    """
     if convex.rank < fit.matrix.rank:
-        return pilot.settle(convex)
+        narrower = pilot.settle(convex)
+        return fit if automatic and pilot.beats(fit, narrower) else narrower
     if fit.exact:
         return fit
     return pilot.better(fit, pilot.settle(convex.select(slice(fit.matrix.rank))))

@@ -84,7 +84,7 @@ class Task:
                 self.doubt = self.doubt or diagnosis.only_noise(self.pilot, convex)
             return convex
         fit, pilot = self.pilot_fit(), self.pilot
-        fit = unshrunk(pilot, fit, convex)
+        fit = unshrunk(pilot, fit, convex, automatic=self.domain is None)
         model = finish(pilot, fit)
         self.doubt = self.doubt or diagnosis.rival(pilot, fit, self.run.rng)
         if not fit.exact:

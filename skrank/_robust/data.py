@@ -1,6 +1,5 @@
 """From X, in memory or on Dask workers, to a tall and centred table of moderate scale."""
 
-import warnings
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -12,10 +11,11 @@ from .._dask_input import by_rows, map_rows, row_blocks
 from .._input import column_label, read_table
 from .._memory import require_memory
 from .._run import working_unit
-from .._solvers.arrays import Array, typical_size
+from .._solvers.arrays import Array, pooled_size
 from .._solvers.blocks import is_dask
 from .._solvers.dense import scaled_copy, typical_entry
 from .._solvers.tables import LocalTable, RemoteTable, Table
+from .._warn import warn
 
 NARROW = 32  # up to this width the factors rival the data, which leaves no room for a faster layout
 SQUARABLE = 1e150  # sums of squares of numbers up to this size stay finite
@@ -69,7 +69,7 @@ def _load_remote(X: Any, rows: Any, center: bool) -> Data:
     blocks = row_blocks(tall).map(partial(scaled_copy, unit=1.0))
     sizes, observed = blocks.reduce(partial(_survey, flipped=flipped))
     _report_empty(X, np.concatenate(observed) if flipped else observed)
-    unit = working_unit(typical_size(np.array(sizes)))
+    unit = working_unit(pooled_size(sizes, tall.chunks[0]))
     if unit != 1:
         blocks = blocks.map(partial(scaled_copy, unit=unit))
     return Data(RemoteTable(blocks, tall.chunks[0], tall.shape[1]), centre, unit, flipped)
@@ -113,8 +113,7 @@ def _report_empty(X: Any, observed: Array) -> None:
         raise ValueError("X has no observed entries. At least one is needed.")
     if not observed.all():
         names = ", ".join(column_label(X, j) for j in np.flatnonzero(~observed)[:10])
-        stacklevel = 6 if is_dask(X) else 5
-        warnings.warn(f"No values in column {names}: its low-rank part is 0.", None, stacklevel)
+        warn(f"No values in column {names}: its low-rank part is 0.")
 
 
 def _medians(rows: Array) -> Array:

@@ -1,5 +1,6 @@
 """Small array helpers that treat real and complex data alike."""
 
+from collections.abc import Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -58,3 +59,11 @@ def typical_size(values: Array) -> float:
     sample = sample_of(values)
     sample = sample[sample != 0] if sample.any() else values[values != 0]
     return float(np.median(np.abs(sample))) if sample.size else 0.0
+
+
+def pooled_size(sizes: Sequence[float] | Array, counts: Sequence[int] | Array) -> float:
+    """The `typical_size` of a whole, from those of its blocks, some of which may be all wild."""
+    order = np.argsort(sizes)
+    ordered = np.asarray(sizes)[order]
+    totals = np.cumsum(np.asarray(counts)[order] * (ordered > 0))
+    return float(ordered[np.searchsorted(totals, totals[-1] / 2)])

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from copy import copy
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from .arrays import Array, inner, sample_of, typical_size
@@ -72,6 +72,7 @@ class ArrayMisfit(Misfit):
     measurement: Measurement
     loss: Loss
     targets: Array
+    pooled_target: float | None = field(default=None, kw_only=True)  # if it is one block of many
     in_memory = True
 
     def __post_init__(self) -> None:
@@ -81,7 +82,7 @@ class ArrayMisfit(Misfit):
 
     @cached
     def wild_level(self) -> float:
-        return WILD * typical_size(self.targets)
+        return WILD * (self.pooled_target or typical_size(self.targets))
 
     def with_loss(self, loss: Loss) -> ArrayMisfit:
         if loss.weights is None and self.loss.weights is not None:

@@ -3,31 +3,35 @@
 import operator
 from collections.abc import Callable
 from copy import copy
+from dataclasses import replace
 from functools import partial
 from typing import Any, Self
 
 import numpy as np
 
-from .arrays import Array
+from .arrays import Array, pooled_size, typical_size
 from .blocks import Blocks
 from .linear_maps import LinearMap
 from .losses import Loss
 from .low_rank import LowRank
-from .misfit import Evaluation, Misfit
+from .misfit import ArrayMisfit, Evaluation, Misfit
 
 SAMPLE_SIZE = 20_000
 
 
-def _describe(misfit: Misfit) -> tuple[Any, ...]:
-    return misfit.shape, misfit.hermitian, misfit.dtype, misfit.smooth, misfit.count
+def _describe(misfit: ArrayMisfit) -> tuple[Any, ...]:
+    size = typical_size(misfit.targets)
+    return misfit.shape, misfit.hermitian, misfit.dtype, misfit.smooth, misfit.count, size
 
 
 class RemoteMisfit(Misfit):
     """The sum of the misfits in ``blocks``, each of which measures the whole matrix."""
 
     def __init__(self, blocks: Blocks) -> None:
-        self.blocks = blocks
-        shapes, hermitian, dtypes, smooth, counts = zip(*blocks.gather(_describe), strict=True)
+        descriptions = blocks.gather(_describe)
+        shapes, hermitian, dtypes, smooth, counts, sizes = zip(*descriptions, strict=True)
+        # A block that is mostly gross errors would take them for typical.
+        self.blocks = blocks.map(partial(replace, pooled_target=pooled_size(sizes, counts)))
         self.shape, self.hermitian, self.dtype = shapes[0], hermitian[0], dtypes[0]
         self.smooth, self.count = smooth[0], sum(counts)
         self._heights = [shape[0] for shape in shapes]

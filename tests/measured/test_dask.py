@@ -3,6 +3,7 @@
 import pickle
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from skrank import HuberMatrixSensing, RankOnePhaseRecovery, RecoveryWarning
@@ -11,6 +12,7 @@ from tests.measured.problems import corrupted, error, phase_problem, sensing_pro
 
 dask = pytest.importorskip("dask")
 da = pytest.importorskip("dask.array")
+dd = pytest.importorskip("dask.dataframe")
 
 
 @pytest.fixture(autouse=True)
@@ -84,6 +86,24 @@ def test_sensing_by_blocks(kind):
     chosen = {"trace_bound": remote.trace_bound_, "huber_threshold": remote.huber_threshold_}
     local = HuberMatrixSensing(measurement=kind, **chosen).fit(X, y, weights)
     assert remote.objective_ == pytest.approx(local.objective_, rel=1e-4)
+
+
+@pytest.mark.parametrize(("heights", "wild"), [((40, 360), slice(30)), ((399, 1), slice(399, 400))])
+def test_a_block_of_gross_errors_does_not_end_the_fit(heights, wild):
+    X, y, matrix = sensing_problem(shape=(5, 5))
+    y[wild] = 1e9
+    model = HuberMatrixSensing(trace_bound=np.trace(matrix), huber_threshold=0.1)
+    assert error(model.fit(da.from_array(X, (heights, 5)), y).matrix_, matrix) < 1e-2
+
+
+def test_the_column_names_of_a_frame_are_kept_and_checked():
+    X, y, _ = phase_problem(3)
+    frame = dd.from_pandas(pd.DataFrame(X, columns=list("abc")), npartitions=2)
+    model = RankOnePhaseRecovery().fit(frame, y)
+    assert list(model.feature_names_in_) == list("abc")
+    assert model.score(frame, y) > 0.99
+    with pytest.raises(ValueError, match="same order"):
+        model.predict(frame[list("cba")])
 
 
 def test_what_needs_the_data_in_memory():

@@ -187,3 +187,27 @@ def test_dependent_columns_in_one_half_are_reported():
     y = lifted(X, "bilinear", (6, 8)) @ matrix.ravel()
     with pytest.warns(RecoveryWarning, match="8 columns of X are linearly dependent, with rank 7"):
         HuberMatrixSensing(measurement="bilinear", shape=(6, 8)).fit(X, y)
+
+
+def with_one_large_column(factor, seed):
+    rng = np.random.default_rng(seed)
+    X, vectors = rng.standard_normal((1500, 30)), rng.standard_normal((30, 2))
+    X[:, 0] *= factor
+    return X, ((X @ vectors) ** 2).sum(axis=1) + 0.01 * rng.standard_normal(1500), vectors
+
+
+@pytest.mark.parametrize(("factor", "seed"), [(30, 1), (100, 0), (100, 9)])
+def test_the_refit_keeps_a_rank_that_the_automatic_bound_removed(factor, seed):
+    X, y, vectors = with_one_large_column(factor, seed)
+    assert error(HuberMatrixSensing().fit(X, y).matrix_, vectors @ vectors.T) < 1e-3
+
+
+def test_columns_on_far_different_scales_are_reported():
+    with pytest.warns(RecoveryWarning, match="one scale"):
+        HuberMatrixSensing().fit(*with_one_large_column(1e4, 0)[:2])
+
+
+def test_linear_measurements_of_a_matrix_too_large_to_form_are_refused():
+    X = scipy.sparse.csr_array(([1.0, 2.0], [0, 1], [0, 1, 2]), shape=(2, 10**14))
+    with pytest.raises(MemoryError, match=r"needs [\d,.]+ GB.*'bilinear'"):
+        HuberMatrixSensing(measurement="linear", shape=(10**7, 10**7)).fit(X, [1.0, 2.0])

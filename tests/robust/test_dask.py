@@ -37,6 +37,12 @@ def assert_alike(remote, local):
         assert np.linalg.norm(found - expected) < 1e-3 * np.linalg.norm(expected - expected.mean())
 
 
+def test_a_block_of_gross_errors_does_not_end_the_fit(in_process):
+    table, penalties = X.copy(), {"alpha": 4.0, "sparse_alpha": 0.3}
+    table[0] = 1e12  # the first block has this row alone
+    assert_alike(RobustPCA(**penalties).fit(split(table)), RobustPCA(**penalties).fit(table))
+
+
 @pytest.mark.parametrize(
     "table, options",
     [
