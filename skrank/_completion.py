@@ -82,7 +82,7 @@ class TraceNormMatrixCompletion(OneToOneFeatureMixin, TransformerMixin, EntryEst
         The iterations of the final convex fit.
     trace_bound_, alpha_ : float
         Both forms of the regularisation.
-    refit_ : {"gaussian", "variational", "fixed_rank"} or None
+    refit_ : {"gaussian", "variational", "fixed_rank", "unweighted"} or None
         The refit that was kept.
     rank_ : int
         The rank of the final model, apart from its offsets.

@@ -55,7 +55,7 @@ def test_defaults_give_the_local_model(in_process, weighted):
     remote = TraceNormRecommender().fit(*columns(dd.from_pandas(train, npartitions=5), weighted))
     local = TraceNormRecommender().fit(*columns(train, weighted))
     assert_same_fit(remote, local)
-    assert remote.refit_ == "variational"
+    assert remote.refit_ == ("unweighted" if weighted else "variational")  # they are no precisions
     assert_allclose(remote.path_["error"], local.path_["error"], rtol=1e-3)
     assert b"dask" not in pickle.dumps(remote)
 

@@ -9,7 +9,7 @@ from sklearn.datasets import load_diabetes
 from sklearn.experimental import enable_iterative_imputer  # noqa: F401
 from sklearn.impute import IterativeImputer
 
-from skrank import TraceNormMatrixCompletion
+from skrank import TraceNormMatrixCompletion, TraceNormRecommender
 from skrank._entries.holdout import choose_held_out
 from skrank._entries.offsets import fit_offsets
 from skrank._observations import Observations
@@ -199,3 +199,33 @@ def test_defaults_beat_iterative_imputer_on_diabetes():
     X = load_diabetes().data
     holed = np.where(np.random.default_rng(0).random(X.shape) < 0.2, np.nan, X)
     assert error(TraceNormMatrixCompletion(), holed, X) < error(IterativeImputer(), holed, X)
+
+
+def weighted_ratings(seed, spread, precisions):
+    """Pairs, ratings, weights and the whole true matrix."""
+    rng = np.random.default_rng(seed)
+    truth = 0.5 * rng.normal(size=(300, 3)) @ rng.normal(size=(3, 200))
+    pairs = np.column_stack(np.divmod(rng.choice(truth.size, 15_000, replace=False), 200))
+    weights = rng.lognormal(0, spread, len(pairs))
+    noise = rng.normal(size=len(pairs)) * (0.1 / np.sqrt(weights) if precisions else 0.7)
+    return pairs, truth[tuple(pairs.T)] + noise, weights, truth
+
+
+def rating_error(model, truth):
+    return np.sqrt(np.mean((model.predict(np.argwhere(truth == truth)) - truth.ravel()) ** 2))
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+def test_steep_precisions_are_put_to_use():
+    *data, truth = weighted_ratings(0, 3, precisions=True)
+    model = TraceNormRecommender(max_iter=5).fit(*data)
+    assert model.refit_ == "variational"
+    assert rating_error(model, truth) < 0.03
+
+
+def test_weights_that_are_no_precisions_cost_no_accuracy():
+    pairs, ratings, weights, truth = weighted_ratings(0, 1.5, precisions=False)
+    model = TraceNormRecommender().fit(pairs, ratings, weights)
+    plain = TraceNormRecommender().fit(pairs, ratings)
+    assert model.refit_ == "unweighted"
+    assert rating_error(model, truth) < 1.03 * rating_error(plain, truth)

@@ -2,13 +2,14 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple, cast
+from operator import attrgetter
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from .._base import TraceNormEstimator
 from .._observations import EntryData, Observations
-from .._run import Run, Units, working_unit
+from .._run import Run, Units
 from .._solvers.arrays import Array
 from .._solvers.domains import TraceBall, TracePenalty
 from .._solvers.driver import Result
@@ -20,8 +21,9 @@ from .model import EntryModel
 from .offsets import BY_COLUMN, Offsets, column_means, fit_offsets, fit_scaling, standardize
 from .refit_gaussian import refit_gaussian, suits_gaussian
 from .refit_variational import affordable_rank, refit_variational
-from .selection import Path, continue_at_rank, fit_at_rank, largest_alpha, walk_path
+from .selection import PLATEAU, Path, continue_at_rank, fit_at_rank, largest_alpha, walk_path
 from .split import RefitCheck, Split
+from .weights import in_working_unit, is_uneven, unweighted
 
 NARROW = 100  # with no more rows or columns than this, even full rank is cheap
 FREE_FACTORS = 2_500_000  # numbers that the factors may hold, however few the entries
@@ -37,6 +39,14 @@ class EntryFit(NamedTuple):
     totals: Array
 
 
+class RefitChoice(NamedTuple):
+    """A refit, or with no name the convex fit, and its held-out error."""
+
+    name: str | None
+    error: float
+    start: tuple[LowRank, float] | None = None  # a matrix and a penalty, if not the convex fit's
+
+
 class EntryEstimator(TraceNormEstimator):
     """Standardise, choose the bound, solve, and refit where held-out entries favour it."""
 
@@ -45,10 +55,7 @@ class EntryEstimator(TraceNormEstimator):
 
     def _fit_entries(self, run: Run, given: EntryData, scale: bool) -> EntryFit:
         """Set the attributes that all estimators have, and return the model that predicts."""
-        observed = given.apply(lambda part: merge_repeats(part)[0])
-        weight = working_unit(max(observed.gather(_heaviest)))
-        if weight != 1:
-            observed = observed.apply(partial(_divide_weights, weight))
+        observed, weight = in_working_unit(given.apply(lambda part: merge_repeats(part)[0]))
         means, totals = column_means(observed)
         centres, scales, unit = fit_scaling(observed, means, totals, self.center, scale)
         run.units = Units(unit, weight * unit * unit)
@@ -77,15 +84,21 @@ class EntryEstimator(TraceNormEstimator):
         model, self.refit_ = EntryModel.convex(offsets, result.matrix, result.alpha), None
         if run.refits and split is None and result.matrix.rank:
             model = self._refit_small(observed, model)
-        elif run.refits and split is not None and result.matrix.rank:
-            alpha = result.alpha / split.growth
-            self.refit_, deeper = self._best_refit(run, split, alpha, path)
-            if deeper is not None:
-                start, alpha = deeper[0], deeper[1] * split.growth
-                matrix = fit_at_rank(run, misfit, alpha, start.rank, start)
+        elif run.refits and split is not None:
+            choice = self._best_refit(run, split, result, path)
+            if is_uneven(observed):
+                choice = min(choice, self._without_weights(run, split), key=attrgetter("error"))
+            self.refit_ = choice.name
+            if choice.name == "unweighted":
+                observed = unweighted(observed)
+                offsets = fit_offsets(observed, self.center)
+                misfit = offsets.removed_from(observed).misfit()
+            if choice.start is not None:
+                start, alpha = choice.start[0], choice.start[1] * split.growth
+                matrix = fit_at_rank(run, misfit, alpha, start.rank, start) if start.rank else start
                 model = EntryModel.convex(offsets, matrix, alpha)
-            if self.refit_ is not None:
-                model = self._refit(self.refit_, observed, model)
+            if choice.name is not None and model.matrix.rank:
+                model = self._refit(choice.name, observed, model)
         self._record_model(model.matrix, run.units)
         return EntryFit(model, centres, scales, means, totals)
 
@@ -99,7 +112,9 @@ class EntryEstimator(TraceNormEstimator):
             if run.refits and not self._suits_gaussian(split.train):
                 suffices = RefitCheck(split, self.center, self._places_new_rows)
             limit = None if self.max_rank else budget
-            return walk_path(run, split.misfit, split.error, ratio, limit, suffices)
+            # Each of a few heavy entries can take up a direction before any signal does.
+            plateau = 4 * PLATEAU if is_uneven(split.train) else PLATEAU
+            return walk_path(run, split.misfit, split.error, ratio, limit, suffices, plateau)
         longest = min(residuals.row_counts.max(), residuals.column_counts.max())
         if longest < 2 or min(residuals.shape) > NARROW:
             return None
@@ -114,33 +129,39 @@ class EntryEstimator(TraceNormEstimator):
 
         return walk_path(run, misfit, left_out_error, ratio)
 
-    def _best_refit(
-        self, run: Run, split: Split, alpha: float, path: Path | None
-    ) -> tuple[Any, tuple[LowRank, float] | None]:
-        """The name of the refit with the least held-out error, if that beats the convex fit's.
-
-        Also the matrix and the penalty to start it from, where those lie beyond the path's end.
-        """
-        if path and path.ending == "sufficed":
-            return "variational", None
-        problem = run.problem(split.misfit, TracePenalty(alpha))
-        start = path.best if path else run.trial(problem).matrix
+    def _best_refit(self, run: Run, split: Split, result: Result, path: Path | None) -> RefitChoice:
+        """Of the convex fit and the refits that start from it, the best on held-out entries."""
+        if path and path.sufficient_error is not None:
+            return RefitChoice("variational", path.sufficient_error)
+        start, alpha = split.misfit.zero(), result.alpha / split.growth
+        if result.matrix.rank:
+            problem = run.problem(split.misfit, TracePenalty(alpha))
+            start = path.best if path else run.trial(problem).matrix
         if not start.rank:
-            return None, None
+            return RefitChoice(None, split.error(start))
         convex, deeper = EntryModel.convex(split.offsets, start, alpha), None
         errors: dict[str | None, float] = {None: convex.error(split.test)}
         height, width = split.train.shape
         names = ["gaussian"] if self._suits_gaussian(split.train) else []
         if not names or height < 3 * width:  # on tall tables it is slower, and no better
             names.append("variational")
-        if path and path.ending == "budget":
+        if path and path.at_budget:
             rank = affordable_rank(split.train)
             deeper = continue_at_rank(run, split.misfit, split.error, path, rank)
             convex, names = EntryModel.convex(split.offsets, *deeper), ["fixed_rank", *names]
         for name in names:
             errors[name] = self._refit(name, split.train, convex).error(split.test)
         best = min(errors, key=errors.__getitem__)
-        return best, deeper if best else None
+        return RefitChoice(best, errors[best], deeper if best else None)
+
+    def _without_weights(self, run: Run, split: Split) -> RefitChoice:
+        """The other refits read weights as precisions, but they may only say what matters more."""
+        plain = Split.between(unweighted(split.train), split.test, self.center)
+        path = cast(Path, self._walk(run, plain.train, plain))
+        model = EntryModel.convex(plain.offsets, path.best, path.best_alpha)
+        if path.best.rank:
+            model = self._refit("unweighted", plain.train, model)
+        return RefitChoice("unweighted", model.error(split.test), (path.best, path.best_alpha))
 
     def _refit_small(self, observed: EntryData, convex: EntryModel) -> EntryModel:
         """With nothing to hold out, a table's refit is judged on each entry left out of its row."""
@@ -182,15 +203,6 @@ def _solve_best(run: Run, misfit: Misfit, path: Path | None, split: Split | None
         return run.solve(run.problem(misfit, TraceBall(0.0)))
     alpha = path.best_alpha * (split.growth if split else 1)
     return run.solve_chosen(run.problem(misfit, TracePenalty(alpha)), path.best)
-
-
-def _heaviest(part: Observations) -> float:
-    return 1.0 if part.weights is None else float(part.weights.max())
-
-
-def _divide_weights(unit: float, part: Observations) -> Observations:
-    weights = np.ones(len(part.values)) if part.weights is None else part.weights
-    return replace(part, weights=weights / unit)
 
 
 def _repeat_loss(scales: Array, part: Observations) -> float:

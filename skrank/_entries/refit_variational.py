@@ -6,7 +6,6 @@ strong factors lose their shrinkage and useless ones die out.
 """
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from typing import cast
 
@@ -21,6 +20,7 @@ from .fold_in import RowModel
 from .model import EntryModel, mean_square_error
 from .offsets import BY_COLUMN, Offsets
 from .sums import column_sums, row_sums
+from .weights import unweighted
 
 FIRST_RANK, MAX_SWEEPS = 12, 40
 LEAST_NOISE = 1e-10  # as a share of the entries' mean square
@@ -186,7 +186,7 @@ def _pattern_features(observed: EntryData) -> list[Array]:
     features = [np.column_stack([np.ones(len(c)), np.log1p(c)]) for c in counts]
     size = min(PATTERN_FEATURES, min(observed.shape) // 25 - 2, observed.count // 2000)
     if size > 0:
-        pattern = observed.apply(partial(replace, weights=None))
+        pattern = unweighted(observed)
         row_damping, damping = (1 / (c[:, None] + 1.0) for c in counts)
         right = np.random.default_rng(0).standard_normal((observed.shape[1], size))
         for _ in range(6):

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Literal
 
 import numpy as np
 
@@ -16,6 +15,7 @@ from .._solvers.problem import Problem
 
 LOWEST = 1e-4  # the end of the path, as a share of the penalty at which the solution is zero
 GAIN = 1e-3  # the share by which the error must fall for a step to count as better
+PLATEAU = 8  # ranks that may pass before the error has begun to fall
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +28,8 @@ class Path:
     errors: list[float]
     best: LowRank
     best_alpha: float
-    ending: Literal["flat", "budget", "sufficed"]
+    at_budget: bool = False  # whether the limit on the rank ended it
+    sufficient_error: float | None = None  # that of the refit which ended it, if one did
 
     def as_arrays(self, units: Units) -> dict[str, Array]:
         """The attribute ``path_``. Errors stay in the unit that the judge gave them."""
@@ -52,12 +53,13 @@ def walk_path(
     error: Callable[[LowRank], float],
     ratio: float = 0.6,
     rank_budget: int | None = None,
-    suffices: Callable[[LowRank, float, list[float]], bool] | None = None,
+    suffices: Callable[[LowRank, float, list[float]], float | None] | None = None,
+    plateau: int = PLATEAU,
 ) -> Path:
     """Lower the penalty by ``ratio`` a step, until the held-out ``error`` has stopped falling.
 
     The path also ends before its rank reaches ``rank_budget``, or at a best fit so far of which
-    ``suffices(matrix, alpha, errors)`` is true.
+    ``suffices(matrix, alpha, errors)`` returns a refit's error.
     """
     alpha = best_alpha = highest = largest_alpha(run, misfit)
     best = matrix = misfit.zero()
@@ -72,7 +74,7 @@ def walk_path(
             if error(result.matrix) >= least:
                 break
             if best.rank or step > 0.9:
-                return Path(alphas, bounds, ranks, errors, best, best_alpha, "budget")
+                return Path(alphas, bounds, ranks, errors, best, best_alpha, at_budget=True)
             alpha, step = alphas[-1], step**0.5  # there is signal: try to reach it more gently
             continue
         matrix = result.matrix
@@ -84,14 +86,14 @@ def walk_path(
         step = ratio**2 if errors[-1] < step**1.5 * errors[-2] else ratio
         if errors[-1] < (1 - GAIN) * least:
             best, best_alpha, least = matrix, alpha, errors[-1]
-            if suffices and suffices(best, alpha, errors):
-                return Path(alphas, bounds, ranks, errors, best, alpha, "sufficed")
+            if suffices and (reached := suffices(best, alpha, errors)) is not None:
+                return Path(alphas, bounds, ranks, errors, best, alpha, sufficient_error=reached)
             continue
         # A few wild values can take up the first directions, and hold the error flat for a while.
         early_plateau = least > 0.9 * errors[0] and errors[-1] < 1.1 * least
-        if not early_plateau or matrix.rank >= min(best.rank + 8, problem.rank_limit):
+        if not early_plateau or matrix.rank >= min(best.rank + plateau, problem.rank_limit):
             break
-    return Path(alphas, bounds, ranks, errors, best, best_alpha, "flat")
+    return Path(alphas, bounds, ranks, errors, best, best_alpha)
 
 
 def continue_at_rank(

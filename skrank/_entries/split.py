@@ -25,11 +25,13 @@ class Split:
 
     @classmethod
     def of(cls, observed: EntryData, held: Array, center: str | None) -> "Split":
-        train = observed.without(held)
+        return cls.between(observed.without(held), observed.picked(held), center)
+
+    @classmethod
+    def between(cls, train: EntryData, test: EntryData, center: str | None) -> "Split":
         offsets = fit_offsets(train, center)
-        growth = (observed.count / train.count) ** 0.5  # as the spectral norm of noise does
-        misfit = offsets.removed_from(train).misfit()
-        return cls(train, offsets, misfit, observed.picked(held), growth)
+        growth = (1 + test.count / train.count) ** 0.5  # as the spectral norm of noise does
+        return cls(train, offsets, offsets.removed_from(train).misfit(), test, growth)
 
     def error(self, matrix: LowRank) -> float:
         return mean_square_error(self.test, self.offsets, matrix)
@@ -48,14 +50,16 @@ class RefitCheck:
     new_rows: bool
     _next_rank: int = FIRST_RANK + 1
 
-    def __call__(self, matrix: LowRank, alpha: float, errors: list[float]) -> bool:
+    def __call__(self, matrix: LowRank, alpha: float, errors: list[float]) -> float | None:
+        """The refit's held-out error, if it ends the path."""
         train = self.split.train
         if matrix.rank < self._next_rank or matrix.rank * train.count < COSTLY:
-            return False
+            return None
         self._next_rank = 3 * matrix.rank // 2
         start = EntryModel.convex(self.split.offsets, matrix, alpha)
         model = refit_variational(train, start, self.center, self.new_rows)
         has_every_factor = model.matrix.rank < min(matrix.rank, affordable_rank(train))
         # Late on the path, each step gains about half of what the one before it did.
         margin = 0.0 if has_every_factor else 2 * (errors[-2] - errors[-1])
-        return model.error(self.split.test) < errors[-1] - margin
+        error = model.error(self.split.test)
+        return error if error < errors[-1] - margin else None
