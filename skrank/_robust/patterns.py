@@ -14,7 +14,7 @@ from .._solvers.subspace import subspace_iteration
 from .._solvers.tables import LocalTable, Table
 from .columns import fit_columns, improve_columns
 from .regression import Regression
-from .sampling import entries_at, nonzero_sample
+from .sampling import constant_lines, entries_at, in_stuck_lines, nonzero_sample
 
 SAMPLE = 10_000
 MEDIAN_TO_SIGMA = 1.4826  # for normal noise
@@ -105,7 +105,12 @@ class Entries(Pattern):
         chosen, self._values = chosen[nonzero], values[nonzero]
         if table.size <= SAMPLE or len(chosen) < SAMPLE / 4:
             chosen, self._values = nonzero_sample(table, SAMPLE, rng)
-        self._rows, self._columns = np.divmod(chosen, table.shape[1])
+        # So are stuck rows and columns, which one rank fits exactly whatever the noise is.
+        constants = constant_lines(table)
+        kept = ~in_stuck_lines(table, constants, chosen, self._values)
+        self._rows, self._columns = np.divmod(chosen[kept], table.shape[1])
+        self._values = self._values[kept]
+        self._longest = max(1, *map(np.count_nonzero, constants))  # without its lines of zeros
 
     def sizes(self, matrix: LowRank) -> Array:
         left = matrix.left.take(self._rows, axis=0)
@@ -117,7 +122,7 @@ class Entries(Pattern):
 
     def alpha(self, threshold: float, squares: float, rank: int = 0) -> float:
         """The ratio of principal component pursuit, or more if the errors call for it."""
-        pursuit = threshold * np.sqrt(self.table.shape[0] * self.observed)
+        pursuit = threshold * np.sqrt(self._longest * self.observed)
         return max(pursuit, MARGIN * self.edge(squares, rank))
 
     def quick_sweep(self, matrix: LowRank, cutoff: float) -> LowRank:

@@ -7,6 +7,8 @@ import numpy as np
 from .._solvers.arrays import Array
 from .._solvers.tables import Table
 
+LEAST_SAMPLE = 30
+
 
 def entries_at(table: Table, places: Array) -> Array:
     """The entries at these ascending flat positions."""
@@ -21,6 +23,40 @@ def nonzero_sample(table: Table, count: int, rng: np.random.Generator) -> tuple[
     task = partial(_nonzero_at, ordinals=ordinals)
     places, values = table.total(task, range(table.shape[0]), ends - in_row)
     return np.concatenate(places), np.concatenate(values)
+
+
+def constant_lines(table: Table) -> list[Array]:
+    """For each row, and for each column, its one observed value; NaN if it has more, or none."""
+    by_row, by_column = table.total(_ranges)
+    ranges = np.hstack(by_row), _range(np.vstack(by_column), 0)
+    return [np.where(lowest == highest, lowest, np.nan) for lowest, highest in ranges]
+
+
+def in_stuck_lines(table: Table, constants: list[Array], places: Array, values: Array) -> Array:
+    """Which sampled entries lie in constant rows or columns, among others that are noisy.
+
+    If the others mostly repeat one value too, as in a still video, there really is no noise.
+    """
+    position, stuck = np.array(np.divmod(places, table.shape[1])), np.zeros(len(places), bool)
+    for axis, constant in enumerate(constants):
+        varies = np.isnan(constant[position[axis]])
+        if varies.all() or not varies.any():
+            continue
+        far = position[:, varies]  # half a line away
+        far[1 - axis] += table.shape[1 - axis] // 2
+        partners = np.ravel_multi_index(tuple(far), table.shape, mode="wrap")
+        order = np.argsort(partners)
+        if np.mean(entries_at(table, partners[order]) == values[varies][order]) < 0.5:
+            stuck |= ~varies
+    return stuck & (np.count_nonzero(~stuck) >= LEAST_SAMPLE)
+
+
+def _range(values: Array, axis: int) -> Array:
+    return np.array([np.fmin.reduce(values, axis), np.fmax.reduce(values, axis)])
+
+
+def _ranges(rows: Array) -> tuple[list[Array], list[Array]]:
+    return [_range(rows, 1)], [_range(rows, 0)]
 
 
 def _within(positions: Array, start: int, length: int) -> Array:

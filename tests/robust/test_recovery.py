@@ -275,3 +275,18 @@ def test_path_describes_the_stages():
     assert path["error"][chosen] == pytest.approx(0.6745 * 0.1e6, rel=0.25)  # the noise's median
     assert RobustPCA(sparse_alpha=2e5).fit(X).path_["sparse_alpha"][-1] == 2e5
     assert not hasattr(model.set_params(alpha=3e6).fit(X), "path_")
+
+
+@pytest.mark.parametrize(
+    ("value", "more_rows", "more_columns", "rank"), [(1, 0, 50, 4), (7, 400, 0, 4), (0, 1000, 0, 3)]
+)
+def test_constant_rows_and_columns_do_not_spoil_the_rest(value, more_rows, more_columns, rank):
+    rng = np.random.default_rng(15)
+    low_rank = rng.normal(size=(200, 3)) @ rng.normal(size=(3, 40))
+    X = low_rank + 0.1 * rng.normal(size=(200, 40)) + 10 * (rng.random((200, 40)) < 0.05)
+    X = np.pad(X, [(0, more_rows), (0, more_columns)], constant_values=value)
+    X[-1, -1] = np.nan
+    model = RobustPCA().fit(X)
+    assert model.rank_ == rank
+    assert error(model.low_rank_[:200, :40], low_rank) < 0.03
+    assert np.mean(model.sparse_[:200, :40] != 0) < 0.07
