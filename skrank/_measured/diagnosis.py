@@ -38,20 +38,31 @@ def too_few(misfit: Misfit, rank: int) -> str | None:
     )
 
 
-def unseen(designs: list[Design], hermitian: bool) -> str | None:
-    """A PSD matrix has one factor, which either half of ``[A | B]`` may measure."""
+def _shares(designs: list[Design], hermitian: bool) -> Array:
+    """Each column's energy over the greatest in its part of X; empty if that is unknown.
+
+    A PSD matrix has one factor, which either half of ``[A | B]`` may measure.
+    """
     energies: list[Any] = [design.column_energies for design in designs]
     if any(part is None for part in energies):
+        return np.zeros(0)
+    parts = [np.sum(energies, axis=0)] if hermitian else energies
+    return np.hstack([part / (part.max() or 1.0) for part in parts])
+
+
+def unseen(shares: Array) -> str | None:
+    if not (empty := np.flatnonzero(shares == 0)).size:
         return None
-    factors = [np.sum(energies, axis=0)] if hermitian else energies
-    if (empty := np.flatnonzero(np.hstack(factors) == 0)).size:
-        return f"column {empty[0]} of X is zero ({len(empty)} in all), so nothing measures it"
-    if (faint := np.hstack([part < FAINT**2 * part.max() for part in factors])).any():
-        return (
-            f"column {faint.argmax()} of X is over {1 / FAINT:.0f} times smaller than the largest, "
-            "so it is barely measured. If their units differ, put the columns on one scale"
-        )
-    return None
+    return f"column {empty[0]} of X is zero ({len(empty)} in all), so nothing measures it"
+
+
+def faint(shares: Array) -> str | None:
+    if shares.min(initial=1) >= FAINT**2:
+        return None
+    return (
+        f"column {shares.argmin()} of X is over {1 / FAINT:.0f} times smaller than the largest, so "
+        "it is barely measured. If their units differ, put the columns on one scale"
+    )
 
 
 def _inspectable(data: Data) -> list[Any]:
@@ -106,12 +117,13 @@ def structural(data: Data, kind: str, rank: int) -> str | None:
     doubt, hermitian = too_few(data.misfit, rank), data.misfit.hermitian
     if kind == "linear":
         return doubt
-    doubt, parts = doubt or unseen(data.designs, hermitian), _inspectable(data)
+    shares = _shares(data.designs, hermitian)
+    doubt, parts = doubt or unseen(shares), _inspectable(data)
     if parts and kind == "quadratic":
         doubt = doubt or disconnected(parts[0])
     for group in [parts] if parts and hermitian else [[part] for part in parts]:
         doubt = doubt or dependent(group)
-    return doubt
+    return doubt or faint(shares)
 
 
 def only_noise(pilot: Pilot, matrix: LowRank) -> str | None:

@@ -81,7 +81,8 @@ def test_scales(estimator, x_scale, y_scale):
 def test_columns_in_different_units(estimator):
     X, y, _ = phase_problem(20)
     X = X * np.geomspace(0.03, 30, 20)
-    assert error(estimator().fit(X, y).predict(X), y) < 1e-3
+    with pytest.warns(RecoveryWarning, match="column 0 .* one scale"):
+        assert error(estimator().fit(X, y).predict(X), y) < 1e-3
 
 
 @both
