@@ -6,6 +6,7 @@ from typing import Any, Self
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
+from ._base import TraceNormEstimator
 from ._input import read_table
 from ._solvers.arrays import Array
 
@@ -23,7 +24,8 @@ def _subplots(columns: int = 1, **options: Any) -> Any:
 def _fitted(estimator: Any, attribute: str, remedy: str = "") -> Any:
     check_is_fitted(estimator)
     if not hasattr(estimator, attribute):
-        remedy = remedy or "Pass an estimator of skrank itself, such as a search's best_estimator_."
+        if not (remedy and isinstance(estimator, TraceNormEstimator)):
+            remedy = "Pass an estimator of skrank itself: a pipeline's step, or a best_estimator_."
         raise ValueError(f"This {type(estimator).__name__} has no {attribute}. {remedy}")
     return getattr(estimator, attribute)
 
@@ -179,10 +181,10 @@ class PathDisplay(_LineDisplay):
         if np.any(chosen := self.path.get("chosen", False)):
             ax.axvline(alphas[chosen][0], color="0.5", linestyle=":", label="chosen")
             ax.legend()
-        if (alphas > 0).all():
+        if ax.dataLim.x0 > 0:
             ax.set_xscale("log")
             # A short path would otherwise get crowded labels in powers of ten.
-            ax.set_xticks(np.geomspace(alphas.min(), alphas.max(), min(len(alphas), 5)))
+            ax.set_xticks(np.unique(np.geomspace(ax.dataLim.x0, ax.dataLim.x1, 5)))
             ax.xaxis.set_major_formatter("{x:.3g}")
             ax.set_xticks([], minor=True)
         ax.xaxis.set_inverted(True)
@@ -191,7 +193,7 @@ class PathDisplay(_LineDisplay):
 
 
 class DecompositionDisplay:
-    """A matrix, or one of its rows as an image, beside its low-rank and sparse parts.
+    """A matrix, or one of its rows as an image, beside its low-rank and sparse parts. Holes are gold.
 
     Parameters
     ----------
@@ -249,5 +251,6 @@ class DecompositionDisplay:
         self.images_ = []
         for axes, (title, image, style) in zip(self.ax_, panels, strict=True):
             self.images_.append(axes.imshow(image, **(layout | style)))
+            axes.set_facecolor("gold")  # shows through holes, which white would pass off as errors
             axes.set(title=title, xticks=[], yticks=[])
         return self

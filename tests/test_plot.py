@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.exceptions import NotFittedError
+from sklearn.pipeline import make_pipeline
 
 from skrank import RobustPCA, TraceNormMatrixCompletion, trace_norm_path
 from skrank.plot import ConvergenceDisplay, DecompositionDisplay, PathDisplay, SpectrumDisplay
@@ -45,6 +46,18 @@ def test_paths():
     assert_allclose(display.line_.get_ydata(), [fit.score(HOLES) for fit in fits])
     with pytest.raises(ValueError, match="trace_bound='auto'"):
         PathDisplay.from_estimator(fits[0])
+
+
+def test_paths_on_one_axes_share_its_ticks():
+    ax, model = pyplot.subplots()[1], TraceNormMatrixCompletion()
+    for alphas in ([8, 4], [2, 1]):
+        PathDisplay.from_path(trace_norm_path(model, HOLES, alphas=alphas), ax=ax)
+    assert_allclose(ax.get_xticks()[[0, -1]], [1, 8])
+
+
+def test_a_pipeline_is_told_to_pass_its_step():
+    with pytest.raises(ValueError, match="pipeline's step"):
+        PathDisplay.from_estimator(make_pipeline(TraceNormMatrixCompletion()).fit(HOLES))
 
 
 def test_decomposition_of_a_matrix_and_of_a_row():
