@@ -20,12 +20,24 @@ from skrank._solvers import threads
 from tests.fitted import outputs, problems
 
 
+def library_threads():
+    """By path, since the order changes as more libraries are loaded."""
+    return {library["filepath"]: library["num_threads"] for library in threadpool_info()}.items()
+
+
 @pytest.fixture
 def eager_threads(monkeypatch):
     """Split even small jobs, and note the threads that took part."""
     monkeypatch.setattr(threads, "WORK_PER_THREAD", 1)
-    started, start = [], threading.Thread.start
-    monkeypatch.setattr(threading.Thread, "start", lambda self: (started.append(self), start(self)))
+    started, start, caller = [], threading.Thread.start, threading.current_thread()
+
+    def noted(thread):
+        # A Dask cluster starts threads of its own at any time, and from others than this one.
+        if threading.current_thread() is caller:
+            started.append(thread)
+        start(thread)
+
+    monkeypatch.setattr(threading.Thread, "start", noted)
     return started
 
 
@@ -45,12 +57,12 @@ def test_threads_inside_a_parallel_search(backend, eager_threads, request):
     if backend == "dask":
         request.getfixturevalue("client")
     model, data = problems()["imputer"]
-    search, blas = GridSearchCV(model, {"alpha": [0.3, 3.0]}, cv=2), threadpool_info()
+    search, blas = GridSearchCV(model, {"alpha": [0.3, 3.0]}, cv=2), library_threads()
     serial = search.fit(*data).cv_results_["mean_test_score"]
     with parallel_config(backend):
         search.set_params(n_jobs=2, estimator__n_jobs=2).fit(*data)
     assert_allclose(search.cv_results_["mean_test_score"], serial)
-    assert threadpool_info()[: len(blas)] == blas
+    assert blas <= library_threads()
 
 
 @pytest.mark.parametrize("name", ["imputer", "recommender", "robust pca", "sensing"])
@@ -142,7 +154,7 @@ def test_the_figures_of_a_fit_are_built_in_types(name):
 
 
 def test_blas_is_restored_when_the_last_fit_to_end_is_on_another_thread():
-    before, first = threadpool_info(), threads.use_threads(1)
+    before, first = library_threads(), threads.use_threads(1)
     entered, released = threading.Event(), threading.Event()
 
     def second():
@@ -156,4 +168,12 @@ def test_blas_is_restored_when_the_last_fit_to_end_is_on_another_thread():
         entered.wait()
     released.set()
     other.join()
-    assert threadpool_info() == before
+    assert before <= library_threads()
+
+
+@pytest.mark.parametrize("name", ["imputer", "recommender", "robust pca", "phase", "sensing"])
+def test_a_warning_points_at_the_call(name):
+    model, data = problems()[name]
+    with pytest.warns(ConvergenceWarning) as caught:
+        model.set_params(trace_bound=1.0, solver="pg", max_iter=1, tol=1e-12).fit(*data)
+    assert {warning.filename for warning in caught} == {__file__}
