@@ -193,7 +193,9 @@ class PathDisplay(_LineDisplay):
 
 
 class DecompositionDisplay:
-    """A matrix, or one of its rows as an image, beside its low-rank and sparse parts. Holes are gold.
+    """A matrix, or one of its rows as an image, beside its low-rank and sparse parts.
+
+    Missing entries are drawn in gold.
 
     Parameters
     ----------
