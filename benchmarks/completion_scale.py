@@ -1,9 +1,6 @@
 """Completion of planted ratings, from a million entries to a hundred million.
 
 Usage: python benchmarks/completion_scale.py [--largest 1e8] [--no-peer]
-
-The ratings have rank 10, noise, and heavy-tailed counts. The penalty is half the top singular
-value of the data, which gives the planted rank at every size.
 """
 
 import argparse
@@ -18,7 +15,7 @@ from functools import partial
 
 import harness
 import numpy as np
-from scipy.sparse.linalg import svds
+from planted_ratings import SHAPES, fit, planted
 from soft_impute import soft_impute
 
 from skrank import TraceNormMatrixCompletion
@@ -26,23 +23,12 @@ from skrank._input import read_observations
 from skrank._solvers.threads import use_threads
 from skrank.datasets import make_ratings
 
-SHAPES = {10**6: (10_000, 2_000), 10**7: (70_000, 6_000), 10**8: (480_000, 18_000)}
-
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--largest", type=float, default=1e8)
 parser.add_argument("--no-peer", action="store_true")
 parser.add_argument("--very-sparse", action="store_true", help="only the 100,000 x 50,000 case")
 arguments = parser.parse_args()
 warnings.filterwarnings("ignore", "No values in column")
-
-
-def planted(shape, count):
-    X = make_ratings(*shape, count, rank=10, offsets=False).X
-    return X, svds(X, 1, tol=1e-3, return_singular_vectors=False, random_state=0)[0] / 2
-
-
-def fit(X, alpha, n_jobs=1):
-    return TraceNormMatrixCompletion(alpha=alpha, center=None, scale=False, n_jobs=n_jobs).fit(X)
 
 
 def peer_seconds(X, alpha, objective):
