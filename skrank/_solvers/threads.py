@@ -6,6 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 from functools import cache
+from itertools import accumulate, pairwise
 from queue import SimpleQueue
 from typing import Any, TypeVar
 
@@ -75,12 +76,16 @@ def use_threads(count: int) -> Iterator[None]:
 def split(length: int, work: float, affordable: int = 1) -> list[slice]:
     """A slice of ``range(length)`` for each thread that ``work`` multiplications can keep busy.
 
-    Each thread gets several if that many slices are ``affordable``.
+    Each thread gets several if that many slices are ``affordable``. The later ones are then
+    shorter, so that the threads finish together even if one core is slower.
     """
     threads = _team.get()[0]
     each = max(1, min(affordable // threads, SLICES_PER_THREAD)) if threads > 1 else 1
     count = max(1, min(threads * each, length, int(work / WORK_PER_THREAD)))
-    return [slice(length * k // count, length * (k + 1) // count) for k in range(count)]
+    if count == 1:
+        return [slice(0, length)]
+    ends = [0, *accumulate(2 ** ((count - 1 - k) // threads) for k in range(count))]
+    return [slice(*pair) for pair in pairwise(sorted({length * end // ends[-1] for end in ends}))]
 
 
 def map_blocks(task: Callable[[Block], Outcome], blocks: Iterable[Block]) -> list[Outcome]:

@@ -17,7 +17,7 @@ from skrank._solvers.low_rank import LowRank
 from skrank._solvers.problem import Problem
 from skrank._solvers.projection import Projector
 from skrank._solvers.spectral import explore
-from skrank._solvers.threads import use_threads
+from skrank._solvers.threads import split, use_threads
 
 seeds, sides = st.integers(0, 10**6), st.integers(1, 20)
 
@@ -126,3 +126,11 @@ def test_truncated_projection_knows_when_it_is_exact(size, domain, rank, exact, 
 def test_the_simplex_threshold_is_not_negative_where_sums_round_apart():
     for values in np.random.default_rng(0).random((200, 30)):
         assert simplex_threshold(values, np.nextafter(values.sum(), 0)) >= 0
+
+
+@given(st.integers(0, 60), st.integers(1, 5), st.integers(1, 30))
+def test_shares_cover_every_row_once(length, n_jobs, affordable):
+    with use_threads(n_jobs):
+        shares = split(length, 1e12, affordable)
+    assert [row for share in shares for row in range(length)[share]] == list(range(length))
+    assert all(share.stop > share.start for share in shares) or shares == [slice(0, 0)]
