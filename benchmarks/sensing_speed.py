@@ -33,8 +33,10 @@ def estimator(data, solver):
     )
 
 
-def timed_fit(data, solver, repeats):
-    return harness.timed(partial(estimator(data, solver).fit, data.X, data.y), repeats)
+def in_turns(models, data, turns):
+    """Each model's median seconds. A drift in the machine's speed touches all alike."""
+    fits = [partial(model.fit, data.X, data.y) for model in models]
+    return np.median([[harness.timed(fit)[0] for fit in fits] for _ in range(turns)], axis=0)
 
 
 def against_scs():
@@ -48,22 +50,22 @@ def against_scs():
         problem.solve("SCS", eps=1e-6, time_limit_secs=SCS_SECONDS)
         return problem
 
-    (slow, theirs), (fast, model) = harness.timed(by_scs), timed_fit(data, "auto", 9)
+    model = estimator(data, "auto")
+    (slow, theirs), (fast,) = harness.timed(by_scs), in_turns([model], data, 9)
     yield slow, theirs.status, fast, slow / fast, abs(theirs.value / model.objective_ - 1)
 
 
 def against_papers():
     data = make_matrix_sensing(100, 3, outlier_fraction=0.15, random_state=0)
-    fast, model = timed_fit(data, "auto", 9)
-    yield "auto", model.n_iter_, fast, 1.0
-    for solver in SOLVERS:
-        seconds, model = timed_fit(data, solver, 3 if solver in SOLVERS[:4] else 1)
+    models = [estimator(data, solver) for solver in ("auto", *SOLVERS)]
+    times = in_turns(models, data, 5)
+    for model, seconds in zip(models, times, strict=True):
         over = "" if model.converged_ else "> "
         yield (
-            solver,
+            model.solver,
             f"{over}{model.n_iter_}",
             f"{over}{seconds:.3g}",
-            f"{over}{seconds / fast:.3g}",
+            f"{over}{seconds / times[0]:.3g}",
         )
 
 
@@ -73,10 +75,7 @@ def against_the_best_by_seed():
         data = make_matrix_sensing(100, 3, outlier_fraction=0.15, random_state=seed)
         models = [estimator(data, solver) for solver in ("auto", SOLVERS[0], "auto")]
         models[-1].set_params(warm_start=True).fit(data.X, data.y)
-        fits = [partial(model.fit, data.X, data.y) for model in models]
-        # In turns, so that a drift in the machine's speed touches all alike.
-        turns = [[harness.timed(fit)[0] for fit in fits] for _ in range(9)]
-        fast, slow, proof = 1e3 * np.median(turns, axis=0)
+        fast, slow, proof = 1e3 * in_turns(models, data, 9)
         yield seed, fast, slow, slow / fast, proof
 
 

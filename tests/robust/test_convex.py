@@ -54,7 +54,11 @@ def optimum(kind, **options):
     X = data(kind)
     L, S = cp.Variable(X.shape, PSD=options.get("psd", False)), cp.Variable(X.shape)
     objective, constraints = objective_and_constraints(X, L, S, options)
-    best = cp.Problem(cp.Minimize(objective), constraints).solve(cp.CLARABEL)
+    problem = cp.Problem(cp.Minimize(objective), constraints)
+    try:
+        best = problem.solve(cp.CLARABEL)
+    except cp.SolverError:  # it can stall, depending on the last digits of an automatic choice
+        best = problem.solve(cp.SCS, eps=1e-10)
     assert np.abs(L.value).max() > 0.05
     assert options.get("loss") == "absolute" or np.abs(S.value).max() > 0.05
     return best
@@ -181,7 +185,11 @@ def test_automatic_choice_is_certified_as_a_bound(given, solver, norm):
     objective, constraints = objective_and_constraints(
         X, *variables, {"sparse_norm": norm, **bounds}
     )
-    best = cp.Problem(cp.Minimize(objective), constraints).solve(cp.CLARABEL)
+    problem = cp.Problem(cp.Minimize(objective), constraints)
+    try:
+        best = problem.solve(cp.CLARABEL)
+    except cp.SolverError:  # it can stall, depending on the last digits of an automatic choice
+        best = problem.solve(cp.SCS, eps=1e-10)
     assert model.objective_ == pytest.approx(((model.low_rank_ + model.sparse_ - X) ** 2).sum() / 2)
     assert model.objective_ - model.dual_gap_ <= best * (1 + 1e-6)
     assert given or (model.converged_ and model.objective_ == pytest.approx(best, rel=1e-4))
