@@ -15,7 +15,7 @@ from .._solvers.designs import Design
 from .._solvers.losses import Squared
 from .layout import Layout, make_design
 from .misfits import Place, RowMisfit, SummedMisfit, WeightedMisfit, sample_rows
-from .reading import entry_size, read_vector, read_weights
+from .reading import entry_size, read_vector, read_weights, require_comparable_rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,6 +95,7 @@ def _column_energies(rows: Rows, layout: Layout, scales: Scales) -> tuple[Array 
 
 def _sizes(rows: Rows, layout: Layout, robust: bool) -> list[float]:
     """The total weight, the rows with weight, all rows, and the sizes of y and of X's parts."""
+    require_comparable_rows(rows.matrix)
     y = rows.y if rows.weights is None else rows.y[rows.weights > 0]
     size = typical_size(y) if robust else np.abs(y).max(initial=0)
     weight = len(y) if rows.weights is None else rows.weights.sum()

@@ -8,10 +8,11 @@ from scipy.sparse.linalg import LinearOperator
 from sklearn.utils.validation import column_or_1d
 
 from .._input import column_label, read_table
-from .._solvers.arrays import Array, gaussian
+from .._solvers.arrays import Array, gaussian, typical_size
 from ..operators import CodedDiffraction, RowSubset
 
 TINY_ENTRIES = 2**12
+WIDEST_RANGE = 1e60  # of the rows' sizes, whose fourth powers enter the objective
 OPERATOR_ROUNDING = 1e-4  # an operator may work in single precision
 
 
@@ -127,6 +128,23 @@ def entry_size(matrix: Any) -> float:
     else:
         values = matrix.data
     return float(np.abs(values).max(initial=0))
+
+
+def require_comparable_rows(matrix: Any) -> None:
+    """Refuse a row so large that the others would vanish beside it, even if it has no weight."""
+    if isinstance(matrix, LinearOperator) or matrix.dtype.kind not in "fc":
+        return
+    if scipy.sparse.issparse(matrix):
+        sizes = abs(matrix).max(axis=1).toarray().ravel()
+    else:
+        height = max(1, 2**15 // matrix.shape[1])
+        starts = range(0, len(matrix), height)
+        sizes = np.concatenate([np.abs(matrix[k : k + height]).max(axis=1) for k in starts])
+    if float(sizes.max()) / WIDEST_RANGE > typical_size(sizes.astype(float)):
+        raise ValueError(
+            f"Row {sizes.argmax()} of X has an entry of size {sizes.max():.0e}, too far above the "
+            "other rows for floating point. Leave that row out, even if its weight is 0."
+        )
 
 
 def require_adjoint(matrix: Any) -> None:

@@ -265,3 +265,13 @@ def test_bad_input(estimator):
     for arguments, message in cases:
         with pytest.raises(ValueError, match=message):
             estimator().fit(*arguments)
+
+
+@either
+@pytest.mark.parametrize("container", [np.asarray, scipy.sparse.csr_array])
+@pytest.mark.parametrize(("size", "weight"), [(1e100, 0), (1e200, 0), (1e200, 1)])
+def test_a_row_beyond_the_range_of_the_others_is_refused(estimator, container, size, weight):
+    X, y, _ = phase_problem(30)
+    X[1, 3] = size
+    with pytest.raises(ValueError, match="Row 1 of X.*Leave that row out"):
+        estimator().fit(container(X), y, np.where(np.arange(len(y)) == 1, weight, 1))
