@@ -19,7 +19,16 @@ MANY_ENTRIES = 300_000  # from here on, sparing a temporary array repays compili
 
 
 def _factors(matrix: LowRank) -> tuple[Array, Array]:
-    return padded(matrix.left * matrix.values), padded(matrix.right)
+    return _plain(matrix.left), padded(matrix.right * matrix.values)
+
+
+def _plain(matrix: Array) -> Array:
+    """The one layout for which the kernels are compiled."""
+    return np.require(matrix, float, ["C", "ALIGNED", "WRITEABLE"])
+
+
+def _desk(width: int) -> Array:
+    return padded_zeros(2, width)
 
 
 class Entries(Measurement):
@@ -35,13 +44,14 @@ class Entries(Measurement):
 
     def residual(self, matrix: LowRank, targets: Array) -> Array:
         arguments = read_only(targets), *_factors(matrix), np.empty(len(self.indices))
-        return self.run(kernels.sample, matrix.rank, lambda: arguments)[1]
+        return self.run(kernels.sample, matrix.rank, lambda: (_desk(matrix.rank), *arguments))[1]
 
     def energy(self, matrix: LowRank, weights: Array | None) -> float:
         if len(self.indices) < MANY_ENTRIES:
             return super().energy(matrix, weights)
         arguments = read_only(NO_VALUES if weights is None else weights), *_factors(matrix)
-        return sum(self.run(kernels.sampled_energy, matrix.rank, lambda: arguments)[0])
+        rank = matrix.rank
+        return sum(self.run(kernels.sampled_energy, rank, lambda: (_desk(rank), *arguments))[0])
 
     def adjoint(self, slope: Array) -> LinearMap:
         return SparseMap(self, slope)
@@ -53,12 +63,14 @@ class Entries(Measurement):
             return super().factor_gradient(loss, targets, left, right)
         rank = left.shape[1]
         weights = NO_VALUES if loss.weights is None else loss.weights
-        left_out = padded_zeros(*left.shape)
-        shared = read_only(targets), read_only(weights), padded(left), padded(right), left_out
+        left_out = np.empty(left.shape)
+        shared = read_only(targets), read_only(weights), _plain(left), padded(right), left_out
         values, right_out = self.run(
-            kernels.squared_loss_gradient, rank, lambda: (*shared, padded_zeros(*right.shape))
+            kernels.squared_loss_gradient,
+            rank,
+            lambda: (_desk(rank), *shared, padded_zeros(*right.shape)),
         )
-        return sum(values), left_out[:, :rank], right_out[:, :rank]
+        return sum(values), left_out, right_out[:, :rank]
 
     def factor_curvatures(
         self, weights: Array | None, left: Array, right: Array, typical: float
@@ -109,19 +121,19 @@ class SparseMap(LinearMap):
 
     def _multiply(self, block: Array, forward: bool, backward: bool) -> Array:
         """Apply M if ``forward``, and then its transpose if ``backward``."""
-        width = block.shape[1]
-        thin = width == 1 and len(self._values) > 0
-        kernel = kernels.multiply_vector if thin else kernels.multiply
-        operand = block[:, 0].copy() if thin else padded(block)
-
-        def zeros(rows: int) -> Array:
-            return np.zeros(rows) if thin else padded_zeros(rows, width)
-
-        nothing = operand[:0]
-        left_out = zeros(self.shape[0]) if forward else nothing
-        shared = self._values, operand, left_out if forward else operand, left_out
-        right_out = self._pattern.run(
-            kernel, width, lambda: (*shared, zeros(self.shape[1]) if backward else nothing)
-        )[1]
-        out = right_out if backward else left_out
-        return out[:, None] if thin else out[:, :width]
+        (height, length), width = self.shape, block.shape[1]
+        left = np.empty((0 if backward else height, width)) if forward else _plain(block)
+        right, rows_out = block if forward else block[:0], length if backward else 0
+        if width == 1 and len(self._values):
+            vectors = self._values, right[:, 0].astype(float), left[:, 0]
+            out = self._pattern.run(
+                kernels.multiply_vector, 1, lambda: (*vectors, np.zeros(rows_out))
+            )[1][:, None]
+        else:
+            shared = self._values, padded(right), left
+            out = self._pattern.run(
+                kernels.multiply,
+                width,
+                lambda: (_desk(width), *shared, padded_zeros(rows_out, width)),
+            )[1][:, :width]
+        return out if backward else left

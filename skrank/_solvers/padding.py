@@ -3,7 +3,6 @@
 import numpy as np
 
 from .arrays import Array
-from .threads import map_blocks, split
 
 LANES = 8  # numbers in a vector
 
@@ -18,6 +17,5 @@ def padded_zeros(rows: int, columns: int) -> Array:
 
 def padded(matrix: Array) -> Array:
     copy = padded_zeros(*matrix.shape)
-    filled, shares = copy[:, : matrix.shape[1]], split(len(copy), 4 * copy.size)
-    map_blocks(lambda rows: np.copyto(filled[rows], matrix[rows]), shares)
+    copy[:, : matrix.shape[1]] = matrix
     return copy

@@ -1,7 +1,9 @@
 """Fused loops over the entries of a CSR pattern, for rows ``start`` to ``stop``.
 
-Matrices are padded as `padding` describes, and results are added into zeroed outputs. Entries go
-four at a time; a row's last group is filled up with its last entry, under a weight of zero.
+The right factor is padded as `padding` describes, and so is its output, which starts at zero. The
+left factor is not: each of its rows is visited once, and passes through the padded ``desk``. So the
+threads share that copying, and it stays in the cache. Entries go four at a time; a row's last group
+is filled up with its last entry, under a weight of zero.
 """
 
 import numpy as np
@@ -10,6 +12,20 @@ from ..arrays import Array
 from .simd import GROUP, dot_group, gather_group, inlined, kernel, scatter_group
 
 CHUNK = 32
+GIVEN, SUM = 0, 1  # the rows of the desk. The second is zero between uses.
+
+
+@inlined
+def _take(left: Array, row: int, desk: Array) -> None:
+    for j in range(left.shape[1]):
+        desk[GIVEN, j] = left[np.uint64(row), j]
+
+
+@inlined
+def _hand_in(desk: Array, out: Array, row: int) -> None:
+    for j in range(out.shape[1]):
+        out[np.uint64(row), j] = desk[SUM, j]
+        desk[SUM, j] = 0.0
 
 
 @inlined
@@ -41,6 +57,7 @@ def squared_loss_gradient(
     stop: int,
     indptr: Array,
     indices: Array,
+    desk: Array,
     targets: Array,
     weights: Array,
     left: Array,
@@ -52,11 +69,12 @@ def squared_loss_gradient(
     total = 0.0
     slopes = np.empty(CHUNK)
     for row in range(start, stop):
+        _take(left, row, desk)
         # Two short loops let the processor overlap groups while their rows stay in cache.
         for first in range(indptr[row], indptr[row + 1], CHUNK):
             last = min(first + CHUNK, indptr[row + 1])
             for k in range(first, last, GROUP):
-                fitted = dot_group(left, row, right, _columns(indices, k, last))
+                fitted = dot_group(desk, GIVEN, right, _columns(indices, k, last))
                 wanted, weight = _weights(targets, k, last), _weights(weights, k, last)
                 for lane in range(GROUP):
                     residual = fitted[lane] - wanted[lane]
@@ -64,8 +82,9 @@ def squared_loss_gradient(
                     total += weight[lane] * residual * residual
             for k in range(first, last, GROUP):
                 columns, slope = _columns(indices, k, last), _weights(slopes, k - first, CHUNK)
-                gather_group(left_out, row, slope, right, columns)
-                scatter_group(right_out, columns, slope, left, row)
+                gather_group(desk, SUM, slope, right, columns)
+                scatter_group(right_out, columns, slope, desk, GIVEN)
+        _hand_in(desk, left_out, row)
     return 0.5 * total
 
 
@@ -75,6 +94,7 @@ def sample(
     stop: int,
     indptr: Array,
     indices: Array,
+    desk: Array,
     targets: Array,
     left: Array,
     right: Array,
@@ -82,9 +102,10 @@ def sample(
 ) -> None:
     """The entries of ``left @ right.T`` on the pattern, less the targets if there are any."""
     for row in range(start, stop):
+        _take(left, row, desk)
         last = indptr[row + 1]
         for k in range(indptr[row], last, GROUP):
-            fitted = dot_group(left, row, right, _columns(indices, k, last))
+            fitted = dot_group(desk, GIVEN, right, _columns(indices, k, last))
             for lane in range(GROUP):
                 out[np.uint64(min(k + lane, last - 1))] = fitted[lane]
         if len(targets):
@@ -94,14 +115,22 @@ def sample(
 
 @kernel
 def sampled_energy(
-    start: int, stop: int, indptr: Array, indices: Array, weights: Array, left: Array, right: Array
+    start: int,
+    stop: int,
+    indptr: Array,
+    indices: Array,
+    desk: Array,
+    weights: Array,
+    left: Array,
+    right: Array,
 ) -> float:
     """The weighted sum of squares of what `sample` would store. No weights means ones."""
     total = 0.0
     for row in range(start, stop):
+        _take(left, row, desk)
         last = indptr[row + 1]
         for k in range(indptr[row], last, GROUP):
-            fitted = dot_group(left, row, right, _columns(indices, k, last))
+            fitted = dot_group(desk, GIVEN, right, _columns(indices, k, last))
             weight = _weights(weights, k, last)
             for lane in range(GROUP):
                 total += weight[lane] * fitted[lane] * fitted[lane]
@@ -114,29 +143,36 @@ def multiply(
     stop: int,
     indptr: Array,
     indices: Array,
+    desk: Array,
     values: Array,
     right: Array,
     left: Array,
-    left_out: Array,
     right_out: Array,
 ) -> None:
-    """``M @ right`` into ``left_out``, then ``M.T @ left`` into ``right_out``.
+    """``M @ right`` into ``left``, or if ``right`` is empty, ``M.T @ left`` into ``right_out``.
 
-    An empty output is skipped, and no values means ones. With ``left is left_out`` the second
-    product is ``M.T @ M @ right``, from one pass over memory.
+    If only ``left`` is empty, it is ``M.T @ M @ right``, from one pass over memory. No values means
+    ones.
     """
     for row in range(start, stop):
         first, last = indptr[row], indptr[row + 1]
-        if len(left_out):
+        if len(right):
             for k in range(first, last, GROUP):
                 gather_group(
-                    left_out, row, _weights(values, k, last), right, _columns(indices, k, last)
+                    desk, SUM, _weights(values, k, last), right, _columns(indices, k, last)
                 )
+        else:
+            _take(left, row, desk)
         if len(right_out):
+            source = SUM if len(right) else GIVEN
             for k in range(first, last, GROUP):
                 scatter_group(
-                    right_out, _columns(indices, k, last), _weights(values, k, last), left, row
+                    right_out, _columns(indices, k, last), _weights(values, k, last), desk, source
                 )
+            for j in range(desk.shape[1]):
+                desk[SUM, j] = 0.0
+        else:
+            _hand_in(desk, left, row)
 
 
 @kernel
@@ -148,18 +184,19 @@ def multiply_vector(
     values: Array,
     right: Array,
     left: Array,
-    left_out: Array,
     right_out: Array,
 ) -> None:
     """`multiply` for plain vectors, where there always are values."""
     for row in range(start, stop):
         first, last = np.uint64(indptr[row]), np.uint64(indptr[row + 1])
-        if len(left_out):
-            total = 0.0
+        total = 0.0
+        if len(right):
             for k in range(first, last):
                 total += values[k] * right[np.uint32(indices[k])]
-            left_out[row] = total
+        else:
+            total = left[row]
         if len(right_out):
-            weight = left[row]
             for k in range(first, last):
-                right_out[np.uint32(indices[k])] += values[k] * weight
+                right_out[np.uint32(indices[k])] += values[k] * total
+        else:
+            left[row] = total
