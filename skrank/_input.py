@@ -8,6 +8,7 @@ from sklearn.utils.validation import validate_data
 
 from ._observations import Observations
 from ._solvers.arrays import Array
+from ._solvers.threads import map_rows
 
 NO_COMPLEX = "Complex data not supported. Pass the real and imaginary parts as columns."
 
@@ -80,12 +81,11 @@ def read_observations(X: Any) -> Observations:
         observed = Observations(X.shape, X.indptr, X.indices[:count], X.data[:count])
     else:
         observed = Observations.from_triples(X.shape, *_stored_triples(X))
-    finite = np.isfinite(observed.values)
-    if finite.all():
+    if all(map_rows(lambda values: np.isfinite(values).all(), observed.values)):
         return observed
     if (infinite := np.isinf(observed.values)).any():
         raise _infinity(X, int(observed.indices[infinite.argmax()]))
-    return observed.picked(np.flatnonzero(finite))
+    return observed.picked(np.flatnonzero(np.isfinite(observed.values)))
 
 
 def check_features(estimator: Any, X: Any, shape: tuple[int, ...], *, reset: bool) -> None:

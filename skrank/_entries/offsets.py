@@ -9,7 +9,7 @@ import numpy as np
 from .._observations import CHUNK, EntryData, Observations
 from .._run import working_unit
 from .._solvers.arrays import EPSILON, Array
-from .._solvers.threads import map_blocks, split
+from .._solvers.threads import map_blocks, map_rows, split
 from .sums import column_sums, row_sums
 
 Data = TypeVar("Data", bound=EntryData)
@@ -89,8 +89,12 @@ def fit_offsets(observed: EntryData, center: str | None) -> Offsets:
 
 
 def value_range(observed: EntryData) -> tuple[float, float]:
-    ends = np.array(observed.gather(lambda part: (part.values.min(), part.values.max())), float)
+    ends = np.concatenate(observed.gather(_extremes))
     return float(ends.min()), float(ends.max())
+
+
+def _extremes(part: Observations) -> Array:
+    return np.array(map_rows(lambda values: (values.min(), values.max()), part.values), float)
 
 
 def _shrunk_offsets(observed: EntryData) -> Offsets:

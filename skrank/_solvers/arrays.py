@@ -6,6 +6,8 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
+from .threads import LONG, map_rows
+
 Array: TypeAlias = NDArray[Any]
 
 EPSILON = float(np.finfo(np.float64).eps)
@@ -27,7 +29,9 @@ def adjoint(matrix: Array) -> Array:
 
 def inner(first: Array, second: Array) -> float:
     """The real inner product of two arrays of one shape."""
-    return float(np.vdot(first, second).real)
+    if first.size < LONG:
+        return float(np.vdot(first, second).real)
+    return float(sum(map_rows(np.vdot, first, second)).real)
 
 
 def column_inners(first: Array, second: Array) -> Array:

@@ -6,41 +6,69 @@ digits, long before the gradient (and so the duality gap) does.
 
 from collections import deque
 from collections.abc import Callable, Iterator
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from scipy.linalg.blas import saxpy, sdot
 
-from .arrays import Array
+from .arrays import Array, inner
+from .threads import map_rows
 
 MEMORY = 6
 Objective: TypeAlias = Callable[[Array], tuple[float, Array]]
+
+
+class _Trial(NamedTuple):
+    step: float
+    position: Array
+    value: float
+    gradient: Array
+    norm: float  # of the gradient
+    curvature: float  # the move times the change in the gradient
 
 
 class _InverseHessian:
     """Single precision halves the memory traffic, and a search direction needs no more."""
 
     def __init__(self, diagonal: Array) -> None:
-        self._pairs: deque[tuple[Array, Array]] = deque(maxlen=MEMORY)
+        self._pairs: deque[tuple[Array, Array]] = deque()
         # Everything is kept relative to this unit, to stay within single precision's range.
         self._unit, self._scale = float(1 / diagonal.min()), 1.0
-        self._inverse = _single(1 / diagonal, 1 / self._unit)
+        self._inverse = (diagonal.min() / diagonal).astype(np.float32)
+        self._vector = np.empty_like(self._inverse)
+        # New memory is slow on its first use. In one piece, the threads can share that cost.
+        memory = np.empty((MEMORY + 1, 2, len(diagonal)), np.float32)
+        map_rows(lambda run: run.fill(0), memory.reshape(-1))
+        self._free = [(move, change) for move, change in memory]
 
-    def update(self, move: Array, change: Array) -> None:
-        curvature = float(move @ change)
-        if not curvature > 0:
+    def update(self, direction: Array, gradient: Array, trial: _Trial) -> None:
+        """Learn from the step along ``direction``. It overwrites the old ``gradient``."""
+        if not trial.curvature > 0:
             return
-        with np.errstate(over="ignore", invalid="ignore"):  # such a pair is left out
-            move = _single(move, np.sqrt(1 / curvature / self._unit))  # so that move @ change = 1
-            change = _single(change, np.sqrt(self._unit / curvature))
-            weight = float(sdot(change, self._inverse * change))
-            length = float(sdot(move, move))
+        # So that move @ change = 1.
+        to_move = trial.step * np.sqrt(1 / trial.curvature / self._unit)
+        to_change = np.sqrt(self._unit / trial.curvature)
+
+        def store(*parts: Array) -> tuple[float, float]:
+            move, change, inverse, scratch, along, before, after = parts
+            with np.errstate(over="ignore", invalid="ignore"):  # such a pair is left out
+                _narrow(along, to_move, move)
+                _narrow(np.subtract(after, before, out=before), to_change, change)
+                np.multiply(inverse, change, out=scratch)
+                return float(np.dot(move, move)), float(np.dot(change, scratch))
+
+        vectors = self._inverse, self._vector, direction, gradient, trial.gradient
+        length, weight = map(sum, zip(*map_rows(store, *self._free[-1], *vectors), strict=True))
         if 1e-20 < weight < 1e20 and length < 1e30:
-            self._pairs.append((move, change))
+            self._pairs.append(self._free.pop())
+            if not self._free:
+                self._free.append(self._pairs.popleft())
             self._scale = 1 / weight
 
-    def descent(self, gradient: Array, norm: float) -> Array:
-        vector, weights = _single(gradient, 1 / norm), []
+    def descent(self, gradient: Array, norm: float, out: Array) -> float:
+        """Write the search direction to ``out``, and return the slope along it."""
+        vector, weights = self._vector, []
+        map_rows(lambda wide, narrow: _narrow(wide, 1 / norm, narrow), gradient, vector)
         for move, change in reversed(self._pairs):
             weights.append(sdot(move, vector))
             saxpy(change, vector, a=-weights[-1])
@@ -48,49 +76,68 @@ class _InverseHessian:
         vector *= np.float32(self._scale)
         for move, change in self._pairs:
             saxpy(move, vector, a=weights.pop() - sdot(change, vector))
-        return np.multiply(vector, -norm * self._unit, dtype=np.float64)
+
+        def widen(narrow: Array, wide: Array, steepest: Array) -> float:
+            np.multiply(narrow, -norm * self._unit, out=wide, dtype=np.float64)
+            return float(np.dot(steepest, wide))
+
+        return sum(map_rows(widen, vector, out, gradient))
 
 
-def _single(vector: Array, factor: float) -> Array:
-    return np.multiply(vector, factor, out=np.empty(len(vector), np.float32), casting="same_kind")
+def _narrow(vector: Array, factor: float, out: Array) -> None:
+    np.multiply(vector, factor, out=out, casting="same_kind")
+
+
+def _squares_and_slope(gradient: Array, direction: Array) -> tuple[float, float]:
+    return float(np.dot(gradient, gradient)), float(np.dot(gradient, direction))
 
 
 def lbfgs(
     objective: Objective, position: Array, diagonal: Array
 ) -> Iterator[tuple[Array, float, float]]:
     """Yield each position, value and gradient norm, the start first, until no step helps."""
-    hessian = _InverseHessian(diagonal)
+    hessian, direction = _InverseHessian(diagonal), np.empty_like(position)
     del diagonal
     value, gradient = objective(position)
+    norm = float(np.sqrt(inner(gradient, gradient)))
     while True:
-        norm = float(np.sqrt(gradient @ gradient))
         yield position, value, norm
         if not norm > 0:
             return
-        found = _search(objective, position, value, gradient, hessian.descent(gradient, norm))
+        slope = hessian.descent(gradient, norm, direction)
+        found = _search(objective, position, value, direction, slope)
         if found is None:
             return
-        move, position, value, following = found
-        hessian.update(move, np.subtract(following, gradient, out=gradient))
-        gradient = following
+        hessian.update(direction, gradient, found)
+        _, position, value, gradient, norm, _ = found
+
+
+def _moved(position: Array, step: float, direction: Array) -> Array:
+    def add(start: Array, along: Array, end: Array) -> None:
+        np.add(start, along if step == 1 else np.multiply(along, step, out=end), out=end)
+
+    moved = np.empty_like(position)
+    map_rows(add, position, direction, moved)
+    return moved
 
 
 def _search(
-    objective: Objective, position: Array, value: float, gradient: Array, direction: Array
-) -> tuple[Array, Array, float, Array] | None:
+    objective: Objective, position: Array, value: float, direction: Array, slope: float
+) -> _Trial | None:
     """A weak Wolfe step. Below the rounding of the values, slopes alone decide (Hager, Zhang)."""
-    slope = float(gradient @ direction)
     if not -np.inf < slope < 0:
         return None
     short, long, step, best = 0.0, np.inf, 1.0, None
     for _ in range(25):
-        move = direction if step == 1 else step * direction
-        trial = position + move
-        trial_value, trial_gradient = objective(trial)
-        trial_slope, rise = float(trial_gradient @ direction), trial_value - value
+        trial = _moved(position, step, direction)
+        trial_value, gradient = objective(trial)
+        parts = map_rows(_squares_and_slope, gradient, direction)
+        squares, trial_slope = map(sum, zip(*parts, strict=True))
+        rise = trial_value - value
         blurred = abs(rise) <= 1e-11 * abs(value)
         if trial_slope <= -0.8 * slope if blurred else rise <= 1e-4 * step * slope:
-            best = move, trial, trial_value, trial_gradient
+            curvature = step * (trial_slope - slope)
+            best = _Trial(step, trial, trial_value, gradient, squares**0.5, curvature)
             if trial_slope >= 0.95 * slope or long < np.inf:
                 break
             short, step = step, 4 * step

@@ -8,6 +8,7 @@ from .domains import Domain, TracePenalty
 from .lbfgs import lbfgs
 from .low_rank import LowRank
 from .misfit import Misfit
+from .threads import map_rows
 
 MIN_STEPS = 8
 
@@ -33,9 +34,10 @@ class _FactoredObjective:
         rows = misfit.shape[0] if misfit.hermitian else sum(misfit.shape)
         vector = np.empty(rows * self._rank * np.dtype(misfit.dtype).itemsize // 8 + 1)
         first, second = self.factors(vector)
-        first[:], vector[-1] = left, slack
+        map_rows(np.copyto, first, np.broadcast_to(left, first.shape))
         if not misfit.hermitian:
-            second[:] = right
+            map_rows(np.copyto, second, np.broadcast_to(right, second.shape))
+        vector[-1] = slack
         return vector
 
     def on_sphere(self, position: Array) -> tuple[Array, float]:

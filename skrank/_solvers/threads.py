@@ -15,6 +15,7 @@ from threadpoolctl import ThreadpoolController
 
 WORK_PER_THREAD = 5e5  # multiplications: less would not repay the hand-over
 SLICES_PER_THREAD = 4
+LONG = 250_000  # numbers in an array whose plain arithmetic repays it
 
 Block = TypeVar("Block")
 Outcome = TypeVar("Outcome")
@@ -103,7 +104,19 @@ def map_blocks(task: Callable[[Block], Outcome], blocks: Iterable[Block]) -> lis
             outcomes[k] = task(listed[k])
 
     helpers = [pool.submit(work) for _ in range(min(count, len(listed)) - 1)]
-    work()
+    token = _team.set((1, None))  # the others are busy, so a task must not wait for their help
+    try:
+        work()
+    finally:
+        _team.reset(token)
     for helper in helpers:
         helper.result()
     return [outcomes[k] for k in range(len(listed))]
+
+
+def map_rows(task: Callable[..., Outcome], *arrays: Any) -> list[Outcome]:
+    """The outcomes of a quick ``task`` on matching runs of rows, one run for each thread."""
+    if arrays[0].size < LONG:
+        return [task(*arrays)]
+    runs = split(len(arrays[0]), arrays[0].size * 2 * WORK_PER_THREAD / LONG)
+    return map_blocks(lambda rows: task(*(array[rows] for array in arrays)), runs)
