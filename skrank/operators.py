@@ -7,6 +7,7 @@ import scipy.fft
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from ._solvers.arrays import Array
+from ._solvers.diffraction import workspace
 
 __all__ = ["CodedDiffraction", "RowSubset"]
 
@@ -121,7 +122,7 @@ class CodedDiffraction(_Splittable):
 
     def _matmat(self, block: Array) -> Array:
         out = np.empty((block.shape[1], *self.masks.shape), complex)
-        work = self._workspace()
+        work = workspace(self.masks.shape[1:])
         for column, patterns in zip(np.asarray(block).T, out, strict=True):
             image = np.ascontiguousarray(column, complex).reshape(work.shape)
             for mask, pattern in zip(self.masks, patterns, strict=True):
@@ -130,15 +131,10 @@ class CodedDiffraction(_Splittable):
 
     def _rmatmat(self, block: Array) -> Array:
         out = np.zeros((block.shape[1], *self.masks.shape[1:]), complex)
-        work = self._workspace()
+        work = workspace(self.masks.shape[1:])
         for column, image in zip(np.asarray(block).T, out, strict=True):
             # Conjugating the data twice spares a conjugated copy of the masks.
             for mask, pattern in zip(self.masks, column.reshape(self.masks.shape), strict=True):
                 back = scipy.fft.fftn(np.conjugate(pattern, out=work), overwrite_x=True)
                 image += np.multiply(back, mask, out=back)
         return np.conjugate(out, out=out).reshape(len(out), self.shape[1]).T
-
-    def _workspace(self) -> Array:
-        """An image with padded rows: a stride that is a power of two makes the cache thrash."""
-        *others, width = self.masks.shape[1:]
-        return np.empty((*others, width + 4), complex)[..., :width]

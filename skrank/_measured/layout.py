@@ -8,8 +8,10 @@ import scipy.sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from .._solvers.designs import DenseDesign, Design, OperatorDesign
+from .._solvers.diffraction import DiffractionDesign
 from .._solvers.forms import Bilinear, Linear, Quadratic
 from .._solvers.measurements import Measurement
+from ..operators import CodedDiffraction
 
 
 @dataclass(frozen=True)
@@ -33,6 +35,8 @@ class Layout:
 
 
 def make_design(matrix: Any, scale: float = 1.0) -> Design:
+    if type(matrix) is CodedDiffraction:  # a subclass may have other products
+        return DiffractionDesign(matrix, scale)
     return (DenseDesign if isinstance(matrix, np.ndarray) else OperatorDesign)(matrix, scale)
 
 

@@ -1,5 +1,6 @@
 """The size of the noise in a residual, and the losses that depend on it."""
 
+from copy import copy
 from dataclasses import dataclass
 
 import numpy as np
@@ -53,6 +54,8 @@ class Heuristic(Loss):
 class Biweight(Heuristic):
     """Tukey's loss: ``r²/2`` near 0 and flat beyond ``cut``, so gross errors have no pull."""
 
+    entrywise = True
+
     def __init__(self, cut: float, weights: Array | None = None) -> None:
         self.cut, self.weights = cut, weights
 
@@ -69,7 +72,13 @@ class Amplitude(Heuristic):
     def __init__(self, targets: Array, softening: float, loss: Loss) -> None:
         self._shifted, self._loss = targets + softening, loss
         self._roots = np.sqrt(np.maximum(self._shifted, softening))
-        self._softening = softening
+        self._softening, self.entrywise = softening, loss.entrywise
+
+    def within(self, rows: slice) -> Loss:
+        part = copy(self)
+        part._shifted, part._roots = self._shifted[rows], self._roots[rows]
+        part._loss = self._loss.within(rows)
+        return part
 
     def _fitted_roots(self, residual: Array) -> Array:
         roots = np.add(residual, self._shifted)

@@ -26,9 +26,11 @@ class _Brightness(Heuristic):
         self._size, self._ceiling, self._centre = size, ceiling, centre
 
     def value_and_slope(self, residual: Array) -> tuple[float, Array]:
-        positive = np.maximum(-residual, 0)
-        brightness = positive / (positive + 0.5 * self._size) - self._centre
-        brightness[positive > self._ceiling * self._size] = 0
+        brightness = np.minimum(residual, 0)  # minus the intensity, so far
+        wild = brightness < -self._ceiling * self._size
+        brightness /= brightness - 0.5 * self._size
+        brightness -= self._centre
+        brightness[wild] = 0
         return 0.0, self._weighted(brightness)
 
 
@@ -51,16 +53,19 @@ def spectral_start(misfit: Misfit, robust: bool, rng: np.random.Generator) -> Lo
     whiten = whiten / np.sqrt(misfit.factor_curvatures(whiten, whiten, 1.0)[1])
 
     steps = min(LANCZOS_STEPS, misfit.shape[1])
-    basis, images = (np.zeros((steps, misfit.shape[1]), misfit.dtype).T for _ in range(2))
+    basis = np.zeros((steps, misfit.shape[1]), misfit.dtype).T
+    compressed = np.zeros((steps, steps), misfit.dtype)
     vector = gaussian(rng, whiten.shape, misfit.dtype)
     for step in range(steps):
         vector = lapack.orthonormalize(vector, basis[:, :step])
         if not vector.shape[1]:
-            basis, images = basis[:, :step], images[:, :step]
+            basis, compressed = basis[:, :step], compressed[:step, :step]
             break
         basis[:, step : step + 1] = vector
-        images[:, step : step + 1] = vector = whiten * operator.matmat(whiten * vector)
-    direction = whiten * (basis @ lapack.eigh(adjoint(basis) @ images)[1][:, :1])
+        vector = whiten * operator.matmat(whiten * vector)
+        compressed[step, : step + 1] = (adjoint(vector) @ basis[:, : step + 1])[0]
+        compressed[:step, step] = compressed[step, :step].conj()
+    direction = whiten * (basis @ lapack.eigh(compressed)[1][:, :1])
     atom = LowRank.from_factors(direction, direction)
     # At about the right size, so that the difference of two residuals keeps its digits.
     reach = np.sqrt(misfit.count / (misfit.curvature(atom) or 1.0))

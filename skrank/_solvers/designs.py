@@ -1,8 +1,8 @@
 """The matrix of measurement vectors, however it is held."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -13,6 +13,8 @@ from .threads import map_blocks, split
 
 CHUNK_ENTRIES = 2**16  # a chunk of rows that stays in the processor's cache
 CROSS_ENTRIES = 2**15  # the same where a copy of it is made
+
+RowTask: TypeAlias = Callable[[slice, Array], float]
 
 
 class Design(ABC):
@@ -39,6 +41,20 @@ class Design(ABC):
     @abstractmethod
     def row_energies(self) -> Array | None:
         """The squared norm of each scaled row, if it can be had cheaply."""
+
+    def sweep(self, block: Array, task: RowTask, back: bool = True) -> tuple[float, Array]:
+        """Hand the rows of ``self @ block`` to ``task``, perhaps in runs and on several threads.
+
+        Returns the sum of its results and, going ``back``, the adjoint applied to what it left in
+        those rows.
+        """
+        return self.sweep_at_once(block, task, back)
+
+    def sweep_at_once(self, block: Array, task: RowTask, back: bool = True) -> tuple[float, Array]:
+        """The same for a task that needs all the rows together."""
+        images = self.apply(block)
+        value = task(slice(0, len(images)), images)
+        return value, self.apply_adjoint(images) if back else block[:, :0]
 
     def cross(self, weights: Array, other: "Design") -> Array | None:
         """``selfᴴ diag(weights) other``, if there is a quicker way than through products."""

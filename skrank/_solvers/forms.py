@@ -46,8 +46,14 @@ class Quadratic(Measurement):
     def measure(self, matrix: LowRank) -> Array:
         if not matrix.rank:
             return np.zeros(self.design.shape[0])
-        images = self.design.apply(matrix.right)
-        return _row_products(images, images, matrix.values)
+        measured = np.empty(self.design.shape[0])
+
+        def record(rows: slice, images: Array) -> float:
+            measured[rows] = _row_products(images, images, matrix.values)
+            return 0.0
+
+        self.design.sweep(matrix.right, record, back=False)
+        return measured
 
     def adjoint(self, slope: Array) -> LinearMap:
         return _WeightedProduct(self.design, slope, self.design, hermitian=True)
@@ -58,12 +64,16 @@ class Quadratic(Measurement):
         knee = loss.huber_knee
         if knee and (fused := self.design.there_and_back(right, loss.weights, targets, knee)):
             return fused[0], fused[1], fused[1]
-        images = self.design.apply(right)
-        measured = _row_products(images, images, np.ones(right.shape[1]))
-        measured -= targets
-        value, slope = loss.value_and_slope(measured)
-        images *= slope[:, None]
-        gradient = self.design.apply_adjoint(images)
+
+        def scale_by_slopes(rows: slice, images: Array) -> float:
+            residual = _row_products(images, images, np.ones(right.shape[1]))
+            residual -= targets[rows]
+            value, slope = loss.within(rows).value_and_slope(residual)
+            images *= slope[:, None]
+            return value
+
+        sweep = self.design.sweep if loss.entrywise else self.design.sweep_at_once
+        value, gradient = sweep(right, scale_by_slopes)
         return value, gradient, gradient
 
     def factor_curvatures(
@@ -150,7 +160,13 @@ class _WeightedProduct(LinearMap):
             return fused[1]
         width = max(1, 2**20 // len(self._weights))  # bounds the tall intermediate
         parts = np.array_split(block, -(-block.shape[1] // width), axis=1)
+        if inward is outward:
+            return np.hstack([inward.sweep(part, self._weigh)[1] for part in parts])
         return np.hstack([outward.apply_adjoint(self._weights * inward.apply(p)) for p in parts])
+
+    def _weigh(self, rows: slice, images: Array) -> float:
+        images *= self._weights[rows]
+        return 0.0
 
 
 class Linear(Measurement):

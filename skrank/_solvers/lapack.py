@@ -54,7 +54,7 @@ def orthonormalize(block: Array, against: Array) -> Array:
     """A basis of what ``block`` adds to the orthonormal ``against``; it may have fewer columns."""
     for _ in range(2):  # the second pass removes the rounding of the first
         before = column_norms(block)
-        block = block - against @ (adjoint(against) @ block)
+        block = block - against @ adjoint(adjoint(block) @ against)  # conjugates the thinner one
         gram = adjoint(block) @ block
         norms = np.sqrt(gram.diagonal().real)
         weights = np.divide(1, norms, out=np.zeros_like(norms), where=norms > 1e-14 * before)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from copy import copy
 from dataclasses import dataclass
 
 import numpy as np
@@ -41,6 +42,7 @@ class Loss(ABC):
     smooth = True
     quadratic = False  # exactly ½ Σ w·r², which fused kernels may assume
     huber_knee: float | None = None  # set if it is exactly Σ w·huber(r), for them too
+    entrywise = False  # whether it is the sum of what `within` gives for runs of residuals
     curvature = 1.0  # a bound on the second derivative, before any weights
     weights: Array | None = None
     shift: Array | float = 0.0  # the loss is least at the residual -shift
@@ -57,6 +59,14 @@ class Loss(ABC):
         """A smooth stand-in whose slope is drawn toward the multipliers ``centre``."""
         return self
 
+    def within(self, rows: slice) -> Loss:
+        """The loss on some of the residuals: all of them, unless it is `entrywise`."""
+        if self.weights is None:
+            return self
+        part = copy(self)
+        part.weights = self.weights[rows]
+        return part
+
     def _weighted(self, values: Array) -> Array:
         return values if self.weights is None else self.weights * values
 
@@ -69,7 +79,7 @@ class Loss(ABC):
 class Squared(Loss):
     """``½ Σ w·r²``."""
 
-    quadratic, huber_knee = True, np.inf
+    quadratic, entrywise, huber_knee = True, True, np.inf
 
     def __init__(self, weights: Array | None = None) -> None:
         self.weights = weights
@@ -107,6 +117,8 @@ class _LinearTails(Loss):
 
 class Huber(_LinearTails):
     """``Σ w·huber(r)``: ``r²/2`` up to the threshold ζ, and ``ζ(|r| − ζ/2)`` beyond."""
+
+    entrywise = True
 
     def __init__(self, threshold: float, weights: Array | None = None) -> None:
         self.height = self.knee = self.huber_knee = threshold

@@ -47,7 +47,7 @@ def test_n_jobs_reaches_the_ffts(monkeypatch):
     y, workers, fftn = abs(X @ np.arange(36.0)) ** 2, set(), scipy.fft.fftn
 
     def counted(*arguments, **options):
-        workers.add(scipy.fft.get_workers())
+        workers.add(options.get("workers") or scipy.fft.get_workers())
         return fftn(*arguments, **options)
 
     monkeypatch.setattr(scipy.fft, "fftn", counted)
