@@ -23,6 +23,15 @@ def row_blocks(X: Any) -> Blocks:
     return Blocks(X.to_delayed().ravel())
 
 
+def on_one_block(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Call ``function``, and note on its errors that the rows they name are the block's own."""
+    try:
+        return function(*arguments)
+    except ValueError as error:
+        error.add_note("Rows are counted within one block, or partition, of the Dask collection.")
+        raise
+
+
 def beside(X: Any, vector: Any, name: str) -> Sequence[Any] | Blocks:
     """One value for each row of ``X``, split as it is, to pass to the methods of `Blocks`."""
     import dask.array

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._dask_input import on_one_block
 from .._observations import Observations
 from .._solvers.arrays import Array
 from .._solvers.blocks import Blocks, is_dask
@@ -129,11 +130,7 @@ def _read(partition: tuple[Any, ...]) -> Ratings | None:
     """None if the partition adds nothing."""
     if not len(partition[0]) and not len(partition[1]):
         return None
-    try:
-        return read_ratings(*partition)
-    except ValueError as error:
-        error.add_note("Rows are counted within one partition of the Dask frame.")
-        raise
+    return on_one_block(read_ratings, *partition)
 
 
 def _census(ratings: Ratings | None) -> _Census | None:

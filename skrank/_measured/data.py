@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._dask_input import beside, row_blocks
+from .._dask_input import beside, on_one_block, row_blocks
 from .._run import working_unit
 from .._solvers.arrays import Array, pooled_size, typical_size
 from .._solvers.blocks import Blocks
@@ -56,20 +56,14 @@ class Data:
 def remote_rows(read_X: Callable[[Any], Any], X: Any, y: Any, sample_weight: Any) -> Blocks:
     """The `Rows` of each block of an array from `by_rows`."""
     vectors = beside(X, y, "y"), beside(X, sample_weight, "sample_weight")
-    return row_blocks(X).map(partial(_read_block, read_X), *vectors)
-
-
-def _read_block(*arguments: Any) -> Rows:
-    try:
-        return Rows.read(*arguments)
-    except ValueError as error:
-        error.add_note("Rows are counted within one block of the Dask array.")
-        raise
+    return row_blocks(X).map(partial(on_one_block, Rows.read, read_X), *vectors)
 
 
 def load(rows: Rows | Blocks, layout: Layout, robust: bool) -> Data:
     measure = partial(_sizes, layout=layout, robust=robust)
-    sizes = np.array([measure(rows)] if isinstance(rows, Rows) else rows.gather(measure))
+    sizes = np.array(
+        [measure(rows)] if isinstance(rows, Rows) else rows.gather(partial(on_one_block, measure))
+    )
     weight, count = sizes[:, :2].sum(axis=0)
     if not count:
         raise ValueError("Every sample_weight is zero. At least one weight must be non-zero.")
@@ -81,7 +75,7 @@ def load(rows: Rows | Blocks, layout: Layout, robust: bool) -> Data:
     before, total_rows = np.cumsum(sizes[:, 0]) - sizes[:, 0], int(sizes[:, 2].sum())
     places = [Place(earlier, weight, total_rows) for earlier in before]
     if isinstance(rows, Rows):
-        designs = layout.designs(rows.matrix, parts)
+        designs = layout.designs(rows.matrix, parts, rows.weights)
         return Data(_misfit(rows, places[0], layout, scales, designs), scales, designs, not size)
     energies = rows.reduce(partial(_column_energies, layout=layout, scales=scales))
     designs = [make_design(np.sqrt(part)[None]) for part in energies]
@@ -90,7 +84,8 @@ def load(rows: Rows | Blocks, layout: Layout, robust: bool) -> Data:
 
 
 def _column_energies(rows: Rows, layout: Layout, scales: Scales) -> tuple[Array | None, ...]:
-    return tuple(design.column_energies for design in layout.designs(rows.matrix, scales.parts))
+    designs = layout.designs(rows.matrix, scales.parts, rows.weights)
+    return tuple(design.column_energies for design in designs)
 
 
 def _sizes(rows: Rows, layout: Layout, robust: bool) -> list[float]:

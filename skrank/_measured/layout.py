@@ -1,12 +1,14 @@
 """How the columns of X make up one measurement."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
+from .._solvers.arrays import Array
 from .._solvers.designs import DenseDesign, Design, OperatorDesign
 from .._solvers.diffraction import DiffractionDesign
 from .._solvers.forms import Bilinear, Linear, Quadratic
@@ -25,8 +27,10 @@ class Layout:
     def parts(self, matrix: Any) -> tuple[Any, ...]:
         return _halves(matrix, self.shape[0]) if self.kind == "bilinear" else (matrix,)
 
-    def designs(self, matrix: Any, scales: tuple[float, ...] = (1.0, 1.0)) -> list[Design]:
-        return list(map(make_design, self.parts(matrix), scales))
+    def designs(
+        self, matrix: Any, scales: tuple[float, ...] = (1.0, 1.0), weights: Array | None = None
+    ) -> list[Design]:
+        return list(map(partial(make_design, weights=weights), self.parts(matrix), scales))
 
     def form(self, designs: list[Design]) -> Measurement:
         if self.kind == "bilinear":
@@ -34,10 +38,12 @@ class Layout:
         return Linear(designs[0], self.shape) if self.kind == "linear" else Quadratic(designs[0])
 
 
-def make_design(matrix: Any, scale: float = 1.0) -> Design:
+def make_design(matrix: Any, scale: float = 1.0, weights: Array | None = None) -> Design:
     if type(matrix) is CodedDiffraction:  # a subclass may have other products
         return DiffractionDesign(matrix, scale)
-    return (DenseDesign if isinstance(matrix, np.ndarray) else OperatorDesign)(matrix, scale)
+    return (DenseDesign if isinstance(matrix, np.ndarray) else OperatorDesign)(
+        matrix, scale, weights
+    )
 
 
 def _halves(matrix: Any, width: int) -> tuple[Any, Any]:

@@ -18,10 +18,14 @@ RowTask: TypeAlias = Callable[[slice, Array], float]
 
 
 class Design(ABC):
-    """``scale · X``, for an X whose rows are the measurement vectors. X is never copied."""
+    """``scale · X``, for an X whose rows are the measurement vectors. X is never copied.
 
-    def __init__(self, matrix: Any, scale: float = 1.0) -> None:
+    If X is a matrix, its rows without ``weights`` do not count toward `column_energies`.
+    """
+
+    def __init__(self, matrix: Any, scale: float = 1.0, weights: Array | None = None) -> None:
         self.matrix, self.scale = matrix, scale
+        self._counted = None if weights is None or weights.all() else weights > 0
         self.shape: tuple[int, int] = matrix.shape
         self.dtype = complex if np.issubdtype(matrix.dtype, np.complexfloating) else float
 
@@ -127,7 +131,8 @@ class DenseDesign(Design):
     @cached
     def column_energies(self) -> Array:
         chunks = self._scaled_chunks(slice(0, self.shape[0]))
-        return np.sum([column_inners(chunk, chunk) for _, chunk in chunks], axis=0)
+        kept = (c if self._counted is None else c[self._counted[part]] for part, c in chunks)
+        return np.sum([column_inners(chunk, chunk) for chunk in kept], axis=0)
 
     def row_energies(self) -> Array:
         chunks = self._scaled_chunks(slice(0, self.shape[0]))
@@ -173,6 +178,7 @@ class OperatorDesign(Design):
         if hasattr(self.matrix, "rmatmat"):
             return None
         sizes = abs(self.matrix.astype(self.dtype, copy=False) * self.scale)
+        sizes = sizes[self._counted] if axis == 0 and self._counted is not None else sizes
         return np.asarray(sizes.power(2).sum(axis=axis)).ravel()
 
     @cached

@@ -132,3 +132,14 @@ def test_a_default_fit_survives_the_loss_of_a_worker(client, monkeypatch):
     assert remote.objective_ == pytest.approx(local.objective_, rel=1e-6)
     assert error(remote.signal_, local.signal_) < 1e-6
     assert b"dask" not in pickle.dumps(remote)
+
+
+@pytest.mark.filterwarnings("error::skrank.RecoveryWarning")
+def test_a_wild_row_is_left_out_by_its_weight_or_named_within_its_block():
+    X, y, _ = phase_problem(30)
+    X[101, 3], weights = 1e6, np.arange(len(y)) != 101
+    model = RankOnePhaseRecovery().fit(da.from_array(X, (100, 30)), y, weights)
+    assert error(model.predict(X[weights]), y[weights]) < 1e-3
+    X[101, 3] = 1e200
+    with pytest.raises(ValueError, match=r"(?s)Row 1 of X.*within one block"):
+        model.fit(da.from_array(X, (100, 30)), y, weights)

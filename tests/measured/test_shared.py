@@ -275,3 +275,22 @@ def test_a_row_beyond_the_range_of_the_others_is_refused(estimator, container, s
     X[1, 3] = size
     with pytest.raises(ValueError, match="Row 1 of X.*Leave that row out"):
         estimator().fit(container(X), y, np.where(np.arange(len(y)) == 1, weight, 1))
+
+
+@both
+@pytest.mark.parametrize("container", [np.asarray, scipy.sparse.csr_array])
+@pytest.mark.parametrize("size", [1e6, 1e50])
+def test_a_wild_row_without_weight_gives_no_warning(estimator, container, size):
+    X, y, _ = phase_problem(30)
+    X[1, 3], weights = size, np.arange(len(y)) != 1
+    model = estimator().fit(container(X), y, weights)
+    assert error(model.predict(X[weights]), y[weights]) < 1e-3
+
+
+@either
+@pytest.mark.parametrize("container", [np.asarray, scipy.sparse.csr_array])
+def test_a_column_that_only_rows_without_weight_fill_is_not_measured(estimator, container):
+    X, y, _ = phase_problem(30)
+    X[10:, 3] = 0
+    with pytest.warns(RecoveryWarning, match="column 3 of X is zero"):
+        estimator().fit(container(X), y, np.arange(len(y)) >= 10)
