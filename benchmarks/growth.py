@@ -3,14 +3,20 @@
 Usage: python benchmarks/growth.py
 
 An iteration of each is a product of its data with a thin factor, so the arithmetic grows as the
-data do (times a logarithm, for FFTs), and as the rank of the convex solution does.
+data do (times a logarithm, for FFTs), and as the rank of the convex solution does. The two
+sizes run in turns, since the host's speed drifts.
 """
+
+from functools import partial
 
 import harness
 import numpy as np
+import scipy.fft
 
 from skrank import HuberMatrixSensing, RankOnePhaseRecovery, RobustPCA, datasets
 from skrank.operators import CodedDiffraction
+
+TURNS, SECONDS = 7, 120  # the most for one case
 
 
 def robust(height, width):
@@ -45,20 +51,29 @@ CASES = {
 }
 
 
-def seconds(estimator, data, n_jobs, repeats):
+def seconds(estimator, data, n_jobs, repeats=1):
     elapsed, model = harness.timed(lambda: estimator(n_jobs=n_jobs).fit(*data), repeats)
     return elapsed, model.convex_rank_
 
 
 def row(name):
     make, usual, large = CASES[name]
-    estimator, data, work = make(*usual)
-    small, rank = seconds(estimator, data, 1, 5)
-    estimator, data, more_work = make(*large)
-    (one, large_rank), (two, _) = (seconds(estimator, data, n_jobs, 1) for n_jobs in (1, 2))
+    (estimator, data, work), (_, more_data, more_work) = make(*usual), make(*large)
+    turns = []
+    while len(turns) < TURNS and sum(map(sum, turns)) < SECONDS:
+        small, rank = seconds(estimator, data, 1, 5)
+        (one, large_rank), (two, _) = (seconds(estimator, more_data, n_jobs) for n_jobs in (1, 2))
+        turns.append((small, one, two))
+    small, one, two = np.median(turns, axis=0)
     arithmetic = more_work * large_rank / (work * rank)
     ranks = f"{rank}, {large_rank}"
     return name, small, one, one / small, more_work / work, ranks, arithmetic, one / two
+
+
+def fft_seconds(side):
+    """In place and with padded lines, which is SciPy's best."""
+    image = np.zeros((side, side + 4), complex)[:, :side]
+    return harness.timed(partial(scipy.fft.fftn, image, overwrite_x=True), 5)[0]
 
 
 harness.print_table(
@@ -74,3 +89,5 @@ harness.print_table(
     ],
     map(row, CASES),
 )
+bare = np.median([fft_seconds(800) / fft_seconds(256) for _ in range(50)])
+print(f"\nA bare FFT of 800² takes {bare:.1f} times as long as one of 256².")
