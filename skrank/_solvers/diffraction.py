@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
 import scipy.fft
@@ -33,6 +34,17 @@ def _unbuffered() -> Iterator[None]:
 class DiffractionDesign(OperatorDesign):
     """A ``CodedDiffraction``. Each thread takes some of its masks."""
 
+    def __init__(self, matrix: Any, scale: float = 1.0) -> None:
+        super().__init__(matrix, scale)
+        self._workspaces: dict[int, Array] = {}
+
+    def _workspace(self, share: slice, shape: tuple[int, ...]) -> Array:
+        """Kept from pass to pass, since new memory is slow on its first use."""
+        kept = self._workspaces.get(share.start)
+        if kept is None or kept.shape != shape:
+            kept = self._workspaces[share.start] = workspace(shape)
+        return kept
+
     def sweep(self, block: Array, task: RowTask, back: bool = True) -> tuple[float, Array]:
         masks, count = self.matrix.masks, block.shape[1]
         images = np.multiply(block.T, self.scale, dtype=complex, order="C")
@@ -47,7 +59,7 @@ class DiffractionDesign(OperatorDesign):
 
         @_unbuffered()
         def run(share: slice) -> tuple[float, Array]:
-            work = workspace((count, min(together, len(masks)), *masks.shape[1:]))
+            work = self._workspace(share, (count, min(together, len(masks)), *masks.shape[1:]))
             value, total = 0.0, np.zeros((count if back else 0, *masks.shape[1:]), complex)
             for first in range(share.start, share.stop, together):
                 some = masks[first : min(first + together, share.stop)]
