@@ -3,6 +3,7 @@
 from typing import Any, Self
 
 import numpy as np
+import scipy.sparse
 from sklearn.base import OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
@@ -161,6 +162,8 @@ class TraceNormMatrixCompletion(OneToOneFeatureMixin, TransformerMixin, EntryEst
     def fit(self, X: Any, y: Any = None) -> Self:
         """Fit the model to the observed entries of ``X``. ``y`` is ignored."""
         with self._fitting(X, y) as run:
+            if scipy.sparse.issparse(X) and X.ndim == 2:  # its shape may far exceed its size
+                run.require_room(X.shape)
             observed = read_observations(X)
             check_features(self, X, observed.shape, reset=True)
             self._limits = _read_limits(self.min_value, self.max_value, observed.shape[1])

@@ -13,7 +13,7 @@ from ._base import TraceNormEstimator
 from ._dask_input import by_rows, map_rows, row_blocks
 from ._input import check_features
 from ._parameters import AUTO, FLAG, NON_NEGATIVE, NONE, given, number, one_of
-from ._robust.data import check_squarable, load, read
+from ._robust.data import check_squarable, load, read, require_room
 from ._robust.new_rows import RowModel, RowRule, decompose_lazily
 from ._robust.outcome import Outcome, conclude
 from ._robust.specification import Specification, check_problem, check_separable
@@ -186,6 +186,7 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, TraceNormEsti
     def fit(self, X: Any, y: Any = None) -> Self:
         """Decompose X, an array or a Dask array of shape (n_samples, n_features)."""
         with self._fitting(X, y) as run:
+            require_room(X)
             rows = self._read(X, reset=True)
             check_problem(self, rows.shape)
             if is_dask(rows):

@@ -85,16 +85,24 @@ class Run:
         tol, max_iter = float(parameters["tol"]), parameters["max_iter"]
         return Settings(parameters["solver"], options, tol, max_iter, report=self._progress)
 
-    def problem(self, misfit: Misfit, domain: Domain, **extras: Any) -> Problem:
-        """The problem, with its rank capped where more would exhaust the memory."""
-        height, width = misfit.shape
-        per_rank = 8.0 * FACTOR_COPIES * (width if misfit.hermitian else height + width)
-        max_rank = self._parameters["max_rank"]
+    def require_room(
+        self, shape: tuple[int, int], hermitian: bool = False, dtype: Any = float
+    ) -> float:
+        """Refuse a matrix whose first few factors would not fit. Returns the bytes for a rank."""
+        height, width = map(int, shape)
+        numbers = FACTOR_COPIES * (width if hermitian else height + width)
+        per_rank = float(np.dtype(dtype).itemsize * numbers)
         require_memory(
-            per_rank * min(max_rank or BREADTH, BREADTH, height, width),
+            per_rank * min(self._parameters["max_rank"] or BREADTH, BREADTH, height, width),
             f"Fitting a {height:,} x {width:,} matrix",
             "Leave out the rows and columns that hold no data, or set a small max_rank.",
         )
+        return per_rank
+
+    def problem(self, misfit: Misfit, domain: Domain, **extras: Any) -> Problem:
+        """The problem, with its rank capped where more would exhaust the memory."""
+        (height, width), max_rank = misfit.shape, self._parameters["max_rank"]
+        per_rank = self.require_room(misfit.shape, misfit.hermitian, misfit.dtype)
         affordable = memory_limit() / per_rank
         if affordable < min(max_rank or height, height, width):
             max_rank = max(int(affordable), 1)

@@ -3,6 +3,7 @@
 import subprocess
 import sys
 import threading
+import tracemalloc
 
 import numpy as np
 import pytest
@@ -18,6 +19,7 @@ import skrank
 from skrank import _memory, _progress, _run
 from skrank._solvers import threads
 from tests.fitted import outputs, problems
+from tests.measured.problems import phase_problem
 
 
 def library_threads():
@@ -123,6 +125,30 @@ def test_factors_that_cannot_fit_are_refused(monkeypatch):
     X = scipy.sparse.coo_array(([1.0, 2.0], ([0, 5], [1, 7])), (2_000_000, 10))
     with pytest.raises(MemoryError, match=r"needs 3\.1 GB.*max_rank"):
         skrank.TraceNormMatrixCompletion(alpha=0.1).fit(X)
+
+
+@pytest.mark.parametrize("name", ["imputer", "robust pca", "phase", "sensing"])
+def test_a_refusal_comes_before_anything_large_is_made_or_read(name, monkeypatch):
+    monkeypatch.setattr(_memory, "memory_limit", lambda: 1e9)
+    X = scipy.sparse.coo_array(([1.0, 2.0], ([0, 1], [1, 7])), (10, 10**7))
+    if name == "robust pca":
+        X = np.broadcast_to(np.inf, X.shape)  # reading it would raise another error
+    model = type(problems()[name][0])()
+    tracemalloc.start()
+    try:
+        with pytest.raises(MemoryError, match="needs .* GB"):
+            model.fit(X, np.ones(10))
+        assert tracemalloc.get_traced_memory()[1] < 10**7
+    finally:
+        tracemalloc.stop()
+
+
+def test_complex_factors_take_twice_the_memory(monkeypatch):
+    monkeypatch.setattr(_run, "memory_limit", lambda: 3.5 * 16 * _run.FACTOR_COPIES * 10)
+    X = phase_problem(10, 40, complex_valued=True)[0]
+    y = (abs(X) ** 2).sum(axis=1)  # of the identity matrix
+    with pytest.warns(ConvergenceWarning, match="rank above 3 would not fit in memory"):
+        skrank.RankOnePhaseRecovery(alpha=1e-3).fit(X, y)
 
 
 def test_the_rank_stops_where_memory_would_end(monkeypatch):

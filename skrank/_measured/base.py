@@ -99,6 +99,7 @@ class MeasurementRegressor(MeasurementModel):
 
     def _prepare(self, run: Run, rows: Rows | Blocks) -> Task:
         has_block = self._block(Units(), 1.0) is not None
+        run.require_room(self._layout.shape, self._layout.hermitian)
         if isinstance(rows, Rows):
             require_adjoint(rows.matrix)
             if not has_block:  # a bound on errors counts each row apart

@@ -43,12 +43,18 @@ def read(X: Any) -> Any:
     return read_table(X)
 
 
+def require_room(X: Any) -> None:
+    """Refuse an array too large to fit. Its shape decides, so one on disk is not read."""
+    if isinstance(X, np.ndarray):
+        advice = "Fit some rows and decompose the rest, or pass a Dask array."
+        require_memory(24.0 * X.size, "RobustPCA", advice)
+
+
 def load(X: Any, rows: Any, center: bool) -> Data:
     """``rows`` is ``read(X)``. X itself only lends the names of its columns."""
     if is_dask(rows):
         return _load_remote(X, rows, center)
-    advice = "Fit some rows and decompose the rest, or pass a Dask array."
-    require_memory(24.0 * rows.size, "RobustPCA", advice)
+    require_room(rows)
     _report_empty(X, _observed_columns(rows))
     centre = _medians(rows.T) if center else np.zeros(rows.shape[1])
     rows = rows - centre if center else rows
