@@ -12,6 +12,14 @@ from ._solvers.diffraction import workspace
 __all__ = ["CodedDiffraction", "RowSubset"]
 
 
+def _energies(masks: Array, counts: Array) -> Array:
+    """Each column's squared norm, over so many rows of each pattern: they all weigh it alike."""
+    total = np.zeros(masks[0].size)
+    for mask, count in zip(masks, counts, strict=True):
+        total += count * np.abs(mask.ravel()).astype(float) ** 2
+    return total
+
+
 class _Splittable(LinearOperator):
     """An operator that takes ``operator[rows]``, as scikit-learn's splitters ask of it."""
 
@@ -74,6 +82,9 @@ class RowSubset(_Splittable):
 
     def column_energies(self) -> Array | None:
         """Roughly, the squared norm of each column, if the operator knows its own."""
+        if type(self.operator) is CodedDiffraction:
+            masks = self.operator.masks
+            return _energies(masks, np.bincount(self.rows // self.shape[1], minlength=len(masks)))
         whole = getattr(self.operator, "column_energies", lambda: None)()
         return None if whole is None else whole * (len(self.rows) / self.operator.shape[0])
 
@@ -116,7 +127,7 @@ class CodedDiffraction(_Splittable):
 
     def column_energies(self) -> Array:
         """The squared norm of each column. The columns are orthogonal."""
-        return self.shape[1] * (np.abs(self.masks).astype(float) ** 2).sum(axis=0).ravel()
+        return _energies(self.masks, np.full(len(self.masks), self.shape[1]))
 
     # One pattern at a time, so that each stays in the cache from the mask to the transform.
 

@@ -53,7 +53,10 @@ def _shares(designs: list[Design], hermitian: bool) -> Array:
 def unseen(shares: Array) -> str | None:
     if not (empty := np.flatnonzero(shares == 0)).size:
         return None
-    return f"column {empty[0]} of X is zero ({len(empty)} in all), so nothing measures it"
+    return (
+        f"column {empty[0]} of X is zero in every row that has weight ({len(empty)} in all), so "
+        "nothing measures it"
+    )
 
 
 def faint(shares: Array) -> str | None:

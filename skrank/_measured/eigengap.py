@@ -28,9 +28,9 @@ GRAM_WORK = 2e9  # multiplications in one product with the Gram matrix, up to wh
 class _Gram(LinearMap):
     """The matrix of the ``⟨Aᵢ, Aⱼ⟩``, whose top eigenvalue is β for the squared loss."""
 
-    def __init__(self, measurement: Measurement, count: int) -> None:
-        super().__init__((count, count), hermitian=True)
-        self._measurement = measurement
+    def __init__(self, measurement: Measurement, counted: Array) -> None:
+        super().__init__((len(counted), len(counted)), hermitian=True)
+        self._measurement, self._counted = measurement, counted
 
     def matmat(self, block: Array) -> Array:
         return np.column_stack([self._product(column) for column in block.T])
@@ -38,8 +38,9 @@ class _Gram(LinearMap):
     rmatmat = matmat
 
     def _product(self, slope: Array) -> Array:
-        values, vectors = lapack.eigh(self._measurement.adjoint(slope).dense_square())
-        return self._measurement.measure(LowRank(vectors, values, vectors))
+        matrix = self._measurement.adjoint(self._counted * slope).dense_square()
+        values, vectors = lapack.eigh(matrix)
+        return self._counted * self._measurement.measure(LowRank(vectors, values, vectors))
 
 
 def _upper(operator: LinearMap, ceiling: float, steps: int, rng: np.random.Generator) -> float:
@@ -47,35 +48,42 @@ def _upper(operator: LinearMap, ceiling: float, steps: int, rng: np.random.Gener
     return bound_complement(operator, nothing, ceiling, 0.0, steps, rng)[1]
 
 
-def _norms(design: Design, rng: np.random.Generator) -> tuple[float, float]:
+def _norms(design: Design, counted: Array, rng: np.random.Generator) -> tuple[float, float]:
     """Upper bounds on the squared spectral norm, and on the squared norm of any row."""
-    gram = Quadratic(design).adjoint(np.ones(design.shape[0]))
+    gram = Quadratic(design).adjoint(counted)
     if design.shape[1] <= LAPACK_SIDE:
         whole = float(lapack.eigenvalues(gram.dense_square())[0]) * (1 + 1e-12)
     else:
         whole = _upper(gram, 0.0, 24, rng)
     rows = design.row_energies()
-    return whole, whole if rows is None else float(rows.max())
+    return whole, whole if rows is None else float((counted * rows).max())
 
 
 def cheap_beta(misfit: Any) -> float:
     """A proven β at about the cost of one gradient's spectrum."""
     if isinstance(misfit, RemoteMisfit):
         return misfit.blocks.reduce(cheap_beta)
-    return _heaviest(misfit) * _schur_bound(misfit.measurement, np.random.default_rng(0))
+    rng = np.random.default_rng(0)
+    return _heaviest(misfit) * _schur_bound(misfit.measurement, _counted(misfit), rng)
 
 
 def _heaviest(misfit: ArrayMisfit) -> float:
     return 1.0 if misfit.loss.weights is None else float(misfit.loss.weights.max())
 
 
-def _schur_bound(measurement: Measurement, rng: np.random.Generator) -> float:
+def _counted(misfit: ArrayMisfit) -> Array:
+    """1 for each row with weight, and 0 for the others, which cannot move the gradient."""
+    weights = misfit.loss.weights
+    return np.ones(len(misfit.targets)) if weights is None else (weights > 0).astype(float)
+
+
+def _schur_bound(measurement: Measurement, counted: Array, rng: np.random.Generator) -> float:
     """Schur's bound on the top eigenvalue of the entrywise product of ``AAᴴ`` and ``BBᴴ``."""
     if isinstance(measurement, Bilinear):
-        first, second = _norms(measurement.first, rng), _norms(measurement.second, rng)
+        first, second = (_norms(d, counted, rng) for d in (measurement.first, measurement.second))
         return min(first[0] * second[1], first[1] * second[0])
     assert isinstance(measurement, Quadratic)
-    return float(np.prod(_norms(measurement.design, rng)))
+    return float(np.prod(_norms(measurement.design, counted, rng)))
 
 
 def _separation(point: Point, needed: float) -> float:
@@ -117,9 +125,9 @@ def eigengap_bound(problem: Problem, result: Result) -> float:
     beta = cheap_beta(data)
     affordable = data.in_memory and len(data.targets) * data.shape[0] ** 2 <= GRAM_WORK
     if drift(beta) > 0.25 * separation > 0 and affordable:
-        count, heaviest = len(data.targets), _heaviest(data)
+        gram, heaviest = _Gram(data.measurement, _counted(data)), _heaviest(data)
         least = data.curvature(matrix) / matrix.squared_norm()
         if drift(least) < separation:
             enough = max((0.25 * separation) ** 2 / (8 * gap), 2 * least) / heaviest
-            beta = min(beta, heaviest * _upper(_Gram(data.measurement, count), enough, 24, rng))
+            beta = min(beta, heaviest * _upper(gram, enough, 24, rng))
     return separation - drift(beta)

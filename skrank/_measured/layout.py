@@ -40,7 +40,7 @@ class Layout:
 
 def make_design(matrix: Any, scale: float = 1.0, weights: Array | None = None) -> Design:
     if type(matrix) is CodedDiffraction:  # a subclass may have other products
-        return DiffractionDesign(matrix, scale)
+        return DiffractionDesign(matrix, scale, weights)
     return (DenseDesign if isinstance(matrix, np.ndarray) else OperatorDesign)(
         matrix, scale, weights
     )

@@ -20,7 +20,7 @@ RowTask: TypeAlias = Callable[[slice, Array], float]
 class Design(ABC):
     """``scale · X``, for an X whose rows are the measurement vectors. X is never copied.
 
-    If X is a matrix, its rows without ``weights`` do not count toward `column_energies`.
+    Rows whose ``weights`` are 0 do not count toward `column_energies`.
     """
 
     def __init__(self, matrix: Any, scale: float = 1.0, weights: Array | None = None) -> None:
@@ -183,7 +183,10 @@ class OperatorDesign(Design):
 
     @cached
     def column_energies(self) -> Array | None:
-        known = getattr(self.matrix, "column_energies", lambda: None)()
+        rows = self.matrix
+        if self._counted is not None and all(hasattr(rows, a) for a in ("rmatmat", "__getitem__")):
+            rows = rows[self._counted]
+        known = getattr(rows, "column_energies", lambda: None)()
         return self._squares(0) if known is None else known * self.scale * self.scale
 
     def row_energies(self) -> Array | None:

@@ -34,8 +34,8 @@ def _unbuffered() -> Iterator[None]:
 class DiffractionDesign(OperatorDesign):
     """A ``CodedDiffraction``. Each thread takes some of its masks."""
 
-    def __init__(self, matrix: Any, scale: float = 1.0) -> None:
-        super().__init__(matrix, scale)
+    def __init__(self, matrix: Any, scale: float = 1.0, weights: Array | None = None) -> None:
+        super().__init__(matrix, scale, weights)
         self._workspaces: dict[int, Array] = {}
 
     def _workspace(self, share: slice, shape: tuple[int, ...]) -> Array:

@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from skrank import RankOnePhaseRecovery
+from skrank import RankOnePhaseRecovery, RecoveryWarning
 from skrank._measured.layout import make_design
 from skrank._measured.noise import Amplitude, Biweight
 from skrank._solvers import diffraction, threads
@@ -88,3 +88,14 @@ def test_a_subclass_keeps_its_own_products():
     operator, image = Doubled(rng.choice([1, -1, 1j, -1j], (8, 6, 6))), rng.random(36)
     model = RankOnePhaseRecovery().fit(operator, abs(operator @ image) ** 2)
     assert_allclose(model.signal_, image, atol=1e-3)
+
+
+@pytest.mark.parametrize(("selected", "weighted"), [(0, 2), (2, 0), (1, 1)])
+def test_a_pixel_that_only_patterns_left_out_see_is_reported(selected, weighted):
+    rng = np.random.default_rng(0)
+    masks = rng.choice([1, -1, 1j, -1j], (10, 6, 6))
+    masks[2:, 0, 3] = 0
+    operator = CodedDiffraction(masks)[36 * selected :] if selected else CodedDiffraction(masks)
+    y = abs(operator @ rng.random(36)) ** 2
+    with pytest.warns(RecoveryWarning, match="column 3 of X is zero"):
+        RankOnePhaseRecovery().fit(operator, y, np.arange(len(y)) >= 36 * weighted)

@@ -15,9 +15,9 @@ def test_coded_diffraction_is_its_dense_matrix(shape, rows):
     pixels = np.eye(masks[0].size).reshape(-1, *shape[1:])
     dense = np.column_stack([np.ravel([np.fft.fftn(m * pixel) for m in masks]) for pixel in pixels])
     operator = CodedDiffraction(masks)
-    np.testing.assert_allclose(operator.column_energies(), (abs(dense) ** 2).sum(axis=0))
     if rows is not None:
         operator, dense = operator[:12][rows, ...], dense[:12][rows]
+    np.testing.assert_allclose(operator.column_energies(), (abs(dense) ** 2).sum(axis=0))
     block, back = draw(rng, (dense.shape[1], 2), True), draw(rng, (len(dense), 2), True)
     np.testing.assert_allclose(operator @ block, dense @ block)
     np.testing.assert_allclose(operator.H @ back, dense.conj().T @ back)

@@ -177,3 +177,17 @@ def test_an_unpenalised_fit_stays_out_of_the_null_space(seed):
 def test_complex_numbers_held_as_objects():
     X, y, signal = phase_problem(complex_valued=True)
     assert phase_error(RankOnePhaseRecovery().fit(X.astype(object), y).signal_, signal) < 1e-3
+
+
+@pytest.mark.parametrize("measurement", ["quadratic", "bilinear"])
+@pytest.mark.parametrize("tol", [1e-4, 1e-8])
+def test_rows_without_weight_leave_the_eigengap_certificate_alone(measurement, tol):
+    X, y, signal = phase_problem(20, 25, noise=0.01)
+    X, weights = X if measurement == "quadratic" else np.hstack([X, X]), np.arange(len(y)) >= 50
+    X[:50, 3] *= 1e10
+    model = RankOnePhaseRecovery(
+        trace_bound=0.8 * signal @ signal, measurement=measurement, tol=tol
+    )
+    wanted = model.fit(X[50:], y[50:]).eigengap_bound_
+    assert model.fit(X, y, weights).eigengap_bound_ == pytest.approx(wanted, rel=0.05)
+    assert 0 < model.eigengap_bound_ <= model.eigengap_
