@@ -60,7 +60,7 @@ class Loss(ABC):
         return self
 
     def within(self, rows: slice) -> Loss:
-        """The loss on some of the residuals: all of them, unless it is `entrywise`."""
+        """The loss on these residuals. Only of an `entrywise` loss may you ask for just some."""
         if self.weights is None:
             return self
         part = copy(self)

@@ -149,10 +149,11 @@ def multiply(
     left: Array,
     right_out: Array,
 ) -> None:
-    """``M @ right`` into ``left``, or if ``right`` is empty, ``M.T @ left`` into ``right_out``.
+    """One of three products, chosen by which array is empty. No values means ones.
 
-    If only ``left`` is empty, it is ``M.T @ M @ right``, from one pass over memory. No values means
-    ones.
+    - ``right_out``: ``M @ right``, into ``left``.
+    - ``right``: ``M.T @ left``, into ``right_out``.
+    - ``left``: ``M.T @ M @ right``, into ``right_out``, from one pass over memory.
     """
     for row in range(start, stop):
         first, last = indptr[row], indptr[row + 1]
