@@ -38,7 +38,8 @@ def factored(point: Point, options: Options) -> Iterator[Step]:
             matrix, stationarity = descent.matrix, descent.stationarity
             del descent
         point = point.moved(matrix.svd())
-        point.breadth = breadth
+        # Seeking more directions than there is room for would cost more memory than the factors.
+        point.breadth = min(breadth, max(BREADTH, point.problem.rank_limit - point.matrix.rank))
         yield Step(point, "grow" if added else "refine")
 
 

@@ -71,3 +71,18 @@ def test_n_jobs_reaches_the_dense_products(rank, monkeypatch):
     monkeypatch.setattr(owner, name, noted)
     assert error(model.predict(np.tile(X, (600, 1))), np.tile(y, 600)) < 1e-3
     assert len(threads) == 2
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_cap_on_the_rank_also_bounds_the_search_for_directions():
+    rng = np.random.default_rng(0)
+    X = CodedDiffraction(rng.choice([1, -1, 1j, -1j], (6, 64, 64)))
+    model = HuberMatrixSensing(alpha=1e-3, loss="squared", max_rank=8, max_iter=3)
+    tracemalloc.start()
+    try:
+        model.fit(X, rng.random(len(X)))
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert model.rank_ == 8
+    assert peak < 40 * model.components_.nbytes
