@@ -89,7 +89,7 @@ def rows(client):
             wait(data)
             in_memory = dask.compute(*data)
             held = sum(np.asarray(part).nbytes for part in in_memory)
-            local_seconds, local = harness.timed(lambda m=model, d=in_memory: clone(m).fit(*d))
+            local_seconds, local = harness.timed(lambda m=model, d=in_memory: clone(m).fit(*d), 3)
             del in_memory
             before = loopback_bytes()
             seconds, _ = harness.timed(lambda m=model, d=data: m.fit(*d))
