@@ -13,6 +13,13 @@ from .threads import map_rows
 MIN_STEPS = 8
 
 
+def _fill(out: Array, values: Array) -> None:
+    if values.shape == out.shape:
+        map_rows(np.copyto, out, values)
+    else:
+        out[:] = values
+
+
 class _FactoredObjective:
     """The objective in ``W = L Rᴴ``, where ``‖W‖* = min ½(‖L‖² + ‖R‖²)`` is smooth.
 
@@ -34,9 +41,9 @@ class _FactoredObjective:
         rows = misfit.shape[0] if misfit.hermitian else sum(misfit.shape)
         vector = np.empty(rows * self._rank * np.dtype(misfit.dtype).itemsize // 8 + 1)
         first, second = self.factors(vector)
-        map_rows(np.copyto, first, np.broadcast_to(left, first.shape))
+        _fill(first, left)
         if not misfit.hermitian:
-            map_rows(np.copyto, second, np.broadcast_to(right, second.shape))
+            _fill(second, right)
         vector[-1] = slack
         return vector
 
