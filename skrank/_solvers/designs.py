@@ -184,7 +184,8 @@ class OperatorDesign(Design):
     @cached
     def column_energies(self) -> Array | None:
         rows = self.matrix
-        if self._counted is not None and all(hasattr(rows, a) for a in ("rmatmat", "__getitem__")):
+        splittable = hasattr(rows, "column_energies") and hasattr(rows, "__getitem__")
+        if splittable and self._counted is not None:
             rows = rows[self._counted]
         known = getattr(rows, "column_energies", lambda: None)()
         return self._squares(0) if known is None else known * self.scale * self.scale
