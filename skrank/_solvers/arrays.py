@@ -1,6 +1,8 @@
 """Small array helpers that treat real and complex data alike."""
 
 from collections.abc import Sequence
+from functools import reduce
+from operator import add
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -25,6 +27,13 @@ def read_only(array: Array) -> Array:
 def adjoint(matrix: Array) -> Array:
     """The conjugate transpose, as a view when the matrix is real."""
     return matrix.conj().T if np.iscomplexobj(matrix) else matrix.T
+
+
+def add_up(*terms: Any) -> Any:
+    """The sum of what the parts of a job gave, in order. Tuples add item by item."""
+    if len(terms) > 1 and isinstance(terms[0], tuple):
+        return tuple(add_up(*parts) for parts in zip(*terms, strict=True))
+    return reduce(add, terms)
 
 
 def inner(first: Array, second: Array) -> float:

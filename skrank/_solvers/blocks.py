@@ -6,13 +6,13 @@ worker held. Dask is imported only once it is needed.
 
 from __future__ import annotations
 
-import operator
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import reduce
 from typing import Any
+
+from .arrays import add_up
 
 FAN_IN = 8
 
@@ -41,12 +41,6 @@ def _hold(function: _Held, *arguments: Any) -> _Held:
 
     # As heavy as what it was made from, which it usually refers to.
     return _Held(_call(function, *arguments), sizeof(arguments[0]))
-
-
-def _add(*terms: Any) -> Any:
-    if isinstance(terms[0], tuple):
-        return tuple(_add(*parts) for parts in zip(*terms, strict=True))
-    return reduce(operator.add, terms)
 
 
 class Blocks:
@@ -80,7 +74,7 @@ class Blocks:
         with _quiet():
             return list(dask.compute(*self.lazy(function, *each)))
 
-    def reduce(self, function: Callable[..., Any], *each: Any, combine: Any = _add) -> Any:
+    def reduce(self, function: Callable[..., Any], *each: Any, combine: Any = add_up) -> Any:
         """Add the results (tuples item by item) on the workers, in a fixed order."""
         import dask
 

@@ -11,7 +11,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from scipy.linalg.blas import saxpy, sdot
 
-from .arrays import Array, inner
+from .arrays import Array, add_up, inner
 from .threads import map_rows
 
 MEMORY = 6
@@ -58,7 +58,7 @@ class _InverseHessian:
                 return float(np.dot(move, move)), float(np.dot(change, scratch))
 
         vectors = self._inverse, self._vector, direction, gradient, trial.gradient
-        length, weight = _sums(map_rows(store, *self._free[-1], *vectors))
+        length, weight = add_up(*map_rows(store, *self._free[-1], *vectors))
         if 1e-20 < weight < 1e20 and length < 1e30:
             self._pairs.append(self._free.pop())
             if not self._free:
@@ -86,10 +86,6 @@ class _InverseHessian:
 
 def _narrow(vector: Array, factor: float, out: Array) -> None:
     np.multiply(vector, factor, out=out, casting="same_kind")
-
-
-def _sums(parts: list[tuple[float, float]]) -> tuple[float, ...]:
-    return parts[0] if len(parts) == 1 else tuple(map(sum, zip(*parts, strict=True)))
 
 
 def _squares_and_slope(gradient: Array, direction: Array) -> tuple[float, float]:
@@ -135,7 +131,7 @@ def _search(
     for _ in range(25):
         trial = _moved(position, step, direction)
         trial_value, gradient = objective(trial)
-        squares, trial_slope = _sums(map_rows(_squares_and_slope, gradient, direction))
+        squares, trial_slope = add_up(*map_rows(_squares_and_slope, gradient, direction))
         rise = trial_value - value
         blurred = abs(rise) <= 1e-11 * abs(value)
         if trial_slope <= -0.8 * slope if blurred else rise <= 1e-4 * step * slope:

@@ -4,13 +4,12 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from functools import partial, reduce
-from operator import add
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from .arrays import Array
+from .arrays import Array, add_up
 from .blocks import Blocks
 from .threads import map_blocks, split
 
@@ -62,8 +61,7 @@ class LocalTable(Table):
         def on(part: slice) -> tuple:
             return task(*(whole[part] for whole in (self._array, *by_row)))
 
-        results = map_blocks(on, split(self.shape[0], work))
-        return tuple(reduce(add, items) for items in zip(*results, strict=True))
+        return add_up(*map_blocks(on, split(self.shape[0], work)))
 
 
 class RemoteTable(Table):
