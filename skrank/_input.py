@@ -8,7 +8,7 @@ from sklearn.utils.validation import validate_data
 
 from ._observations import Observations
 from ._solvers.arrays import Array
-from ._solvers.threads import map_rows
+from ._solvers.threads import map_runs
 
 NO_COMPLEX = "Complex data not supported. Pass the real and imaginary parts as columns."
 
@@ -81,7 +81,7 @@ def read_observations(X: Any) -> Observations:
         observed = Observations(X.shape, X.indptr, X.indices[:count], X.data[:count])
     else:
         observed = Observations.from_triples(X.shape, *_stored_triples(X))
-    if all(map_rows(lambda values: np.isfinite(values).all(), observed.values)):
+    if all(map_runs(lambda values: np.isfinite(values).all(), observed.values)):
         return observed
     if (infinite := np.isinf(observed.values)).any():
         raise _infinity(X, int(observed.indices[infinite.argmax()]))

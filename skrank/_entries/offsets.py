@@ -9,7 +9,7 @@ import numpy as np
 from .._observations import CHUNK, EntryData, Observations
 from .._run import working_unit
 from .._solvers.arrays import EPSILON, Array
-from .._solvers.threads import map_blocks, map_rows, split
+from .._solvers.threads import map_blocks, map_runs, split
 from .sums import column_sums, row_sums
 
 Data = TypeVar("Data", bound=EntryData)
@@ -94,7 +94,7 @@ def value_range(observed: EntryData) -> tuple[float, float]:
 
 
 def _extremes(part: Observations) -> Array:
-    return np.array(map_rows(lambda values: (values.min(), values.max()), part.values), float)
+    return np.array(map_runs(lambda values: (values.min(), values.max()), part.values), float)
 
 
 def _shrunk_offsets(observed: EntryData) -> Offsets:

@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from .threads import LONG, map_rows
+from .threads import LONG, map_runs
 
 Array: TypeAlias = NDArray[Any]
 
@@ -40,7 +40,7 @@ def inner(first: Array, second: Array) -> float:
     """The real inner product of two arrays of one shape."""
     if first.size < LONG:
         return float(np.vdot(first, second).real)
-    return float(sum(map_rows(np.vdot, first, second)).real)
+    return float(sum(map_runs(np.vdot, first, second)).real)
 
 
 def column_inners(first: Array, second: Array) -> Array:

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.linalg.blas import saxpy, sdot
 
 from .arrays import Array, add_up, inner
-from .threads import map_rows
+from .threads import map_runs
 
 MEMORY = 6
 Objective: TypeAlias = Callable[[Array], tuple[float, Array]]
@@ -38,7 +38,7 @@ class _InverseHessian:
         self._vector = np.empty_like(self._inverse)
         # New memory is slow on its first use. In one piece, the threads can share that cost.
         memory = np.empty((MEMORY + 1, 2, len(diagonal)), np.float32)
-        map_rows(lambda run: run.fill(0), memory.reshape(-1))
+        map_runs(lambda run: run.fill(0), memory.reshape(-1))
         self._free = [(move, change) for move, change in memory]
 
     def update(self, direction: Array, gradient: Array, trial: _Trial) -> None:
@@ -58,7 +58,7 @@ class _InverseHessian:
                 return float(np.dot(move, move)), float(np.dot(change, scratch))
 
         vectors = self._inverse, self._vector, direction, gradient, trial.gradient
-        length, weight = add_up(*map_rows(store, *self._free[-1], *vectors))
+        length, weight = add_up(*map_runs(store, *self._free[-1], *vectors))
         if 1e-20 < weight < 1e20 and length < 1e30:
             self._pairs.append(self._free.pop())
             if not self._free:
@@ -68,7 +68,7 @@ class _InverseHessian:
     def descent(self, gradient: Array, norm: float, out: Array) -> float:
         """Write the search direction to ``out``, and return the slope along it."""
         vector, weights = self._vector, []
-        map_rows(lambda wide, narrow: _narrow(wide, 1 / norm, narrow), gradient, vector)
+        map_runs(lambda wide, narrow: _narrow(wide, 1 / norm, narrow), gradient, vector)
         for move, change in reversed(self._pairs):
             weights.append(sdot(move, vector))
             saxpy(change, vector, a=-weights[-1])
@@ -81,7 +81,7 @@ class _InverseHessian:
             np.multiply(narrow, -norm * self._unit, out=wide, dtype=np.float64)
             return float(np.dot(steepest, wide))
 
-        return sum(map_rows(widen, vector, out, gradient))
+        return sum(map_runs(widen, vector, out, gradient))
 
 
 def _narrow(vector: Array, factor: float, out: Array) -> None:
@@ -117,7 +117,7 @@ def _moved(position: Array, step: float, direction: Array) -> Array:
         np.add(start, along if step == 1 else np.multiply(along, step, out=end), out=end)
 
     moved = np.empty_like(position)
-    map_rows(add, position, direction, moved)
+    map_runs(add, position, direction, moved)
     return moved
 
 
@@ -131,7 +131,7 @@ def _search(
     for _ in range(25):
         trial = _moved(position, step, direction)
         trial_value, gradient = objective(trial)
-        squares, trial_slope = add_up(*map_rows(_squares_and_slope, gradient, direction))
+        squares, trial_slope = add_up(*map_runs(_squares_and_slope, gradient, direction))
         rise = trial_value - value
         blurred = abs(rise) <= 1e-11 * abs(value)
         if trial_slope <= -0.8 * slope if blurred else rise <= 1e-4 * step * slope:

@@ -8,14 +8,14 @@ from .domains import Domain, TracePenalty
 from .lbfgs import lbfgs
 from .low_rank import LowRank
 from .misfit import Misfit
-from .threads import map_rows
+from .threads import map_runs
 
 MIN_STEPS = 8
 
 
 def _fill(out: Array, values: Array) -> None:
     if values.shape == out.shape:
-        map_rows(np.copyto, out, values)
+        map_runs(np.copyto, out, values)
     else:
         out[:] = values
 

@@ -114,7 +114,7 @@ def map_blocks(task: Callable[[Block], Outcome], blocks: Iterable[Block]) -> lis
     return [outcomes[k] for k in range(len(listed))]
 
 
-def map_rows(task: Callable[..., Outcome], *arrays: Any) -> list[Outcome]:
+def map_runs(task: Callable[..., Outcome], *arrays: Any) -> list[Outcome]:
     """The outcomes of a quick ``task`` on matching runs of rows, one run for each thread."""
     if arrays[0].size < LONG:
         return [task(*arrays)]

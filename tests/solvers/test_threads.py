@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 from skrank._solvers.arrays import gaussian, inner
 from skrank._solvers.lbfgs import lbfgs
-from skrank._solvers.threads import LONG, map_blocks, map_rows, split, use_threads
+from skrank._solvers.threads import LONG, map_blocks, map_runs, split, use_threads
 
 
 @pytest.mark.parametrize("shape", [(2 * LONG + 1,), (3, LONG), (1, 2 * LONG), (LONG, 2)])
@@ -18,7 +18,7 @@ def test_long_inner_products(shape, dtype):
     rng = np.random.default_rng(0)
     first, second = gaussian(rng, shape, dtype), gaussian(rng, shape[::-1], dtype).T
     with use_threads(3):
-        assert len(map_rows(len, first)) == min(3, shape[0])
+        assert len(map_runs(len, first)) == min(3, shape[0])
         assert inner(first, second) == pytest.approx((first.conj() * second).sum().real, rel=1e-11)
 
 
