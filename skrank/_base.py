@@ -6,13 +6,13 @@ from typing import Any, ClassVar
 
 import numpy as np
 from joblib import effective_n_jobs
-from sklearn.base import BaseEstimator
 from sklearn.exceptions import ConvergenceWarning
 
 from ._callbacks import CallbackSupport, fit_task
 from ._parameters import SHARED_RULES, Rule, check_parameters, given
 from ._progress import progress_bar
 from ._run import Run, Units
+from ._saved_state import VersionedState
 from ._solvers.driver import Result
 from ._solvers.low_rank import LowRank
 from ._solvers.misfit import Misfit
@@ -34,7 +34,7 @@ def with_fixed_signs(matrix: LowRank) -> LowRank:
     return LowRank(left, matrix.values, right, matrix.orthonormal)
 
 
-class TraceNormEstimator(CallbackSupport, BaseEstimator):
+class TraceNormEstimator(CallbackSupport, VersionedState):
     """A subclass's ``fit`` opens `_fitting`, builds a problem, solves it and calls `_record`."""
 
     _rules: ClassVar[Mapping[str, Rule]] = {}  # for the parameters that a subclass adds

@@ -1,9 +1,10 @@
 """One small fitted problem for each kind of model, for the tests that apply to all of them.
 
-``python -m tests.fitted`` saves this version's fixture, which every later version must load.
+``python -m tests.fitted NAME`` saves them as a fixture, which every later version must load.
 """
 
 import pickle
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -42,15 +43,91 @@ def problems(rows=40):
     }
 
 
+def variants():
+    """Like `problems`, for the settings that store other state, or store it differently."""
+    rng, usual = np.random.default_rng(1), problems()
+    wide = rng.standard_normal((30, 2)) @ rng.standard_normal((2, 90))
+    wide = np.where(rng.random(wide.shape) < 0.5, np.nan, wide + 0.1 * rng.normal(size=wide.shape))
+    stack, matrix = rng.standard_normal((80, 3, 4)), np.outer([1, 2, 3], [1, 0, -1, 2])
+    linear = stack, np.tensordot(stack, matrix) + 0.05 * rng.standard_normal(len(stack))
+    spiked, sensed = usual["robust pca"][1], usual["sensing"][1]
+    table = rng.standard_normal((40, 2)) @ rng.standard_normal((2, 30))
+    table += 0.1 * rng.standard_normal(table.shape)
+    table[:2] = 5 * rng.standard_normal((2, 30))
+    robust = {
+        "no refit": (skrank.RobustPCA(refit=False, center=True), spiked),
+        "absolute loss": (skrank.RobustPCA(loss="absolute", refit=False), spiked),
+        "warm start": (skrank.RobustPCA(alpha=2, sparse_alpha=0.5, warm_start=True), spiked),
+    }
+    corrupt = {"lp": spiked, "elastic_net": spiked, "rows": (table,), "columns": (table.T,)}
+    for norm, data in corrupt.items():
+        robust[norm] = skrank.RobustPCA(sparse_norm=norm), data
+        robust[f"{norm}, no refit"] = skrank.RobustPCA(sparse_norm=norm, refit=False), data
+    return {f"robust pca, {name}": problem for name, problem in robust.items()} | {
+        "variational imputer": (skrank.TraceNormMatrixCompletion(), (wide,)),
+        "variational imputer, row offsets": (
+            skrank.TraceNormMatrixCompletion(center="both", scale=False, min_value=-2),
+            (wide,),
+        ),
+        "imputer, warm start": (
+            skrank.TraceNormMatrixCompletion(alpha=2, warm_start=True),
+            (wide,),
+        ),
+        "uncentred recommender": (
+            skrank.TraceNormRecommender(alpha=1, center=None),
+            usual["recommender"][1],
+        ),
+        "linear sensing": (skrank.HuberMatrixSensing(measurement="linear"), linear),
+        "linear sensing, sparse part": (
+            skrank.HuberMatrixSensing(measurement="linear", sparse_bound=1.0, trace_bound=8.0),
+            linear,
+        ),
+        "sensing, warm start": (skrank.HuberMatrixSensing(trace_bound=2, warm_start=True), sensed),
+        "bilinear phase": (
+            skrank.RankOnePhaseRecovery(measurement="bilinear"),
+            (stack[:, :2].reshape(80, 8), np.prod(stack[:, :2] @ matrix[0], axis=1)),
+        ),
+    }
+
+
+def fitted_on_dask():
+    """By name: an estimator fitted to Dask collections, and the same data in memory."""
+    import dask.array as da
+    import dask.dataframe as dd
+    import pandas as pd
+
+    fits = {}
+    for name, (model, data) in problems().items():
+        if name == "recommender":
+            data = pd.DataFrame(data[0].astype(int), columns=["user", "item"]), pd.Series(data[1])
+            fits["dask recommender"] = model.fit(*(dd.from_pandas(part, 2) for part in data)), data
+        elif name in ("robust pca", "sensing"):
+            model.fit(*(da.from_array(part, (len(part) // 2, -1)[: part.ndim]) for part in data))
+            fits[f"dask {name}"] = model, data
+    return fits
+
+
 def outputs(model, data):
     methods = [name for name in ("predict", "transform", "score_samples") if hasattr(model, name)]
     return {name: getattr(model, name)(data[0]) for name in methods} | {"score": model.score(*data)}
 
 
+def plain(data):
+    """Frames as dicts of arrays, so that a fixture does not depend on the version of pandas."""
+    return tuple(
+        {name: part[name].to_numpy() for name in part}
+        if hasattr(part, "columns")
+        else np.array(part)
+        for part in data
+    )
+
+
 if __name__ == "__main__":
-    saved = {}
-    for name, (model, data) in problems().items():
-        saved[name] = model, data, outputs(model.fit(*data), data)
-    SAVED.mkdir(exist_ok=True)
-    with open(SAVED / f"{skrank.__version__}.pickle", "xb") as file:
+    unfitted = problems() | variants()
+    fits = {name: (model.fit(*data), data) for name, (model, data) in unfitted.items()}
+    saved = {
+        name: (model, plain(data), outputs(model, data))
+        for name, (model, data) in (fits | fitted_on_dask()).items()
+    }
+    with open(SAVED / f"{sys.argv[1]}.pickle", "xb") as file:
         pickle.dump(saved, file, protocol=4)

@@ -4,9 +4,13 @@ import pickle
 
 import joblib
 import numpy as np
+import pandas as pd
 import pytest
 from sklearn.base import clone
 
+from skrank import RobustPCA
+from skrank import _saved_state as saved_state
+from skrank._saved_state import FORMAT
 from tests.fitted import SAVED, outputs, problems
 
 PLAIN = (np.generic, bool, int, float, complex, str, type(None))
@@ -43,13 +47,54 @@ def test_state_is_plain_and_holds_no_training_values(name):
             assert np.isin(part, np.concatenate(kept)).mean() < 0.02
 
 
-@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
-def test_saved_estimators_of_every_release_still_work():
-    files = sorted(SAVED.glob("*.pickle"))
-    assert files
-    for file in files:
-        for model, data, wanted in pickle.loads(file.read_bytes()).values():
-            for method, values in outputs(model, data).items():
-                np.testing.assert_allclose(values, wanted[method], rtol=1e-6, atol=1e-8)
-            assert repr(model)
-            assert model.set_params(warm_start=True).fit(*data).converged_
+def saved_fits():
+    return [
+        pytest.param(file, name, id=f"{file.stem}: {name}")
+        for file in sorted(SAVED.glob("*.pickle"))
+        for name in pickle.loads(file.read_bytes())
+    ]
+
+
+def test_there_are_fixtures_of_every_released_estimator():
+    kinds = {
+        type(pickle.loads(f.read_bytes())[name][0]) for f, name in (p.values for p in saved_fits())
+    }
+    assert len(kinds) >= 5
+
+
+@pytest.mark.parametrize(("file", "name"), saved_fits())
+def test_saved_estimators_of_every_release_still_work(file, name):
+    model, data, wanted = pickle.loads(file.read_bytes())[name]
+    data = [pd.DataFrame(part) if isinstance(part, dict) else part for part in data]
+    for method, values in outputs(model, data).items():
+        np.testing.assert_allclose(values, wanted[method], rtol=1e-6, atol=1e-8)
+    np.testing.assert_equal(outputs(pickle.loads(pickle.dumps(model)), data), outputs(model, data))
+    assert repr(clone(model)) == repr(model)
+    assert model.set_params(warm_start=True).fit(*data).converged_
+
+
+class Later(RobustPCA):
+    """A later version, with one more parameter and one attribute renamed."""
+
+    def __init__(self, *, alpha=None, added=3):
+        self.alpha, self.added = alpha, added
+
+    _migrations = {FORMAT: lambda state: state.update(new_=state.pop("old_"))}
+
+
+def restored(state):
+    model = object.__new__(Later)
+    model.__setstate__(state)
+    return model
+
+
+def test_old_state_is_migrated_and_gets_new_parameters(monkeypatch):
+    monkeypatch.setattr(saved_state, "FORMAT", FORMAT + 1)
+    model = restored({"alpha": 2, "components_": 0, "old_": 1, "_format": FORMAT})
+    assert vars(model) == {"alpha": 2, "added": 3, "components_": 0, "new_": 1}
+    assert vars(restored({"alpha": 2})) == {"alpha": 2, "added": 3}  # it was never fitted
+
+
+def test_state_from_a_later_version_is_refused():
+    with pytest.raises(ValueError, match="later version of skrank.*Upgrade"):
+        restored({"_format": FORMAT + 1})
