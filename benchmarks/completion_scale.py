@@ -19,8 +19,8 @@ from planted_ratings import SHAPES, fit, planted
 from soft_impute import soft_impute
 
 from skrank import TraceNormMatrixCompletion
-from skrank._input import read_observations
-from skrank._solvers.threads import use_threads
+from skrank._backend.threads import use_threads
+from skrank._data.tables import read_observations
 from skrank.datasets import make_ratings
 
 parser = argparse.ArgumentParser(description=__doc__)

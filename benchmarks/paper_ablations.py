@@ -10,7 +10,7 @@ import harness  # noqa: F401
 from paper_common import read_seeds
 from paper_randomized import PLOTTED_RANK, compare
 
-from skrank._solvers.randomized import Variant, randomized_frank_wolfe
+from skrank._solvers.methods.randomized import Variant, randomized_frank_wolfe
 from skrank._solvers.registry import METHODS
 
 ABLATIONS = {

@@ -1,6 +1,7 @@
 """Low-rank matrix recovery for scikit-learn, certified by a duality gap."""
 
-from ._base import RecoveryWarning
+from skrank._fitting.base import RecoveryWarning
+
 from ._completion import TraceNormMatrixCompletion
 from ._path import trace_norm_path
 from ._phase import RankOnePhaseRecovery

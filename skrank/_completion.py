@@ -7,17 +7,17 @@ import scipy.sparse
 from sklearn.base import OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
-from ._entries.fit import EntryEstimator
-from ._entries.fold_in import RowModel
-from ._entries.holdout import merge_repeats
-from ._entries.model import sample_product
-from ._entries.offsets import standardize
-from ._input import check_features, column_label, read_observations
-from ._memory import require_memory
-from ._observations import Observations
-from ._parameters import FLAG, one_of
-from ._solvers.arrays import Array
-from ._warn import warn
+from skrank._backend.arrays import Array
+from skrank._backend.memory import require_memory
+from skrank._backend.warnings import warn
+from skrank._data.entries import Observations
+from skrank._data.tables import check_features, column_label, read_observations
+from skrank._entries.fit import EntryEstimator
+from skrank._entries.holdout import merge_repeats
+from skrank._entries.model import sample_product
+from skrank._entries.offsets import standardize
+from skrank._fitting.parameters import FLAG, one_of
+from skrank._fitting.row_model import RowModel
 
 
 class TraceNormMatrixCompletion(OneToOneFeatureMixin, TransformerMixin, EntryEstimator):

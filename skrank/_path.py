@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 import numpy as np
 from sklearn.base import clone
 
-from ._base import TraceNormEstimator
+from skrank._fitting.base import TraceNormEstimator
 
 Estimator = TypeVar("Estimator", bound=TraceNormEstimator)
 

@@ -4,20 +4,20 @@ from typing import Any
 
 import numpy as np
 
-from ._measured.base import MeasurementRegressor
-from ._measured.eigengap import eigengap_bound
-from ._measured.interface import real_columns
-from ._measured.pilot import Fit
-from ._measured.reading import read_matrix
-from ._measured.start import fit_amplitudes, fit_plausible_amplitudes, spectral_start
-from ._measured.task import Task
-from ._parameters import AUTO, NON_NEGATIVE, NONE, POSITIVE, given, one_of
-from ._run import Units
-from ._solvers.arrays import Array
-from ._solvers.domains import Domain, TraceBall
-from ._solvers.driver import Result
-from ._solvers.low_rank import LowRank
-from ._solvers.sparse_blocks import L1, BoundedBlock, SparseBlock
+from skrank._backend.arrays import Array
+from skrank._data.measurements import read_matrix
+from skrank._fitting.parameters import AUTO, NON_NEGATIVE, NONE, POSITIVE, given, one_of
+from skrank._fitting.run import Units
+from skrank._measured.base import MeasurementRegressor
+from skrank._measured.eigengap import eigengap_bound
+from skrank._measured.initial_fit import Fit
+from skrank._measured.interface import real_columns
+from skrank._measured.start import fit_amplitudes, fit_plausible_amplitudes, spectral_start
+from skrank._measured.task import Task
+from skrank._solvers.driver import Result
+from skrank._solvers.linalg.low_rank import LowRank
+from skrank._solvers.terms.regularizers import Domain, TraceBall
+from skrank._solvers.terms.sparse_blocks import L1, BoundedBlock, SparseBlock
 
 LONG_SIGNAL = 2000  # beyond which the automatic bound is set by cost
 SEARCH_RANK = 3  # spare ranks let the pilot out of a local minimum

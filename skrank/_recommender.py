@@ -9,17 +9,18 @@ from sklearn.base import RegressorMixin
 from sklearn.metrics import r2_score
 from sklearn.utils.validation import check_is_fitted
 
-from ._entries import dask_ratings
-from ._entries.fit import EntryEstimator
-from ._entries.ids import NO_WEIGHT, locate_ids, read_ids, read_ratings, read_values
-from ._entries.model import sample_product
-from ._entries.offsets import value_range
-from ._input import check_features, column_label, is_missing
-from ._observations import EntryData, Observations
-from ._parameters import COUNT, FLAG, check_parameters, one_of
-from ._solvers.arrays import Array
-from ._solvers.blocks import is_dask
-from ._warn import warn
+from skrank._backend.arrays import Array
+from skrank._backend.blocks import is_dask
+from skrank._backend.warnings import warn
+from skrank._data.entries import EntryData, Observations
+from skrank._data.ids import NO_WEIGHT, locate_ids, read_ids, read_ratings, read_values
+from skrank._data.tables import check_features, column_label, is_missing
+from skrank._entries.fit import EntryEstimator
+from skrank._entries.model import sample_product
+from skrank._entries.offsets import value_range
+from skrank._fitting.parameters import COUNT, FLAG, check_parameters, one_of
+
+from ._data import dask_ratings
 
 
 class TraceNormRecommender(RegressorMixin, EntryEstimator):

@@ -9,19 +9,19 @@ import numpy as np
 from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils.validation import check_array, check_is_fitted
 
-from ._base import TraceNormEstimator
-from ._dask_input import by_rows, map_rows, row_blocks
-from ._input import check_features
-from ._parameters import AUTO, FLAG, NON_NEGATIVE, NONE, given, number, one_of
-from ._robust.data import check_squarable, load, read, require_room
-from ._robust.new_rows import RowModel, RowRule, decompose_lazily
-from ._robust.outcome import Outcome, conclude
-from ._robust.specification import Specification, check_problem, check_separable
-from ._robust.task import Task
-from ._run import Run, Units
-from ._solvers.arrays import Array
-from ._solvers.blocks import is_dask
-from ._solvers.driver import Result
+from skrank._backend.arrays import Array
+from skrank._backend.blocks import is_dask
+from skrank._data.dask_arrays import by_rows, map_rows, row_blocks
+from skrank._data.tables import check_features
+from skrank._fitting.base import TraceNormEstimator
+from skrank._fitting.parameters import AUTO, FLAG, NON_NEGATIVE, NONE, given, number, one_of
+from skrank._fitting.run import Run, Units
+from skrank._robust.data import check_squarable, load, read, require_room
+from skrank._robust.new_rows import RowModel, RowRule, decompose_lazily
+from skrank._robust.outcome import Outcome, conclude
+from skrank._robust.specification import Specification, check_problem, check_separable
+from skrank._robust.task import Task
+from skrank._solvers.driver import Result
 
 
 class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, TraceNormEstimator):

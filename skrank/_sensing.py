@@ -6,20 +6,20 @@ from typing import Any
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from ._measured.base import MeasurementRegressor
-from ._measured.interface import real_columns
-from ._measured.layout import checked_shape
-from ._measured.pilot import Fit
-from ._measured.reading import flatten_matrices, read_matrix
-from ._measured.sparse_part import separate, without_sparse
-from ._measured.task import Task
-from ._memory import require_memory
-from ._parameters import AUTO, NON_NEGATIVE, NONE, POSITIVE, Rule, given, one_of
-from ._run import Units
-from ._solvers.arrays import Array
-from ._solvers.driver import Result
-from ._solvers.low_rank import LowRank
-from ._solvers.sparse_blocks import L1, BoundedBlock, SparseBlock
+from skrank._backend.arrays import Array
+from skrank._backend.memory import require_memory
+from skrank._data.measurements import flatten_matrices, read_matrix
+from skrank._fitting.parameters import AUTO, NON_NEGATIVE, NONE, POSITIVE, Rule, given, one_of
+from skrank._fitting.run import Units
+from skrank._measured.base import MeasurementRegressor
+from skrank._measured.initial_fit import Fit
+from skrank._measured.interface import real_columns
+from skrank._measured.layout import checked_shape
+from skrank._measured.sparse_part import separate, without_sparse
+from skrank._measured.task import Task
+from skrank._solvers.driver import Result
+from skrank._solvers.linalg.low_rank import LowRank
+from skrank._solvers.terms.sparse_blocks import L1, BoundedBlock, SparseBlock
 
 SHAPE = Rule(
     "a pair of whole numbers, each at least 1",

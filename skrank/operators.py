@@ -6,8 +6,8 @@ import numpy as np
 import scipy.fft
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
-from ._solvers.arrays import Array
-from ._solvers.diffraction import workspace
+from skrank._backend.arrays import Array
+from skrank._solvers.datafits.diffraction import workspace
 
 __all__ = ["CodedDiffraction", "RowSubset"]
 

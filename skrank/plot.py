@@ -6,9 +6,9 @@ from typing import Any, Self
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from ._base import TraceNormEstimator
-from ._input import read_table
-from ._solvers.arrays import Array
+from skrank._backend.arrays import Array
+from skrank._data.tables import read_table
+from skrank._fitting.base import TraceNormEstimator
 
 __all__ = ["ConvergenceDisplay", "DecompositionDisplay", "PathDisplay", "SpectrumDisplay"]
 

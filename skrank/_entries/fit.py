@@ -7,15 +7,16 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from .._base import TraceNormEstimator
-from .._observations import EntryData, Observations
-from .._run import Run, Units
-from .._solvers.arrays import Array
-from .._solvers.domains import TraceBall, TracePenalty
-from .._solvers.driver import Result
-from .._solvers.low_rank import LowRank
-from .._solvers.misfit import Misfit
-from .fold_in import RowModel
+from skrank._backend.arrays import Array
+from skrank._data.entries import EntryData, Observations
+from skrank._fitting.base import TraceNormEstimator
+from skrank._fitting.row_model import RowModel
+from skrank._fitting.run import Run, Units
+from skrank._solvers.datafits.base import Misfit
+from skrank._solvers.driver import Result
+from skrank._solvers.linalg.low_rank import LowRank
+from skrank._solvers.terms.regularizers import TraceBall, TracePenalty
+
 from .holdout import choose_held_out, merge_repeats
 from .model import EntryModel
 from .offsets import BY_COLUMN, Offsets, column_means, fit_offsets, fit_scaling, standardize

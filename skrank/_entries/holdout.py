@@ -4,8 +4,8 @@ from functools import partial
 
 import numpy as np
 
-from .._observations import EntryData, Observations
-from .._solvers.arrays import Array
+from skrank._backend.arrays import Array
+from skrank._data.entries import EntryData, Observations
 
 FEWEST_ENTRIES, FEWEST_HELD, MOST_HELD = 50, 8, 100_000
 

@@ -7,10 +7,11 @@ from functools import partial
 
 import numpy as np
 
-from .._observations import EntryData, Observations
-from .._solvers.arrays import Array
-from .._solvers.low_rank import LowRank
-from .fold_in import RowModel
+from skrank._backend.arrays import Array
+from skrank._data.entries import EntryData, Observations
+from skrank._fitting.row_model import RowModel
+from skrank._solvers.linalg.low_rank import LowRank
+
 from .offsets import Offsets
 
 

@@ -6,10 +6,11 @@ from typing import TypeVar
 
 import numpy as np
 
-from .._observations import CHUNK, EntryData, Observations
-from .._run import working_unit
-from .._solvers.arrays import EPSILON, Array
-from .._solvers.threads import map_blocks, map_runs, split
+from skrank._backend.arrays import EPSILON, Array
+from skrank._backend.threads import map_blocks, map_runs, split
+from skrank._data.entries import CHUNK, EntryData, Observations
+from skrank._fitting.run import working_unit
+
 from .sums import column_sums, row_sums
 
 Data = TypeVar("Data", bound=EntryData)

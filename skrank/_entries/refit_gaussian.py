@@ -5,10 +5,11 @@ Unlike a low-rank matrix it can use weak correlations and exact relations betwee
 
 import numpy as np
 
-from .._observations import EntryData, Observations
-from .._solvers import lapack
-from .._solvers.arrays import Array
-from .fold_in import RowModel, equal_rows
+from skrank._backend.arrays import Array
+from skrank._data.entries import EntryData, Observations
+from skrank._fitting.row_model import RowModel, equal_rows
+from skrank._solvers.linalg import lapack
+
 from .model import EntryModel
 
 MAX_STEPS = 30

@@ -11,12 +11,14 @@ from typing import cast
 
 import numpy as np
 
-from .._observations import EntryData, Observations
-from .._solvers import kernels, lapack
-from .._solvers.arrays import Array
-from .._solvers.low_rank import LowRank
-from .._solvers.threads import map_blocks, split
-from .fold_in import RowModel
+from skrank._backend import kernels
+from skrank._backend.arrays import Array
+from skrank._backend.threads import map_blocks, split
+from skrank._data.entries import EntryData, Observations
+from skrank._fitting.row_model import RowModel
+from skrank._solvers.linalg import lapack
+from skrank._solvers.linalg.low_rank import LowRank
+
 from .model import EntryModel, mean_square_error
 from .offsets import BY_COLUMN, Offsets
 from .sums import column_sums, row_sums

@@ -5,13 +5,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._run import Run, Units
-from .._solvers.arrays import Array
-from .._solvers.domains import TracePenalty
-from .._solvers.driver import Result
-from .._solvers.low_rank import LowRank
-from .._solvers.misfit import Misfit
-from .._solvers.problem import Problem
+from skrank._backend.arrays import Array
+from skrank._fitting.run import Run, Units
+from skrank._solvers.datafits.base import Misfit
+from skrank._solvers.driver import Result
+from skrank._solvers.linalg.low_rank import LowRank
+from skrank._solvers.problem import Problem
+from skrank._solvers.terms.regularizers import TracePenalty
 
 LOWEST = 1e-4  # the end of the path, as a share of the penalty at which the solution is zero
 GAIN = 1e-3  # the share by which the error must fall for a step to count as better

@@ -2,10 +2,11 @@
 
 from dataclasses import dataclass
 
-from .._observations import EntryData
-from .._solvers.arrays import Array
-from .._solvers.low_rank import LowRank
-from .._solvers.misfit import Misfit
+from skrank._backend.arrays import Array
+from skrank._data.entries import EntryData
+from skrank._solvers.datafits.base import Misfit
+from skrank._solvers.linalg.low_rank import LowRank
+
 from .model import EntryModel, mean_square_error
 from .offsets import Offsets, fit_offsets
 from .refit_variational import FIRST_RANK, affordable_rank, refit_variational

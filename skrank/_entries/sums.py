@@ -4,9 +4,9 @@ from functools import partial
 
 import numpy as np
 
-from .._observations import EntryData, Observations
-from .._solvers.arrays import Array
-from .._solvers.entries import SparseMap
+from skrank._backend.arrays import Array
+from skrank._data.entries import EntryData, Observations
+from skrank._solvers.datafits.entries import SparseMap
 
 
 def row_sums(observed: EntryData, *blocks: Array) -> list[Array]:

@@ -5,8 +5,8 @@ from functools import partial
 
 import numpy as np
 
-from .._observations import EntryData, Observations
-from .._run import working_unit
+from skrank._data.entries import EntryData, Observations
+from skrank._fitting.run import working_unit
 
 EVEN = 0.9  # the least effective share of the entries that even weights leave
 

@@ -5,24 +5,25 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._base import RecoveryWarning
-from .._parameters import given
-from .._run import Run, Units
-from .._solvers.arrays import Array, typical_size
-from .._solvers.blocks import Blocks
-from .._solvers.domains import Domain, TracePenalty
-from .._solvers.driver import Result
-from .._solvers.losses import Absolute, Squared
-from .._solvers.low_rank import LowRank
-from .._solvers.sparse_blocks import SparseBlock
-from .._warn import warn
+from skrank._backend.arrays import Array, typical_size
+from skrank._backend.blocks import Blocks
+from skrank._backend.warnings import warn
+from skrank._data.measurements import merge_repeats, require_adjoint
+from skrank._fitting.base import RecoveryWarning
+from skrank._fitting.parameters import given
+from skrank._fitting.run import Run, Units
+from skrank._solvers.driver import Result
+from skrank._solvers.linalg.low_rank import LowRank
+from skrank._solvers.terms.losses import Absolute, Squared
+from skrank._solvers.terms.regularizers import Domain, TracePenalty
+from skrank._solvers.terms.sparse_blocks import SparseBlock
+
 from . import diagnosis
 from .data import Rows, load
+from .datafits import sample_rows
+from .initial_fit import LEAST_THRESHOLD, Fit, Pilot
 from .interface import MeasurementModel
-from .misfits import sample_rows
 from .noise import OUTLIER_CUT, freedom, robust_spread
-from .pilot import LEAST_THRESHOLD, Fit, Pilot
-from .reading import merge_repeats, require_adjoint
 from .task import Task
 
 

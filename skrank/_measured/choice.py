@@ -4,13 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._solvers.arrays import column_inners
-from .._solvers.domains import Domain
-from .._solvers.losses import Huber
-from .._solvers.misfit import Misfit
-from .._solvers.problem import Point, Problem
+from skrank._backend.arrays import column_inners
+from skrank._solvers.datafits.base import Misfit
+from skrank._solvers.problem import Point, Problem
+from skrank._solvers.terms.losses import Huber
+from skrank._solvers.terms.regularizers import Domain
+
+from .initial_fit import Fit, Pilot
 from .noise import robust_spread
-from .pilot import Fit, Pilot
 
 MARGIN = 2.0  # of the penalty over the noise in the gradient
 

@@ -7,15 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from .._dask_input import beside, on_one_block, row_blocks
-from .._run import working_unit
-from .._solvers.arrays import Array, pooled_size, typical_size
-from .._solvers.blocks import Blocks
-from .._solvers.designs import Design
-from .._solvers.losses import Squared
+from skrank._backend.arrays import Array, pooled_size, typical_size
+from skrank._backend.blocks import Blocks
+from skrank._data.dask_arrays import beside, on_one_block, row_blocks
+from skrank._data.measurements import entry_size, read_vector, read_weights, require_comparable_rows
+from skrank._fitting.run import working_unit
+from skrank._solvers.datafits.designs import Design
+from skrank._solvers.terms.losses import Squared
+
+from .datafits import Place, RowMisfit, SummedMisfit, WeightedMisfit, sample_rows
 from .layout import Layout, make_design
-from .misfits import Place, RowMisfit, SummedMisfit, WeightedMisfit, sample_rows
-from .reading import entry_size, read_vector, read_weights, require_comparable_rows
 
 
 @dataclass(frozen=True, eq=False)

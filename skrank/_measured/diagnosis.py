@@ -8,17 +8,18 @@ from scipy.linalg import get_lapack_funcs
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import LinearOperator
 
-from .._solvers.arrays import Array, gaussian
-from .._solvers.designs import Design
-from .._solvers.forms import Quadratic
-from .._solvers.low_rank import LowRank
-from .._solvers.misfit import Misfit
+from skrank._backend.arrays import Array, gaussian
+from skrank._data.measurements import entry_size
+from skrank._solvers.datafits.base import Misfit
+from skrank._solvers.datafits.designs import Design
+from skrank._solvers.datafits.sensing import Quadratic
+from skrank._solvers.linalg.low_rank import LowRank
+
 from .data import Data
+from .datafits import WeightedMisfit
+from .initial_fit import Fit, Pilot
 from .layout import make_design
-from .misfits import WeightedMisfit
 from .noise import OUTLIER_CUT, freedom, robust_spread, stands_out, unfitted_share
-from .pilot import Fit, Pilot
-from .reading import entry_size
 
 RIVAL_WORK = 2**20  # measurements times parameters, up to which a second fit costs little
 INSPECTED_ENTRIES, INSPECTED_WIDTH = 2**22, 400

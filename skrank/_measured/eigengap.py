@@ -9,18 +9,18 @@ from typing import Any
 
 import numpy as np
 
-from .._solvers import lapack
-from .._solvers.arrays import EPSILON, Array, column_inners
-from .._solvers.designs import Design
-from .._solvers.driver import Result
-from .._solvers.forms import Bilinear, Quadratic
-from .._solvers.linear_maps import LinearMap
-from .._solvers.low_rank import LowRank
-from .._solvers.measurements import Measurement
-from .._solvers.misfit import ArrayMisfit
-from .._solvers.problem import Point, Problem
-from .._solvers.proof import LAPACK_SIDE, bound_complement
-from .._solvers.remote import RemoteMisfit
+from skrank._backend.arrays import EPSILON, Array, column_inners
+from skrank._solvers.datafits.base import ArrayMisfit
+from skrank._solvers.datafits.designs import Design
+from skrank._solvers.datafits.measurement import Measurement
+from skrank._solvers.datafits.partitioned import RemoteMisfit
+from skrank._solvers.datafits.sensing import Bilinear, Quadratic
+from skrank._solvers.driver import Result
+from skrank._solvers.linalg import lapack
+from skrank._solvers.linalg.linear_maps import LinearMap
+from skrank._solvers.linalg.low_rank import LowRank
+from skrank._solvers.linalg.proof import LAPACK_SIDE, bound_complement
+from skrank._solvers.problem import Point, Problem
 
 GRAM_WORK = 2e9  # multiplications in one product with the Gram matrix, up to which it is used
 

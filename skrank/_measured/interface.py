@@ -10,11 +10,12 @@ import numpy as np
 from sklearn.base import ClassNamePrefixFeaturesOutMixin, RegressorMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
-from .._base import TraceNormEstimator
-from .._dask_input import by_rows, map_rows
-from .._input import check_features
-from .._solvers.arrays import Array
-from .._solvers.blocks import Blocks, is_dask
+from skrank._backend.arrays import Array
+from skrank._backend.blocks import Blocks, is_dask
+from skrank._data.dask_arrays import by_rows, map_rows
+from skrank._data.tables import check_features
+from skrank._fitting.base import TraceNormEstimator
+
 from .data import Rows, remote_rows
 from .layout import Layout
 from .scoring import d2_score

@@ -8,12 +8,12 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
-from .._solvers.arrays import Array
-from .._solvers.designs import DenseDesign, Design, OperatorDesign
-from .._solvers.diffraction import DiffractionDesign
-from .._solvers.forms import Bilinear, Linear, Quadratic
-from .._solvers.measurements import Measurement
-from ..operators import CodedDiffraction
+from skrank._backend.arrays import Array
+from skrank._solvers.datafits.designs import DenseDesign, Design, OperatorDesign
+from skrank._solvers.datafits.diffraction import DiffractionDesign
+from skrank._solvers.datafits.measurement import Measurement
+from skrank._solvers.datafits.sensing import Bilinear, Linear, Quadratic
+from skrank.operators import CodedDiffraction
 
 
 @dataclass(frozen=True)

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._solvers.arrays import Array, inner
-from .._solvers.losses import Huber, Loss, Squared, Tally
-from .._solvers.low_rank import LowRank
-from .._solvers.misfit import Misfit
+from skrank._backend.arrays import Array, inner
+from skrank._solvers.datafits.base import Misfit
+from skrank._solvers.linalg.low_rank import LowRank
+from skrank._solvers.terms.losses import Huber, Loss, Squared, Tally
 
 # In standard deviations. The first two keep 95% of the efficiency of least squares.
 HUBER_KNEE, BIWEIGHT_CUT, OUTLIER_CUT = 1.345, 4.685, 3.5

@@ -2,11 +2,12 @@
 
 import numpy as np
 
-from .._solvers.low_rank import LowRank
-from .._solvers.misfit import Misfit
-from .._solvers.refine import polish
+from skrank._solvers.datafits.base import Misfit
+from skrank._solvers.linalg.low_rank import LowRank
+from skrank._solvers.methods.refine import polish
+
+from .initial_fit import Fit, Pilot
 from .noise import BIWEIGHT_CUT, BIWEIGHT_VARIANCE, Biweight, freedom, stands_out, unfitted_share
-from .pilot import Fit, Pilot
 
 FINE = 1e-7  # the patience of the last descent
 

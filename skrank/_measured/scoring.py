@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 from sklearn.metrics import d2_absolute_error_score
 
-from .._solvers.arrays import Array
-from .._solvers.blocks import Blocks
+from skrank._backend.arrays import Array
+from skrank._backend.blocks import Blocks
+
 from .data import Rows
 
 QUANTILES = 1000  # that stand for one block's y

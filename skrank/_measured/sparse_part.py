@@ -4,15 +4,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._run import Run
-from .._solvers.arrays import Array
-from .._solvers.domains import TracePenalty
-from .._solvers.driver import Result
-from .._solvers.losses import Huber
-from .._solvers.misfit import ArrayMisfit
-from .._solvers.problem import Problem
+from skrank._backend.arrays import Array
+from skrank._fitting.run import Run
+from skrank._solvers.datafits.base import ArrayMisfit
+from skrank._solvers.driver import Result
+from skrank._solvers.problem import Problem
+from skrank._solvers.terms.losses import Huber
+from skrank._solvers.terms.regularizers import TracePenalty
+
 from .choice import choose_alpha
-from .pilot import Fit, Pilot
+from .initial_fit import Fit, Pilot
 
 
 def without_sparse(misfit: ArrayMisfit, sparse: Array) -> ArrayMisfit:

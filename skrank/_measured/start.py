@@ -5,13 +5,14 @@ from functools import partial
 
 import numpy as np
 
-from .._solvers import lapack
-from .._solvers.arrays import Array, adjoint, gaussian, typical_size
-from .._solvers.losses import Loss, Squared
-from .._solvers.low_rank import LowRank
-from .._solvers.misfit import ArrayMisfit, Misfit
-from .._solvers.refine import Descent
-from .misfits import RowMisfit
+from skrank._backend.arrays import Array, adjoint, gaussian, typical_size
+from skrank._solvers.datafits.base import ArrayMisfit, Misfit
+from skrank._solvers.linalg import lapack
+from skrank._solvers.linalg.low_rank import LowRank
+from skrank._solvers.methods.refine import Descent
+from skrank._solvers.terms.losses import Loss, Squared
+
+from .datafits import RowMisfit
 from .noise import BIWEIGHT_CUT, Amplitude, Biweight, Heuristic, robust_spread
 
 LANCZOS_STEPS, ROUND_STEPS, MAX_ROUNDS = 14, 5, 60

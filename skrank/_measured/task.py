@@ -6,17 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from .._run import Run
-from .._solvers.arrays import Array
-from .._solvers.domains import Domain, TraceBall, TracePenalty
-from .._solvers.driver import Result
-from .._solvers.losses import Huber, Loss
-from .._solvers.low_rank import LowRank
-from .._solvers.problem import Problem
+from skrank._backend.arrays import Array
+from skrank._fitting.run import Run
+from skrank._solvers.driver import Result
+from skrank._solvers.linalg.low_rank import LowRank
+from skrank._solvers.problem import Problem
+from skrank._solvers.terms.losses import Huber, Loss
+from skrank._solvers.terms.regularizers import Domain, TraceBall, TracePenalty
+
 from . import diagnosis
 from .choice import choose_alpha, choose_threshold
 from .data import Data
-from .pilot import Fit, Pilot
+from .initial_fit import Fit, Pilot
 from .refit import finish, unshrunk
 
 TRIAL_ITERATIONS = 12

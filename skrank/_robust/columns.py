@@ -7,10 +7,11 @@ from functools import partial
 
 import numpy as np
 
-from .._solvers.arrays import Array
-from .._solvers.dense import cache_slices, residual_of
-from .._solvers.subspace import SPARE
-from .._solvers.tables import LocalTable, Table
+from skrank._backend.arrays import Array
+from skrank._backend.tables import LocalTable, Table
+from skrank._solvers.datafits.dense import cache_slices, residual_of
+from skrank._solvers.methods.subspace import SPARE
+
 from .regression import Regression, alignment, rejections, widened
 from .sampling import entries_at
 

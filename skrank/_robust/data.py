@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from .._dask_input import by_rows, map_rows, row_blocks
-from .._input import column_label, read_table
-from .._memory import require_memory
-from .._run import working_unit
-from .._solvers.arrays import Array, pooled_size
-from .._solvers.blocks import is_dask
-from .._solvers.dense import scaled_copy, typical_entry
-from .._solvers.tables import LocalTable, RemoteTable, Table
-from .._warn import warn
+from skrank._backend.arrays import Array, pooled_size
+from skrank._backend.blocks import is_dask
+from skrank._backend.memory import require_memory
+from skrank._backend.tables import LocalTable, RemoteTable, Table
+from skrank._backend.warnings import warn
+from skrank._data.dask_arrays import by_rows, map_rows, row_blocks
+from skrank._data.tables import column_label, read_table
+from skrank._fitting.run import working_unit
+from skrank._solvers.datafits.dense import scaled_copy, typical_entry
 
 NARROW = 32  # up to this width the factors rival the data, which leaves no room for a faster layout
 SQUARABLE = 1e150  # sums of squares of numbers up to this size stay finite

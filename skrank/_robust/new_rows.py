@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 from sklearn.utils.validation import check_array
 
-from .._solvers.arrays import TINY, Array
-from .._solvers.dense import cache_slices, residual_of
-from .._solvers.sparse_norms import GroupNorm, power_split
+from skrank._backend.arrays import TINY, Array
+from skrank._solvers.datafits.dense import cache_slices, residual_of
+from skrank._solvers.terms.sparse_norms import GroupNorm, power_split
+
 from .data import read
 from .regression import Regression
 

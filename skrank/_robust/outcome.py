@@ -5,13 +5,14 @@ from functools import partial
 
 import numpy as np
 
-from .._solvers.arrays import TINY, Array, inner
-from .._solvers.dense import cache_slices, influence_of, residual_of
-from .._solvers.driver import Result
-from .._solvers.low_rank import LowRank
-from .._solvers.sparse_blocks import Norm, PenalizedBlock, SparseBlock
-from .._solvers.sparse_norms import ElasticNet, Lp
-from .._solvers.tables import LocalTable
+from skrank._backend.arrays import TINY, Array, inner
+from skrank._backend.tables import LocalTable
+from skrank._solvers.datafits.dense import cache_slices, influence_of, residual_of
+from skrank._solvers.driver import Result
+from skrank._solvers.linalg.low_rank import LowRank
+from skrank._solvers.terms.sparse_blocks import Norm, PenalizedBlock, SparseBlock
+from skrank._solvers.terms.sparse_norms import ElasticNet, Lp
+
 from .new_rows import RowRule
 from .patterns import Groups
 from .task import Task

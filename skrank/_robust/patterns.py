@@ -5,13 +5,14 @@ from functools import partial
 
 import numpy as np
 
-from .._solvers.arrays import Array
-from .._solvers.dense import Capped, Influence, Remainder, residual_of
-from .._solvers.low_rank import LowRank
-from .._solvers.sparse_blocks import PenalizedBlock
-from .._solvers.sparse_norms import GroupNorm
-from .._solvers.subspace import subspace_iteration
-from .._solvers.tables import LocalTable, Table
+from skrank._backend.arrays import Array
+from skrank._backend.tables import LocalTable, Table
+from skrank._solvers.datafits.dense import Capped, Influence, Remainder, residual_of
+from skrank._solvers.linalg.low_rank import LowRank
+from skrank._solvers.methods.subspace import subspace_iteration
+from skrank._solvers.terms.sparse_blocks import PenalizedBlock
+from skrank._solvers.terms.sparse_norms import GroupNorm
+
 from .columns import fit_columns, improve_columns
 from .regression import Regression
 from .sampling import constant_lines, entries_at, in_stuck_lines, nonzero_sample

@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._solvers.low_rank import LowRank
-from .._solvers.subspace import distance
+from skrank._solvers.linalg.low_rank import LowRank
+from skrank._solvers.methods.subspace import distance
+
 from .patterns import Pattern
 
 MAX_SWEEPS = 40

@@ -6,12 +6,12 @@ from math import comb
 
 import numpy as np
 
-from .._solvers import kernels
-from .._solvers.arrays import Array, column_inners
-from .._solvers.caching import cached
-from .._solvers.dense import cache_slices, residual_of
-from .._solvers.padding import padded
-from .._solvers.threads import map_blocks, split
+from skrank._backend import kernels
+from skrank._backend.arrays import Array, column_inners
+from skrank._backend.caching import cached
+from skrank._backend.padding import padded
+from skrank._backend.threads import map_blocks, split
+from skrank._solvers.datafits.dense import cache_slices, residual_of
 
 SHORT_ROW = 60  # up to this length, a few gross errors can trap a row in a wrong fit
 RESTARTS = 64

@@ -4,8 +4,8 @@ from functools import partial
 
 import numpy as np
 
-from .._solvers.arrays import Array
-from .._solvers.tables import Table
+from skrank._backend.arrays import Array
+from skrank._backend.tables import Table
 
 LEAST_SAMPLE = 30
 

@@ -5,10 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._solvers.arrays import Array
-from .._solvers.dense import Capped
-from .._solvers.low_rank import LowRank
-from .._solvers.subspace import SubspaceFista, subspace_iteration
+from skrank._backend.arrays import Array
+from skrank._solvers.datafits.dense import Capped
+from skrank._solvers.linalg.low_rank import LowRank
+from skrank._solvers.methods.subspace import SubspaceFista, subspace_iteration
+
 from .patterns import MARGIN, Entries, Pattern
 from .refit import Precision, Refit, refit
 

@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 from typing import Any
 
-from .._parameters import given
-from .._run import Units
-from .._solvers.sparse_blocks import L1, BoundedBlock, Norm, PenalizedBlock, SparseBlock
-from .._solvers.sparse_norms import ElasticNet, GroupNorm, Lp
+from skrank._fitting.parameters import given
+from skrank._fitting.run import Units
+from skrank._solvers.terms.sparse_blocks import L1, BoundedBlock, Norm, PenalizedBlock, SparseBlock
+from skrank._solvers.terms.sparse_norms import ElasticNet, GroupNorm, Lp
 
 
 @dataclass(frozen=True)

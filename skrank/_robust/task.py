@@ -5,19 +5,27 @@ from functools import partial
 
 import numpy as np
 
-from .._run import Run
-from .._solvers import lapack, subspace
-from .._solvers.arrays import Array, inner
-from .._solvers.caching import cached
-from .._solvers.dense import DenseEntries, DenseMisfit, Layered, WithEntries, residual_of
-from .._solvers.dense_remote import RemoteDenseMisfit
-from .._solvers.domains import ChosenBound, Domain, TraceBall
-from .._solvers.driver import Result
-from .._solvers.losses import Absolute, Loss, Squared, Tally
-from .._solvers.low_rank import LowRank
-from .._solvers.misfit import ArrayMisfit, Misfit
-from .._solvers.problem import Problem
-from .._solvers.sparse_blocks import (
+from skrank._backend.arrays import Array, inner
+from skrank._backend.caching import cached
+from skrank._backend.tables import RemoteTable, Table
+from skrank._fitting.run import Run
+from skrank._solvers.datafits.base import ArrayMisfit, Misfit
+from skrank._solvers.datafits.dense import (
+    DenseEntries,
+    DenseMisfit,
+    Layered,
+    WithEntries,
+    residual_of,
+)
+from skrank._solvers.datafits.dense_partitioned import RemoteDenseMisfit
+from skrank._solvers.driver import Result
+from skrank._solvers.linalg import lapack
+from skrank._solvers.linalg.low_rank import LowRank
+from skrank._solvers.methods import subspace
+from skrank._solvers.problem import Problem
+from skrank._solvers.terms.losses import Absolute, Loss, Squared, Tally
+from skrank._solvers.terms.regularizers import ChosenBound, Domain, TraceBall
+from skrank._solvers.terms.sparse_blocks import (
     L1,
     BoundedBlock,
     ChosenBlock,
@@ -25,8 +33,8 @@ from .._solvers.sparse_blocks import (
     Norm,
     SparseBlock,
 )
-from .._solvers.sparse_norms import ChosenElasticNet, GroupNorm, Lp
-from .._solvers.tables import RemoteTable, Table
+from skrank._solvers.terms.sparse_norms import ChosenElasticNet, GroupNorm, Lp
+
 from .patterns import MARGIN, Entries, Groups, Pattern
 from .refit import Precision, Refit, refit
 from .selection import Choice, Path, Stage, as_arrays

@@ -4,10 +4,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .arrays import EPSILON, Array
-from .losses import Tally
+from skrank._backend.arrays import EPSILON, Array
+from skrank._solvers.linalg.proof import bound_top
+from skrank._solvers.terms.losses import Tally
+
 from .problem import Point, Problem
-from .proof import bound_top
 
 
 @dataclass(frozen=True)

@@ -6,13 +6,14 @@ from time import perf_counter
 
 import numpy as np
 
-from .arrays import Array
+from skrank._backend.arrays import Array
+from skrank._solvers.linalg.low_rank import LowRank
+from skrank._solvers.methods.pruning import without_dust, without_stale_atoms
+from skrank._solvers.methods.steps import Options, Step
+
 from .certificate import Tolerance, judge, judge_by_zero, prove
-from .low_rank import LowRank
 from .problem import Point, Problem
 from .registry import Method, find_method
-from .steps import Options, Step
-from .tidy import without_dust, without_stale_atoms
 
 HISTORY = ("objective", "dual_gap", "rank", "time", "step", "certified")
 

@@ -7,15 +7,15 @@ from typing import cast
 
 import numpy as np
 
-from .arrays import Array, inner
-from .caching import cached
-from .domains import Domain
-from .linear_maps import LinearMap, Negated
-from .losses import Loss, Tally
-from .low_rank import LowRank
-from .misfit import ArrayMisfit, Evaluation, Misfit
-from .sparse_blocks import SparseBlock
-from .spectral import Spectrum, explore
+from skrank._backend.arrays import Array, inner
+from skrank._backend.caching import cached
+from skrank._solvers.datafits.base import ArrayMisfit, Evaluation, Misfit
+from skrank._solvers.linalg.linear_maps import LinearMap, Negated
+from skrank._solvers.linalg.low_rank import LowRank
+from skrank._solvers.linalg.spectral import Spectrum, explore
+from skrank._solvers.terms.losses import Loss, Tally
+from skrank._solvers.terms.regularizers import Domain
+from skrank._solvers.terms.sparse_blocks import SparseBlock
 
 BREADTH = 8  # how many new directions a point looks for, unless told otherwise
 

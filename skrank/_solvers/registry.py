@@ -4,11 +4,12 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 
-from . import frank_wolfe, projected, randomized, regularized, subspace, two_block
-from .factored import factored
+from skrank._solvers.methods.factored import factored
+from skrank._solvers.methods.smoothing import with_smoothing
+from skrank._solvers.methods.steps import Options, Solver, Step
+
+from .methods import frank_wolfe, projected, randomized, regularized, subspace, two_block
 from .problem import Point, Problem
-from .smoothing import with_smoothing
-from .steps import Options, Solver, Step
 
 
 @dataclass(frozen=True)

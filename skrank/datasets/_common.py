@@ -6,7 +6,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from sklearn.utils import check_scalar
 
-from .._solvers.arrays import Array
+from skrank._backend.arrays import Array
 
 Seed: TypeAlias = int | np.random.Generator | np.random.RandomState | None
 

@@ -7,8 +7,9 @@ from numpy.typing import DTypeLike
 from scipy.sparse import csr_array
 from sklearn.utils import Bunch
 
-from .._run import make_rng
-from .._solvers.arrays import Array
+from skrank._backend.arrays import Array
+from skrank._fitting.run import make_rng
+
 from ._common import Seed, check_counts, check_levels, check_rank, random_mask
 
 CHUNK_ENTRIES = 2**16

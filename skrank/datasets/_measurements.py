@@ -3,8 +3,9 @@
 import numpy as np
 from sklearn.utils import Bunch
 
-from .._run import make_rng
-from .._solvers.arrays import Array, gaussian
+from skrank._backend.arrays import Array, gaussian
+from skrank._fitting.run import make_rng
+
 from ._common import Seed, check_counts, check_levels, check_rank, random_mask
 
 

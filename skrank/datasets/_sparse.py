@@ -3,7 +3,8 @@
 import numpy as np
 from sklearn.utils import Bunch
 
-from .._run import make_rng
+from skrank._fitting.run import make_rng
+
 from ._common import Seed
 
 

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from skrank import HuberMatrixSensing, RankOnePhaseRecovery, RecoveryWarning
-from skrank._solvers.blocks import Blocks
+from skrank._backend.blocks import Blocks
 from tests.measured.problems import corrupted, error, phase_problem, sensing_problem
 
 dask = pytest.importorskip("dask")

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from skrank import RobustPCA, trace_norm_path
-from skrank._solvers.blocks import Blocks
+from skrank._backend.blocks import Blocks
 from skrank.datasets import make_low_rank_plus_sparse
 
 dask = pytest.importorskip("dask")

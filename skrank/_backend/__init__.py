@@ -1,0 +1,1 @@
+"""Arrays, threads, memory, blocks of rows and compiled kernels."""

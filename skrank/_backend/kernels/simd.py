@@ -1,0 +1,160 @@
+"""Compilation, and vector instructions for the rows of thin factors.
+
+LLVM's own vectoriser leaves short loops of unknown length mostly scalar. Here rows are padded to
+a multiple of `LANES` numbers and handled a whole vector at a time, on any processor.
+"""
+
+from collections.abc import Callable
+from functools import partial, reduce
+from typing import Any
+
+import numba
+import numba.extending
+from llvmlite import ir
+from numba.core import cgutils
+
+from skrank._backend.padding import LANES
+
+GROUP = 4  # rows handled together, which keeps the processor's pipelines full
+_NUMBERS, _ROWS = (
+    numba.types.UniTuple(numba.float64, GROUP),
+    numba.types.UniTuple(numba.intp, GROUP),
+)
+VECTOR = ir.VectorType(ir.DoubleType(), LANES)
+_INDEX = ir.IntType(32)
+FUSE = ("contract",)
+intrinsic: Callable[..., Any] = numba.extending.intrinsic  # its own type counts the typing context
+
+
+def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile a serial loop that releases the GIL, cached on disk where a folder is writable."""
+    options: dict[str, Any] = {"nogil": True, "fastmath": {"reassoc", "contract"}}
+    try:
+        return numba.njit(cache=True, error_model="numpy", **options)(function)
+    except RuntimeError:
+        return numba.njit(error_model="numpy", **options)(function)
+
+
+def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile a helper that only kernels call."""
+    options: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    return numba.njit(forceinline=True, **options)(function)
+
+
+def _rows(
+    context: Any, builder: Any, array_type: Any, array: Any, indices: list[Any]
+) -> tuple[list[Any], Any]:
+    """Pointers to the vectors of some rows, and the number of vectors in a row."""
+    record = context.make_array(array_type)(context, builder, array)
+    width = builder.extract_value(record.shape, 1)
+    starts = (builder.gep(record.data, [builder.mul(index, width)]) for index in indices)
+    pointers = [builder.bitcast(start, VECTOR.as_pointer()) for start in starts]
+    return pointers, builder.udiv(width, width.type(LANES))
+
+
+def load(builder: Any, row: Any, position: Any) -> Any:
+    return builder.load(builder.gep(row, [position]), align=8)
+
+
+def add_to(builder: Any, row: Any, position: Any, term: Any) -> None:
+    total = builder.fadd(load(builder, row, position), term, flags=FUSE)
+    builder.store(total, builder.gep(row, [position]), align=8)
+
+
+def _shuffle(builder: Any, first: Any, second: Any, lanes: list[int]) -> Any:
+    return builder.shuffle_vector(first, second, ir.VectorType(_INDEX, len(lanes))(lanes))
+
+
+def broadcast(builder: Any, number: Any) -> Any:
+    vector = builder.insert_element(VECTOR(ir.Undefined), number, _INDEX(0))
+    return _shuffle(builder, vector, vector, [0] * LANES)
+
+
+def _broadcasts(builder: Any, numbers: Any) -> list[Any]:
+    return [broadcast(builder, number) for number in cgutils.unpack_tuple(builder, numbers)]
+
+
+def _add_neighbours(builder: Any, first: Any, second: Any) -> Any:
+    """The sums of adjacent lanes of the two vectors, laid end to end."""
+    lanes = list(range(2 * LANES))
+    even, odd = (_shuffle(builder, first, second, lanes[start::2]) for start in (0, 1))
+    return builder.fadd(even, odd)
+
+
+@intrinsic
+def dot_group(typing_context: Any, first: Any, i: Any, second: Any, js: Any) -> Any:
+    """``second[js] @ first[i]``, for a tuple of `GROUP` rows."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        (row,), count = _rows(context, builder, first, arguments[0], [arguments[1]])
+        indices = cgutils.unpack_tuple(builder, arguments[3])
+        others, _ = _rows(context, builder, second, arguments[2], indices)
+        totals = [cgutils.alloca_once_value(builder, VECTOR([0.0] * LANES)) for _ in others]
+        with cgutils.for_range(builder, count) as loop:
+            shared = load(builder, row, loop.index)
+            for total, other in zip(totals, others, strict=True):
+                product = builder.fmul(shared, load(builder, other, loop.index), flags=FUSE)
+                add_to(builder, total, _INDEX(0), product)
+        a, b, c, d = map(builder.load, totals)
+        sums = _add_neighbours(
+            builder, _add_neighbours(builder, a, b), _add_neighbours(builder, c, d)
+        )
+        sums = _add_neighbours(builder, sums, sums)
+        dots = [builder.extract_element(sums, _INDEX(k)) for k in range(GROUP)]
+        return context.make_tuple(builder, _NUMBERS, dots)
+
+    return _NUMBERS(first, numba.intp, second, _ROWS), generate
+
+
+@intrinsic
+def gather_group(typing_context: Any, out: Any, i: Any, weights: Any, source: Any, js: Any) -> Any:
+    """``out[i] += weights @ source[js]``, for tuples of `GROUP` weights and rows."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        (row,), count = _rows(context, builder, out, arguments[0], [arguments[1]])
+        indices = cgutils.unpack_tuple(builder, arguments[4])
+        others, _ = _rows(context, builder, source, arguments[3], indices)
+        factors = _broadcasts(builder, arguments[2])
+        with cgutils.for_range(builder, count) as loop:
+            terms = [
+                builder.fmul(factor, load(builder, other, loop.index), flags=FUSE)
+                for factor, other in zip(factors, others, strict=True)
+            ]
+            add_to(builder, row, loop.index, reduce(partial(builder.fadd, flags=FUSE), terms))
+        return context.get_dummy_value()
+
+    return numba.void(out, numba.intp, _NUMBERS, source, _ROWS), generate
+
+
+@intrinsic
+def scatter_group(typing_context: Any, out: Any, js: Any, weights: Any, source: Any, i: Any) -> Any:
+    """``out[js] += outer(weights, source[i])``, for tuples of `GROUP`; a row may repeat."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        (row,), count = _rows(context, builder, source, arguments[3], [arguments[4]])
+        indices = cgutils.unpack_tuple(builder, arguments[1])
+        others, _ = _rows(context, builder, out, arguments[0], indices)
+        factors = _broadcasts(builder, arguments[2])
+        with cgutils.for_range(builder, count) as loop:
+            shared = load(builder, row, loop.index)
+            for factor, other in zip(factors, others, strict=True):
+                add_to(builder, other, loop.index, builder.fmul(factor, shared, flags=FUSE))
+        return context.get_dummy_value()
+
+    return numba.void(out, _ROWS, _NUMBERS, source, numba.intp), generate
+
+
+@intrinsic
+def add_row(typing_context: Any, out: Any, i: Any, weight: Any, source: Any, j: Any) -> Any:
+    """``out[i] += weight * source[j]``."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        (row,), count = _rows(context, builder, out, arguments[0], [arguments[1]])
+        (other,), _ = _rows(context, builder, source, arguments[3], [arguments[4]])
+        factor = broadcast(builder, arguments[2])
+        with cgutils.for_range(builder, count) as loop:
+            term = builder.fmul(factor, load(builder, other, loop.index), flags=FUSE)
+            add_to(builder, row, loop.index, term)
+        return context.get_dummy_value()
+
+    return numba.void(out, numba.intp, numba.float64, source, numba.intp), generate

@@ -1,0 +1,204 @@
+"""Fused loops over the entries of a CSR pattern, for rows ``start`` to ``stop``.
+
+The right factor is padded as `padding` describes, and so is its output, which starts at zero. The
+left factor is not: each of its rows is visited once, and passes through the padded ``desk``. So the
+threads share that copying, and it stays in the cache. Entries go four at a time; a row's last group
+is filled up with its last entry, under a weight of zero.
+"""
+
+import numpy as np
+
+from skrank._backend.arrays import Array
+
+from .simd import GROUP, dot_group, gather_group, inlined, kernel, scatter_group
+
+CHUNK = 32
+GIVEN, SUM = 0, 1  # the rows of the desk. The second is zero between uses.
+
+
+@inlined
+def _take(left: Array, row: int, desk: Array) -> None:
+    for j in range(left.shape[1]):
+        desk[GIVEN, j] = left[np.uint64(row), j]
+
+
+@inlined
+def _hand_in(desk: Array, out: Array, row: int) -> None:
+    for j in range(out.shape[1]):
+        out[np.uint64(row), j] = desk[SUM, j]
+        desk[SUM, j] = 0.0
+
+
+@inlined
+def _columns(indices: Array, k: int, last: int) -> tuple[np.intp, ...]:
+    return (
+        np.intp(indices[np.uint64(k)]),
+        np.intp(indices[np.uint64(min(k + 1, last - 1))]),
+        np.intp(indices[np.uint64(min(k + 2, last - 1))]),
+        np.intp(indices[np.uint64(min(k + 3, last - 1))]),
+    )
+
+
+@inlined
+def _weights(values: Array, k: int, last: int) -> tuple[float, ...]:
+    """No values means ones."""
+    if not len(values):
+        return 1.0, 1.0 * (k + 1 < last), 1.0 * (k + 2 < last), 1.0 * (k + 3 < last)
+    return (
+        1.0 * values[np.uint64(k)],
+        1.0 * values[np.uint64(k + 1)] if k + 1 < last else 0.0,
+        1.0 * values[np.uint64(k + 2)] if k + 2 < last else 0.0,
+        1.0 * values[np.uint64(k + 3)] if k + 3 < last else 0.0,
+    )
+
+
+@kernel
+def squared_loss_gradient(
+    start: int,
+    stop: int,
+    indptr: Array,
+    indices: Array,
+    desk: Array,
+    targets: Array,
+    weights: Array,
+    left: Array,
+    right: Array,
+    left_out: Array,
+    right_out: Array,
+) -> float:
+    """The weighted squared loss and both factor gradients. No weights means ones."""
+    total = 0.0
+    slopes = np.empty(CHUNK)
+    for row in range(start, stop):
+        _take(left, row, desk)
+        # Two short loops let the processor overlap groups while their rows stay in cache.
+        for first in range(indptr[row], indptr[row + 1], CHUNK):
+            last = min(first + CHUNK, indptr[row + 1])
+            for k in range(first, last, GROUP):
+                fitted = dot_group(desk, GIVEN, right, _columns(indices, k, last))
+                wanted, weight = _weights(targets, k, last), _weights(weights, k, last)
+                for lane in range(GROUP):
+                    residual = fitted[lane] - wanted[lane]
+                    slopes[np.uint64(k - first + lane)] = weight[lane] * residual
+                    total += weight[lane] * residual * residual
+            for k in range(first, last, GROUP):
+                columns, slope = _columns(indices, k, last), _weights(slopes, k - first, CHUNK)
+                gather_group(desk, SUM, slope, right, columns)
+                scatter_group(right_out, columns, slope, desk, GIVEN)
+        _hand_in(desk, left_out, row)
+    return 0.5 * total
+
+
+@kernel
+def sample(
+    start: int,
+    stop: int,
+    indptr: Array,
+    indices: Array,
+    desk: Array,
+    targets: Array,
+    left: Array,
+    right: Array,
+    out: Array,
+) -> None:
+    """The entries of ``left @ right.T`` on the pattern, less the targets if there are any."""
+    for row in range(start, stop):
+        _take(left, row, desk)
+        last = indptr[row + 1]
+        for k in range(indptr[row], last, GROUP):
+            fitted = dot_group(desk, GIVEN, right, _columns(indices, k, last))
+            for lane in range(GROUP):
+                out[np.uint64(min(k + lane, last - 1))] = fitted[lane]
+        if len(targets):
+            for entry in range(np.uint64(indptr[row]), np.uint64(last)):
+                out[entry] -= targets[entry]
+
+
+@kernel
+def sampled_energy(
+    start: int,
+    stop: int,
+    indptr: Array,
+    indices: Array,
+    desk: Array,
+    weights: Array,
+    left: Array,
+    right: Array,
+) -> float:
+    """The weighted sum of squares of what `sample` would store. No weights means ones."""
+    total = 0.0
+    for row in range(start, stop):
+        _take(left, row, desk)
+        last = indptr[row + 1]
+        for k in range(indptr[row], last, GROUP):
+            fitted = dot_group(desk, GIVEN, right, _columns(indices, k, last))
+            weight = _weights(weights, k, last)
+            for lane in range(GROUP):
+                total += weight[lane] * fitted[lane] * fitted[lane]
+    return total
+
+
+@kernel
+def multiply(
+    start: int,
+    stop: int,
+    indptr: Array,
+    indices: Array,
+    desk: Array,
+    values: Array,
+    right: Array,
+    left: Array,
+    right_out: Array,
+) -> None:
+    """One of three products, chosen by which array is empty. No values means ones.
+
+    - ``right_out``: ``M @ right``, into ``left``.
+    - ``right``: ``M.T @ left``, into ``right_out``.
+    - ``left``: ``M.T @ M @ right``, into ``right_out``, from one pass over memory.
+    """
+    for row in range(start, stop):
+        first, last = indptr[row], indptr[row + 1]
+        if len(right):
+            for k in range(first, last, GROUP):
+                gather_group(
+                    desk, SUM, _weights(values, k, last), right, _columns(indices, k, last)
+                )
+        else:
+            _take(left, row, desk)
+        if len(right_out):
+            source = SUM if len(right) else GIVEN
+            for k in range(first, last, GROUP):
+                scatter_group(
+                    right_out, _columns(indices, k, last), _weights(values, k, last), desk, source
+                )
+            for j in range(desk.shape[1]):
+                desk[SUM, j] = 0.0
+        else:
+            _hand_in(desk, left, row)
+
+
+@kernel
+def multiply_vector(
+    start: int,
+    stop: int,
+    indptr: Array,
+    indices: Array,
+    values: Array,
+    right: Array,
+    left: Array,
+    right_out: Array,
+) -> None:
+    """`multiply` for plain vectors, where there always are values."""
+    for row in range(start, stop):
+        first, last = np.uint64(indptr[row]), np.uint64(indptr[row + 1])
+        total = 0.0
+        if len(right):
+            for k in range(first, last):
+                total += values[k] * right[np.uint32(indices[k])]
+        else:
+            total = left[row]
+        if len(right_out):
+            for k in range(first, last):
+                right_out[np.uint32(indices[k])] += values[k] * total
+        else:
+            left[row] = total

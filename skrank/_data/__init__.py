@@ -1,0 +1,1 @@
+"""Readers that turn every container into one internal form."""

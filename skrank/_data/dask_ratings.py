@@ -1,0 +1,191 @@
+"""Ratings in a Dask frame: numbering the ids, regrouping by user, predicting and scoring.
+
+All of it happens on the workers. The client sees the distinct ids and their counts.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from skrank._backend.arrays import Array
+from skrank._backend.blocks import Blocks, is_dask
+
+from .dask_arrays import on_one_block
+from .entries import Observations
+from .ids import NO_WEIGHT, Ratings, check_id_shape, locate_ids, number_ids, read_ratings
+from .remote_entries import RemoteObservations
+
+BLOCK_ENTRIES = 8_000_000  # beyond this, a worker thread gets more than one block
+
+
+class _Census(NamedTuple):
+    """Distinct ids, and the number of ratings by each user."""
+
+    users: Array
+    items: Array
+    counts: Array
+
+
+def stand_in(X: Any) -> Any:
+    """One row with the columns of ``X``, for the checks that need no values."""
+    import pandas as pd
+
+    check_id_shape((1, *X.shape[1:]))
+    row = np.zeros((1, 2))
+    return pd.DataFrame(row, columns=X.columns) if hasattr(X, "columns") else row
+
+
+def regroup(X: Any, y: Any, sample_weight: Any) -> tuple[Array, Array, RemoteObservations]:
+    """The user ids, the item ids and the ratings, laid out just as they would be in memory."""
+    parts = _partitions(X, y, sample_weight).map(_read)
+    census = parts.reduce(_census, combine=_merge)
+    if census is None:
+        raise ValueError(f"X has no rows, or they have no weight. {NO_WEIGHT}")
+    users, items, counts = census
+    ends = counts.cumsum()
+    # A round trip costs time for each block, so there are no more than it takes to use the cluster.
+    wanted = max(min(len(parts), _thread_count()), -(-ends[-1] // BLOCK_ENTRIES))
+    edges = np.unique(np.searchsorted(ends, np.arange(1, wanted) * ends[-1] / wanted) + 1)
+    edges = edges[edges < len(users)]
+    blocks = _exchange(parts.lazy(partial(_deal, users, items, edges)), len(edges) + 1)
+    heights = np.diff([0, *edges, len(users)]).tolist()
+    blocks = blocks.map(_lay_out, [(height, len(items)) for height in heights])
+    return users, items, RemoteObservations((len(users), len(items)), blocks, edges)
+
+
+def predict_lazily(predict: Callable[[Any], Array], X: Any) -> Any:
+    """A Dask series with the index of the frame ``X``, or a Dask array for an array."""
+    if hasattr(X, "columns"):
+        return X.map_partitions(partial(_predict_frame, predict), meta=(None, float))
+    return X.rechunk({1: 2}).map_blocks(
+        partial(_predict_rows, predict), drop_axis=1, meta=np.zeros(0)
+    )
+
+
+def r2_score(predict: Callable[[Any], Array], X: Any, y: Any, sample_weight: Any) -> float:
+    """scikit-learn's R², from four numbers for each partition."""
+    parts = _partitions(X, y, sample_weight).gather(partial(_squares, predict))
+    weights, means, spreads, errors = np.transpose(parts)
+    if not weights.any():
+        raise ValueError(f"X has no rows, or they have no weight. {NO_WEIGHT}")
+    spread = spreads.sum() + weights @ (means - np.average(means, weights=weights)) ** 2
+    return float(1 - errors.sum() / spread if spread else not errors.any())
+
+
+def _partitions(X: Any, y: Any, sample_weight: Any) -> Blocks:
+    """Each partition's (X, y, weights). One graph keeps their rows paired after a shuffle."""
+    import dask.dataframe as dd
+
+    def framed(given: Any) -> Any:
+        is_array = is_dask(given) and not hasattr(given, "map_partitions")
+        return dd.from_dask_array(given) if is_array else given
+
+    X, y, sample_weight = map(framed, (X, y, sample_weight))
+    weighted = sample_weight is not None and not np.isscalar(sample_weight)
+    for name, given in [("y", y), ("sample_weight", sample_weight)][: 1 + weighted]:
+        if not is_dask(given) or given.npartitions != X.npartitions:
+            raise ValueError(
+                f"X is a Dask collection of {X.npartitions} partitions, so {name} must be a Dask "
+                "series with the same ones. Take both from one Dask frame."
+            )
+    packed = dd.map_partitions(
+        _pack,
+        X,
+        y,
+        sample_weight,
+        meta=(None, object),
+        enforce_metadata=False,
+        align_dataframes=False,
+    )
+    return Blocks(packed.to_delayed())
+
+
+def _thread_count() -> int:
+    import dask.system
+
+    try:
+        from distributed import get_client
+
+        return sum(get_client().nthreads().values())
+    except (ImportError, ValueError):  # no cluster
+        return dask.system.CPU_COUNT
+
+
+def _exchange(dealt: list[Any], count: int) -> Blocks:
+    """Block k gets the k-th piece of every partition."""
+    import dask
+
+    return Blocks([dask.delayed([pieces[k] for pieces in dealt]) for k in range(count)])
+
+
+# What the workers run.
+
+
+def _pack(*columns: Any) -> tuple[Any, ...]:
+    return columns
+
+
+def _read(partition: tuple[Any, ...]) -> Ratings | None:
+    """None if the partition adds nothing."""
+    if not len(partition[0]) and not len(partition[1]):
+        return None
+    return on_one_block(read_ratings, *partition)
+
+
+def _census(ratings: Ratings | None) -> _Census | None:
+    return ratings and _Census(ratings.users, ratings.items, np.bincount(ratings.rows))
+
+
+def _merge(*given: _Census | None) -> _Census | None:
+    if not (found := [census for census in given if census]):
+        return None
+    users, items, counts = map(np.concatenate, zip(*found, strict=True))
+    users, rows = number_ids(users)
+    return _Census(users, number_ids(items)[0], np.bincount(rows, counts).astype(int))
+
+
+def _deal(users: Array, items: Array, edges: Array, ratings: Ratings | None) -> list[Any]:
+    """For each block, this partition's rows within it, columns, ratings and weights."""
+    if ratings is None:
+        return [None] * (len(edges) + 1)
+    rows = locate_ids(ratings.users, users).astype(np.int32)[ratings.rows]
+    columns = locate_ids(ratings.items, items).astype(np.int32)[ratings.columns]
+    owners = np.searchsorted(edges, rows, side="right")
+    shares = np.split(
+        np.argsort(owners, kind="stable"),
+        np.bincount(owners, minlength=len(edges) + 1).cumsum()[:-1],
+    )
+    rest = [columns, ratings.values] + ([] if ratings.weights is None else [ratings.weights])
+    return [
+        [rows[share] - first, *(array[share] for array in rest)]
+        for share, first in zip(shares, [0, *edges.tolist()], strict=True)
+    ]
+
+
+def _lay_out(pieces: list[Any], shape: tuple[int, int]) -> Observations:
+    arrays = map(np.concatenate, zip(*filter(None, pieces), strict=True))
+    return Observations.from_triples(shape, *arrays)
+
+
+def _predict_rows(predict: Callable[[Any], Array], X: Any) -> Array:
+    return predict(X) if len(X) else np.zeros(0)
+
+
+def _predict_frame(predict: Callable[[Any], Array], X: Any) -> Any:
+    import pandas as pd
+
+    return pd.Series(_predict_rows(predict, X), X.index)
+
+
+def _squares(predict: Callable[[Any], Array], partition: tuple[Any, ...]) -> tuple[float, ...]:
+    """The weight, the mean rating, and the squares about that mean and about the predictions."""
+    if (ratings := _read(partition)) is None:
+        return 0.0, 0.0, 0.0, 0.0
+    predicted, values, weights = predict(partition[0]), ratings.values, np.ones(len(ratings.values))
+    if ratings.weights is not None:
+        weights = ratings.weights
+        predicted = predicted[np.broadcast_to(np.ravel(partition[2]), len(predicted)) > 0]
+    mean = np.average(values, weights=weights)
+    return weights.sum(), mean, weights @ (values - mean) ** 2, weights @ (values - predicted) ** 2

@@ -1,0 +1,1 @@
+"""What every fit shares: its steps, parameters, selection, progress and saved state."""

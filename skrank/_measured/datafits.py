@@ -1,0 +1,71 @@
+"""Misfits of rows in memory and on Dask workers, which lead a fit to the same automatic choices."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from operator import methodcaller
+
+import numpy as np
+
+from skrank._backend.arrays import Array
+from skrank._backend.blocks import Blocks
+from skrank._solvers.datafits.base import ArrayMisfit
+from skrank._solvers.datafits.measurement import Measurement
+from skrank._solvers.datafits.partitioned import SAMPLE_SIZE, RemoteMisfit
+from skrank._solvers.linalg.low_rank import LowRank
+
+
+@dataclass(frozen=True)
+class Place:
+    """Where a block lies among all the rows."""
+
+    weight_before: float
+    total_weight: float
+    total_rows: int
+
+
+def sample_rows(length: int, weights: Array | None, place: Place | None = None) -> Array:
+    """A block's part of a fixed sample, in which a row appears in proportion to its weight."""
+    totals = np.arange(1.0, length + 1) if weights is None else np.cumsum(weights)
+    place = place or Place(0.0, totals[-1], length)
+    repeats = min(1 if weights is None else 8, SAMPLE_SIZE // place.total_rows)
+    size = repeats * place.total_rows or SAMPLE_SIZE
+    if weights is None and size == place.total_rows:
+        return np.arange(length)
+    strata = np.arange(size) + np.random.default_rng(0).random(size)
+    levels = strata * (place.total_weight / size) - place.weight_before
+    return np.searchsorted(totals, levels[(levels >= 0) & (levels < totals[-1])], side="right")
+
+
+@dataclass(eq=False)
+class WeightedMisfit(ArrayMisfit):
+    """A misfit in which a measurement counts, for the noise level too, as much as its weight."""
+
+    sampled: Array
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.loss.weights is not None:
+            self.count = int(np.count_nonzero(self.loss.weights))
+
+    def residual_sample(self, matrix: LowRank) -> Array:
+        return self.measurement.measure(matrix)[self.sampled] - self.targets[self.sampled]
+
+    def changed(self, change: Callable[[ArrayMisfit], ArrayMisfit]) -> ArrayMisfit:
+        return change(self)
+
+
+class SummedMisfit(RemoteMisfit):
+    """The sum of `WeightedMisfit` blocks. ``outline`` has the column energies of them all."""
+
+    def __init__(self, blocks: Blocks, outline: Measurement) -> None:
+        super().__init__(blocks)
+        self._outline = outline
+
+    def factor_curvatures(self, left: Array, right: Array, typical: float) -> tuple[Array, Array]:
+        return self._outline.factor_curvatures(None, left, right, typical)
+
+    def residual_sample(self, matrix: LowRank) -> Array:
+        return np.concatenate(self.blocks.gather(methodcaller("residual_sample", matrix)))
+
+
+RowMisfit = WeightedMisfit | SummedMisfit

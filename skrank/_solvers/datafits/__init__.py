@@ -1,0 +1,1 @@
+"""Datafits: a loss on the measurements of a matrix."""

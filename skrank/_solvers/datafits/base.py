@@ -1,0 +1,127 @@
+"""The data term of the objective: a loss, a measurement and the observed values."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from copy import copy
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from skrank._backend.arrays import Array, inner, sample_of, typical_size
+from skrank._backend.caching import cached
+from skrank._solvers.linalg.linear_maps import LinearMap, Negated
+from skrank._solvers.linalg.low_rank import LowRank
+from skrank._solvers.terms.losses import Loss, Tally
+
+from .measurement import Measurement
+
+WILD = 10  # a residual this many times the typical target is a gross error
+
+
+@dataclass(frozen=True, eq=False)
+class Evaluation:
+    """A misfit at one iterate."""
+
+    gradient: LinearMap
+    tally: Tally
+
+
+class Misfit(ABC):
+    """All that the fast path and the certificate need from the data.
+
+    Nothing here is as long as the data, so those can stay in blocks, or on other machines.
+    """
+
+    shape: tuple[int, int]
+    hermitian: bool
+    dtype: Any
+    count: int  # of measurements
+    smooth = True
+    in_memory = False  # whether it is an `ArrayMisfit`, which the papers' solvers need
+
+    @abstractmethod
+    def evaluate(self, matrix: LowRank) -> Evaluation: ...
+
+    @abstractmethod
+    def factor_gradient(self, left: Array, right: Array) -> tuple[float, Array, Array]:
+        """See `Measurement.factor_gradient`."""
+
+    @abstractmethod
+    def curvature(self, direction: LowRank) -> float:
+        """A bound on the second derivative along ``direction``."""
+
+    @abstractmethod
+    def factor_curvatures(self, left: Array, right: Array, typical: float) -> tuple[Array, Array]:
+        """Roughly, the diagonal of the Hessian in each factor; ``typical`` is a `curvature`."""
+
+    @abstractmethod
+    def with_loss(self, loss: Loss) -> Misfit:
+        """The same data under another loss. It keeps the weights unless it brings its own."""
+
+    @abstractmethod
+    def residual_sample(self, matrix: LowRank) -> Array:
+        """The residuals of a fixed sample of the data: enough to estimate their scale."""
+
+    def zero(self) -> LowRank:
+        return LowRank.zero(self.shape, self.hermitian, self.dtype)
+
+
+@dataclass(eq=False)
+class ArrayMisfit(Misfit):
+    """``loss(measurement(W) − targets)``, with the targets in memory."""
+
+    measurement: Measurement
+    loss: Loss
+    targets: Array
+    pooled_target: float | None = field(default=None, kw_only=True)  # if it is one block of many
+    in_memory = True
+
+    def __post_init__(self) -> None:
+        self.shape, self.dtype = self.measurement.shape, self.measurement.dtype
+        self.hermitian, self.smooth = self.measurement.hermitian, self.loss.smooth
+        self.count = self.targets.size
+
+    @cached
+    def wild_level(self) -> float:
+        return WILD * (self.pooled_target or typical_size(self.targets))
+
+    def with_loss(self, loss: Loss) -> ArrayMisfit:
+        if loss.weights is None and self.loss.weights is not None:
+            loss = copy(loss)
+            loss.weights = self.loss.weights
+        return replace(self, loss=loss)
+
+    def residual_sample(self, matrix: LowRank) -> Array:
+        return sample_of(self.measurement.measure(matrix)) - sample_of(self.targets)
+
+    def evaluate(self, matrix: LowRank) -> Evaluation:
+        if not self.loss.quadratic:
+            measured = self.measurement.measure(matrix)
+            return self.evaluate_measured(measured, self.slope(measured))
+        if not matrix.rank and self.targets.dtype == float:  # spares a copy of the data
+            value, slope = self.loss.value_and_slope(self.targets)
+            tally = Tally(value, 2 * value, 2 * value)
+            return Evaluation(Negated(self.measurement.adjoint(slope)), tally)
+        value, slope = self.loss.value_and_slope(self.measurement.residual(matrix, self.targets))
+        tally = Tally(value, -inner(slope, self.targets), 2 * value)
+        return Evaluation(self.measurement.adjoint(slope), tally)
+
+    def evaluate_measured(self, measured: Array, slope: Array) -> Evaluation:
+        tally = self.loss.tally(measured, self.targets, slope, self.wild_level)
+        return Evaluation(self.measurement.adjoint(slope), tally)
+
+    def slope(self, measured: Array) -> Array:
+        return self.loss.value_and_slope(measured - self.targets)[1]
+
+    def factor_gradient(self, left: Array, right: Array) -> tuple[float, Array, Array]:
+        return self.measurement.factor_gradient(self.loss, self.targets, left, right)
+
+    def curvature(self, direction: LowRank) -> float:
+        return self.loss.curvature * self.measurement.energy(direction, self.loss.weights)
+
+    def factor_curvatures(self, left: Array, right: Array, typical: float) -> tuple[Array, Array]:
+        scale = self.loss.curvature
+        first, second = self.measurement.factor_curvatures(
+            self.loss.weights, left, right, typical / scale
+        )
+        return scale * first, scale * second

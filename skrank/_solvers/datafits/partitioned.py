@@ -1,0 +1,170 @@
+"""A misfit whose data stay on Dask workers: the sum of one misfit for each block of rows."""
+
+import operator
+from collections.abc import Callable
+from copy import copy
+from dataclasses import replace
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+
+from skrank._backend.arrays import Array, pooled_size, typical_size
+from skrank._backend.blocks import Blocks
+from skrank._solvers.linalg.linear_maps import LinearMap
+from skrank._solvers.linalg.low_rank import LowRank
+from skrank._solvers.terms.losses import Loss
+
+from .base import ArrayMisfit, Evaluation, Misfit
+
+SAMPLE_SIZE = 20_000
+
+
+def _describe(misfit: ArrayMisfit) -> tuple[Any, ...]:
+    size = typical_size(misfit.targets)
+    return misfit.shape, misfit.hermitian, misfit.dtype, misfit.smooth, misfit.count, size
+
+
+class RemoteMisfit(Misfit):
+    """The sum of the misfits in ``blocks``, each of which measures the whole matrix."""
+
+    def __init__(self, blocks: Blocks) -> None:
+        descriptions = blocks.gather(_describe)
+        shapes, hermitian, dtypes, smooth, counts, sizes = zip(*descriptions, strict=True)
+        # A block that is mostly gross errors would take them for typical.
+        self.blocks = blocks.map(partial(replace, pooled_target=pooled_size(sizes, counts)))
+        self.shape, self.hermitian, self.dtype = shapes[0], hermitian[0], dtypes[0]
+        self.smooth, self.count = smooth[0], sum(counts)
+        self._heights = [shape[0] for shape in shapes]
+
+    def evaluate(self, matrix: LowRank) -> Evaluation:
+        evaluations = self.blocks.map(*self.given_matrix(_evaluate, matrix))
+        tally = evaluations.reduce(operator.attrgetter("tally"))
+        return Evaluation(self._gradient(evaluations), tally)
+
+    def factor_gradient(self, left: Array, right: Array) -> tuple[float, Array, Array]:
+        return self._total(_factor_gradient, self.blocks, left, right)
+
+    def curvature(self, direction: LowRank) -> float:
+        return self.blocks.reduce(*self.given_matrix(_curvature, direction))
+
+    def factor_curvatures(self, left: Array, right: Array, typical: float) -> tuple[Array, Array]:
+        task = partial(_factor_curvatures, typical=typical / len(self.blocks))
+        return self._total(task, self.blocks, left, right)[1:]
+
+    def changed(self, change: Callable[[Any], Misfit]) -> Self:
+        """With each block changed in its loss alone, which spares a trip to describe them anew."""
+        other = copy(self)
+        other.blocks = self.blocks.map(change)
+        return other
+
+    def with_loss(self, loss: Loss) -> Misfit:
+        other = self.changed(operator.methodcaller("with_loss", loss))
+        other.smooth = loss.smooth
+        return other
+
+    def residual_sample(self, matrix: LowRank) -> Array:
+        task = partial(_residual_sample, share=SAMPLE_SIZE / self.count)
+        return np.concatenate(self.blocks.gather(*self.given_matrix(task, matrix)))
+
+    def given_matrix(self, task: Callable[..., Any], matrix: LowRank) -> tuple[Any, ...]:
+        """Arguments for `Blocks` that call ``task(misfit, matrix)`` with each block's part."""
+        return (partial(task, matrix=matrix),)
+
+    def _gradient(self, evaluations: Blocks) -> LinearMap:
+        return _RemoteGradient(self, evaluations)
+
+    def _total(self, task: Any, blocks: Blocks, left: Array | None, right: Array | None) -> Any:
+        """Combine the triples (number, left-shaped, right-shaped) of ``task(_, left, right)``."""
+        return blocks.reduce(partial(task, left=left, right=right))
+
+
+class StackedRemoteMisfit(RemoteMisfit):
+    """Each block measures its own rows of the matrix, and is sent only those."""
+
+    def __init__(self, blocks: Blocks) -> None:
+        super().__init__(blocks)
+        self.shape, self._edges = (sum(self._heights), self.shape[1]), np.cumsum(self._heights)[:-1]
+
+    def given_matrix(self, task: Callable[..., Any], matrix: LowRank) -> tuple[Any, ...]:
+        shared = partial(_on_rows, task, matrix.values, matrix.right)
+        return shared, np.split(matrix.left, self._edges)
+
+    def _gradient(self, evaluations: Blocks) -> LinearMap:
+        return StackedGradient(self, evaluations)
+
+    def _total(self, task: Any, blocks: Blocks, left: Array | None, right: Array | None) -> Any:
+        lefts = [None] * len(blocks) if left is None else np.split(left, self._edges)
+        value, rows, columns = blocks.reduce(partial(_listed, task, right), lefts)
+        return value, np.vstack(rows), columns
+
+
+class _RemoteGradient(LinearMap):
+    def __init__(self, misfit: RemoteMisfit, evaluations: Blocks) -> None:
+        super().__init__(misfit.shape, misfit.hermitian, misfit.dtype)
+        self._misfit, self._evaluations = misfit, evaluations
+
+    def matmat(self, block: Array) -> Array:
+        return self._misfit._total(_multiply, self._evaluations, None, block)[1]
+
+    def rmatmat(self, block: Array) -> Array:
+        return self._misfit._total(_multiply, self._evaluations, block, None)[2]
+
+
+class StackedGradient(_RemoteGradient):
+    """``GᵀG`` is the sum of the blocks' own, so nothing as long as a column need travel."""
+
+    def square(self, block: Array) -> Array:
+        return self._evaluations.reduce(partial(_square, block=block))
+
+    def dense_square(self) -> Array:
+        return self._evaluations.reduce(_dense_square)
+
+
+# What the workers run.
+
+
+def _square(evaluation: Evaluation, block: Array) -> Array:
+    return evaluation.gradient.square(block)
+
+
+def _dense_square(evaluation: Evaluation) -> Array:
+    return evaluation.gradient.dense_square()
+
+
+def _evaluate(misfit: Misfit, matrix: LowRank) -> Evaluation:
+    return misfit.evaluate(matrix)
+
+
+def _curvature(misfit: Misfit, matrix: LowRank) -> float:
+    return misfit.curvature(matrix)
+
+
+def _factor_gradient(misfit: Misfit, left: Array, right: Array) -> tuple[float, Array, Array]:
+    return misfit.factor_gradient(left, right)
+
+
+def _factor_curvatures(misfit: Misfit, left: Array, right: Array, typical: float) -> Any:
+    first, second = misfit.factor_curvatures(left, right, typical)
+    return 0.0, np.broadcast_to(first, left.shape), second
+
+
+def _multiply(evaluation: Evaluation, left: Array | None, right: Array | None) -> Any:
+    gradient, nothing = evaluation.gradient, np.zeros((0, 0))
+    forward = nothing if right is None else gradient.matmat(right)
+    return 0.0, forward, nothing if left is None else gradient.rmatmat(left)
+
+
+def _residual_sample(misfit: Misfit, matrix: LowRank, share: float) -> Array:
+    sample = misfit.residual_sample(matrix)
+    return np.random.default_rng(0).permutation(sample)[: int(np.ceil(share * misfit.count))]
+
+
+def _on_rows(task: Any, values: Array, right: Array, misfit: Misfit, left: Array) -> Any:
+    return task(misfit, LowRank(left, values, right))
+
+
+def _listed(task: Any, right: Array | None, value: Any, left: Array | None) -> Any:
+    """Rows go in a list, so that adding the blocks' results lays them end to end."""
+    number, rows, columns = task(value, left, right)
+    return number, [rows], columns

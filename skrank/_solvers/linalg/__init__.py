@@ -1,0 +1,1 @@
+"""Low-rank factors, linear maps, their spectra, and L-BFGS."""

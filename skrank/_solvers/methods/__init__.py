@@ -1,0 +1,1 @@
+"""The solvers: the fast paths, and the papers' methods."""

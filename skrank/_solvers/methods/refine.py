@@ -1,0 +1,132 @@
+"""Descent on the factors, at a fixed rank."""
+
+import numpy as np
+from scipy.linalg.blas import daxpy
+
+from skrank._backend.arrays import TINY, Array, inner
+from skrank._backend.threads import map_runs
+from skrank._solvers.datafits.base import Misfit
+from skrank._solvers.linalg.lbfgs import lbfgs
+from skrank._solvers.linalg.low_rank import LowRank
+from skrank._solvers.terms.regularizers import Domain, TracePenalty
+
+MIN_STEPS = 8
+
+
+def _fill(out: Array, values: Array) -> None:
+    if values.shape == out.shape:
+        map_runs(np.copyto, out, values)
+    else:
+        out[:] = values
+
+
+class _FactoredObjective:
+    """The objective in ``W = L Rᴴ``, where ``‖W‖* = min ½(‖L‖² + ‖R‖²)`` is smooth.
+
+    Its argument is one real vector: the factors, then a slack variable. Under a bound that vector
+    is scaled onto a sphere, which leaves an unconstrained problem that is always feasible.
+    """
+
+    def __init__(self, misfit: Misfit, domain: Domain, rank: int) -> None:
+        self._misfit, self._domain, self._rank = misfit, domain, rank
+        self.share = 1.0 if misfit.hermitian else 0.5  # the trace norm per squared length
+
+    def factors(self, vector: Array) -> tuple[Array, Array]:
+        rows: Array = vector[:-1].view(self._misfit.dtype).reshape(-1, self._rank)
+        height = self._misfit.shape[0]
+        return (rows, rows) if self._misfit.hermitian else (rows[:height], rows[height:])
+
+    def pack(self, left: Array, right: Array, slack: float) -> Array:
+        misfit = self._misfit
+        rows = misfit.shape[0] if misfit.hermitian else sum(misfit.shape)
+        vector = np.empty(rows * self._rank * np.dtype(misfit.dtype).itemsize // 8 + 1)
+        first, second = self.factors(vector)
+        _fill(first, left)
+        if not misfit.hermitian:
+            _fill(second, right)
+        vector[-1] = slack
+        return vector
+
+    def on_sphere(self, position: Array) -> tuple[Array, float]:
+        if not self._domain.bounded:
+            return position, 1.0
+        scale = np.sqrt(self._domain.radius / (self.share * inner(position, position)))
+        return scale * position, scale
+
+    def __call__(self, position: Array) -> tuple[float, Array]:
+        position, scale = self.on_sphere(position)
+        value, left, right = self._misfit.factor_gradient(*self.factors(position))
+        gradient = self.pack(left, right, 0.0)
+        squared_length, alpha = inner(position, position), self._domain.alpha
+        weight = -inner(gradient, position) / squared_length if self._domain.bounded else alpha
+        daxpy(position, gradient, a=weight)
+        if 2 * self.share * scale != 1:
+            gradient *= 2 * self.share * scale
+        return value + alpha * self.share * squared_length, gradient
+
+
+class Descent:
+    """L-BFGS on the factors of a nonzero matrix, which can be paused without losing its memory.
+
+    ``multiplier`` (the penalty, in effect) and ``curvature`` shape the preconditioner.
+    """
+
+    def __init__(
+        self, misfit: Misfit, domain: Domain, matrix: LowRank, multiplier: float, curvature: float
+    ) -> None:
+        objective = self._objective = _FactoredObjective(misfit, domain, matrix.rank)
+        unused = domain.radius - matrix.values.sum() if domain.bounded else 0.0
+        slack = np.sqrt(unused / objective.share) if unused > 1e-12 * domain.radius else 0.0
+
+        left, right = matrix.factors()
+        ridge = multiplier + 1e-3 * curvature * matrix.values
+        both_parts = 1 + 1j if np.iscomplexobj(left) else 1
+        first, second = misfit.factor_curvatures(left, right, curvature)
+        third = curvature * inner(matrix.values, matrix.values) * (slack / domain.radius) ** 2
+        diagonal = objective.pack(
+            both_parts * (first + ridge), both_parts * (second + ridge), third + ridge.max()
+        )
+        diagonal *= 2 * objective.share
+        self._steps = lbfgs(objective, objective.pack(left, right, slack), diagonal)
+        del left, right, first, second, diagonal
+        self._position, self.value, self._norm = next(self._steps)
+        self.stuck = False  # as stationary as rounding allows
+
+    @classmethod
+    def unpenalized(cls, misfit: Misfit, matrix: LowRank, flatness: float = 1.0) -> "Descent":
+        """``flatness`` is roughly how many times less than its bound the loss curves."""
+        curvature = misfit.curvature(matrix) / (matrix.squared_norm() + TINY) or 1.0
+        return cls(misfit, TracePenalty(0.0), matrix, 0.0, curvature / flatness)
+
+    def advance(self, steps: int, goal: float = -np.inf, reduction: float = 0.0) -> "Descent":
+        """Take this many steps, unless `value` reaches ``goal`` or the gradient ``reduction``."""
+        small = reduction * self._norm
+        for taken in range(1, steps + 1):
+            state = next(self._steps, None)
+            if state is None:
+                self.stuck = True
+                break
+            self._position, self.value, self._norm = state
+            if self.value <= goal or (taken >= MIN_STEPS and self._norm <= small):
+                break
+        return self
+
+    @property
+    def matrix(self) -> LowRank:
+        position = self._objective.on_sphere(self._position)[0]
+        return LowRank.from_factors(*self._objective.factors(position))
+
+    @property
+    def stationarity(self) -> float:
+        """The gradient that is left, in the units of the penalty."""
+        length = np.sqrt(inner(self._position[:-1], self._position[:-1]))
+        return 0.0 if self.stuck else self._norm / (2 * self._objective.share * length + TINY)
+
+
+def polish(
+    misfit: Misfit, matrix: LowRank, reduction: float = 1e-6, max_steps: int = 300
+) -> LowRank:
+    """Minimise a smooth misfit near an orthonormal ``matrix``, at its rank and with no penalty."""
+    if not matrix.rank:
+        return matrix
+    return Descent.unpenalized(misfit, matrix).advance(max_steps, reduction=reduction).matrix

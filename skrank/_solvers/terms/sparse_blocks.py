@@ -1,0 +1,169 @@
+"""A second block of variables, S, that absorbs gross errors."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from skrank._backend.arrays import Array, inner
+
+from .losses import Loss, Tally
+from .outlier_bound import Budgeted
+from .regularizers import simplex_threshold
+
+
+class Norm(ABC):
+    @abstractmethod
+    def value(self, sparse: Array) -> float: ...
+
+    @abstractmethod
+    def dual(self, slope: Array) -> float:
+        """The dual norm."""
+
+    @abstractmethod
+    def clip(self, values: Array, threshold: float) -> Array:
+        """The projection onto the dual norm's ball: what the proximal map leaves behind."""
+
+    @abstractmethod
+    def overflow(self, values: Array, radius: float) -> Array:
+        """What the projection onto this norm's ball leaves behind."""
+
+    @abstractmethod
+    def vertex(self, direction: Array) -> Array:
+        """The point of the unit ball farthest along ``direction``."""
+
+    def tame(self, sparse: Array, level: float) -> Array:
+        """``sparse`` with nothing beyond ``level``, and with the same subgradients."""
+        return self.clip(sparse, level)
+
+
+class L1(Norm):
+    def value(self, sparse: Array) -> float:
+        return float(np.abs(sparse).sum())
+
+    def dual(self, slope: Array) -> float:
+        return float(np.abs(slope).max(initial=0))
+
+    def clip(self, values: Array, threshold: float) -> Array:
+        return np.clip(values, -threshold, threshold)
+
+    def overflow(self, values: Array, radius: float) -> Array:
+        return self.clip(values, simplex_threshold(np.abs(values), radius))
+
+    def vertex(self, direction: Array) -> Array:
+        vertex, largest = np.zeros_like(direction), np.abs(direction).argmax()
+        vertex.flat[largest] = np.sign(direction.flat[largest])
+        return vertex
+
+
+class SparseBlock(ABC):
+    """The bound or penalty on S."""
+
+    has_vertex = False  # whether it can take a conditional-gradient step
+
+    @abstractmethod
+    def penalty(self, sparse: Array) -> float: ...
+
+    @abstractmethod
+    def remainder(self, values: Array, step: float) -> Array:
+        """``values - prox(values)``, computed directly so that a huge value cannot spoil it."""
+
+    @abstractmethod
+    def tally(self, sparse: Array, gradient: Array, level: float) -> Tally:
+        """Account for S and the gradient in S. Values beyond ``level`` count as wild."""
+
+    def eliminated_tally(self, sparse: Array, gradient: Array, level: float) -> Tally:
+        """`tally` with the dual's term ``−⟨gradient, S⟩``, for the S that is optimal given W."""
+        return self.tally(sparse, gradient, level) + Tally(linear=-inner(gradient, sparse))
+
+    def minimised_out_of(self, loss: Loss) -> Loss | None:
+        """The loss of ``r`` at the best S in ``r + S``, if that has a closed form."""
+        return Envelope(self) if loss.quadratic and loss.weights is None else None
+
+    def prox(self, values: Array, step: float) -> Array:
+        return values - self.remainder(values, step)
+
+    def vertex(self, gradient: Array) -> Array:
+        """The minimiser of ``⟨gradient, S⟩ + penalty(S)``."""
+        raise ValueError("A conditional-gradient step needs a bound on the sparse block.")
+
+
+@dataclass
+class BoundedBlock(SparseBlock):
+    norm: Norm
+    radius: float
+    has_vertex = True
+
+    def penalty(self, sparse: Array) -> float:
+        return 0.0
+
+    def remainder(self, values: Array, step: float) -> Array:
+        return self.norm.overflow(values, self.radius)
+
+    def tally(self, sparse: Array, gradient: Array, level: float) -> Tally:
+        return Tally(linear=-self.radius * self.norm.dual(gradient))
+
+    def minimised_out_of(self, loss: Loss) -> Loss | None:
+        budgeted = Budgeted(loss, self.radius) if isinstance(self.norm, L1) else None
+        return super().minimised_out_of(loss) or budgeted
+
+    def vertex(self, gradient: Array) -> Array:
+        return self.radius * self.norm.vertex(-gradient)
+
+
+@dataclass
+class PenalizedBlock(SparseBlock):
+    norm: Norm
+    alpha: float
+
+    def penalty(self, sparse: Array) -> float:
+        return self.alpha * self.norm.value(sparse)
+
+    def remainder(self, values: Array, step: float) -> Array:
+        return self.norm.clip(values, step * self.alpha)
+
+    def tally(self, sparse: Array, gradient: Array, level: float) -> Tally:
+        tamed = self.norm.tame(sparse, level)
+        loss, wild = self.penalty(tamed), inner(gradient, tamed - sparse)
+        largest = self.norm.dual(gradient)
+        return Tally(
+            loss=loss,
+            linear=-wild,
+            limit=self.alpha / largest if largest else np.inf,
+            excess=self.penalty(sparse) - loss,
+            linear_excess=wild,
+        )
+
+    def eliminated_tally(self, sparse: Array, gradient: Array, level: float) -> Tally:
+        linear = -inner(gradient, self.norm.tame(sparse, level))  # the wild parts would cancel
+        return replace(self.tally(sparse, gradient, level), linear=linear)
+
+
+class ChosenBlock(PenalizedBlock):
+    """An automatic choice: solved as a penalty, certified as a bound at the block's own norm."""
+
+    def tally(self, sparse: Array, gradient: Array, level: float) -> Tally:
+        return Tally(linear=-self.norm.value(sparse) * self.norm.dual(gradient))
+
+    def eliminated_tally(self, sparse: Array, gradient: Array, level: float) -> Tally:
+        return Tally()  # S is aligned with the gradient, so its two terms cancel
+
+
+@dataclass
+class Envelope(Loss):
+    """``min over S of ½‖r + S‖² + penalty(S)``: the squared loss with the block minimised out."""
+
+    block: SparseBlock
+
+    def sparse(self, residual: Array) -> Array:
+        return self.block.prox(-residual, 1.0)
+
+    def value_and_slope(self, residual: Array) -> tuple[float, Array]:
+        slope = self.block.remainder(residual, 1.0)
+        return 0.5 * inner(slope, slope) + self.block.penalty(slope - residual), slope
+
+    def tally(self, measured: Array, targets: Array, slope: Array, level: float) -> Tally:
+        # The targets are measured + S − slope. Written so, a huge one is never subtracted.
+        squares = inner(slope, slope)
+        fit = Tally(squares / 2, squares - inner(slope, measured), squares)
+        return fit + self.block.eliminated_tally(self.sparse(measured - targets), slope, level)

@@ -1,0 +1,100 @@
+"""Fitted estimators survive saving, in this version and from every earlier one."""
+
+import pickle
+
+import joblib
+import numpy as np
+import pandas as pd
+import pytest
+from sklearn.base import clone
+
+from skrank import RobustPCA
+from skrank._fitting import saved_state
+from skrank._fitting.saved_state import FORMAT
+from tests.fitted import SAVED, outputs, problems
+
+PLAIN = (np.generic, bool, int, float, complex, str, type(None))
+
+
+def leaves(value):
+    if type(value) is dict:
+        value = [*value, *value.values()]
+    elif type(value) is np.ndarray and value.dtype == object:
+        value = value.tolist()
+    if type(value) in (list, tuple):
+        return [leaf for item in value for leaf in leaves(item)]
+    return [value]
+
+
+@pytest.mark.parametrize("name", problems())
+def test_pickle_joblib_and_clone(name, tmp_path):
+    model, data = problems()[name]
+    wanted = outputs(model.fit(*data), data)
+    joblib.dump(model, tmp_path / "model")
+    mapped = joblib.load(tmp_path / "model", mmap_mode="r")
+    for copy in (pickle.loads(pickle.dumps(model)), mapped, clone(model).fit(*data)):
+        np.testing.assert_equal(outputs(copy, data), wanted)
+
+
+@pytest.mark.parametrize("name", problems())
+def test_state_is_plain_and_holds_no_training_values(name):
+    model, data = problems()[name]
+    state = leaves(vars(model.fit(*data)))
+    assert {type(leaf) for leaf in state if not isinstance(leaf, PLAIN)} == {np.ndarray}
+    kept = [leaf.ravel() for leaf in state if type(leaf) is np.ndarray and leaf.dtype.kind in "fc"]
+    for part in data:
+        if part.dtype.kind in "fc":
+            assert np.isin(part, np.concatenate(kept)).mean() < 0.02
+
+
+def saved_fits():
+    return [
+        pytest.param(file, name, id=f"{file.stem}: {name}")
+        for file in sorted(SAVED.glob("*.pickle"))
+        for name in pickle.loads(file.read_bytes())
+    ]
+
+
+def test_there_are_fixtures_of_every_released_estimator():
+    kinds = {
+        type(pickle.loads(f.read_bytes())[name][0]) for f, name in (p.values for p in saved_fits())
+    }
+    assert len(kinds) >= 5
+
+
+@pytest.mark.parametrize(("file", "name"), saved_fits())
+def test_saved_estimators_of_every_release_still_work(file, name):
+    model, data, wanted = pickle.loads(file.read_bytes())[name]
+    data = [pd.DataFrame(part) if isinstance(part, dict) else part for part in data]
+    for method, values in outputs(model, data).items():
+        np.testing.assert_allclose(values, wanted[method], rtol=1e-6, atol=1e-8)
+    np.testing.assert_equal(outputs(pickle.loads(pickle.dumps(model)), data), outputs(model, data))
+    assert repr(clone(model)) == repr(model)
+    assert model.set_params(warm_start=True).fit(*data).converged_
+
+
+class Later(RobustPCA):
+    """A later version, with one more parameter and one attribute renamed."""
+
+    def __init__(self, *, alpha=None, added=3):
+        self.alpha, self.added = alpha, added
+
+    _migrations = {FORMAT: lambda state: state.update(new_=state.pop("old_"))}
+
+
+def restored(state):
+    model = object.__new__(Later)
+    model.__setstate__(state)
+    return model
+
+
+def test_old_state_is_migrated_and_gets_new_parameters(monkeypatch):
+    monkeypatch.setattr(saved_state, "FORMAT", FORMAT + 1)
+    model = restored({"alpha": 2, "components_": 0, "old_": 1, "_format": FORMAT})
+    assert vars(model) == {"alpha": 2, "added": 3, "components_": 0, "new_": 1}
+    assert vars(restored({"alpha": 2})) == {"alpha": 2, "added": 3}  # it was never fitted
+
+
+def test_state_from_a_later_version_is_refused():
+    with pytest.raises(ValueError, match="later version of skrank.*Upgrade"):
+        restored({"_format": FORMAT + 1})
