@@ -114,7 +114,7 @@ class TraceNormMatrixCompletion(OneToOneFeatureMixin, TransformerMixin, EntryEst
     """
 
     _rules = {"center": one_of("columns", "both", "global", None), "scale": FLAG}
-    _places_new_rows = True
+    _folds_in_rows = True
 
     def __init__(
         self,
@@ -191,7 +191,7 @@ class TraceNormMatrixCompletion(OneToOneFeatureMixin, TransformerMixin, EntryEst
         observed = self._read(X)
         size = 8.0 * observed.shape[0] * observed.shape[1]
         require_memory(size, "The filled matrix", "Use predict_entries, or fewer rows at a time.")
-        offsets, coordinates = self._place(observed)
+        offsets, coordinates = self._fold_in(observed)
         filled = coordinates @ self.components_
         filled += offsets[:, None]
         filled *= self.scales_
@@ -202,7 +202,7 @@ class TraceNormMatrixCompletion(OneToOneFeatureMixin, TransformerMixin, EntryEst
 
     def embed(self, X: Any) -> Array:
         """The rows' coordinates along ``components_``, of shape ``(n_samples, rank_)``."""
-        return self._place(self._read(X))[1]
+        return self._fold_in(self._read(X))[1]
 
     def predict_entries(self, rows: Any, cols: Any) -> Array:
         """The fitted training matrix at these positions, without forming it.
@@ -250,11 +250,11 @@ class TraceNormMatrixCompletion(OneToOneFeatureMixin, TransformerMixin, EntryEst
     def _centred(self, observed: Observations) -> Observations:
         return standardize(observed, self.offsets_, self.scales_ * self._unit)
 
-    def _place(self, observed: Observations) -> tuple[Array, Array]:
+    def _fold_in(self, observed: Observations) -> tuple[Array, Array]:
         """The rows' offsets and coordinates."""
         model = RowModel(*self._row_model)
         with self._threads():
-            offsets, factors = model.place(self._centred(observed))
+            offsets, factors = model.fold_in(self._centred(observed))
         return offsets * self._unit, self._coordinates(factors, model.loadings)
 
     def _coordinates(self, factors: Array, loadings: Array) -> Array:

@@ -10,17 +10,17 @@ from skrank._fitting.parameters import AUTO, NON_NEGATIVE, NONE, POSITIVE, given
 from skrank._fitting.run import Units
 from skrank._measured.base import MeasurementRegressor
 from skrank._measured.eigengap import eigengap_bound
-from skrank._measured.initial_fit import Fit
+from skrank._measured.initial_fit import FactoredFit
 from skrank._measured.interface import real_columns
 from skrank._measured.start import fit_amplitudes, fit_plausible_amplitudes, spectral_start
-from skrank._measured.task import Task
+from skrank._measured.task import MeasurementTask
 from skrank._solvers.driver import Result
 from skrank._solvers.linalg.low_rank import LowRank
-from skrank._solvers.terms.regularizers import Domain, TraceBall
+from skrank._solvers.terms.regularizers import Regularizer, TraceBall
 from skrank._solvers.terms.sparse_blocks import L1, BoundedBlock, SparseBlock
 
 LONG_SIGNAL = 2000  # beyond which the automatic bound is set by cost
-SEARCH_RANK = 3  # spare ranks let the pilot out of a local minimum
+SEARCH_RANK = 3  # spare ranks let the initial fit out of a local minimum
 
 
 class RankOnePhaseRecovery(MeasurementRegressor):
@@ -192,35 +192,35 @@ class RankOnePhaseRecovery(MeasurementRegressor):
         radius = given(self.outlier_bound, target_unit)
         return None if radius is None else BoundedBlock(L1(), float(radius))
 
-    def _search(self, task: Task) -> Fit:
-        pilot, misfit = task.pilot, task.data.misfit
-        start = misfit.zero()
+    def _search(self, task: MeasurementTask) -> FactoredFit:
+        fitter, datafit = task.fitter, task.data.datafit
+        start = datafit.zero()
         if self.measurement == "quadratic":
-            start = spectral_start(misfit, pilot.robust, task.run.rng)
-            if pilot.robust:
-                start = fit_plausible_amplitudes(misfit, start)
+            start = spectral_start(datafit, fitter.robust, task.run.rng)
+            if fitter.robust:
+                start = fit_plausible_amplitudes(datafit, start)
             else:
-                start = fit_amplitudes(misfit, start, pilot.precision)
-        wide = pilot.search(start, min(SEARCH_RANK, task.problem.rank_limit))
-        fit = wide if wide.matrix.rank <= 1 else pilot.settle(wide.matrix.select(slice(1)))
-        for earlier, _ in pilot.path if fit is not wide else ():
-            fit = pilot.better(fit, earlier) if earlier.matrix.rank == 1 else fit
-        if fit.exact or fit.threshold == pilot.least_threshold < pilot.easy_threshold:
+                start = fit_amplitudes(datafit, start, fitter.precision)
+        wide = fitter.search(start, min(SEARCH_RANK, task.problem.rank_limit))
+        fit = wide if wide.matrix.rank <= 1 else fitter.converge(wide.matrix.select(slice(1)))
+        for earlier, _ in fitter.path if fit is not wide else ():
+            fit = fitter.better(fit, earlier) if earlier.matrix.rank == 1 else fit
+        if fit.exact or fit.threshold == fitter.least_threshold < fitter.easy_threshold:
             return fit
-        if misfit.count < 3 * misfit.shape[0]:
+        if datafit.count < 3 * datafit.shape[0]:
             task.doubt = "with under three measurements an unknown, a wrong signal passes for noise"
-        elif fit is not wide and pilot.spread(wide.matrix) < 0.3 * pilot.spread(fit.matrix):
+        elif fit is not wide and fitter.scale(wide.matrix) < 0.3 * fitter.scale(fit.matrix):
             task.doubt = f"a mixture of {wide.matrix.rank} signals fits far better than any one did"
         return fit
 
-    def _affordable_bound(self, task: Task) -> Domain | None:
+    def _affordable_bound(self, task: MeasurementTask) -> Regularizer | None:
         # With noise, the convex optimum near the true trace has a rank that grows with the size.
-        size = task.problem.misfit.shape[0]
-        if size <= LONG_SIGNAL or not task.run.refits or task.pilot_fit().exact:
+        size = task.problem.datafit.shape[0]
+        if size <= LONG_SIGNAL or not task.run.refits or task.initial_fit().exact:
             return None
-        return TraceBall(task.pilot_fit().matrix.trace_norm * LONG_SIGNAL / (2 * size))
+        return TraceBall(task.initial_fit().matrix.trace_norm * LONG_SIGNAL / (2 * size))
 
-    def _keep(self, task: Task, result: Result, model: LowRank) -> None:
+    def _keep(self, task: MeasurementTask, result: Result, model: LowRank) -> None:
         self.signal_ = model.select(slice(1)).factors()[1].sum(axis=1)
         self.eigengap_bound_ = eigengap_bound(task.problem, result) * task.run.units.gradient
         images = 2 if self.measurement == "bilinear" else 1

@@ -92,7 +92,7 @@ class TraceNormRecommender(RegressorMixin, EntryEstimator):
         "clip": FLAG,
         "handle_unknown": one_of("offsets", "error"),
     }
-    _places_new_rows = False
+    _folds_in_rows = False
 
     def __init__(
         self,

@@ -17,10 +17,10 @@ from skrank._fitting.base import TraceNormEstimator
 from skrank._fitting.parameters import AUTO, FLAG, NON_NEGATIVE, NONE, given, number, one_of
 from skrank._fitting.run import Run, Units
 from skrank._robust.data import check_squarable, load, read, require_room
-from skrank._robust.new_rows import RowModel, RowRule, decompose_lazily
+from skrank._robust.new_rows import RobustRowModel, RowRule, decompose_lazily
 from skrank._robust.outcome import Outcome, conclude
 from skrank._robust.specification import Specification, check_problem, check_separable
-from skrank._robust.task import Task
+from skrank._robust.task import RobustTask
 from skrank._solvers.driver import Result
 
 
@@ -259,7 +259,7 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, TraceNormEsti
         self.center_ = data.centre
         unit = data.unit
         run.units = Units(unit, unit if self.loss == "absolute" else unit * unit)
-        task = Task(run, data.table, Specification.of(self, run.units, data.flipped))
+        task = RobustTask(run, data.table, Specification.of(self, run.units, data.flipped))
         if task.spec.name != "l1":
             check_squarable(data, task.spec.name)
         layout: Any = SimpleNamespace(shape=data.table.shape, hermitian=self.psd, dtype=float)
@@ -278,9 +278,9 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, TraceNormEsti
         self.sparse_bound_ = float(norm if given(self.sparse_bound) is None else self.sparse_bound)
 
     @property
-    def _model(self) -> RowModel:
+    def _model(self) -> RobustRowModel:
         check_is_fitted(self)
-        return RowModel(RowRule(**self._row_rule), self.components_, self.center_)
+        return RobustRowModel(RowRule(**self._row_rule), self.components_, self.center_)
 
     @property
     def _n_features_out(self) -> int:

@@ -12,11 +12,11 @@ from skrank._data.measurements import flatten_matrices, read_matrix
 from skrank._fitting.parameters import AUTO, NON_NEGATIVE, NONE, POSITIVE, Rule, given, one_of
 from skrank._fitting.run import Units
 from skrank._measured.base import MeasurementRegressor
-from skrank._measured.initial_fit import Fit
+from skrank._measured.initial_fit import FactoredFit
 from skrank._measured.interface import real_columns
 from skrank._measured.layout import checked_shape
 from skrank._measured.sparse_part import separate, without_sparse
-from skrank._measured.task import Task
+from skrank._measured.task import MeasurementTask
 from skrank._solvers.driver import Result
 from skrank._solvers.linalg.low_rank import LowRank
 from skrank._solvers.terms.sparse_blocks import L1, BoundedBlock, SparseBlock
@@ -220,19 +220,19 @@ class HuberMatrixSensing(MeasurementRegressor):
             )
         return BoundedBlock(L1(), float(given(self.sparse_bound, units.matrix)))
 
-    def _search(self, task: Task) -> Fit:
+    def _search(self, task: MeasurementTask) -> FactoredFit:
         if task.problem.block is None:
-            return task.pilot.search(task.problem.misfit.zero(), task.problem.rank_limit)
-        task.pilot, fit, task.rough = separate(task.run, task.problem, task.pilot)
+            return task.fitter.search(task.problem.datafit.zero(), task.problem.rank_limit)
+        task.fitter, fit, task.rough = separate(task.run, task.problem, task.fitter)
         return fit
 
-    def _refit(self, task: Task, result: Result) -> LowRank:
+    def _refit(self, task: MeasurementTask, result: Result) -> LowRank:
         if result.sparse is not None:
-            task.pilot = task.pilot.on(without_sparse(task.problem.data, result.sparse))
-            task.fit = task.pilot.search(task.problem.misfit.zero(), result.matrix.rank)
+            task.fitter = task.fitter.on(without_sparse(task.problem.data, result.sparse))
+            task.fit = task.fitter.search(task.problem.datafit.zero(), result.matrix.rank)
         return super()._refit(task, result)
 
-    def _keep(self, task: Task, result: Result, model: LowRank) -> None:
+    def _keep(self, task: MeasurementTask, result: Result, model: LowRank) -> None:
         self._left = None if model.hermitian else model.left
         self.sparse_ = None if result.sparse is None else result.sparse * task.run.units.matrix
         widths = {

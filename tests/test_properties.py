@@ -190,10 +190,15 @@ def test_no_exception_nan_or_false_bound(family, seed):
             return
         # Any feasible point's objective, computed here, lies above a true lower bound.
         form = form or {"trace_bound": model.trace_bound_}
-        rival = clone(model).set_params(solver="auto", tol=1e-9, max_iter=40, refit=False, **form)
-        norm = rival.fit(*case.data).singular_values_.sum()
-        zero = clone(rival).set_params(trace_bound=0, alpha=None).fit(*case.data)
+        other_solution = clone(model).set_params(
+            solver="auto", tol=1e-9, max_iter=40, refit=False, **form
+        )
+        norm = other_solution.fit(*case.data).singular_values_.sum()
+        zero = clone(other_solution).set_params(trace_bound=0, alpha=None).fit(*case.data)
     assert norm <= form.get("trace_bound", np.inf) * (1 + 1e-12)
-    reachable, rounding = case.objective(rival) + form.get("alpha", 0) * norm, case.objective(zero)
-    assert rival.objective_ == pytest.approx(reachable, rel=1e-7, abs=1e-11 * rounding)
+    reachable, rounding = (
+        case.objective(other_solution) + form.get("alpha", 0) * norm,
+        case.objective(zero),
+    )
+    assert other_solution.objective_ == pytest.approx(reachable, rel=1e-7, abs=1e-11 * rounding)
     assert model.objective_ - model.dual_gap_ <= reachable * (1 + 1e-9) + 1e-12 * rounding

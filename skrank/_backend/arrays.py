@@ -68,14 +68,14 @@ def sample_of(values: Array) -> Array:
 
 
 def typical_size(values: Array) -> float:
-    """The size of the nonzero values, unmoved by a minority of wild ones; 0 if there are none."""
+    """The size of the nonzero values, unmoved by a minority of outliers; 0 if there are none."""
     sample = sample_of(values)
     sample = sample[sample != 0] if sample.any() else values[values != 0]
     return float(np.median(np.abs(sample))) if sample.size else 0.0
 
 
 def pooled_size(sizes: Sequence[float] | Array, counts: Sequence[int] | Array) -> float:
-    """The `typical_size` of a whole, from those of its blocks, some of which may be all wild."""
+    """The `typical_size` of a whole, from those of its blocks, which may be all outliers."""
     order = np.argsort(sizes)
     ordered = np.asarray(sizes)[order]
     totals = np.cumsum(np.asarray(counts)[order] * (ordered > 0))

@@ -25,7 +25,7 @@ def suits(matrix: Array, block: Array, max_width: int = MAX_WIDTH) -> bool:
     )
 
 
-def thin_product(matrix: Array, block: Array) -> Array:
+def skinny_product(matrix: Array, block: Array) -> Array:
     """``matrix @ block`` in double precision and column order, for a matrix of any strides."""
     corner, down, across = _located(matrix)
     out = np.empty((block.shape[1], len(matrix)))
@@ -34,13 +34,13 @@ def thin_product(matrix: Array, block: Array) -> Array:
     return out.T
 
 
-def there_and_back(
-    matrix: Array, block: Array, weights: Array, targets: Array, knee: float
+def fused_gradient(
+    matrix: Array, block: Array, weights: Array, targets: Array, threshold: float
 ) -> tuple[float, Array]:
-    """See `Design.there_and_back`."""
+    """See `Design.fused_gradient`."""
     out = np.empty(block.shape[::-1])
     arrays = map(read_only, (block.T, weights, targets))
-    value = kernels.quadratic_pass(*_located(matrix), len(matrix), *arrays, float(knee), out)
+    value = kernels.quadratic_pass(*_located(matrix), len(matrix), *arrays, float(threshold), out)
     return value, out.T
 
 

@@ -20,7 +20,9 @@ LONG = 250_000  # numbers in an array whose plain arithmetic repays it
 Block = TypeVar("Block")
 Outcome = TypeVar("Outcome")
 
-_team: ContextVar[tuple[int, ThreadPoolExecutor | None]] = ContextVar("team", default=(1, None))
+_threads_and_pool: ContextVar[tuple[int, ThreadPoolExecutor | None]] = ContextVar(
+    "team", default=(1, None)
+)
 
 
 class _SerialBlas:
@@ -70,7 +72,7 @@ def use_threads(count: int) -> Iterator[None]:
         stack.enter_context(_serial_blas)
         stack.enter_context(scipy.fft.set_workers(count))
         pool = stack.enter_context(ThreadPoolExecutor(count - 1)) if count > 1 else None
-        stack.callback(_team.reset, _team.set((count, pool)))
+        stack.callback(_threads_and_pool.reset, _threads_and_pool.set((count, pool)))
         yield
 
 
@@ -80,7 +82,7 @@ def split(length: int, work: float, affordable: int = 1) -> list[slice]:
     Each thread gets several if that many slices are ``affordable``. The later ones are then
     shorter, so that the threads finish together even if one core is slower.
     """
-    threads = _team.get()[0]
+    threads = _threads_and_pool.get()[0]
     each = max(1, min(affordable // threads, SLICES_PER_THREAD)) if threads > 1 else 1
     count = max(1, min(threads * each, length, int(work / WORK_PER_THREAD)))
     if count == 1:
@@ -91,7 +93,7 @@ def split(length: int, work: float, affordable: int = 1) -> list[slice]:
 
 def map_blocks(task: Callable[[Block], Outcome], blocks: Iterable[Block]) -> list[Outcome]:
     """The outcome of ``task`` for each block, in order. Each thread takes the next that is free."""
-    (count, pool), listed = _team.get(), list(blocks)
+    (count, pool), listed = _threads_and_pool.get(), list(blocks)
     if pool is None or len(listed) == 1:
         return [task(block) for block in listed]
     waiting: SimpleQueue[int | None] = SimpleQueue()
@@ -104,11 +106,13 @@ def map_blocks(task: Callable[[Block], Outcome], blocks: Iterable[Block]) -> lis
             outcomes[k] = task(listed[k])
 
     helpers = [pool.submit(work) for _ in range(min(count, len(listed)) - 1)]
-    token = _team.set((1, None))  # the others are busy, so a task must not wait for their help
+    token = _threads_and_pool.set(
+        (1, None)
+    )  # the others are busy, so a task must not wait for their help
     try:
         work()
     finally:
-        _team.reset(token)
+        _threads_and_pool.reset(token)
     for helper in helpers:
         helper.result()
     return [outcomes[k] for k in range(len(listed))]

@@ -20,7 +20,7 @@ from .remote_entries import RemoteObservations
 BLOCK_ENTRIES = 8_000_000  # beyond this, a worker thread gets more than one block
 
 
-class _Census(NamedTuple):
+class _IdCounts(NamedTuple):
     """Distinct ids, and the number of ratings by each user."""
 
     users: Array
@@ -40,16 +40,16 @@ def stand_in(X: Any) -> Any:
 def regroup(X: Any, y: Any, sample_weight: Any) -> tuple[Array, Array, RemoteObservations]:
     """The user ids, the item ids and the ratings, laid out just as they would be in memory."""
     parts = _partitions(X, y, sample_weight).map(_read)
-    census = parts.reduce(_census, combine=_merge)
-    if census is None:
+    id_counts = parts.reduce(_count_ids, combine=_merge)
+    if id_counts is None:
         raise ValueError(f"X has no rows, or they have no weight. {NO_WEIGHT}")
-    users, items, counts = census
+    users, items, counts = id_counts
     ends = counts.cumsum()
     # A round trip costs time for each block, so there are no more than it takes to use the cluster.
     wanted = max(min(len(parts), _thread_count()), -(-ends[-1] // BLOCK_ENTRIES))
     edges = np.unique(np.searchsorted(ends, np.arange(1, wanted) * ends[-1] / wanted) + 1)
     edges = edges[edges < len(users)]
-    blocks = _exchange(parts.lazy(partial(_deal, users, items, edges)), len(edges) + 1)
+    blocks = _exchange(parts.lazy(partial(_split_by_block, users, items, edges)), len(edges) + 1)
     heights = np.diff([0, *edges, len(users)]).tolist()
     blocks = blocks.map(_lay_out, [(height, len(items)) for height in heights])
     return users, items, RemoteObservations((len(users), len(items)), blocks, edges)
@@ -113,11 +113,11 @@ def _thread_count() -> int:
         return dask.system.CPU_COUNT
 
 
-def _exchange(dealt: list[Any], count: int) -> Blocks:
+def _exchange(split_partitions: list[Any], count: int) -> Blocks:
     """Block k gets the k-th piece of every partition."""
     import dask
 
-    return Blocks([dask.delayed([pieces[k] for pieces in dealt]) for k in range(count)])
+    return Blocks([dask.delayed([pieces[k] for pieces in split_partitions]) for k in range(count)])
 
 
 # What the workers run.
@@ -134,19 +134,19 @@ def _read(partition: tuple[Any, ...]) -> Ratings | None:
     return on_one_block(read_ratings, *partition)
 
 
-def _census(ratings: Ratings | None) -> _Census | None:
-    return ratings and _Census(ratings.users, ratings.items, np.bincount(ratings.rows))
+def _count_ids(ratings: Ratings | None) -> _IdCounts | None:
+    return ratings and _IdCounts(ratings.users, ratings.items, np.bincount(ratings.rows))
 
 
-def _merge(*given: _Census | None) -> _Census | None:
-    if not (found := [census for census in given if census]):
+def _merge(*given: _IdCounts | None) -> _IdCounts | None:
+    if not (found := [id_counts for id_counts in given if id_counts]):
         return None
     users, items, counts = map(np.concatenate, zip(*found, strict=True))
     users, rows = number_ids(users)
-    return _Census(users, number_ids(items)[0], np.bincount(rows, counts).astype(int))
+    return _IdCounts(users, number_ids(items)[0], np.bincount(rows, counts).astype(int))
 
 
-def _deal(users: Array, items: Array, edges: Array, ratings: Ratings | None) -> list[Any]:
+def _split_by_block(users: Array, items: Array, edges: Array, ratings: Ratings | None) -> list[Any]:
     """For each block, this partition's rows within it, columns, ratings and weights."""
     if ratings is None:
         return [None] * (len(edges) + 1)

@@ -11,8 +11,8 @@ import numpy as np
 
 from skrank._backend.arrays import Array
 from skrank._backend.caching import cached
-from skrank._solvers.datafits.base import ArrayMisfit, Misfit
-from skrank._solvers.datafits.entries import Entries
+from skrank._solvers.datafits.base import ArrayDatafit, Datafit
+from skrank._solvers.datafits.entries import SampledEntries
 from skrank._solvers.terms.losses import Squared
 
 CHUNK = 2**20  # entries handled at once, so that no temporary is as large as the data
@@ -48,7 +48,7 @@ class EntryData(ABC):
         """The entries that `picked` leaves."""
 
     @abstractmethod
-    def misfit(self) -> Misfit:
+    def datafit(self) -> Datafit:
         """The squared error of a matrix on these entries."""
 
     @cached
@@ -156,12 +156,12 @@ class Observations(EntryData):
         """Tells Dask's scheduler that a block is costly to move."""
         return self.indices.nbytes + self.values.nbytes
 
-    def pattern(self) -> Entries:
-        return Entries(self.shape, self.indptr, self.indices)
+    def pattern(self) -> SampledEntries:
+        return SampledEntries(self.shape, self.indptr, self.indices)
 
-    def misfit(self) -> ArrayMisfit:
+    def datafit(self) -> ArrayDatafit:
         values = self.values if self.values.dtype == np.float32 else np.asarray(self.values, float)
-        return ArrayMisfit(self.pattern(), Squared(self.weights), values)
+        return ArrayDatafit(self.pattern(), Squared(self.weights), values)
 
 
 def _count_columns(part: Observations) -> Array:

@@ -8,8 +8,8 @@ import numpy as np
 
 from skrank._backend.arrays import Array
 from skrank._backend.blocks import Blocks
-from skrank._solvers.datafits.base import Misfit
-from skrank._solvers.datafits.partitioned import StackedRemoteMisfit
+from skrank._solvers.datafits.base import Datafit
+from skrank._solvers.datafits.partitioned import StackedRemoteDatafit
 
 from .entries import EntryData, Observations
 
@@ -35,8 +35,8 @@ class RemoteObservations(EntryData):
     def without(self, positions: Array) -> Self:
         return self._with(self.blocks.map(Observations.without, self._within_blocks(positions)))
 
-    def misfit(self) -> Misfit:
-        return StackedRemoteMisfit(self.blocks.map(Observations.misfit))
+    def datafit(self) -> Datafit:
+        return StackedRemoteDatafit(self.blocks.map(Observations.datafit))
 
     def _with(self, blocks: Blocks) -> Self:
         return type(self)(self.shape, blocks, self.edges)

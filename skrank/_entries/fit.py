@@ -12,7 +12,7 @@ from skrank._data.entries import EntryData, Observations
 from skrank._fitting.base import TraceNormEstimator
 from skrank._fitting.row_model import RowModel
 from skrank._fitting.run import Run, Units
-from skrank._solvers.datafits.base import Misfit
+from skrank._solvers.datafits.base import Datafit
 from skrank._solvers.driver import Result
 from skrank._solvers.linalg.low_rank import LowRank
 from skrank._solvers.terms.regularizers import TraceBall, TracePenalty
@@ -22,7 +22,7 @@ from .model import EntryModel
 from .offsets import BY_COLUMN, Offsets, column_means, fit_offsets, fit_scaling, standardize
 from .refit_gaussian import refit_gaussian, suits_gaussian
 from .refit_variational import affordable_rank, refit_variational
-from .selection import PLATEAU, Path, continue_at_rank, fit_at_rank, largest_alpha, walk_path
+from .selection import PLATEAU, PenaltyPath, continue_at_rank, fit_at_rank, largest_alpha, walk_path
 from .split import RefitCheck, Split
 from .weights import in_working_unit, is_uneven, unweighted
 
@@ -52,7 +52,7 @@ class EntryEstimator(TraceNormEstimator):
     """Standardise, choose the bound, solve, and refit where held-out entries favour it."""
 
     center: str | None
-    _places_new_rows: bool
+    _folds_in_rows: bool
 
     def _fit_entries(self, run: Run, given: EntryData, scale: bool) -> EntryFit:
         """Set the attributes that all estimators have, and return the model that predicts."""
@@ -65,16 +65,18 @@ class EntryEstimator(TraceNormEstimator):
         residuals = offsets.removed_from(observed)
 
         split = path = None
-        if run.domain is None or run.refits:
+        if run.regularizer is None or run.refits:
             held = choose_held_out(residuals, run.rng)
             split = None if held is None else Split.of(observed, held, self.center)
         self.__dict__.pop("path_", None)
-        misfit = residuals.misfit()
-        if run.domain is not None:
-            result = run.solve(run.problem(misfit, run.domain), self._warm_start(misfit, run.units))
+        datafit = residuals.datafit()
+        if run.regularizer is not None:
+            result = run.solve(
+                run.problem(datafit, run.regularizer), self._warm_start(datafit, run.units)
+            )
         else:
             path = self._walk(run, residuals, split)
-            result = _solve_best(run, misfit, path, split)
+            result = _solve_best(run, datafit, path, split)
             if path is not None:
                 self.path_ = path.as_arrays(run.units)
                 self.path_["error"] *= unit * unit
@@ -93,17 +95,19 @@ class EntryEstimator(TraceNormEstimator):
             if choice.name == "unweighted":
                 observed = unweighted(observed)
                 offsets = fit_offsets(observed, self.center)
-                misfit = offsets.removed_from(observed).misfit()
+                datafit = offsets.removed_from(observed).datafit()
             if choice.start is not None:
                 start, alpha = choice.start[0], choice.start[1] * split.growth
-                matrix = fit_at_rank(run, misfit, alpha, start.rank, start) if start.rank else start
+                matrix = (
+                    fit_at_rank(run, datafit, alpha, start.rank, start) if start.rank else start
+                )
                 model = EntryModel.convex(offsets, matrix, alpha)
             if choice.name is not None and model.matrix.rank:
                 model = self._refit(choice.name, observed, model)
         self._record_model(model.matrix, run.units)
         return EntryFit(model, centres, scales, means, totals)
 
-    def _walk(self, run: Run, residuals: EntryData, split: Split | None) -> Path | None:
+    def _walk(self, run: Run, residuals: EntryData, split: Split | None) -> PenaltyPath | None:
         """Judge the path on held-out entries, or else on each entry left out of its row."""
         ratio = 0.5 if min(residuals.shape) <= NARROW else 0.7
         if split is not None:
@@ -111,32 +115,34 @@ class EntryEstimator(TraceNormEstimator):
             budget = max(8, max(2 * residuals.count, FREE_FACTORS) // sum(residuals.shape))
             suffices = None
             if run.refits and not self._suits_gaussian(split.train):
-                suffices = RefitCheck(split, self.center, self._places_new_rows)
+                suffices = RefitCheck(split, self.center, self._folds_in_rows)
             limit = None if self.max_rank else budget
             # Each of a few heavy entries can take up a direction before any signal does.
             plateau = 4 * PLATEAU if is_uneven(split.train) else PLATEAU
-            return walk_path(run, split.misfit, split.error, ratio, limit, suffices, plateau)
+            return walk_path(run, split.datafit, split.error, ratio, limit, suffices, plateau)
         longest = min(residuals.row_counts.max(), residuals.column_counts.max())
         if longest < 2 or min(residuals.shape) > NARROW:
             return None
-        misfit, no_offsets = residuals.misfit(), fit_offsets(residuals, None)
+        datafit, no_offsets = residuals.datafit(), fit_offsets(residuals, None)
 
         def left_out_error(matrix: LowRank) -> float:
-            # At an optimum the penalty is the residuals' pull on each unit of trace norm.
-            tally = misfit.evaluate(matrix).tally
-            pull = tally.linear - tally.quadratic
-            model = EntryModel.convex(no_offsets, matrix, pull / (matrix.trace_norm or 1.0))
+            # At an optimum, alpha = -<gradient, W> / ‖W‖*.
+            terms = datafit.evaluate(matrix).terms
+            descent_rate = terms.linear - terms.quadratic
+            model = EntryModel.convex(no_offsets, matrix, descent_rate / (matrix.trace_norm or 1.0))
             return _left_out_error(residuals, model)
 
-        return walk_path(run, misfit, left_out_error, ratio)
+        return walk_path(run, datafit, left_out_error, ratio)
 
-    def _best_refit(self, run: Run, split: Split, result: Result, path: Path | None) -> RefitChoice:
+    def _best_refit(
+        self, run: Run, split: Split, result: Result, path: PenaltyPath | None
+    ) -> RefitChoice:
         """Of the convex fit and the refits that start from it, the best on held-out entries."""
         if path and path.sufficient_error is not None:
             return RefitChoice("variational", path.sufficient_error)
-        start, alpha = split.misfit.zero(), result.alpha / split.growth
+        start, alpha = split.datafit.zero(), result.alpha / split.growth
         if result.matrix.rank:
-            problem = run.problem(split.misfit, TracePenalty(alpha))
+            problem = run.problem(split.datafit, TracePenalty(alpha))
             start = path.best if path else run.trial(problem).matrix
         if not start.rank:
             return RefitChoice(None, split.error(start))
@@ -148,7 +154,7 @@ class EntryEstimator(TraceNormEstimator):
             names.append("variational")
         if path and path.at_budget:
             rank = affordable_rank(split.train)
-            deeper = continue_at_rank(run, split.misfit, split.error, path, rank)
+            deeper = continue_at_rank(run, split.datafit, split.error, path, rank)
             convex, names = EntryModel.convex(split.offsets, *deeper), ["fixed_rank", *names]
         for name in names:
             errors[name] = self._refit(name, split.train, convex).error(split.test)
@@ -158,7 +164,7 @@ class EntryEstimator(TraceNormEstimator):
     def _without_weights(self, run: Run, split: Split) -> RefitChoice:
         """The other refits read weights as precisions, but they may only say what matters more."""
         plain = Split.between(unweighted(split.train), split.test, self.center)
-        path = cast(Path, self._walk(run, plain.train, plain))
+        path = cast(PenaltyPath, self._walk(run, plain.train, plain))
         model = EntryModel.convex(plain.offsets, path.best, path.best_alpha)
         if path.best.rank:
             model = self._refit("unweighted", plain.train, model)
@@ -175,35 +181,39 @@ class EntryEstimator(TraceNormEstimator):
         return model
 
     def _suits_gaussian(self, observed: EntryData) -> bool:
-        return self._places_new_rows and suits_gaussian(observed)
+        return self._folds_in_rows and suits_gaussian(observed)
 
     def _refit(self, name: str, observed: EntryData, start: EntryModel) -> EntryModel:
-        if name == "fixed_rank" and not self._places_new_rows:
+        if name == "fixed_rank" and not self._folds_in_rows:
             return start
-        if name == "fixed_rank":  # it is rough, so its rows are placed as new ones will be
+        if name == "fixed_rank":  # it is rough, so its rows are folded in as new ones will be
             columns, rank = start.offsets.columns, start.matrix.rank
-            return EntryModel.placed(cast(Observations, observed), columns, start.row_model, rank)
+            return EntryModel.folded_in(
+                cast(Observations, observed), columns, start.row_model, rank
+            )
         if name == "gaussian":
             limit = self.max_rank or observed.shape[1]
             return refit_gaussian(
                 cast(Observations, observed), start, self.center in BY_COLUMN, limit
             )
-        return refit_variational(observed, start, self.center, self._places_new_rows)
+        return refit_variational(observed, start, self.center, self._folds_in_rows)
 
 
-def _solve_best(run: Run, misfit: Misfit, path: Path | None, split: Split | None) -> Result:
+def _solve_best(
+    run: Run, datafit: Datafit, path: PenaltyPath | None, split: Split | None
+) -> Result:
     """With nothing to judge by, a narrow matrix is fitted closely.
 
     A large one keeps its offsets alone: it would take a rank for each entry, and predict no other.
     """
-    if path is None and min(misfit.shape) <= NARROW:
+    if path is None and min(datafit.shape) <= NARROW:
         return run.solve_chosen(
-            run.problem(misfit, TracePenalty(1e-3 * largest_alpha(run, misfit)))
+            run.problem(datafit, TracePenalty(1e-3 * largest_alpha(run, datafit)))
         )
     if path is None or not path.best.rank:
-        return run.solve(run.problem(misfit, TraceBall(0.0)))
+        return run.solve(run.problem(datafit, TraceBall(0.0)))
     alpha = path.best_alpha * (split.growth if split else 1)
-    return run.solve_chosen(run.problem(misfit, TracePenalty(alpha)), path.best)
+    return run.solve_chosen(run.problem(datafit, TracePenalty(alpha)), path.best)
 
 
 def _repeat_loss(scales: Array, part: Observations) -> float:

@@ -37,7 +37,7 @@ def merge_repeats(observed: Observations) -> tuple[Observations, Array, Array]:
 def choose_held_out(residuals: EntryData, rng: np.random.Generator) -> Array | None:
     """The sorted positions of about a tenth of the entries, or None if too few can be spared.
 
-    It leaves every row and column an entry. Wild values and very heavy entries stay in, as one
+    It leaves every row and column an entry. Outliers and very heavy entries stay in, as one
     would outvote the rest.
     """
     count = residuals.count
@@ -47,8 +47,8 @@ def choose_held_out(residuals: EntryData, rng: np.random.Generator) -> Array | N
     chosen = rng.choice(count, size, replace=False)
     order, columns = np.argsort(chosen), np.empty(size, int)
     heaviest = max(size / 10, 10) * residuals.total_weight / count  # a tenth of the votes
-    tame_columns = partial(_tame_columns, 50 * residuals.mean_square, heaviest)
-    columns[order] = np.concatenate(residuals.picked(chosen[order]).gather(tame_columns))
+    inlier_columns = partial(_inlier_columns, 50 * residuals.mean_square, heaviest)
+    columns[order] = np.concatenate(residuals.picked(chosen[order]).gather(inlier_columns))
     chosen, columns = chosen[columns >= 0], columns[columns >= 0]
 
     rows = np.searchsorted(residuals.row_counts.cumsum(), chosen, side="right")
@@ -57,12 +57,12 @@ def choose_held_out(residuals: EntryData, rng: np.random.Generator) -> Array | N
     return np.sort(chosen) if len(chosen) >= FEWEST_HELD else None
 
 
-def _tame_columns(largest_square: float, heaviest: float, part: Observations) -> Array:
+def _inlier_columns(largest_square: float, heaviest: float, part: Observations) -> Array:
     """Each entry's column, or -1 if its square or its weight is above the limit."""
-    tame = np.square(part.values, dtype=float) <= largest_square
+    clip_outliers = np.square(part.values, dtype=float) <= largest_square
     if part.weights is not None:
-        tame &= part.weights <= heaviest
-    return np.where(tame, part.indices, -1)
+        clip_outliers &= part.weights <= heaviest
+    return np.where(clip_outliers, part.indices, -1)
 
 
 def _spares_one(lines: Array, counts: Array) -> Array:

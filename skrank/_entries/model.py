@@ -21,7 +21,7 @@ class EntryModel:
 
     offsets: Offsets
     matrix: LowRank
-    row_model: RowModel  # places rows that the fit has not seen
+    row_model: RowModel  # folds in rows that the fit has not seen
 
     @classmethod
     def convex(cls, offsets: Offsets, matrix: LowRank, alpha: float) -> EntryModel:
@@ -32,12 +32,12 @@ class EntryModel:
         return cls(offsets, matrix, RowModel(loadings, level, noise, offsets.row_ridge))
 
     @classmethod
-    def placed(
+    def folded_in(
         cls, observed: Observations, columns: Array, row_model: RowModel, rank: int
     ) -> EntryModel:
-        """The model whose training rows are placed exactly as new rows will be."""
+        """The model whose training rows are folded in exactly as new rows will be."""
         centred = Offsets(np.zeros(observed.shape[0]), columns).removed_from(observed)
-        rows, factors = row_model.place(centred)
+        rows, factors = row_model.fold_in(centred)
         matrix = LowRank.from_factors(factors, row_model.loadings).select(slice(rank))
         return cls(Offsets(rows, columns), matrix, row_model)
 

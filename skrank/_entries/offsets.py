@@ -75,7 +75,7 @@ def fit_scaling(
         centres += np.clip(np.average(means, weights=totals), lowest.min(), highest.max())
     if scale:
         sizes = np.maximum(-lowest, highest)
-        scales = _column_spreads(observed, means, totals, sizes, center in BY_COLUMN)
+        scales = _column_scales(observed, means, totals, sizes, center in BY_COLUMN)
     reach = np.maximum(highest - centres, centres - lowest) / scales
     unit = working_unit(float(reach[totals > 0].max()))
     return centres, scales * unit, unit
@@ -109,14 +109,14 @@ def _shrunk_offsets(observed: EntryData) -> Offsets:
     for sweep in range(12):
         left_over = sums - column_sums(observed, rows[:, None])[0][:, 0]
         if sweep:
-            misfit = squares + rows @ (row_totals * rows - 2 * by_row)
-            misfit += columns @ (totals * columns - 2 * left_over)
-            row_freedom = (row_totals / (row_totals + row_ridge)).sum()
-            freedom = (totals / (totals + ridge)).sum()
-            noise = misfit / max(count - row_freedom - freedom, 1)
+            datafit = squares + rows @ (row_totals * rows - 2 * by_row)
+            datafit += columns @ (totals * columns - 2 * left_over)
+            row_degrees = (row_totals / (row_totals + row_ridge)).sum()
+            degrees_of_freedom = (totals / (totals + ridge)).sum()
+            noise = datafit / max(count - row_degrees - degrees_of_freedom, 1)
             if noise > 1e-12 * squares / count:
-                row_ridge = _ridge(noise, rows, row_freedom, squares / totals.sum())
-                ridge = _ridge(noise, columns - level, freedom, squares / totals.sum())
+                row_ridge = _ridge(noise, rows, row_degrees, squares / totals.sum())
+                ridge = _ridge(noise, columns - level, degrees_of_freedom, squares / totals.sum())
         level = (left_over / (totals + ridge)).sum() / (totals / (totals + ridge)).sum()
         columns = (left_over + ridge * level) / (totals + ridge)
         rows = (by_row - row_sums(observed, columns[:, None])[0][:, 0]) / (row_totals + row_ridge)
@@ -126,21 +126,21 @@ def _shrunk_offsets(observed: EntryData) -> Offsets:
     return Offsets(rows, columns, float(row_ridge))
 
 
-def _ridge(noise: float, offsets: Array, freedom: float, variance: float) -> float:
-    """Noise over the offsets' variance. One made-up offset keeps tiny data from giving 0 / 0."""
-    return noise * (freedom + 1) / (float(offsets @ offsets) + variance / 3)
+def _ridge(noise: float, offsets: Array, degrees_of_freedom: float, variance: float) -> float:
+    """Noise over the offsets' variance. One pseudo-observation keeps tiny data from 0 / 0."""
+    return noise * (degrees_of_freedom + 1) / (float(offsets @ offsets) + variance / 3)
 
 
-def _column_spreads(
+def _column_scales(
     observed: EntryData, means: Array, totals: Array, sizes: Array, centred: bool
 ) -> Array:
     squares = observed.total(partial(_column_squares, means, np.where(sizes > 0, sizes, 1)))
-    spreads = sizes * np.sqrt(squares / np.where(totals > 0, totals, 1))
-    varies = spreads > 16 * EPSILON * sizes
+    deviations = sizes * np.sqrt(squares / np.where(totals > 0, totals, 1))
+    varies = deviations > 16 * EPSILON * sizes
     # A constant column has no spread of its own. What it gets must still scale with the data.
-    least = spreads[varies].min() if varies.any() else sizes.max() or 1.0
+    least = deviations[varies].min() if varies.any() else sizes.max() or 1.0
     stand_ins = np.maximum(least, 1e-8 * sizes) if centred else np.where(sizes > 0, sizes, least)
-    return np.where(varies, spreads, stand_ins)
+    return np.where(varies, deviations, stand_ins)
 
 
 def _sums_and_weights(part: Observations) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 
 from skrank._backend.arrays import Array
 from skrank._data.entries import EntryData, Observations
-from skrank._fitting.row_model import RowModel, equal_rows
+from skrank._fitting.row_model import RowModel, rows_by_length
 from skrank._solvers.linalg import lapack
 
 from .model import EntryModel
@@ -41,7 +41,7 @@ def refit_gaussian(
     table = np.ascontiguousarray(table[:, varies])
     hole_rows, hole_columns = np.nonzero(holes)
     indptr = np.searchsorted(hole_rows, np.arange(height + 1))
-    batches = [(rows, hole_columns[at]) for rows, at in equal_rows(indptr, table.shape[1])]
+    batches = [(rows, hole_columns[at]) for rows, at in rows_by_length(indptr, table.shape[1])]
 
     means = np.zeros(table.shape[1])
     unseen, change = np.zeros((len(means),) * 2), np.inf
@@ -73,7 +73,7 @@ def refit_gaussian(
     strengths = np.sqrt(np.maximum(values[:rank] - values[-1], 0))
     loadings[varies] = np.sqrt(unique)[:, None] * vectors[:, :rank] * strengths
     noise[varies], columns[varies] = values[-1] * unique, means
-    return EntryModel.placed(observed, columns, RowModel(loadings, np.zeros(rank), noise), rank)
+    return EntryModel.folded_in(observed, columns, RowModel(loadings, np.zeros(rank), noise), rank)
 
 
 def _completed(model: EntryModel) -> Array:
@@ -81,12 +81,12 @@ def _completed(model: EntryModel) -> Array:
 
 
 def _covariance(scatter: Array, unique: Array, height: int) -> Array:
-    """The estimate after adding ``columns + 10`` made-up rows of pure noise.
+    """The estimate after adding ``columns + 10`` pseudo-observations of pure noise.
 
     Their variances are only what other columns cannot explain, so tight relations stay tight.
     """
-    made_up = len(unique) + 10
-    return (scatter + np.diag(made_up * unique)) / (height + made_up)
+    pseudo_observations = len(unique) + 10
+    return (scatter + np.diag(pseudo_observations * unique)) / (height + pseudo_observations)
 
 
 def _unique_variances(scatter: Array, unique: Array, height: int) -> Array:
@@ -123,8 +123,8 @@ def _factor_analysis(
     A column's variance given the others overstates its noise, unevenly, which on truly low-rank
     data shows up as many weak factors.
     """
-    freedom = ((len(unique) - rank) ** 2 - len(unique) - rank) / 2
-    if freedom <= 0:
+    degrees_of_freedom = ((len(unique) - rank) ** 2 - len(unique) - rank) / 2
+    if degrees_of_freedom <= 0:
         return None
     before = np.inf
     for _ in range(20):
@@ -135,7 +135,7 @@ def _factor_analysis(
             break
         used, spectrum, before = unique, (values, vectors), deviance
         unique = unique * (squares @ rest + 1e-12) / (squares.sum(axis=1) + 1e-12)
-    if before > 2 * freedom:
+    if before > 2 * degrees_of_freedom:
         return None
     values, vectors = spectrum
     values[rank:] = values[rank:].mean()

@@ -26,7 +26,7 @@ from .weights import unweighted
 
 FIRST_RANK, MAX_SWEEPS = 12, 40
 LEAST_NOISE = 1e-10  # as a share of the entries' mean square
-NOISE_PRIOR = 30  # made-up entries that pull each row's and column's noise to the common level
+NOISE_PRIOR = 30  # pseudo-observations that pull each row's and column's noise to the common level
 PATTERN_FEATURES = 32
 
 
@@ -41,7 +41,7 @@ def refit_variational(
 ) -> EntryModel:
     """Refit the top factors of ``start``, and more of them while even the weakest is strong.
 
-    With ``new_rows`` all rows share one prior, so that an unseen row can be placed like any other.
+    With ``new_rows`` all rows share one prior, so that an unseen row is folded in like any other.
     """
     (height, width), limit = observed.shape, min(start.matrix.rank, affordable_rank(observed))
     features = _pattern_features(observed)
@@ -64,7 +64,7 @@ def refit_variational(
     loadings = matrix.right @ (matrix.right.T @ (loadings - level))
     row_model = RowModel(loadings, level, noise * rows.noise.mean() * columns.noise)
     if new_rows:
-        return EntryModel.placed(
+        return EntryModel.folded_in(
             cast(Observations, observed), offsets.columns, row_model, matrix.rank
         )
     return EntryModel(offsets, matrix, row_model)
@@ -104,10 +104,10 @@ class _Side:
         )
         targets, errors = targets[:, self._swap], errors[:, 0].copy()
         prior, free = np.linalg.inv(self.covariance), self.free
-        pulls = (targets[:, free] - grams[:, self._swapped[free, -1]]) / self.noise[:, None]
-        pulls += self.prior_means @ prior
+        sides = (targets[:, free] - grams[:, self._swapped[free, -1]]) / self.noise[:, None]
+        sides += self.prior_means @ prior
         # One layout for every call, so that the kernel is compiled once.
-        given = self._swapped, grams, pulls, prior, self.noise
+        given = self._swapped, grams, sides, prior, self.noise
         arrays = *map(np.ascontiguousarray, given), self.means, self.moments, errors
 
         def task(block: slice) -> None:
@@ -141,8 +141,8 @@ def _infer(
     least = LEAST_NOISE * weight * observed.mean_square
     noise = max(weight * mean_square_error(observed, offsets, top), least)
     for side in (rows, columns):
-        spreads = np.mean(side.means[:, side.free] ** 2, axis=0)
-        side.covariance = np.diag(spreads + noise / start.row_model.noise[0])
+        deviations = np.mean(side.means[:, side.free] ** 2, axis=0)
+        side.covariance = np.diag(deviations + noise / start.row_model.noise[0])
 
     turns = (rows, columns, row_sums), (columns, rows, column_sums)
     for sweep in range(MAX_SWEEPS):

@@ -7,7 +7,7 @@ import numpy as np
 
 from skrank._backend.arrays import Array
 from skrank._fitting.run import Run, Units
-from skrank._solvers.datafits.base import Misfit
+from skrank._solvers.datafits.base import Datafit
 from skrank._solvers.driver import Result
 from skrank._solvers.linalg.low_rank import LowRank
 from skrank._solvers.problem import Problem
@@ -19,7 +19,7 @@ PLATEAU = 8  # ranks that may pass before the error has begun to fall
 
 
 @dataclass(frozen=True, eq=False)
-class Path:
+class PenaltyPath:
     """The fits along a path, most regularised first, and the held-out error of each."""
 
     alphas: list[float]
@@ -42,39 +42,39 @@ class Path:
         }
 
 
-def largest_alpha(run: Run, misfit: Misfit) -> float:
+def largest_alpha(run: Run, datafit: Datafit) -> float:
     """An estimate of the least penalty at which the solution is zero."""
-    return run.problem(misfit, TracePenalty(0.0)).start().top
+    return run.problem(datafit, TracePenalty(0.0)).start().dual_norm
 
 
 def walk_path(
     run: Run,
-    misfit: Misfit,
+    datafit: Datafit,
     error: Callable[[LowRank], float],
     ratio: float = 0.6,
     rank_budget: int | None = None,
     suffices: Callable[[LowRank, float, list[float]], float | None] | None = None,
     plateau: int = PLATEAU,
-) -> Path:
+) -> PenaltyPath:
     """Lower the penalty by ``ratio`` a step, until the held-out ``error`` has stopped falling.
 
     The path also ends before its rank reaches ``rank_budget``, or at a best fit so far of which
     ``suffices(matrix, alpha, errors)`` returns a refit's error.
     """
-    alpha = best_alpha = highest = largest_alpha(run, misfit)
-    best = matrix = misfit.zero()
+    alpha = best_alpha = highest = largest_alpha(run, datafit)
+    best = matrix = datafit.zero()
     least, step = error(matrix), ratio
     alphas, bounds, ranks, errors = [alpha], [0.0], [0], [least]
     while alpha > LOWEST * highest:
         alpha = max(step * alpha, LOWEST * highest)
-        problem = run.problem(misfit, TracePenalty(alpha))
+        problem = run.problem(datafit, TracePenalty(alpha))
         budget = min(problem.rank_limit, rank_budget or problem.rank_limit)
         result = _try_penalty(run, problem, matrix, budget, error, least)
         if rank_budget and result.rank_capped and result.matrix.rank >= budget:
             if error(result.matrix) >= least:
                 break
             if best.rank or step > 0.9:
-                return Path(alphas, bounds, ranks, errors, best, best_alpha, at_budget=True)
+                return PenaltyPath(alphas, bounds, ranks, errors, best, best_alpha, at_budget=True)
             alpha, step = alphas[-1], step**0.5  # there is signal: try to reach it more gently
             continue
         matrix = result.matrix
@@ -87,31 +87,33 @@ def walk_path(
         if errors[-1] < (1 - GAIN) * least:
             best, best_alpha, least = matrix, alpha, errors[-1]
             if suffices and (reached := suffices(best, alpha, errors)) is not None:
-                return Path(alphas, bounds, ranks, errors, best, alpha, sufficient_error=reached)
+                return PenaltyPath(
+                    alphas, bounds, ranks, errors, best, alpha, sufficient_error=reached
+                )
             continue
-        # A few wild values can take up the first directions, and hold the error flat for a while.
+        # A few outliers can take up the first directions, and hold the error flat for a while.
         early_plateau = least > 0.9 * errors[0] and errors[-1] < 1.1 * least
         if not early_plateau or matrix.rank >= min(best.rank + plateau, problem.rank_limit):
             break
-    return Path(alphas, bounds, ranks, errors, best, best_alpha)
+    return PenaltyPath(alphas, bounds, ranks, errors, best, best_alpha)
 
 
 def continue_at_rank(
-    run: Run, misfit: Misfit, error: Callable[[LowRank], float], path: Path, rank: int
+    run: Run, datafit: Datafit, error: Callable[[LowRank], float], path: PenaltyPath, rank: int
 ) -> tuple[LowRank, float]:
     """Go on where the rank budget ended a path, at a fixed rank: the best fit, and its penalty."""
     best, alpha, least = path.best, path.best_alpha, np.inf
     while alpha > LOWEST * path.alphas[0]:
-        matrix = fit_at_rank(run, misfit, alpha / 2, rank, best)
+        matrix = fit_at_rank(run, datafit, alpha / 2, rank, best)
         if (reached := error(matrix)) >= (1 - GAIN) * least:
             break
         best, alpha, least = matrix, alpha / 2, reached
     return best, alpha
 
 
-def fit_at_rank(run: Run, misfit: Misfit, alpha: float, rank: int, start: LowRank) -> LowRank:
+def fit_at_rank(run: Run, datafit: Datafit, alpha: float, rank: int, start: LowRank) -> LowRank:
     """A rough minimum of the penalised loss among matrices of at most this rank."""
-    problem = run.problem(misfit, TracePenalty(alpha))
+    problem = run.problem(datafit, TracePenalty(alpha))
     capped = replace(problem, max_rank=min(rank, problem.rank_limit))
     return run.trial(capped, start, tol=0.0, max_iter=2).matrix
 

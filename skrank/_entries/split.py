@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from skrank._backend.arrays import Array
 from skrank._data.entries import EntryData
-from skrank._solvers.datafits.base import Misfit
+from skrank._solvers.datafits.base import Datafit
 from skrank._solvers.linalg.low_rank import LowRank
 
 from .model import EntryModel, mean_square_error
@@ -20,7 +20,7 @@ class Split:
 
     train: EntryData
     offsets: Offsets
-    misfit: Misfit
+    datafit: Datafit
     test: EntryData
     growth: float  # how much larger the penalty should be on all the entries
 
@@ -32,7 +32,7 @@ class Split:
     def between(cls, train: EntryData, test: EntryData, center: str | None) -> "Split":
         offsets = fit_offsets(train, center)
         growth = (1 + test.count / train.count) ** 0.5  # as the spectral norm of noise does
-        return cls(train, offsets, offsets.removed_from(train).misfit(), test, growth)
+        return cls(train, offsets, offsets.removed_from(train).datafit(), test, growth)
 
     def error(self, matrix: LowRank) -> float:
         return mean_square_error(self.test, self.offsets, matrix)

@@ -10,7 +10,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 from skrank._backend.threads import use_threads
 from skrank._backend.warnings import warn
-from skrank._solvers.datafits.base import Misfit
+from skrank._solvers.datafits.base import Datafit
 from skrank._solvers.driver import Result
 from skrank._solvers.linalg.low_rank import LowRank
 from skrank._solvers.registry import METHODS
@@ -80,14 +80,14 @@ class TraceNormEstimator(CallbackSupport, VersionedState):
     def _threads(self) -> Any:
         return use_threads(effective_n_jobs(self.n_jobs))
 
-    def _warm_start(self, misfit: Misfit, units: Units) -> LowRank | None:
+    def _warm_start(self, datafit: Datafit, units: Units) -> LowRank | None:
         """The last fit's convex solution, if it is wanted and has the right shape."""
         if not (self.warm_start and hasattr(self, "_convex_factors")):
             return None
         left, values, right = self._convex_factors
         matrix = LowRank(right if left is None else left, values / units.matrix, right, True)
-        alike = (matrix.shape, matrix.hermitian) == (misfit.shape, misfit.hermitian)
-        return matrix if alike and right.dtype == misfit.dtype else None
+        alike = (matrix.shape, matrix.hermitian) == (datafit.shape, datafit.hermitian)
+        return matrix if alike and right.dtype == datafit.dtype else None
 
     def _record(self, result: Result, units: Units) -> None:
         """Set the attributes that describe the convex fit, and warn if it did not converge."""

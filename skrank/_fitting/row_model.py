@@ -1,4 +1,4 @@
-"""Placing rows in a fitted model, each alone, by ridge regression on its observed entries."""
+"""Folding rows into a fitted model, each alone, by ridge regression on its observed entries."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -22,7 +22,7 @@ class RowModel(NamedTuple):
     noise: Array  # a variance for each column; the penalty, for the convex fit
     row_ridge: float = np.inf
 
-    def place(self, centred: Observations) -> tuple[Array, Array]:
+    def fold_in(self, centred: Observations) -> tuple[Array, Array]:
         """Each row's offset and its factors z."""
         offsets = np.zeros(centred.shape[0])
         factors = np.zeros((centred.shape[0], len(self.level)))
@@ -51,7 +51,7 @@ class RowModel(NamedTuple):
         return errors
 
     def _groups(self, centred: Observations, rows: slice) -> Iterator[tuple[Array, Array]]:
-        for group, entries in equal_rows(
+        for group, entries in rows_by_length(
             centred.indptr[rows.start : rows.stop + 1], len(self.level)
         ):
             yield group + rows.start, entries
@@ -68,7 +68,7 @@ class RowModel(NamedTuple):
         return design, roots, centred.values[entries], shares
 
 
-def equal_rows(indptr: Array, width: int) -> Iterator[tuple[Array, Array]]:
+def rows_by_length(indptr: Array, width: int) -> Iterator[tuple[Array, Array]]:
     """Batches of non-empty rows of one length, and the positions of their entries.
 
     A batch is small enough to stay in cache with ``width`` numbers for each entry.

@@ -7,12 +7,12 @@ import numpy as np
 
 from skrank._backend.arrays import Array
 from skrank._backend.memory import memory_limit, require_memory
-from skrank._solvers.datafits.base import Misfit
+from skrank._solvers.datafits.base import Datafit
 from skrank._solvers.driver import Result, Settings, solve
 from skrank._solvers.linalg.low_rank import LowRank
 from skrank._solvers.methods.steps import Options
-from skrank._solvers.problem import BREADTH, Problem
-from skrank._solvers.terms.regularizers import ChosenBound, Domain, TraceBall, TracePenalty
+from skrank._solvers.problem import BLOCK_SIZE, Problem
+from skrank._solvers.terms.regularizers import ChosenBound, Regularizer, TraceBall, TracePenalty
 
 from .parameters import given
 from .progress import Progress
@@ -60,7 +60,7 @@ class Run:
         self.units = Units()
 
     @property
-    def domain(self) -> Domain | None:
+    def regularizer(self) -> Regularizer | None:
         """The bound or penalty that the user gave, or None if it is to be chosen."""
         alpha = given(self._parameters["alpha"], self.units.gradient)
         if alpha is not None:
@@ -71,7 +71,7 @@ class Run:
     @property
     def refits(self) -> bool:
         refit = self._parameters["refit"]
-        return self.domain is None if refit == "auto" else bool(refit)
+        return self.regularizer is None if refit == "auto" else bool(refit)
 
     @property
     def settings(self) -> Settings:
@@ -94,20 +94,20 @@ class Run:
         numbers = FACTOR_COPIES * (width if hermitian else height + width)
         per_rank = float(np.dtype(dtype).itemsize * numbers)
         require_memory(
-            per_rank * min(self._parameters["max_rank"] or BREADTH, BREADTH, height, width),
+            per_rank * min(self._parameters["max_rank"] or BLOCK_SIZE, BLOCK_SIZE, height, width),
             f"Fitting a {height:,} x {width:,} matrix",
             "Leave out the rows and columns that hold no data, or set a small max_rank.",
         )
         return per_rank
 
-    def problem(self, misfit: Misfit, domain: Domain, **extras: Any) -> Problem:
+    def problem(self, datafit: Datafit, regularizer: Regularizer, **extras: Any) -> Problem:
         """The problem, with its rank capped where more would exhaust the memory."""
-        (height, width), max_rank = misfit.shape, self._parameters["max_rank"]
-        per_rank = self.require_room(misfit.shape, misfit.hermitian, misfit.dtype)
+        (height, width), max_rank = datafit.shape, self._parameters["max_rank"]
+        per_rank = self.require_room(datafit.shape, datafit.hermitian, datafit.dtype)
         affordable = memory_limit() / per_rank
         if affordable < min(max_rank or height, height, width):
             max_rank = max(int(affordable), 1)
-        return Problem(misfit, domain, self.rng, max_rank=max_rank, **extras)
+        return Problem(datafit, regularizer, self.rng, max_rank=max_rank, **extras)
 
     def solve(
         self,
@@ -141,8 +141,8 @@ class Run:
     ) -> Result:
         """The certified fit of a problem with a chosen penalty, as the bound with that optimum."""
         if self._parameters["solver"] in ("auto", "factored"):
-            chosen = ChosenBound(problem.domain.alpha)
-            return self.solve(replace(problem, domain=chosen), start, sparse, **changes)
+            chosen = ChosenBound(problem.regularizer.alpha)
+            return self.solve(replace(problem, regularizer=chosen), start, sparse, **changes)
         found = self.trial(problem, start, sparse, tol=1e-4)
-        bounded = replace(problem, domain=TraceBall(found.trace_bound))
+        bounded = replace(problem, regularizer=TraceBall(found.trace_bound))
         return self.solve(bounded, found.matrix, found.sparse, **changes)

@@ -15,20 +15,20 @@ from skrank._fitting.run import Run, Units
 from skrank._solvers.driver import Result
 from skrank._solvers.linalg.low_rank import LowRank
 from skrank._solvers.terms.losses import Absolute, Squared
-from skrank._solvers.terms.regularizers import Domain, TracePenalty
+from skrank._solvers.terms.regularizers import Regularizer, TracePenalty
 from skrank._solvers.terms.sparse_blocks import SparseBlock
 
 from . import diagnosis
 from .data import Rows, load
 from .datafits import sample_rows
-from .initial_fit import LEAST_THRESHOLD, Fit, Pilot
+from .initial_fit import LEAST_THRESHOLD, FactoredFit, InitialFitter
 from .interface import MeasurementModel
-from .noise import OUTLIER_CUT, freedom, robust_spread
-from .task import Task
+from .noise import OUTLIER_CUT, degrees_of_freedom, robust_scale
+from .task import MeasurementTask
 
 
 class MeasurementRegressor(MeasurementModel):
-    """Fits the matrix: a pilot, the convex problem that it chooses, a refit and a diagnosis."""
+    """An initial fit, the convex problem that it chooses, a refit and a diagnosis."""
 
     measurement: str
     loss: str
@@ -39,18 +39,18 @@ class MeasurementRegressor(MeasurementModel):
     def _block(self, units: Units, target_unit: float) -> SparseBlock | None: ...
 
     @abstractmethod
-    def _search(self, task: Task) -> Fit:
+    def _search(self, task: MeasurementTask) -> FactoredFit:
         """The unpenalised fit that the automatic choices rest on."""
 
     @abstractmethod
-    def _keep(self, task: Task, result: Result, model: LowRank) -> None:
+    def _keep(self, task: MeasurementTask, result: Result, model: LowRank) -> None:
         """Store what this estimator predicts from; ``model`` is in the user's units."""
 
-    def _affordable_bound(self, task: Task) -> Domain | None:
+    def _affordable_bound(self, task: MeasurementTask) -> Regularizer | None:
         """An automatic bound set by cost, where the one that noise suggests is out of reach."""
         return None
 
-    def _refit(self, task: Task, result: Result) -> LowRank:
+    def _refit(self, task: MeasurementTask, result: Result) -> LowRank:
         return task.refit(result.matrix)
 
     @property
@@ -82,7 +82,7 @@ class MeasurementRegressor(MeasurementModel):
                 self.__dict__.pop(stale, None)
             rows = self._read(X, y, sample_weight, reset=True)
             task = self._prepare(run, rows)
-            task.domain = task.domain or self._affordable_bound(task)
+            task.regularizer = task.regularizer or self._affordable_bound(task)
             if self.loss == "huber":
                 result = task.solve_huber(given(self.huber_threshold, task.data.scales.target))
                 self.huber_threshold_ = task.threshold * task.data.scales.target
@@ -91,14 +91,14 @@ class MeasurementRegressor(MeasurementModel):
             self._record(result, run.units)
             model = self._refit(task, result) if run.refits else result.matrix
             self._keep(task, result, self._record_model(model, run.units))
-            if run.domain is None:
+            if run.regularizer is None:
                 self.path_ = task.path(result.alpha)
             if isinstance(rows, Rows):
                 self.outliers_ = self._flag_outliers(task, rows)
             self._warn_if_undetermined(task)
         return self
 
-    def _prepare(self, run: Run, rows: Rows | Blocks) -> Task:
+    def _prepare(self, run: Run, rows: Rows | Blocks) -> MeasurementTask:
         has_block = self._block(Units(), 1.0) is not None
         run.require_room(self._layout.shape, self._layout.hermitian)
         if isinstance(rows, Rows):
@@ -115,12 +115,14 @@ class MeasurementRegressor(MeasurementModel):
         objective = data.scales.weight * unit * (1 if self.loss == "absolute" else unit)
         run.units = Units(data.scales.matrix, objective)
         threshold = given(self.huber_threshold, unit) if self.loss == "huber" else None
-        pilot = Pilot(data.misfit, threshold if self._robust else np.inf, self.tol, run.rng)
-        problem = run.problem(data.misfit, TracePenalty(0.0), block=self._block(run.units, unit))
-        start = self._warm_start(data.misfit, run.units)
-        return Task(run, data, problem, pilot, self._search, run.domain, start)
+        fitter = InitialFitter(
+            data.datafit, threshold if self._robust else np.inf, self.tol, run.rng
+        )
+        problem = run.problem(data.datafit, TracePenalty(0.0), block=self._block(run.units, unit))
+        start = self._warm_start(data.datafit, run.units)
+        return MeasurementTask(run, data, problem, fitter, self._search, run.regularizer, start)
 
-    def _warn_if_undetermined(self, task: Task) -> None:
+    def _warn_if_undetermined(self, task: MeasurementTask) -> None:
         rank = min(self.rank_, task.fit.matrix.rank if task.fit else 1)
         doubt = diagnosis.structural(task.data, self.measurement, rank) or task.doubt
         if doubt and not task.data.all_zero:
@@ -130,14 +132,14 @@ class MeasurementRegressor(MeasurementModel):
                 RecoveryWarning,
             )
 
-    def _flag_outliers(self, task: Task, rows: Rows) -> Array:
+    def _flag_outliers(self, task: MeasurementTask, rows: Rows) -> Array:
         if not self._robust:
             return np.zeros(len(rows.y), bool)
-        residuals, misfit = self._predict(rows.matrix) - rows.y, task.problem.misfit
-        share = freedom(misfit, self.rank_) / misfit.count if task.run.refits else 0.0
+        residuals, datafit = self._predict(rows.matrix) - rows.y, task.problem.datafit
+        share = degrees_of_freedom(datafit, self.rank_) / datafit.count if task.run.refits else 0.0
         sampled = sample_rows(len(rows.y), rows.weights)
-        spread = robust_spread(residuals[sampled], share)
+        scale = robust_scale(residuals[sampled], share)
         least = 10 * LEAST_THRESHOLD * typical_size(rows.y[sampled])
         if self.loss == "huber" and (self.huber_threshold != "auto" or not task.run.refits):
             least = self.huber_threshold_
-        return np.abs(residuals) > max(OUTLIER_CUT * spread, least)
+        return np.abs(residuals) > max(OUTLIER_CUT * scale, least)

@@ -1,4 +1,4 @@
-"""From rows of measurements, in memory or on Dask workers, to one misfit of moderate scale."""
+"""From rows of measurements, in memory or on Dask workers, to one datafit of moderate scale."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -15,7 +15,7 @@ from skrank._fitting.run import working_unit
 from skrank._solvers.datafits.designs import Design
 from skrank._solvers.terms.losses import Squared
 
-from .datafits import Place, RowMisfit, SummedMisfit, WeightedMisfit, sample_rows
+from .datafits import BlockPosition, RowDatafit, SummedDatafit, WeightedDatafit, sample_rows
 from .layout import Layout, make_design
 
 
@@ -47,8 +47,8 @@ class Scales:
 
 
 @dataclass(frozen=True, eq=False)
-class Data:
-    misfit: RowMisfit  # under the squared loss
+class ScaledRows:
+    datafit: RowDatafit  # under the squared loss
     scales: Scales
     designs: list[Design]  # if the rows are remote, one row each with the same column energies
     all_zero: bool  # whether y is
@@ -60,7 +60,7 @@ def remote_rows(read_X: Callable[[Any], Any], X: Any, y: Any, sample_weight: Any
     return row_blocks(X).map(partial(on_one_block, Rows.read, read_X), *vectors)
 
 
-def load(rows: Rows | Blocks, layout: Layout, robust: bool) -> Data:
+def load(rows: Rows | Blocks, layout: Layout, robust: bool) -> ScaledRows:
     measure = partial(_sizes, layout=layout, robust=robust)
     sizes = np.array(
         [measure(rows)] if isinstance(rows, Rows) else rows.gather(partial(on_one_block, measure))
@@ -74,14 +74,16 @@ def load(rows: Rows | Blocks, layout: Layout, robust: bool) -> Data:
     matrix = target * parts[0] * (1 if layout.kind == "linear" else parts[-1])
     scales = Scales(parts, target, float(weight / count), matrix)
     before, total_rows = np.cumsum(sizes[:, 0]) - sizes[:, 0], int(sizes[:, 2].sum())
-    places = [Place(earlier, weight, total_rows) for earlier in before]
+    positions = [BlockPosition(earlier, weight, total_rows) for earlier in before]
     if isinstance(rows, Rows):
         designs = layout.designs(rows.matrix, parts, rows.weights)
-        return Data(_misfit(rows, places[0], layout, scales, designs), scales, designs, not size)
+        return ScaledRows(
+            _datafit(rows, positions[0], layout, scales, designs), scales, designs, not size
+        )
     energies = rows.reduce(partial(_column_energies, layout=layout, scales=scales))
     designs = [make_design(np.sqrt(part)[None]) for part in energies]
-    misfits = rows.map(partial(_misfit, layout=layout, scales=scales), places)
-    return Data(SummedMisfit(misfits, layout.form(designs)), scales, designs, not size)
+    datafits = rows.map(partial(_datafit, layout=layout, scales=scales), positions)
+    return ScaledRows(SummedDatafit(datafits, layout.form(designs)), scales, designs, not size)
 
 
 def _column_energies(rows: Rows, layout: Layout, scales: Scales) -> tuple[Array | None, ...]:
@@ -98,13 +100,17 @@ def _sizes(rows: Rows, layout: Layout, robust: bool) -> list[float]:
     return [weight, len(y), len(rows.y), size, *map(entry_size, layout.parts(rows.matrix))]
 
 
-def _misfit(
-    rows: Rows, place: Place, layout: Layout, scales: Scales, designs: list[Design] | None = None
-) -> WeightedMisfit:
+def _datafit(
+    rows: Rows,
+    position: BlockPosition,
+    layout: Layout,
+    scales: Scales,
+    designs: list[Design] | None = None,
+) -> WeightedDatafit:
     y, weights = rows.y, rows.weights
-    sampled = sample_rows(len(y), weights, place)
+    sampled = sample_rows(len(y), weights, position)
     if weights is not None:
         y, weights = np.where(weights > 0, y, 0.0), weights / scales.weight
         weights = None if (weights == 1).all() else weights
     form = layout.form(designs or layout.designs(rows.matrix, scales.parts))
-    return WeightedMisfit(form, Squared(weights), y / scales.target, sampled)
+    return WeightedDatafit(form, Squared(weights), y / scales.target, sampled)

@@ -1,4 +1,4 @@
-"""Misfits of rows in memory and on Dask workers, which lead a fit to the same automatic choices."""
+"""Datafits that sample the same residuals, whether the rows are in memory or on Dask workers."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -8,14 +8,14 @@ import numpy as np
 
 from skrank._backend.arrays import Array
 from skrank._backend.blocks import Blocks
-from skrank._solvers.datafits.base import ArrayMisfit
+from skrank._solvers.datafits.base import ArrayDatafit
 from skrank._solvers.datafits.measurement import Measurement
-from skrank._solvers.datafits.partitioned import SAMPLE_SIZE, RemoteMisfit
+from skrank._solvers.datafits.partitioned import SAMPLE_SIZE, RemoteDatafit
 from skrank._solvers.linalg.low_rank import LowRank
 
 
 @dataclass(frozen=True)
-class Place:
+class BlockPosition:
     """Where a block lies among all the rows."""
 
     weight_before: float
@@ -23,22 +23,22 @@ class Place:
     total_rows: int
 
 
-def sample_rows(length: int, weights: Array | None, place: Place | None = None) -> Array:
+def sample_rows(length: int, weights: Array | None, position: BlockPosition | None = None) -> Array:
     """A block's part of a fixed sample, in which a row appears in proportion to its weight."""
     totals = np.arange(1.0, length + 1) if weights is None else np.cumsum(weights)
-    place = place or Place(0.0, totals[-1], length)
-    repeats = min(1 if weights is None else 8, SAMPLE_SIZE // place.total_rows)
-    size = repeats * place.total_rows or SAMPLE_SIZE
-    if weights is None and size == place.total_rows:
+    position = position or BlockPosition(0.0, totals[-1], length)
+    repeats = min(1 if weights is None else 8, SAMPLE_SIZE // position.total_rows)
+    size = repeats * position.total_rows or SAMPLE_SIZE
+    if weights is None and size == position.total_rows:
         return np.arange(length)
     strata = np.arange(size) + np.random.default_rng(0).random(size)
-    levels = strata * (place.total_weight / size) - place.weight_before
+    levels = strata * (position.total_weight / size) - position.weight_before
     return np.searchsorted(totals, levels[(levels >= 0) & (levels < totals[-1])], side="right")
 
 
 @dataclass(eq=False)
-class WeightedMisfit(ArrayMisfit):
-    """A misfit in which a measurement counts, for the noise level too, as much as its weight."""
+class WeightedDatafit(ArrayDatafit):
+    """A datafit in which a measurement counts, for the noise level too, as much as its weight."""
 
     sampled: Array
 
@@ -50,12 +50,12 @@ class WeightedMisfit(ArrayMisfit):
     def residual_sample(self, matrix: LowRank) -> Array:
         return self.measurement.measure(matrix)[self.sampled] - self.targets[self.sampled]
 
-    def changed(self, change: Callable[[ArrayMisfit], ArrayMisfit]) -> ArrayMisfit:
+    def changed(self, change: Callable[[ArrayDatafit], ArrayDatafit]) -> ArrayDatafit:
         return change(self)
 
 
-class SummedMisfit(RemoteMisfit):
-    """The sum of `WeightedMisfit` blocks. ``outline`` has the column energies of them all."""
+class SummedDatafit(RemoteDatafit):
+    """The sum of `WeightedDatafit` blocks. ``outline`` has the column energies of them all."""
 
     def __init__(self, blocks: Blocks, outline: Measurement) -> None:
         super().__init__(blocks)
@@ -68,4 +68,4 @@ class SummedMisfit(RemoteMisfit):
         return np.concatenate(self.blocks.gather(methodcaller("residual_sample", matrix)))
 
 
-RowMisfit = WeightedMisfit | SummedMisfit
+RowDatafit = WeightedDatafit | SummedDatafit

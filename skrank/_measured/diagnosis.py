@@ -10,31 +10,34 @@ from scipy.sparse.linalg import LinearOperator
 
 from skrank._backend.arrays import Array, gaussian
 from skrank._data.measurements import entry_size
-from skrank._solvers.datafits.base import Misfit
+from skrank._solvers.datafits.base import Datafit
 from skrank._solvers.datafits.designs import Design
 from skrank._solvers.datafits.sensing import Quadratic
 from skrank._solvers.linalg.low_rank import LowRank
 
-from .data import Data
-from .datafits import WeightedMisfit
-from .initial_fit import Fit, Pilot
+from .data import ScaledRows
+from .datafits import WeightedDatafit
+from .initial_fit import FactoredFit, InitialFitter
 from .layout import make_design
-from .noise import OUTLIER_CUT, freedom, robust_spread, stands_out, unfitted_share
+from .noise import OUTLIER_CUT, degrees_of_freedom, robust_scale, stands_out, unfitted_share
 
-RIVAL_WORK = 2**20  # measurements times parameters, up to which a second fit costs little
+SECOND_FIT_WORK = 2**20  # measurements times parameters, up to which a second fit costs little
 INSPECTED_ENTRIES, INSPECTED_WIDTH = 2**22, 400
 FAINT = 1 / 200  # a column this much smaller than another has its share of W fitted poorly
 LEAST_PIVOT = 1e-11  # above what rounding to float32 leaves of a dependent column, squared
 
 
-def too_few(misfit: Misfit, rank: int) -> str | None:
+def too_few(datafit: Datafit, rank: int) -> str | None:
     """Telling any two matrices of one rank apart takes about twice their number of parameters."""
-    spare = 2 if misfit.dtype is complex else 1
-    needed = min(2 * freedom(misfit, max(rank, 1)) - spare, freedom(misfit, min(misfit.shape)))
-    if misfit.count >= needed:
+    spare = 2 if datafit.dtype is complex else 1
+    needed = min(
+        2 * degrees_of_freedom(datafit, max(rank, 1)) - spare,
+        degrees_of_freedom(datafit, min(datafit.shape)),
+    )
+    if datafit.count >= needed:
         return None
     return (
-        f"{misfit.count} measurements are too few: rank {max(rank, 1)} at size {misfit.shape} "
+        f"{datafit.count} measurements are too few: rank {max(rank, 1)} at size {datafit.shape} "
         f"needs at least {needed}, and about three times that to be safe"
     )
 
@@ -69,14 +72,14 @@ def faint(shares: Array) -> str | None:
     )
 
 
-def _inspectable(data: Data) -> list[Any]:
+def _inspectable(data: ScaledRows) -> list[Any]:
     """The rows with weight of each part of X, if X is a small enough matrix in memory."""
     parts = [design.matrix for design in data.designs]
-    if not isinstance(data.misfit, WeightedMisfit) or any(
+    if not isinstance(data.datafit, WeightedDatafit) or any(
         isinstance(part, LinearOperator) or part.size > INSPECTED_ENTRIES for part in parts
     ):
         return []
-    weights = data.misfit.loss.weights
+    weights = data.datafit.loss.weights
     return parts if weights is None or weights.all() else [part[weights > 0] for part in parts]
 
 
@@ -116,9 +119,9 @@ def _gram(matrix: Any) -> Array:
     return Quadratic(design).adjoint(np.ones(design.shape[0])).dense_square()
 
 
-def structural(data: Data, kind: str, rank: int) -> str | None:
+def structural(data: ScaledRows, kind: str, rank: int) -> str | None:
     """What can be told from X alone."""
-    doubt, hermitian = too_few(data.misfit, rank), data.misfit.hermitian
+    doubt, hermitian = too_few(data.datafit, rank), data.datafit.hermitian
     if kind == "linear":
         return doubt
     shares = _shares(data.designs, hermitian)
@@ -130,46 +133,46 @@ def structural(data: Data, kind: str, rank: int) -> str | None:
     return doubt or faint(shares)
 
 
-def only_noise(pilot: Pilot, matrix: LowRank) -> str | None:
+def only_noise(fitter: InitialFitter, matrix: LowRank) -> str | None:
     """Whether the fit explains less than twice what it would of pure noise about a constant."""
-    misfit = pilot.misfit
-    residuals, targets = misfit.residual_sample(matrix), misfit.residual_sample(misfit.zero())
-    used = freedom(misfit, max(matrix.rank, 1))
+    datafit = fitter.datafit
+    residuals, targets = datafit.residual_sample(matrix), datafit.residual_sample(datafit.zero())
+    used = degrees_of_freedom(datafit, max(matrix.rank, 1))
     comparisons = []  # of the variance about a constant with that about the fit
-    if pilot.robust:
-        spread = robust_spread(residuals)
-        comparisons.append((robust_spread(targets - np.median(targets)) ** 2, spread**2))
-        inliers = np.abs(residuals) <= OUTLIER_CUT * spread
+    if fitter.robust:
+        scale = robust_scale(residuals)
+        comparisons.append((robust_scale(targets - np.median(targets)) ** 2, scale**2))
+        inliers = np.abs(residuals) <= OUTLIER_CUT * scale
         residuals, targets = residuals[inliers], targets[inliers]
     comparisons.append((float(np.var(targets)), float(np.mean(residuals**2))))
-    unfitted = unfitted_share(misfit, max(matrix.rank, 1))
+    unfitted = unfitted_share(datafit, max(matrix.rank, 1))
     if comparisons[-1][1] <= 1e-8 * np.mean(targets**2) or all(
-        stands_out(0.5 * misfit.count * (total - left), used, 2 * left / unfitted)
+        stands_out(0.5 * datafit.count * (total - left), used, 2 * left / unfitted)
         for total, left in comparisons
     ):
         return None
     return "the fit explains little more of y than it would of pure noise"
 
 
-def rival(pilot: Pilot, fit: Fit, rng: np.random.Generator) -> str | None:
+def other_solution(fitter: InitialFitter, fit: FactoredFit, rng: np.random.Generator) -> str | None:
     """Look, from a random start, for a distant matrix that fits as well."""
-    misfit, matrix = pilot.misfit, fit.matrix
-    work = misfit.count * freedom(misfit, matrix.rank)
-    if not (misfit.in_memory and 0 < work <= RIVAL_WORK):
+    datafit, matrix = fitter.datafit, fit.matrix
+    work = datafit.count * degrees_of_freedom(datafit, matrix.rank)
+    if not (datafit.in_memory and 0 < work <= SECOND_FIT_WORK):
         return None
 
     def scattered(vectors: Array) -> Array:
-        return gaussian(rng, vectors.shape, misfit.dtype) / np.sqrt(len(vectors))
+        return gaussian(rng, vectors.shape, datafit.dtype) / np.sqrt(len(vectors))
 
     right = scattered(matrix.right)
     left = right if matrix.hermitian else scattered(matrix.left)
-    other = pilot.settle(LowRank(left, matrix.values, right).svd(), 1e-3, rounds=12)
-    other = pilot.judge(other.matrix, fit.threshold)
+    other = fitter.converge(LowRank(left, matrix.values, right).svd(), 1e-3, rounds=12)
+    other = fitter.assess(other.matrix, fit.threshold)
     distance = np.sqrt(matrix.plus(other.matrix.scaled(-1)).squared_norm() / matrix.squared_norm())
-    negligible = 1e-7 * pilot.judge(misfit.zero(), fit.threshold).loss * fit.exact
+    negligible = 1e-7 * fitter.assess(datafit.zero(), fit.threshold).loss * fit.exact
     if distance < 0.1 or other.loss > fit.loss + fit.variance + negligible:
         return None
-    change = misfit.curvature(matrix.plus(other.matrix.scaled(-1)))
-    if change > 1e-2 * distance**2 * misfit.curvature(matrix):
+    change = datafit.curvature(matrix.plus(other.matrix.scaled(-1)))
+    if change > 1e-2 * distance**2 * datafit.curvature(matrix):
         return None  # the measurements do tell the two apart: the first was only fitted roughly
     return f"another solution, at a relative distance of {distance:.2g}, fits them as well"

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 from skrank._backend.arrays import EPSILON, Array, column_inners
-from skrank._solvers.datafits.base import ArrayMisfit
+from skrank._solvers.datafits.base import ArrayDatafit
 from skrank._solvers.datafits.designs import Design
 from skrank._solvers.datafits.measurement import Measurement
-from skrank._solvers.datafits.partitioned import RemoteMisfit
+from skrank._solvers.datafits.partitioned import RemoteDatafit
 from skrank._solvers.datafits.sensing import Bilinear, Quadratic
 from skrank._solvers.driver import Result
 from skrank._solvers.linalg import lapack
@@ -59,22 +59,22 @@ def _norms(design: Design, counted: Array, rng: np.random.Generator) -> tuple[fl
     return whole, whole if rows is None else float((counted * rows).max())
 
 
-def cheap_beta(misfit: Any) -> float:
+def cheap_beta(datafit: Any) -> float:
     """A proven β at about the cost of one gradient's spectrum."""
-    if isinstance(misfit, RemoteMisfit):
-        return misfit.blocks.reduce(cheap_beta)
+    if isinstance(datafit, RemoteDatafit):
+        return datafit.blocks.reduce(cheap_beta)
     rng = np.random.default_rng(0)
-    return _heaviest(misfit) * _schur_bound(misfit.measurement, _counted(misfit), rng)
+    return _heaviest(datafit) * _schur_bound(datafit.measurement, _counted(datafit), rng)
 
 
-def _heaviest(misfit: ArrayMisfit) -> float:
-    return 1.0 if misfit.loss.weights is None else float(misfit.loss.weights.max())
+def _heaviest(datafit: ArrayDatafit) -> float:
+    return 1.0 if datafit.loss.weights is None else float(datafit.loss.weights.max())
 
 
-def _counted(misfit: ArrayMisfit) -> Array:
+def _counted(datafit: ArrayDatafit) -> Array:
     """1 for each row with weight, and 0 for the others, which cannot move the gradient."""
-    weights = misfit.loss.weights
-    return np.ones(len(misfit.targets)) if weights is None else (weights > 0).astype(float)
+    weights = datafit.loss.weights
+    return np.ones(len(datafit.targets)) if weights is None else (weights > 0).astype(float)
 
 
 def _schur_bound(measurement: Measurement, counted: Array, rng: np.random.Generator) -> float:
@@ -103,7 +103,7 @@ def _separation(point: Point, needed: float) -> float:
 
 def eigengap_bound(problem: Problem, result: Result) -> float:
     """``min(λ₂, 0) − λ₁ − 2√(2β·gap)``, each part bounded on the safe side if that is above 0."""
-    if not problem.misfit.smooth:
+    if not problem.datafit.smooth:
         return np.nan
     if result.sparse is None:
         problem = problem.eliminated()

@@ -9,7 +9,7 @@ from functools import cache
 import numpy as np
 
 from skrank._backend.arrays import typical_size
-from skrank._solvers.datafits.base import Misfit
+from skrank._solvers.datafits.base import Datafit
 from skrank._solvers.linalg.low_rank import LowRank
 from skrank._solvers.methods.refine import Descent
 from skrank._solvers.problem import Point, Problem
@@ -17,11 +17,11 @@ from skrank._solvers.terms.losses import Loss
 from skrank._solvers.terms.regularizers import TracePenalty
 
 from .noise import (
-    HUBER_KNEE,
+    HUBER_THRESHOLD,
     assess,
-    freedom,
+    degrees_of_freedom,
     huber_or_squared,
-    robust_spread,
+    robust_scale,
     stands_out,
     unfitted_share,
 )
@@ -32,7 +32,7 @@ LEAST_THRESHOLD = 1e-4  # of the typical measurement: without noise, the spread 
 
 
 @dataclass(frozen=True, eq=False)
-class Fit:
+class FactoredFit:
     matrix: LowRank
     threshold: float  # of the Huber loss; infinite for the squared one
     loss: float
@@ -40,73 +40,80 @@ class Fit:
     exact: bool  # the loss is so near 0 that the lower bound 0 certifies it
 
 
-class Pilot:
+class InitialFitter:
     """``least_threshold`` is infinite for least squares, and None to follow the noise down."""
 
     def __init__(
-        self, misfit: Misfit, least_threshold: float | None, tol: float, rng: np.random.Generator
+        self, datafit: Datafit, least_threshold: float | None, tol: float, rng: np.random.Generator
     ) -> None:
-        self.misfit, self._rng = misfit, rng
+        self.datafit, self._rng = datafit, rng
         self.robust = least_threshold != np.inf
         self._given = least_threshold or 0.0
-        self._size = typical_size(misfit.residual_sample(misfit.zero())) or 1.0
+        self._size = typical_size(datafit.residual_sample(datafit.zero())) or 1.0
         self.precision = min(max(tol, 1e-13), 1e-4)
         self.least_threshold = least_threshold or LEAST_THRESHOLD * self._size
-        self.least_spread = max(self._given / HUBER_KNEE, 1e-2 * self.precision * self._size)
+        self.least_scale = max(self._given / HUBER_THRESHOLD, 1e-2 * self.precision * self._size)
         self.easy_threshold = 1e-2 * self._size  # from here up, a Huber problem is well smoothed
-        self._baseline = cache(lambda threshold: assess(misfit, misfit.zero(), threshold).loss)
-        self.path: list[tuple[Fit, float]] = []  # each fit, and its gradient's top value
+        self._baseline = cache(lambda threshold: assess(datafit, datafit.zero(), threshold).loss)
+        self.path: list[
+            tuple[FactoredFit, float]
+        ] = []  # each fit, and its gradient's largest value
 
-    def on(self, misfit: Misfit) -> "Pilot":
-        """A pilot with the same settings, for other data."""
-        return Pilot(misfit, self._given or None, self.precision, self._rng)
+    def on(self, datafit: Datafit) -> "InitialFitter":
+        """A fitter with the same settings, for other data."""
+        return InitialFitter(datafit, self._given or None, self.precision, self._rng)
 
-    def spread(self, matrix: LowRank) -> float:
-        share = freedom(self.misfit, matrix.rank) / self.misfit.count
-        return robust_spread(self.misfit.residual_sample(matrix), share)
+    def scale(self, matrix: LowRank) -> float:
+        share = degrees_of_freedom(self.datafit, matrix.rank) / self.datafit.count
+        return robust_scale(self.datafit.residual_sample(matrix), share)
 
     def threshold(self, matrix: LowRank) -> float:
         if not self.robust:
             return np.inf
-        return max(HUBER_KNEE * self.spread(matrix), self.least_threshold)
+        return max(HUBER_THRESHOLD * self.scale(matrix), self.least_threshold)
 
-    def judge(self, matrix: LowRank, threshold: float) -> Fit:
-        found, baseline = assess(self.misfit, matrix, threshold), self._baseline(threshold)
+    def assess(self, matrix: LowRank, threshold: float) -> FactoredFit:
+        found, baseline = assess(self.datafit, matrix, threshold), self._baseline(threshold)
         if abs(found.loss - baseline) <= 1e-12 * baseline:  # a descent toward 0 never arrives
-            matrix = self.misfit.zero()
+            matrix = self.datafit.zero()
         exact = found.loss <= 0.5 * self.precision**2 * baseline
-        return Fit(matrix, threshold, found.loss, found.variance, exact)
+        return FactoredFit(matrix, threshold, found.loss, found.variance, exact)
 
-    def settle(self, matrix: LowRank, patience: float = ROUGH, rounds: int = MAX_ROUNDS) -> Fit:
+    def converge(
+        self, matrix: LowRank, patience: float = ROUGH, rounds: int = MAX_ROUNDS
+    ) -> FactoredFit:
         """Descend at a fixed rank, lowering the threshold as the residuals shrink."""
-        fit, descent = self.judge(matrix, self.threshold(matrix)), None
+        fit, descent = self.assess(matrix, self.threshold(matrix)), None
         for done in range(rounds):
             if fit.exact or not fit.matrix.rank:
                 break
             if descent is None or done % RESTART == 0:  # rebalances the factors
-                misfit = self.misfit.with_loss(huber_or_squared(fit.threshold))
-                descent = Descent.unpenalized(misfit, fit.matrix)
+                datafit = self.datafit.with_loss(huber_or_squared(fit.threshold))
+                descent = Descent.unpenalized(datafit, fit.matrix)
             descent.advance(ROUND_STEPS)
             matrix = descent.matrix
             threshold = self.threshold(matrix)
             at_floor = threshold == self.least_threshold < fit.threshold
             if threshold < 0.7 * fit.threshold or at_floor:
-                fit, descent = self.judge(matrix, threshold), None
+                fit, descent = self.assess(matrix, threshold), None
                 continue
-            before, fit = fit, self.judge(matrix, fit.threshold)
-            noise_gain = freedom(self.misfit, 1) * fit.variance
+            before, fit = fit, self.assess(matrix, fit.threshold)
+            noise_gain = degrees_of_freedom(self.datafit, 1) * fit.variance
             if descent.stuck or abs(before.loss - fit.loss) <= patience * noise_gain:
                 break
         return fit
 
-    def search(self, start: LowRank, rank_limit: int) -> Fit:
+    def search(self, start: LowRank, rank_limit: int) -> FactoredFit:
         """Add a rank at a time for as long as it explains more than noise would."""
-        fit = self.settle(start)
+        fit = self.converge(start)
         while not fit.exact and fit.matrix.rank < rank_limit:
-            if fit.matrix.rank and freedom(self.misfit, fit.matrix.rank + 1) >= self.misfit.count:
+            if (
+                fit.matrix.rank
+                and degrees_of_freedom(self.datafit, fit.matrix.rank + 1) >= self.datafit.count
+            ):
                 break
-            wider, top = self._widened(fit)
-            self.path.append((fit, top))
+            wider, dual_norm = self._widened(fit)
+            self.path.append((fit, dual_norm))
             if wider.matrix.rank <= fit.matrix.rank or (
                 fit.matrix.rank and not self.beats(wider, fit)
             ):
@@ -114,37 +121,39 @@ class Pilot:
             fit = wider
         # A spare rank lets the descent leave a local minimum, and then dwindles.
         while fit.matrix.rank > 1 and fit.matrix.values[-1] < 0.2 * fit.matrix.values[0]:
-            narrower = self.settle(fit.matrix.select(slice(-1)))
+            narrower = self.converge(fit.matrix.select(slice(-1)))
             if self.beats(fit, narrower):
                 break
             fit = narrower
         return fit
 
-    def beats(self, wider: Fit, narrower: Fit) -> bool:
+    def beats(self, wider: FactoredFit, narrower: FactoredFit) -> bool:
         """Whether the wider fit's further ranks are signal."""
         if narrower.exact:
             return False
-        used, fewer = (freedom(self.misfit, fit.matrix.rank) for fit in (wider, narrower))
-        gain = self.judge(narrower.matrix, wider.threshold).loss - wider.loss
-        crowding = unfitted_share(self.misfit, wider.matrix.rank) ** -0.5
+        used, fewer = (
+            degrees_of_freedom(self.datafit, fit.matrix.rank) for fit in (wider, narrower)
+        )
+        gain = self.assess(narrower.matrix, wider.threshold).loss - wider.loss
+        crowding = unfitted_share(self.datafit, wider.matrix.rank) ** -0.5
         return stands_out(gain, used - fewer, crowding * wider.variance)
 
-    def better(self, first: Fit, second: Fit) -> Fit:
+    def better(self, first: FactoredFit, second: FactoredFit) -> FactoredFit:
         """Of two fits of one rank, the first unless the second is clearly closer."""
         threshold = min(first.threshold, second.threshold)
-        one, other = (self.judge(fit.matrix, threshold) for fit in (first, second))
-        margin = ROUGH * freedom(self.misfit, 1) * other.variance
+        one, other = (self.assess(fit.matrix, threshold) for fit in (first, second))
+        margin = ROUGH * degrees_of_freedom(self.datafit, 1) * other.variance
         return second if other.loss < one.loss - margin else first
 
     def point(self, matrix: LowRank, loss: Loss) -> Point:
-        problem = Problem(self.misfit.with_loss(loss), TracePenalty(0.0), self._rng)
-        return Point(problem, matrix, breadth=4)
+        problem = Problem(self.datafit.with_loss(loss), TracePenalty(0.0), self._rng)
+        return Point(problem, matrix, block_size=4)
 
-    def _widened(self, fit: Fit) -> tuple[Fit, float]:
+    def _widened(self, fit: FactoredFit) -> tuple[FactoredFit, float]:
         point = self.point(fit.matrix, huber_or_squared(fit.threshold))
-        atom = point.spectrum.fresh.select(slice(1))
-        curvature = self.misfit.curvature(atom.with_values(np.ones(atom.rank)))
+        atom = point.spectrum.candidates.select(slice(1))
+        curvature = self.datafit.curvature(atom.with_values(np.ones(atom.rank)))
         # No step can gain more than the loss. One that promises to is rounding in a null space.
         if not (atom.rank and 0 < atom.values[0] <= np.sqrt(4 * curvature) * np.sqrt(fit.loss)):
-            return fit, point.top
-        return self.settle(fit.matrix.plus(atom.scaled(1 / curvature)).svd()), point.top
+            return fit, point.dual_norm
+        return self.converge(fit.matrix.plus(atom.scaled(1 / curvature)).svd()), point.dual_norm

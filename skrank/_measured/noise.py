@@ -6,29 +6,29 @@ from dataclasses import dataclass
 import numpy as np
 
 from skrank._backend.arrays import Array, inner
-from skrank._solvers.datafits.base import Misfit
+from skrank._solvers.datafits.base import Datafit
 from skrank._solvers.linalg.low_rank import LowRank
-from skrank._solvers.terms.losses import Huber, Loss, Squared, Tally
+from skrank._solvers.terms.losses import DualTerms, Huber, Loss, Squared
 
 # In standard deviations. The first two keep 95% of the efficiency of least squares.
-HUBER_KNEE, BIWEIGHT_CUT, OUTLIER_CUT = 1.345, 4.685, 3.5
+HUBER_THRESHOLD, BIWEIGHT_CUT, OUTLIER_CUT = 1.345, 4.685, 3.5
 BIWEIGHT_VARIANCE = 0.8  # what a parameter gains from noise under the biweight, against squares
 
 
-def freedom(misfit: Misfit, rank: int) -> int:
+def degrees_of_freedom(datafit: Datafit, rank: int) -> int:
     """How many real numbers describe a matrix of this rank."""
-    rows, columns = misfit.shape
-    if misfit.hermitian and misfit.dtype is not complex:
+    rows, columns = datafit.shape
+    if datafit.hermitian and datafit.dtype is not complex:
         return rank * (2 * rows - rank + 1) // 2
     return rank * (rows + columns - rank)
 
 
-def unfitted_share(misfit: Misfit, rank: int) -> float:
+def unfitted_share(datafit: Datafit, rank: int) -> float:
     """How much of the noise's variance a fit of this rank leaves in its residuals."""
-    return max(1 - freedom(misfit, rank) / misfit.count, 0.05)
+    return max(1 - degrees_of_freedom(datafit, rank) / datafit.count, 0.05)
 
 
-def robust_spread(residuals: Array, fitted_share: float = 0.0) -> float:
+def robust_scale(residuals: Array, fitted_share: float = 0.0) -> float:
     """The standard deviation of the inliers, from the median size of the nonzero residuals.
 
     A fit can zero as many residuals as it has parameters, so their share moves the quantile up.
@@ -47,12 +47,12 @@ def huber_or_squared(threshold: float) -> Loss:
 class Heuristic(Loss):
     """A nonconvex loss, for fits at a fixed rank. Its only lower bound is 0."""
 
-    def tally(self, measured: Array, targets: Array, slope: Array, level: float) -> Tally:
-        return Tally(loss=self.value_and_slope(measured - targets)[0])
+    def dual_terms(self, measured: Array, targets: Array, slope: Array, level: float) -> DualTerms:
+        return DualTerms(loss=self.value_and_slope(measured - targets)[0])
 
 
 class Biweight(Heuristic):
-    """Tukey's loss: ``r²/2`` near 0 and flat beyond ``cut``, so gross errors have no pull."""
+    """Tukey's loss: ``r²/2`` near 0 and flat beyond ``cut``, so gross errors have no influence."""
 
     entrywise = True
 
@@ -95,26 +95,26 @@ class Amplitude(Heuristic):
 
 
 class _Moments(Huber):
-    """Sums over the data that `assess` needs, carried in a tally since tallies add over blocks."""
+    """Sums over the data that `assess` needs, carried in `DualTerms`, which add over blocks."""
 
-    def tally(self, measured: Array, targets: Array, slope: Array, level: float) -> Tally:
+    def dual_terms(self, measured: Array, targets: Array, slope: Array, level: float) -> DualTerms:
         sizes = np.abs(measured - targets)
-        inside = float(self._weighted(sizes <= self.knee).sum())
-        if np.isfinite(self.knee):
-            np.minimum(sizes, self.knee + level, out=sizes)
-        return Tally(self.value_and_slope(sizes)[0], inside, inner(slope, slope))
+        inside = float(self._weighted(sizes <= self.threshold).sum())
+        if np.isfinite(self.threshold):
+            np.minimum(sizes, self.threshold + level, out=sizes)
+        return DualTerms(self.value_and_slope(sizes)[0], inside, inner(slope, slope))
 
 
 @dataclass(frozen=True)
 class Assessment:
-    loss: float  # with wild residuals clipped
+    loss: float  # with outlying residuals clipped
     variance: float  # a parameter fitted to pure noise lowers the loss by half of this
 
 
-def assess(misfit: Misfit, matrix: LowRank, threshold: float) -> Assessment:
-    tally = misfit.with_loss(_Moments(threshold)).evaluate(matrix).tally
-    unfitted = unfitted_share(misfit, matrix.rank)
-    return Assessment(tally.loss, tally.quadratic / max(tally.linear, 1.0) / unfitted)
+def assess(datafit: Datafit, matrix: LowRank, threshold: float) -> Assessment:
+    terms = datafit.with_loss(_Moments(threshold)).evaluate(matrix).terms
+    unfitted = unfitted_share(datafit, matrix.rank)
+    return Assessment(terms.loss, terms.quadratic / max(terms.linear, 1.0) / unfitted)
 
 
 def stands_out(gain: float, parameters: int, variance: float) -> bool:

@@ -6,14 +6,14 @@ from functools import partial
 import numpy as np
 
 from skrank._backend.arrays import Array, adjoint, gaussian, typical_size
-from skrank._solvers.datafits.base import ArrayMisfit, Misfit
+from skrank._solvers.datafits.base import ArrayDatafit, Datafit
 from skrank._solvers.linalg import lapack
 from skrank._solvers.linalg.low_rank import LowRank
 from skrank._solvers.methods.refine import Descent
 from skrank._solvers.terms.losses import Loss, Squared
 
-from .datafits import RowMisfit
-from .noise import BIWEIGHT_CUT, Amplitude, Biweight, Heuristic, robust_spread
+from .datafits import RowDatafit
+from .noise import BIWEIGHT_CUT, Amplitude, Biweight, Heuristic, robust_scale
 
 LANCZOS_STEPS, ROUND_STEPS, MAX_ROUNDS = 14, 5, 60
 SOFTENING = 0.1
@@ -28,35 +28,35 @@ class _Brightness(Heuristic):
 
     def value_and_slope(self, residual: Array) -> tuple[float, Array]:
         brightness = np.minimum(residual, 0)  # minus the intensity, so far
-        wild = brightness < -self._ceiling * self._size
+        outliers = brightness < -self._ceiling * self._size
         brightness /= brightness - 0.5 * self._size
         brightness -= self._centre
-        brightness[wild] = 0
+        brightness[outliers] = 0
         return 0.0, self._weighted(brightness)
 
 
-def spectral_start(misfit: Misfit, robust: bool, rng: np.random.Generator) -> LowRank:
+def spectral_start(datafit: Datafit, robust: bool, rng: np.random.Generator) -> LowRank:
     """The direction that the dim measurements avoid and the bright ones share.
 
     The weights are bounded, so that neither a gross error nor a heavy tail can steer it (after
     Luo, Alghamdi and Lu, whose optimal weight is ``1 − 1/y``).
     """
-    zero = misfit.zero()
-    sample = misfit.residual_sample(zero)
+    zero = datafit.zero()
+    sample = datafit.residual_sample(zero)
     size = typical_size(np.minimum(sample, 0))
     if not size:
         return zero
-    ceiling = (CEILING / 2 if misfit.dtype is complex else CEILING) if robust else np.inf
+    ceiling = (CEILING / 2 if datafit.dtype is complex else CEILING) if robust else np.inf
     believed = sample[-sample <= ceiling * size]
     centre = float(_Brightness(size, ceiling).value_and_slope(believed)[1].mean())
-    operator = misfit.with_loss(_Brightness(size, ceiling, centre)).evaluate(zero).gradient
-    whiten = np.ones((misfit.shape[1], 1))
-    whiten = whiten / np.sqrt(misfit.factor_curvatures(whiten, whiten, 1.0)[1])
+    operator = datafit.with_loss(_Brightness(size, ceiling, centre)).evaluate(zero).gradient
+    whiten = np.ones((datafit.shape[1], 1))
+    whiten = whiten / np.sqrt(datafit.factor_curvatures(whiten, whiten, 1.0)[1])
 
-    steps = min(LANCZOS_STEPS, misfit.shape[1])
-    basis = np.zeros((steps, misfit.shape[1]), misfit.dtype).T
-    compressed = np.zeros((steps, steps), misfit.dtype)
-    vector = gaussian(rng, whiten.shape, misfit.dtype)
+    steps = min(LANCZOS_STEPS, datafit.shape[1])
+    basis = np.zeros((steps, datafit.shape[1]), datafit.dtype).T
+    compressed = np.zeros((steps, steps), datafit.dtype)
+    vector = gaussian(rng, whiten.shape, datafit.dtype)
     for step in range(steps):
         vector = lapack.orthonormalize(vector, basis[:, :step])
         if not vector.shape[1]:
@@ -69,31 +69,31 @@ def spectral_start(misfit: Misfit, robust: bool, rng: np.random.Generator) -> Lo
     direction = whiten * (basis @ lapack.eigh(compressed)[1][:, :1])
     atom = LowRank.from_factors(direction, direction)
     # At about the right size, so that the difference of two residuals keeps its digits.
-    reach = np.sqrt(misfit.count / (misfit.curvature(atom) or 1.0))
-    measured = typical_size(misfit.residual_sample(atom.scaled(size * reach)) - sample)
+    reach = np.sqrt(datafit.count / (datafit.curvature(atom) or 1.0))
+    measured = typical_size(datafit.residual_sample(atom.scaled(size * reach)) - sample)
     return atom.scaled(size * reach * size / measured) if measured else zero
 
 
-def _on_amplitudes(misfit: ArrayMisfit, softening: float, loss: Loss) -> ArrayMisfit:
+def _on_amplitudes(datafit: ArrayDatafit, softening: float, loss: Loss) -> ArrayDatafit:
     loss = copy(loss)
-    loss.weights = misfit.loss.weights
-    return misfit.with_loss(Amplitude(misfit.targets, softening, loss))
+    loss.weights = datafit.loss.weights
+    return datafit.with_loss(Amplitude(datafit.targets, softening, loss))
 
 
-def _descent(misfit: RowMisfit, matrix: LowRank, size: float, loss: Loss) -> Descent:
+def _descent(datafit: RowDatafit, matrix: LowRank, size: float, loss: Loss) -> Descent:
     """On the square roots of intensities of this typical size."""
-    amplitudes = misfit.changed(partial(_on_amplitudes, softening=SOFTENING * size, loss=loss))
+    amplitudes = datafit.changed(partial(_on_amplitudes, softening=SOFTENING * size, loss=loss))
     return Descent.unpenalized(amplitudes, matrix, 8 * size)
 
 
-def fit_amplitudes(misfit: RowMisfit, matrix: LowRank, precision: float) -> LowRank:
+def fit_amplitudes(datafit: RowDatafit, matrix: LowRank, precision: float) -> LowRank:
     """Descend on the square roots of the intensities, until they match or stop improving."""
     if not matrix.rank:
         return matrix
-    sizes = np.abs(misfit.residual_sample(misfit.zero()))
-    descent = _descent(misfit, matrix, typical_size(sizes), Squared())
+    sizes = np.abs(datafit.residual_sample(datafit.zero()))
+    descent = _descent(datafit, matrix, typical_size(sizes), Squared())
     # An error d in an amplitude is one of 2d·√y in the intensity.
-    goal = 0.1 * precision**2 * misfit.count * np.mean(sizes**2) / (8 * sizes.mean())
+    goal = 0.1 * precision**2 * datafit.count * np.mean(sizes**2) / (8 * sizes.mean())
     for _ in range(MAX_ROUNDS):
         before = descent.value
         descent.advance(ROUND_STEPS, goal)
@@ -102,15 +102,15 @@ def fit_amplitudes(misfit: RowMisfit, matrix: LowRank, precision: float) -> LowR
     return descent.matrix
 
 
-def fit_plausible_amplitudes(misfit: RowMisfit, matrix: LowRank) -> LowRank:
+def fit_plausible_amplitudes(datafit: RowDatafit, matrix: LowRank) -> LowRank:
     """The same, ignoring what is far off: from afar, bright errors would capture a Huber loss."""
-    targets, previous = -misfit.residual_sample(misfit.zero()), np.inf
+    targets, previous = -datafit.residual_sample(datafit.zero()), np.inf
     size = typical_size(targets)
     plain = Amplitude(targets, SOFTENING * size, Squared())
     for _ in range(MAX_ROUNDS if matrix.rank else 0):
-        spread = robust_spread(plain.differences(misfit.residual_sample(matrix)))
-        if not 1e-3 * np.sqrt(size) < spread < 0.98 * previous:
+        scale = robust_scale(plain.differences(datafit.residual_sample(matrix)))
+        if not 1e-3 * np.sqrt(size) < scale < 0.98 * previous:
             break
-        descent = _descent(misfit, matrix, size, Biweight(BIWEIGHT_CUT * spread))
-        matrix, previous = descent.advance(2 * ROUND_STEPS).matrix, spread
+        descent = _descent(datafit, matrix, size, Biweight(BIWEIGHT_CUT * scale))
+        matrix, previous = descent.advance(2 * ROUND_STEPS).matrix, scale
     return matrix

@@ -26,7 +26,7 @@ def improve_columns(
         columns, limit = regression.improved(table.array.T, start, cutoff, False), len(start)
     else:  # no more columns may travel than a subspace iteration returns
         columns, limit = _step(table, regression, start, cutoff), len(regression.ridge) + SPARE
-    return _untrapped(table, regression, columns, cutoff, limit) if thorough else columns
+    return _restart_columns(table, regression, columns, cutoff, limit) if thorough else columns
 
 
 def fit_columns(table: Table, regression: Regression, kept: Array) -> Array:
@@ -49,7 +49,7 @@ def _step(table: Table, regression: Regression, start: Array, cutoff: float) -> 
     return start + _solve(grams, sides - start * regression.ridge, regression.ridge)
 
 
-def _untrapped(
+def _restart_columns(
     table: Table, regression: Regression, columns: Array, cutoff: float, limit: int
 ) -> Array:
     """Fetch and refit up to ``limit`` columns that have rejected their signal."""

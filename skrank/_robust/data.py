@@ -22,7 +22,7 @@ SQUARABLE = 1e150  # sums of squares of numbers up to this size stay finite
 
 
 @dataclass(frozen=True, eq=False)
-class Data:
+class ScaledTable:
     table: Table  # (X − centre) / unit, or its transpose
     centre: Array
     unit: float
@@ -50,7 +50,7 @@ def require_room(X: Any) -> None:
         require_memory(24.0 * X.size, "RobustPCA", advice)
 
 
-def load(X: Any, rows: Any, center: bool) -> Data:
+def load(X: Any, rows: Any, center: bool) -> ScaledTable:
     """``rows`` is ``read(X)``. X itself only lends the names of its columns."""
     if is_dask(rows):
         return _load_remote(X, rows, center)
@@ -62,10 +62,10 @@ def load(X: Any, rows: Any, center: bool) -> Data:
     tall = rows.T if flipped else rows
     if not (tall.shape[1] <= NARROW and unit == 1 and tall.dtype == np.float64):
         tall = scaled_copy(tall, unit)
-    return Data(LocalTable(tall), centre, unit, flipped)
+    return ScaledTable(LocalTable(tall), centre, unit, flipped)
 
 
-def _load_remote(X: Any, rows: Any, center: bool) -> Data:
+def _load_remote(X: Any, rows: Any, center: bool) -> ScaledTable:
     width, flipped = rows.shape[1], rows.shape[0] < rows.shape[1]
     rows, centre = map_rows(rows, _read_block, width), np.zeros(width)
     if center:
@@ -78,10 +78,10 @@ def _load_remote(X: Any, rows: Any, center: bool) -> Data:
     unit = working_unit(pooled_size(sizes, tall.chunks[0]))
     if unit != 1:
         blocks = blocks.map(partial(scaled_copy, unit=unit))
-    return Data(RemoteTable(blocks, tall.chunks[0], tall.shape[1]), centre, unit, flipped)
+    return ScaledTable(RemoteTable(blocks, tall.chunks[0], tall.shape[1]), centre, unit, flipped)
 
 
-def check_squarable(data: Data, sparse_norm: str) -> None:
+def check_squarable(data: ScaledTable, sparse_norm: str) -> None:
     """Only ℓ1 clips a gross error before anything squares it."""
     largest = max(data.table.total(_largest)[0])
     if largest * max(data.unit, 1.0) > SQUARABLE:

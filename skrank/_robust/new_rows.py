@@ -68,7 +68,7 @@ class RowRule:
 
 
 @dataclass(frozen=True, eq=False)
-class RowModel:
+class RobustRowModel:
     """All that new rows need of a fit: little enough to send to Dask workers.
 
     The methods take rows in any container, and check them.
@@ -127,8 +127,8 @@ class RowModel:
         return table, coordinates @ self.components
 
 
-def decompose_lazily(model: RowModel, rows: Any, coordinates: Any) -> tuple[Any, Any]:
-    """`RowModel.decompose` for a Dask array from `read`. The coordinates may be lazy or not."""
+def decompose_lazily(model: RobustRowModel, rows: Any, coordinates: Any) -> tuple[Any, Any]:
+    """`RobustRowModel.decompose` for a Dask array from `read`. The coordinates may be lazy."""
     import dask.array
 
     coordinates = dask.array.asarray(coordinates).rechunk((rows.chunks[0], -1))

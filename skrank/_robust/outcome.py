@@ -14,10 +14,10 @@ from skrank._solvers.terms.sparse_blocks import Norm, PenalizedBlock, SparseBloc
 from skrank._solvers.terms.sparse_norms import ElasticNet, Lp
 
 from .new_rows import RowRule
-from .patterns import Groups
-from .task import Task
+from .patterns import GroupErrors
+from .task import RobustTask
 
-ABSOLUTE_KNEE = 100  # times the rounding: where new rows' absolute loss is smoothed
+ABSOLUTE_THRESHOLD = 100  # times the rounding: where new rows' absolute loss is smoothed
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +31,7 @@ class Outcome:
     sparse_weights: tuple[float, float]  # the penalty on each that gives the same optimum
 
 
-def conclude(task: Task, result: Result, block: SparseBlock | None, refits: bool) -> Outcome:
+def conclude(task: RobustTask, result: Result, block: SparseBlock | None, refits: bool) -> Outcome:
     name, flipped = task.spec.name, task.spec.flipped
     sparse, norms, weights = _describe(
         task, result, block, keep=not refits and isinstance(task.table, LocalTable)
@@ -39,14 +39,14 @@ def conclude(task: Task, result: Result, block: SparseBlock | None, refits: bool
     if refits:
         found = task.refit(result.matrix)
         matrix = found.matrix.adjoint() if flipped else found.matrix
-        noise = task.pattern.noise_factor * found.spread
+        noise = task.pattern.noise_factor * found.scale
         ridge = len(matrix.left) * (noise / matrix.values) ** 2
         name = name if name in ("rows", "columns") else "l1"
         rule = RowRule(name, found.cutoff, ridge, rejects=True)
     else:
         matrix = result.matrix.adjoint() if flipped else result.matrix
         rule = _convex_rule(task, result, block, name, norms[0], weights)
-    if name == "columns" and isinstance(task.pattern, Groups):
+    if name == "columns" and isinstance(task.pattern, GroupErrors):
         lengths = task.pattern.lengths(matrix.adjoint() if flipped else matrix)
         shares = rule.threshold / np.maximum(lengths, rule.threshold)
         rule = replace(rule, column_weights=np.floor(shares) if refits else shares)
@@ -56,7 +56,7 @@ def conclude(task: Task, result: Result, block: SparseBlock | None, refits: bool
 
 
 def _describe(
-    task: Task, result: Result, block: SparseBlock | None, keep: bool
+    task: RobustTask, result: Result, block: SparseBlock | None, keep: bool
 ) -> tuple[Array | None, tuple[float, float], tuple[float, float]]:
     """The convex S if it is to be kept, its two norms, and the weights of their penalties."""
     matrix, norm = result.matrix, task.spec.norm
@@ -104,7 +104,7 @@ def _measure_sparse(
 
 
 def _convex_rule(
-    task: Task,
+    task: RobustTask,
     result: Result,
     block: SparseBlock | None,
     name: str,
@@ -114,8 +114,8 @@ def _convex_rule(
     """At the optimum, each row of L solves this ridge regression on the right vectors."""
     values, norm, rounding = result.matrix.values, task.spec.norm, task.precision.rounding
     if block is None:
-        knee = ABSOLUTE_KNEE * rounding
-        return RowRule("l1", knee, knee * result.alpha / values)
+        threshold = ABSOLUTE_THRESHOLD * rounding
+        return RowRule("l1", threshold, threshold * result.alpha / values)
     rule = RowRule(name, max(weights[0], rounding), result.alpha / values, l2=weights[1])
     if not isinstance(norm, Lp):
         return rule

@@ -58,18 +58,18 @@ class Pattern(ABC):
         """A cheaper and weaker `sweep`, if there is one."""
         return None
 
-    def freedom(self, rank: int) -> float:
+    def degrees_of_freedom(self, rank: int) -> float:
         """The degrees of freedom of a matrix of this rank, per observed entry."""
         return rank * (sum(self.table.shape) - rank) / (self.table.size * self.observed)
 
-    def spread(self, matrix: LowRank) -> float:
+    def scale(self, matrix: LowRank) -> float:
         """The median size, among those beyond the share that any fit of this rank can make 0."""
         sizes = self.sizes(matrix)
         place = min(int(len(sizes) * (1 + self._free_share(matrix.rank)) / 2), len(sizes) - 1)
         return float(np.partition(sizes, place)[place]) if len(sizes) else 0.0
 
     def _free_share(self, rank: int) -> float:
-        return self.freedom(rank)
+        return self.degrees_of_freedom(rank)
 
     def edge(self, squares: float, rank: int = 0) -> float:
         """The top singular value of noise with this sum of squares outside ``rank`` atoms."""
@@ -90,7 +90,7 @@ def _with_rows(matrix: LowRank, coordinates: Array) -> LowRank:
     return LowRank.from_factors(coordinates, matrix.right)
 
 
-class Entries(Pattern):
+class EntryErrors(Pattern):
     noise_factor = MEDIAN_TO_SIGMA
     threshold_factor = 1.345 * MEDIAN_TO_SIGMA  # Huber's choice: 95% efficient under normal noise
     cutoff_factor = 3.5 * MEDIAN_TO_SIGMA
@@ -149,7 +149,7 @@ class Entries(Pattern):
         return any(len(side) * np.square(side**2).sum(axis=0).max() > PEAKED for side in sides)
 
 
-class Groups(Pattern):
+class GroupErrors(Pattern):
     """Whole rows (``axis=1``) or columns. Their lengths vary far less than single entries do."""
 
     threshold_factor = 1.2
@@ -203,8 +203,8 @@ def _projected(rows: Array, regression: Regression, cutoff: float, longest: floa
     coordinates = regression.weighted(rows, 1.0)
     corrupt = _residual_lengths(rows, coordinates, regression.basis, GroupNorm(1)) > cutoff
     lengths = np.linalg.norm(coordinates, axis=1)
-    wild = corrupt & (lengths > longest)
-    coordinates[wild] *= longest / lengths[wild, None]
+    outliers = corrupt & (lengths > longest)
+    coordinates[outliers] *= longest / lengths[outliers, None]
     return coordinates
 
 

@@ -24,67 +24,67 @@ class Precision:
 
     @classmethod
     def of(cls, pattern: Pattern, tol: float) -> "Precision":
-        size = pattern.spread(pattern.zero) or 1.0
+        size = pattern.scale(pattern.zero) or 1.0
         return cls(ROUNDING * size, float(np.clip(1e-3 * tol, 1e-15, ROUNDING)) * size)
 
 
 @dataclass(frozen=True, eq=False)
-class Refit:
+class RobustRefit:
     matrix: LowRank
-    spread: float  # the median size of its residual, at least the precision's goal
+    scale: float  # the median size of its residual, at least the precision's goal
     cutoff: float  # larger sizes are gross errors
     exact: bool
 
     @classmethod
-    def at(cls, pattern: Pattern, matrix: LowRank, spread: float, precision: Precision) -> "Refit":
-        spread = max(spread, precision.goal)
-        return cls(
-            matrix, spread, _cutoff(pattern, spread, precision), spread <= precision.rounding
-        )
+    def at(
+        cls, pattern: Pattern, matrix: LowRank, scale: float, precision: Precision
+    ) -> "RobustRefit":
+        scale = max(scale, precision.goal)
+        return cls(matrix, scale, _cutoff(pattern, scale, precision), scale <= precision.rounding)
 
 
-def refit(pattern: Pattern, matrix: LowRank, precision: Precision) -> Refit:
+def refit(pattern: Pattern, matrix: LowRank, precision: Precision) -> RobustRefit:
     """Sweep for as long as the fit keeps improving, and drop what noise would explain."""
-    matrix, spread = _quick_sweeps(pattern, matrix, precision)
+    matrix, scale = _quick_sweeps(pattern, matrix, precision)
     movement, widening, widen_below = np.inf, 1, np.inf
     for _ in range(MAX_SWEEPS):
         if not matrix.rank:
             break
-        before, spread_before, movement_before = matrix, spread, movement
-        noise = pattern.noise_factor * spread
-        matrix = pattern.sweep(matrix, noise, widening * _cutoff(pattern, spread, precision))
-        spread, movement = max(pattern.spread(matrix), precision.goal), distance(matrix, before)
-        if widening > 1 and spread > spread_before:  # it let in too many gross errors
-            matrix, spread, widening, widen_below = before, spread_before, 1, 0.1 * spread_before
+        before, scale_before, movement_before = matrix, scale, movement
+        noise = pattern.noise_factor * scale
+        matrix = pattern.sweep(matrix, noise, widening * _cutoff(pattern, scale, precision))
+        scale, movement = max(pattern.scale(matrix), precision.goal), distance(matrix, before)
+        if widening > 1 and scale > scale_before:  # it let in too many gross errors
+            matrix, scale, widening, widen_below = before, scale_before, 1, 0.1 * scale_before
             continue
-        matrix = _above_noise(pattern, matrix, max(spread, precision.rounding))
+        matrix = _above_noise(pattern, matrix, max(scale, precision.rounding))
         # The median is blind to a few rows that lag behind, which the movement shows.
-        error = noise * np.sqrt(pattern.freedom(matrix.rank) * pattern.table.size)
-        drifting = spread > precision.rounding and 0.5 * movement_before < movement
-        if widening == 1 and spread > 0.9 * spread_before and (movement <= error or drifting):
+        error = noise * np.sqrt(pattern.degrees_of_freedom(matrix.rank) * pattern.table.size)
+        drifting = scale > precision.rounding and 0.5 * movement_before < movement
+        if widening == 1 and scale > 0.9 * scale_before and (movement <= error or drifting):
             break
         # While the residual is mostly the fit's own error, a tight cutoff would lock that in.
-        falling = precision.goal < spread < min(0.6 * spread_before, widen_below)
+        falling = precision.goal < scale < min(0.6 * scale_before, widen_below)
         widening = WIDENING if falling else 1
-    return Refit.at(pattern, matrix, spread, precision)
+    return RobustRefit.at(pattern, matrix, scale, precision)
 
 
 def _quick_sweeps(pattern: Pattern, matrix: LowRank, precision: Precision) -> tuple[LowRank, float]:
     """The cheap sweeps, while they gain much. Their cutoff is wide, to leave no row behind."""
-    spread = pattern.spread(matrix)
-    while matrix.rank and spread > 0.03 * precision.goal:
-        swept = pattern.quick_sweep(matrix, WIDENING * pattern.cutoff_factor * spread)
-        if swept is None or (following := pattern.spread(swept)) > 0.6 * spread:
+    scale = pattern.scale(matrix)
+    while matrix.rank and scale > 0.03 * precision.goal:
+        swept = pattern.quick_sweep(matrix, WIDENING * pattern.cutoff_factor * scale)
+        if swept is None or (following := pattern.scale(swept)) > 0.6 * scale:
             break
-        matrix, spread = _above_noise(pattern, swept, following), following
-    return matrix, max(spread, precision.goal)
+        matrix, scale = _above_noise(pattern, swept, following), following
+    return matrix, max(scale, precision.goal)
 
 
-def _above_noise(pattern: Pattern, matrix: LowRank, spread: float) -> LowRank:
-    squares = (pattern.noise_factor * spread) ** 2 * pattern.table.size / pattern.observed
+def _above_noise(pattern: Pattern, matrix: LowRank, scale: float) -> LowRank:
+    squares = (pattern.noise_factor * scale) ** 2 * pattern.table.size / pattern.observed
     return matrix.select(matrix.values > pattern.edge(squares))
 
 
-def _cutoff(pattern: Pattern, spread: float, precision: Precision) -> float:
-    rounding = ROUNDING_MARGIN * min(spread, precision.rounding)
-    return pattern.cutoff_factor * max(spread, rounding)
+def _cutoff(pattern: Pattern, scale: float, precision: Precision) -> float:
+    rounding = ROUNDING_MARGIN * min(scale, precision.rounding)
+    return pattern.cutoff_factor * max(scale, rounding)

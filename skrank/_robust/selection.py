@@ -10,25 +10,25 @@ from skrank._solvers.datafits.dense import Capped
 from skrank._solvers.linalg.low_rank import LowRank
 from skrank._solvers.methods.subspace import SubspaceFista, subspace_iteration
 
-from .patterns import MARGIN, Entries, Pattern
-from .refit import Precision, Refit, refit
+from .patterns import MARGIN, EntryErrors, Pattern
+from .refit import Precision, RobustRefit, refit
 
 STAGE_FACTOR = 4  # any faster, and the fit stalls at a wrong answer
 STAGE_STEPS = 50
 SETTLED = 0.1  # a stage ends with a step this small, relative to the clipped residual
 SLOW = 0.33  # a stage that cannot lower the threshold to this share of itself
 AT_NOISE = 0.8  # and one that cannot even reach this share
-MAX_FREEDOM = 0.5  # degrees of freedom per observed entry
+MAX_PARAMETER_SHARE = 0.5  # degrees of freedom per observed entry
 DOMINANT = 0.15  # one atom's share of the clipped residual
 BREAKTHROUGH = 0.2  # how far a fit beyond the path's end must lower the spread
 
 
 @dataclass(frozen=True, eq=False)
-class Choice:
+class Penalties:
     threshold: float  # the penalty on S
     alpha: float  # the penalty on L
     matrix: LowRank  # near the convex optimum for these two
-    refit: Refit
+    refit: RobustRefit
 
 
 class Stage(NamedTuple):
@@ -36,10 +36,10 @@ class Stage(NamedTuple):
     alpha: float
     trace_bound: float
     rank: int
-    spread: float  # the median size of the residual, with the shrinkage undone
+    scale: float  # the median size of the residual, with the shrinkage undone
 
 
-class Path:
+class ThresholdPath:
     """Rough fits at falling thresholds, each with the penalty on L that the pattern asks for."""
 
     def __init__(
@@ -47,11 +47,11 @@ class Path:
     ) -> None:
         self._pattern, self._precision, self._rank_limit = pattern, precision, rank_limit
         self._fista = SubspaceFista(pattern.table, pattern.zero, rank_limit, rng)
-        self._first = pattern.threshold_factor * pattern.spread(pattern.zero) or 1.0
+        self._first = pattern.threshold_factor * pattern.scale(pattern.zero) or 1.0
         self._steps = 0
         self.stages: list[Stage] = []
 
-    def choose(self) -> Choice:
+    def choose(self) -> Penalties:
         """The end of the path, unless a fit of higher rank shows that its noise was signal."""
         pattern = self._pattern
         choice, at_noise = self._descend(self._first)
@@ -59,44 +59,46 @@ class Path:
             return choice
         if enlarged := self._enlarged(choice):
             return enlarged
-        if not isinstance(pattern, Entries):
+        if not isinstance(pattern, EntryErrors):
             return choice
         if pattern.zero_share <= 0.5:
             return self._past_rank_zero(choice) or choice
         # The estimates of scale leave the zeros out, and so may have stopped the path early.
         deeper = self._descend(choice.threshold / STAGE_FACTOR)[0]
-        if deeper.refit.spread < BREAKTHROUGH * choice.refit.spread:
+        if deeper.refit.scale < BREAKTHROUGH * choice.refit.scale:
             return deeper
         if choice.refit.matrix.rank:
             return choice
-        exact = Refit.at(pattern, pattern.zero, 0.0, self._precision)  # L = 0 fits the zeros
-        return Choice(choice.threshold, choice.threshold * pattern.count**0.5, pattern.zero, exact)
+        exact = RobustRefit.at(pattern, pattern.zero, 0.0, self._precision)  # L = 0 fits the zeros
+        return Penalties(
+            choice.threshold, choice.threshold * pattern.count**0.5, pattern.zero, exact
+        )
 
-    def _descend(self, threshold: float) -> tuple[Choice, bool]:
+    def _descend(self, threshold: float) -> tuple[Penalties, bool]:
         """Stop at an exact fit, before gross errors would enter L, or (and say so) at the noise."""
         pattern, fista = self._pattern, self._fista
-        previous_rank, refits = -1, dict[int, Refit]()
+        previous_rank, refits = -1, dict[int, RobustRefit]()
         while True:
             earlier = self._fit_so_far() if previous_rank > 0 else None
             alpha = self._stage(threshold)
             rank, unshrunk = fista.matrix.rank, self._unshrunk()
-            if earlier and self._errors_entered(earlier[1], self.stages[-2].spread):
+            if earlier and self._errors_entered(earlier[1], self.stages[-2].scale):
                 found = refits.get(previous_rank) or refit(pattern, earlier[1], self._precision)
-                return Choice(*self.stages[-2][:2], earlier[0], found), False
-            spread = max(self.stages[-1].spread, self._precision.rounding)
-            following = max(threshold / STAGE_FACTOR, pattern.threshold_factor * spread)
+                return Penalties(*self.stages[-2][:2], earlier[0], found), False
+            scale = max(self.stages[-1].scale, self._precision.rounding)
+            following = max(threshold / STAGE_FACTOR, pattern.threshold_factor * scale)
             at_noise = following > AT_NOISE * threshold
             last = (
                 at_noise
-                or pattern.freedom(rank) > MAX_FREEDOM
-                or self._errors_come_next(unshrunk, spread, threshold, alpha)
-                or (following > SLOW * threshold and self._is_complete(refits.get(rank), spread))
+                or pattern.degrees_of_freedom(rank) > MAX_PARAMETER_SHARE
+                or self._errors_come_next(unshrunk, scale, threshold, alpha)
+                or (following > SLOW * threshold and self._is_complete(refits.get(rank), scale))
             )
             # Once the rank holds still, a refit reaches an exact fit long before the path would.
             if rank not in refits and (last or 0 < rank == previous_rank):
                 refits[rank] = refit(pattern, unshrunk, self._precision)
             if last or (rank in refits and refits[rank].exact):
-                return Choice(threshold, alpha, fista.matrix, refits[rank]), at_noise
+                return Penalties(threshold, alpha, fista.matrix, refits[rank]), at_noise
             threshold, previous_rank = following, rank
 
     def _unshrunk(self) -> LowRank:
@@ -146,37 +148,41 @@ class Path:
             warm = self._steps > 2 and not fista.saturated  # else the subspace may hide atoms
             if warm and fista.movement <= SETTLED * np.sqrt(fista.squares):
                 break
-        matrix, spread = fista.matrix, self._pattern.spread(self._unshrunk())
-        self.stages.append(Stage(threshold, alpha, matrix.trace_norm, matrix.rank, spread))
+        matrix, scale = fista.matrix, self._pattern.scale(self._unshrunk())
+        self.stages.append(Stage(threshold, alpha, matrix.trace_norm, matrix.rank, scale))
         return alpha
 
-    def _enlarged(self, choice: Choice) -> Choice | None:
+    def _enlarged(self, choice: Penalties) -> Penalties | None:
         """On few rows or columns, where one atom holds much of the residual, add the next ones."""
         pattern, atoms, rank = self._pattern, self._fista.atoms, choice.matrix.rank
         if not (atoms.values[rank:] ** 2 > DOMINANT * self._fista.squares).any():
             return None
         for larger in range(rank + 1, min(atoms.rank, self._rank_limit) + 1):
-            if pattern.freedom(larger) > 0.75:
+            if pattern.degrees_of_freedom(larger) > 0.75:
                 break
             trial = refit(pattern, atoms.select(slice(larger)), self._precision)
-            if trial.spread < BREAKTHROUGH * choice.refit.spread:
+            if trial.scale < BREAKTHROUGH * choice.refit.scale:
                 return replace(choice, refit=trial)
         return None
 
-    def _past_rank_zero(self, choice: Choice) -> Choice | None:
+    def _past_rank_zero(self, choice: Penalties) -> Penalties | None:
         """In very few columns, a signal can lift the first threshold enough to keep itself out."""
         pattern, first = self._pattern, self._fista.atoms.select(slice(1))
-        if choice.matrix.rank or not first.rank or pattern.freedom(1) > MAX_FREEDOM:
+        if (
+            choice.matrix.rank
+            or not first.rank
+            or pattern.degrees_of_freedom(1) > MAX_PARAMETER_SHARE
+        ):
             return None
         if first.values[0] <= MARGIN * pattern.edge(self._fista.squares):
             return None
-        lower = pattern.threshold_factor * max(pattern.spread(first), self._precision.rounding)
+        lower = pattern.threshold_factor * max(pattern.scale(first), self._precision.rounding)
         return None if lower > AT_NOISE * choice.threshold else self._descend(lower)[0]
 
-    def _is_complete(self, found: Refit | None, spread: float) -> bool:
+    def _is_complete(self, found: RobustRefit | None, scale: float) -> bool:
         """Whether a refit is far ahead of the path, and noise explains all that it leaves."""
         pattern, basis = self._pattern, self._fista.basis
-        if found is None or found.spread > 0.5 * spread or not isinstance(pattern, Entries):
+        if found is None or found.scale > 0.5 * scale or not isinstance(pattern, EntryErrors):
             return False
         matrix = found.matrix
         for _ in range(4):
@@ -185,16 +191,16 @@ class Path:
             )
             basis = atoms.right
         # The residual lies outside the fit's own directions, and so in fewer dimensions.
-        edge = pattern.edge(squares / max(1 - pattern.freedom(matrix.rank), 0.1))
+        edge = pattern.edge(squares / max(1 - pattern.degrees_of_freedom(matrix.rank), 0.1))
         return bool((atoms.values[matrix.rank :] <= 1.2 * edge).all())
 
-    def _errors_entered(self, earlier: LowRank, spread: float) -> bool:
+    def _errors_entered(self, earlier: LowRank, scale: float) -> bool:
         """Whether all that the last stage added to ``earlier`` is made of correlated gross errors.
 
         Such atoms fade, as below. So does a signal in few columns, but that one is then fitted.
         """
         pattern, fista, unshrunk = self._pattern, self._fista, self._unshrunk()
-        noise_level = pattern.cutoff_factor * spread
+        noise_level = pattern.cutoff_factor * scale
         if unshrunk.rank <= earlier.rank or noise_level >= self.stages[-1].threshold:
             return False
         before, after = (np.sum(pattern.sizes(fit) > noise_level) for fit in (earlier, unshrunk))
@@ -206,7 +212,7 @@ class Path:
         return bool((faded < np.minimum(0.55 * entered, 0.75 * entered[-1])[: len(faded)]).all())
 
     def _errors_come_next(
-        self, unshrunk: LowRank, spread: float, threshold: float, alpha: float
+        self, unshrunk: LowRank, scale: float, threshold: float, alpha: float
     ) -> bool:
         """Whether the directions next in line are made of correlated gross errors.
 
@@ -216,7 +222,7 @@ class Path:
         """
         pattern, fista = self._pattern, self._fista
         second = unshrunk.rank + 1  # errors of one sign make one such direction, and only one
-        noise_level = pattern.cutoff_factor * spread
+        noise_level = pattern.cutoff_factor * scale
         if fista.atoms.rank <= second or noise_level >= threshold:
             return False
         strength = fista.atoms.values[second]
@@ -229,12 +235,12 @@ class Path:
 
 def as_arrays(stages: list[Stage], chosen: float, unit: float) -> dict[str, Array]:
     """The attribute ``path_``, given the threshold that was chosen and the unit of the data."""
-    thresholds, alphas, bounds, ranks, spreads = map(np.array, zip(*stages, strict=True))
+    thresholds, alphas, bounds, ranks, scales = map(np.array, zip(*stages, strict=True))
     return {
         "alpha": alphas * unit,
         "sparse_alpha": thresholds * unit,
         "trace_bound": bounds * unit,
         "rank": ranks,
-        "error": spreads * unit,
+        "error": scales * unit,
         "chosen": thresholds == chosen,
     }

@@ -9,22 +9,22 @@ from skrank._backend.arrays import Array, inner
 from skrank._backend.caching import cached
 from skrank._backend.tables import RemoteTable, Table
 from skrank._fitting.run import Run
-from skrank._solvers.datafits.base import ArrayMisfit, Misfit
+from skrank._solvers.datafits.base import ArrayDatafit, Datafit
 from skrank._solvers.datafits.dense import (
+    DenseDatafit,
     DenseEntries,
-    DenseMisfit,
     Layered,
     WithEntries,
     residual_of,
 )
-from skrank._solvers.datafits.dense_partitioned import RemoteDenseMisfit
+from skrank._solvers.datafits.dense_partitioned import RemoteDenseDatafit
 from skrank._solvers.driver import Result
 from skrank._solvers.linalg import lapack
 from skrank._solvers.linalg.low_rank import LowRank
 from skrank._solvers.methods import subspace
 from skrank._solvers.problem import Problem
-from skrank._solvers.terms.losses import Absolute, Loss, Squared, Tally
-from skrank._solvers.terms.regularizers import ChosenBound, Domain, TraceBall
+from skrank._solvers.terms.losses import Absolute, DualTerms, Loss, Squared
+from skrank._solvers.terms.regularizers import ChosenBound, Regularizer, TraceBall
 from skrank._solvers.terms.sparse_blocks import (
     L1,
     BoundedBlock,
@@ -35,25 +35,25 @@ from skrank._solvers.terms.sparse_blocks import (
 )
 from skrank._solvers.terms.sparse_norms import ChosenElasticNet, GroupNorm, Lp
 
-from .patterns import MARGIN, Entries, Groups, Pattern
-from .refit import Precision, Refit, refit
-from .selection import Choice, Path, Stage, as_arrays
+from .patterns import MARGIN, EntryErrors, GroupErrors, Pattern
+from .refit import Precision, RobustRefit, refit
+from .selection import Penalties, Stage, ThresholdPath, as_arrays
 from .specification import Specification
 
 
-class Task:
+class RobustTask:
     """One fit to a tall table, in the solver's units."""
 
     def __init__(self, run: Run, table: Table, spec: Specification) -> None:
         self._run, self.table, self.spec = run, table, spec
-        self._choice: Choice | None = None
+        self._choice: Penalties | None = None
         self._stages: list[Stage] = []
 
     @cached
     def pattern(self) -> Pattern:
         if isinstance(self.spec.norm, GroupNorm):
-            return Groups(self.table, self.spec.norm.axis)
-        return Entries(self.table, self._run.rng)
+            return GroupErrors(self.table, self.spec.norm.axis)
+        return EntryErrors(self.table, self._run.rng)
 
     @cached
     def precision(self) -> Precision:
@@ -62,25 +62,25 @@ class Task:
     def solve(self, warm: LowRank | None) -> tuple[Result, SparseBlock | None]:
         """The convex fit, and the bound or penalty on S that it had."""
         run = self._run
-        domain, block, start = self._regularisation(warm)
+        regularizer, block, start = self._regularisation(warm)
         if start is not None and self.spec.psd:
             start = positive_part(start)
-        chosen = isinstance(domain, ChosenBound) or isinstance(block, ChosenBlock)
+        chosen = isinstance(regularizer, ChosenBound) or isinstance(block, ChosenBlock)
         if chosen and run.settings.solver not in ("auto", "factored"):
             # The papers' solvers need bounds, so the fastest solver finds the ones chosen.
-            start = self._near_optimum(domain, block, start)
-            if isinstance(domain, ChosenBound):
-                domain = TraceBall(start.trace_norm)
+            start = self._near_optimum(regularizer, block, start)
+            if isinstance(regularizer, ChosenBound):
+                regularizer = TraceBall(start.trace_norm)
             if isinstance(block, ChosenBlock):
                 block = self._bound_like(block, start)
         sparse = None
         if block is not None and start is not None and run.settings.solver != "auto":
             sparse = block.prox(self.residual(start), 1.0)
-        return run.solve(self._problem(domain, block, start), start, sparse), block
+        return run.solve(self._problem(regularizer, block, start), start, sparse), block
 
-    def refit(self, convex: LowRank) -> Refit:
+    def refit(self, convex: LowRank) -> RobustRefit:
         choice, spec = self._choice, self.spec
-        automatic = self._run.domain is None and spec.block is None
+        automatic = self._run.regularizer is None and spec.block is None
         # Gross errors leak through ℓp and the elastic net, and cost their convex fit its rank.
         leaky = not (spec.plain or spec.entry_alpha)
         ranks = (choice.matrix.rank, choice.refit.matrix.rank) if choice else ()
@@ -93,7 +93,7 @@ class Task:
 
     def path(self) -> dict[str, Array] | None:
         """What the choice of the penalty on L saw, if there was one."""
-        if self._run.domain is not None:
+        if self._run.regularizer is not None:
             return None
         chosen = (self._choice or self._stages[-1]).threshold
         return as_arrays(self._stages, chosen, self._run.units.matrix)
@@ -101,57 +101,59 @@ class Task:
     def residual(self, matrix: LowRank) -> Array:
         return residual_of(self.table.array, matrix.dense())
 
-    def _problem(self, domain: Domain, block: SparseBlock | None, start: LowRank | None) -> Problem:
+    def _problem(
+        self, regularizer: Regularizer, block: SparseBlock | None, start: LowRank | None
+    ) -> Problem:
         baseline = None
         if isinstance(block, ChosenBlock) and start is not None and not self.spec.entry_alpha:
             baseline = self._baseline(start)
-        misfit, block = self._misfit(block)
-        problem = self._run.problem(misfit, domain, block=block, baseline=baseline)
+        datafit, block = self._datafit(block)
+        problem = self._run.problem(datafit, regularizer, block=block, baseline=baseline)
         if self._run.settings.solver == "auto" and subspace.applies(problem):
             return subspace.SubspaceProblem(**vars(problem))
         return problem
 
     def _near_optimum(
-        self, domain: Domain, block: SparseBlock | None, start: LowRank | None
+        self, regularizer: Regularizer, block: SparseBlock | None, start: LowRank | None
     ) -> LowRank:
         """Close enough to read off the bounds that match these penalties."""
         if start is not None and self.spec.psd:
             start = positive_part(start)
-        problem, tol = self._problem(domain, block, start), 0.1 * self._run.settings.tol
+        problem, tol = self._problem(regularizer, block, start), 0.1 * self._run.settings.tol
         return self._run.trial(problem, start, tol=tol, max_iter=100).matrix
 
-    def _misfit(self, block: SparseBlock | None) -> tuple[Misfit, SparseBlock | None]:
+    def _datafit(self, block: SparseBlock | None) -> tuple[Datafit, SparseBlock | None]:
         """The data term, and the block unless it had to be minimised out."""
         spec, table = self.spec, self.table
         if isinstance(table, RemoteTable) and block is not None:
-            return RemoteDenseMisfit(table, Envelope(block)), None
+            return RemoteDenseDatafit(table, Envelope(block)), None
         loss: Loss = Absolute() if spec.absolute else Squared()
-        misfit = DenseMisfit.of(table.array, loss, spec.psd)
+        datafit = DenseDatafit.of(table.array, loss, spec.psd)
         if not spec.entry_alpha:
-            return misfit, block
+            return datafit, block
         layers = Layered((Envelope(block) if block else loss, Absolute(spec.entry_alpha)))
         measurement = WithEntries(DenseEntries.of(table.array, spec.psd))
-        targets = np.stack([misfit.targets, np.zeros(misfit.shape)])
-        return ArrayMisfit(measurement, layers, targets), None
+        targets = np.stack([datafit.targets, np.zeros(datafit.shape)])
+        return ArrayDatafit(measurement, layers, targets), None
 
-    def _baseline(self, matrix: LowRank) -> Tally:
+    def _baseline(self, matrix: LowRank) -> DualTerms:
         """Errs low on the objective at L = 0, with S as large as it can be beside ``matrix``."""
         pattern = self.pattern
         left_over = pattern.sizes(pattern.zero) - pattern.sizes(matrix)
         mean = max(left_over.mean(), 0) if len(left_over) else 0.0
-        return Tally(0.5 * pattern.count * mean**2)
+        return DualTerms(0.5 * pattern.count * mean**2)
 
     def _regularisation(
         self, warm: LowRank | None
-    ) -> tuple[Domain, SparseBlock | None, LowRank | None]:
+    ) -> tuple[Regularizer, SparseBlock | None, LowRank | None]:
         """Fill in whatever was left automatic, and find a start."""
-        spec, domain, block = self.spec, self._run.domain, self.spec.block
+        spec, regularizer, block = self.spec, self._run.regularizer, self.spec.block
         penalty = spec.penalty if spec.plain else None
-        if domain is not None and (block is not None or spec.absolute):
+        if regularizer is not None and (block is not None or spec.absolute):
             fast = self._run.settings.solver == "auto"
-            if warm is None and penalty and fast and not domain.bounded:
-                warm = self._path().warm_up(penalty, domain.alpha)
-            return domain, block, warm
+            if warm is None and penalty and fast and not regularizer.bounded:
+                warm = self._path().warm_up(penalty, regularizer.alpha)
+            return regularizer, block, warm
         if penalty is not None:
             alpha, start = self._path().descend_to(penalty)
             return ChosenBound(alpha), block, start
@@ -163,11 +165,11 @@ class Task:
             return ChosenBound(MARGIN * self.pattern.edge(self.pattern.count)), None, choice.matrix
         if block is not None:
             return ChosenBound(self._alpha_beside(block, choice)), block, choice.refit.matrix
-        if domain is not None:
-            return domain, self._block_beside(domain, choice), warm or choice.matrix
+        if regularizer is not None:
+            return regularizer, self._block_beside(regularizer, choice), warm or choice.matrix
         return self._both_automatic(choice)
 
-    def _both_automatic(self, choice: Choice) -> tuple[Domain, SparseBlock, LowRank]:
+    def _both_automatic(self, choice: Penalties) -> tuple[Regularizer, SparseBlock, LowRank]:
         spec = self.spec
         if choice.refit.exact and not (spec.entry_alpha or spec.elastic):
             # Under its own two norms as bounds it leaves no residual, and so is optimal.
@@ -182,9 +184,9 @@ class Task:
             alpha = max(alpha, MARGIN * self.pattern.edge(squares))
         return ChosenBound(alpha), block, choice.matrix
 
-    def _path(self) -> Path:
+    def _path(self) -> ThresholdPath:
         rank_limit = min(self.table.shape[1], self.spec.max_rank or self.table.shape[1])
-        path = Path(self.pattern, self.precision, rank_limit, self._run.rng)
+        path = ThresholdPath(self.pattern, self.precision, rank_limit, self._run.rng)
         self._stages = path.stages  # not the path itself, whose subspace can be as large as X
         return path
 
@@ -197,17 +199,19 @@ class Task:
         largest, squares = self.table.total(task, matrix.left)
         return max(largest), squares
 
-    def _alpha_beside(self, block: SparseBlock, choice: Choice) -> float:
+    def _alpha_beside(self, block: SparseBlock, choice: Penalties) -> float:
         """A penalty above both the noise and what ``block`` leaves of the gross errors."""
         largest, squares = self._remainder_sizes(block, choice.refit.matrix)
         alpha = self.pattern.alpha(0.0 if self.spec.elastic else largest, squares)
         share = choice.refit.cutoff / choice.threshold if choice.refit.exact else 1.0
         return max(alpha, share * choice.alpha)
 
-    def _block_beside(self, domain: Domain, choice: Choice) -> SparseBlock:
+    def _block_beside(self, regularizer: Regularizer, choice: Penalties) -> SparseBlock:
         """For a given penalty on L, keep the chosen ratio; for a bound, the chosen size of S."""
-        if not domain.bounded:
-            return self._penalty_like(choice.threshold * domain.alpha / choice.alpha, choice.matrix)
+        if not regularizer.bounded:
+            return self._penalty_like(
+                choice.threshold * regularizer.alpha / choice.alpha, choice.matrix
+            )
         block = self._penalty_like(choice.threshold, choice.matrix)
         if self.spec.elastic:
             return block

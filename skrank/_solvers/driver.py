@@ -8,10 +8,10 @@ import numpy as np
 
 from skrank._backend.arrays import Array
 from skrank._solvers.linalg.low_rank import LowRank
-from skrank._solvers.methods.pruning import without_dust, without_stale_atoms
+from skrank._solvers.methods.pruning import prune_negligible_atoms, prune_stale_atoms
 from skrank._solvers.methods.steps import Options, Step
 
-from .certificate import Tolerance, judge, judge_by_zero, prove
+from .certificate import Tolerance, duality_gap, gap_to_zero, prove
 from .problem import Point, Problem
 from .registry import Method, find_method
 
@@ -44,7 +44,7 @@ class Result:
 
     @property
     def eigengap(self) -> float:
-        """From the tied top of the gradient's spectrum to the first value past the rank."""
+        """The gradient's value at the solution's rank, less the next one."""
         values = np.append(self.descent_values, 0.0)
         rank = min(self.matrix.rank, len(values) - 1)
         return max(float((values[rank - 1] if rank else self.alpha) - values[rank]), 0.0)
@@ -66,44 +66,46 @@ def solve(
     iteration, next_proof, proof_wait = 0, 0, 1
     while True:
         point = step.point
-        verdict, values = judge_by_zero(point), np.zeros(1)
-        exact = tolerance.met(verdict)  # with no residual left, there is no spectrum to look at
+        gap, values = gap_to_zero(point), np.zeros(1)
+        exact = tolerance.met(gap)  # with no residual left, there is no spectrum to look at
         last = exact or iteration == settings.max_iter or _stalled_at_cap(point, rows, settings.tol)
         checked = last or iteration % method.check_every == 0
         if checked and not exact:
-            verdict, values = judge(point, point.top), point.spectrum.values
-            settled = problem.domain.settled(point.matrix.values.sum(), point.top)
-            if last or (settled and iteration >= next_proof and tolerance.met(verdict)):
+            gap, values = duality_gap(point, point.dual_norm), point.spectrum.values
+            penalty_matches = problem.regularizer.penalty_matches(
+                point.matrix.values.sum(), point.dual_norm
+            )
+            if last or (penalty_matches and iteration >= next_proof and tolerance.met(gap)):
                 if settings.proof:
-                    verdict, values = prove(point, tolerance)
-                last = last or tolerance.met(verdict)
+                    gap, values = prove(point, tolerance)
+                last = last or tolerance.met(gap)
                 next_proof, proof_wait = iteration + proof_wait, 2 * proof_wait
         if checked and settings.report:
-            settings.report(verdict.gap, tolerance.asked(verdict))
+            settings.report(gap.value, tolerance.asked(gap))
         if iteration or last:  # a start that is already optimal counts as the one iteration
-            gap, time = verdict.gap if checked else np.nan, perf_counter() - began
+            value, time = gap.value if checked else np.nan, perf_counter() - began
             rank = min(point.matrix.rank, problem.rank_limit)
-            rows.append((verdict.objective, gap, rank, time, step.kind, step.certified))
+            rows.append((gap.objective, value, rank, time, step.kind, step.certified))
         if last:
             break
         del point, step  # a gradient is as large as the data
         step, iteration = next(steps), iteration + 1
 
-    top = max(float(values[0]), 0.0)
-    if method.leaves_stale_atoms and problem.domain.bounded:
-        point, verdict = without_stale_atoms(point, verdict)
-    if exact and problem.domain.bounded and problem.misfit.smooth:
-        point, verdict = without_dust(point, verdict, tolerance)
+    dual_norm = max(float(values[0]), 0.0)
+    if method.leaves_stale_atoms and problem.regularizer.bounded:
+        point, gap = prune_stale_atoms(point, gap)
+    if exact and problem.regularizer.bounded and problem.datafit.smooth:
+        point, gap = prune_negligible_atoms(point, gap, tolerance)
     matrix = point.matrix.svd()
-    rows[-1] = verdict.objective, verdict.gap, matrix.rank, *rows[-1][3:]
-    trace_bound, alpha = problem.domain.both_forms(matrix.trace_norm, top)
+    rows[-1] = gap.objective, gap.value, matrix.rank, *rows[-1][3:]
+    trace_bound, alpha = problem.regularizer.both_forms(matrix.trace_norm, dual_norm)
     return Result(
         matrix=matrix,
         sparse=point.sparse,
-        objective=verdict.objective,
-        gap=verdict.gap,
-        gap_asked=tolerance.asked(verdict),
-        converged=tolerance.met(verdict),
+        objective=gap.objective,
+        gap=gap.value,
+        gap_asked=tolerance.asked(gap),
+        converged=tolerance.met(gap),
         rank_capped=_at_cap(point),
         trace_bound=trace_bound,
         alpha=alpha,

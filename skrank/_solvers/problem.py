@@ -9,36 +9,36 @@ import numpy as np
 
 from skrank._backend.arrays import Array, inner
 from skrank._backend.caching import cached
-from skrank._solvers.datafits.base import ArrayMisfit, Evaluation, Misfit
+from skrank._solvers.datafits.base import ArrayDatafit, Datafit, Evaluation
 from skrank._solvers.linalg.linear_maps import LinearMap, Negated
 from skrank._solvers.linalg.low_rank import LowRank
-from skrank._solvers.linalg.spectral import Spectrum, explore
-from skrank._solvers.terms.losses import Loss, Tally
-from skrank._solvers.terms.regularizers import Domain
+from skrank._solvers.linalg.spectral import Spectrum, estimate_spectrum
+from skrank._solvers.terms.losses import DualTerms, Loss
+from skrank._solvers.terms.regularizers import Regularizer
 from skrank._solvers.terms.sparse_blocks import SparseBlock
 
-BREADTH = 8  # how many new directions a point looks for, unless told otherwise
+BLOCK_SIZE = 8  # how many new directions a point looks for, unless told otherwise
 
 
 @dataclass(eq=False)
 class Problem:
-    """Minimise ``misfit(W, S)`` plus the bounds and penalties of ``domain`` and ``block``."""
+    """Minimise ``datafit(W, S)`` plus the bounds and penalties of ``regularizer`` and ``block``."""
 
-    misfit: Misfit
-    domain: Domain
+    datafit: Datafit
+    regularizer: Regularizer
     rng: np.random.Generator
     block: SparseBlock | None = None
     max_rank: int | None = None
-    baseline: Tally | None = None  # the objective at W = 0, if the default is wrong or costly
+    baseline: DualTerms | None = None  # the objective at W = 0, if the default is wrong or costly
 
     @property
-    def data(self) -> ArrayMisfit:
-        """The misfit, for solvers that the registry runs only on data in memory."""
-        return cast(ArrayMisfit, self.misfit)
+    def data(self) -> ArrayDatafit:
+        """The datafit, for solvers that the registry runs only on data in memory."""
+        return cast(ArrayDatafit, self.datafit)
 
     @property
     def rank_limit(self) -> int:
-        return min(*self.misfit.shape, self.max_rank or max(self.misfit.shape))
+        return min(*self.datafit.shape, self.max_rank or max(self.datafit.shape))
 
     def _loss_without_block(self) -> Loss | None:
         if self.block is None:
@@ -54,12 +54,14 @@ class Problem:
     def eliminated(self) -> Problem:
         """The same problem in W alone where that is possible, and otherwise itself."""
         loss = self._loss_without_block()
-        return self if loss is None else replace(self, misfit=self.data.with_loss(loss), block=None)
+        return (
+            self if loss is None else replace(self, datafit=self.data.with_loss(loss), block=None)
+        )
 
     def start(self, matrix: LowRank | None = None, sparse: Array | None = None) -> Point:
         """The feasible point nearest to a warm start, or zero."""
-        matrix = (matrix or self.misfit.zero()).svd().select(slice(self.rank_limit))
-        matrix = matrix.with_values(self.domain.shrink(matrix.values, 0.0)[0])
+        matrix = (matrix or self.datafit.zero()).svd().select(slice(self.rank_limit))
+        matrix = matrix.with_values(self.regularizer.shrink(matrix.values, 0.0)[0])
         if self.block is None:
             return Point(self, matrix)
         if sparse is None:
@@ -75,7 +77,7 @@ class Point:
     matrix: LowRank
     sparse: Array | None = None
     hint: LowRank | None = field(default=None, repr=False)  # directions found at an earlier point
-    breadth: int = BREADTH
+    block_size: int = BLOCK_SIZE
 
     @cached
     def measured_matrix(self) -> Array:
@@ -108,20 +110,20 @@ class Point:
     @cached
     def penalty(self) -> float:
         """The penalties that the solver minimises beside the loss."""
-        alpha, block = self.problem.domain.alpha, self.problem.block
+        alpha, block = self.problem.regularizer.alpha, self.problem.block
         penalty = alpha * self.matrix.trace_norm if alpha else 0.0
         return penalty + (block.penalty(self.sparse) if block and self.sparse is not None else 0)
 
     @cached
     def evaluation(self) -> Evaluation:
-        block, misfit = self.problem.block, self.problem.misfit
+        block, datafit = self.problem.block, self.problem.datafit
         if block is None and "measured_matrix" not in vars(self):
-            return misfit.evaluate(self.matrix)
+            return datafit.evaluate(self.matrix)
         evaluation = self.problem.data.evaluate_measured(self.measured, self.slope)
         if block is None or self.sparse is None:
             return evaluation
-        share = block.tally(self.sparse, self.sparse_gradient, self.problem.data.wild_level)
-        return replace(evaluation, tally=evaluation.tally + share)
+        share = block.dual_terms(self.sparse, self.sparse_gradient, self.problem.data.outlier_level)
+        return replace(evaluation, terms=evaluation.terms + share)
 
     @property
     def descent(self) -> LinearMap:
@@ -130,25 +132,28 @@ class Point:
 
     @cached
     def spectrum(self) -> Spectrum:
-        known = self.matrix if self.matrix.orthonormal else self.problem.misfit.zero()
-        return explore(self.descent, known, self.hint, self.breadth, self.problem.rng)
+        known = self.matrix if self.matrix.orthonormal else self.problem.datafit.zero()
+        return estimate_spectrum(self.descent, known, self.hint, self.block_size, self.problem.rng)
 
     @property
-    def top(self) -> float:
-        """An estimate, from below, of the descent direction's top value; at least 0."""
+    def dual_norm(self) -> float:
+        """An estimate, from below, of the gradient's spectral norm.
+
+        For a PSD matrix it is the largest eigenvalue of minus the gradient, or 0 if that is more.
+        """
         return max(float(self.spectrum.values[0]), 0.0)
 
     def curvature(self) -> float:
         """The loss's curvature along the leading atom: a first guess at the smoothness."""
-        unseen = self.top <= self.spectrum.rounding and self.matrix.rank
-        atom = self.matrix.svd().select(slice(1)) if unseen else self.spectrum.top
-        return self.problem.misfit.curvature(atom.with_values(np.ones(atom.rank))) or 1.0
+        unseen = self.dual_norm <= self.spectrum.rounding and self.matrix.rank
+        atom = self.matrix.svd().select(slice(1)) if unseen else self.spectrum.leading
+        return self.problem.datafit.curvature(atom.with_values(np.ones(atom.rank))) or 1.0
 
     def moved(
         self, matrix: LowRank, sparse: Array | None = None, measured_matrix: Array | None = None
     ) -> Point:
         """Another point of this problem. The sparse block stays unless one is given."""
-        hint = self.spectrum.fresh if "spectrum" in vars(self) else self.hint
+        hint = self.spectrum.candidates if "spectrum" in vars(self) else self.hint
         point = Point(self.problem, matrix, self.sparse if sparse is None else sparse, hint)
         if matrix is self.matrix:
             measured_matrix = vars(self).get("measured_matrix")
@@ -158,8 +163,8 @@ class Point:
 
     def vertex(self) -> Point:
         """The point whose W is the extreme point of the ball that the gradient prefers."""
-        weight = self.problem.domain.radius if self.top > 0 else 0.0
-        return self.moved(self.spectrum.top.with_values(np.array([weight])))
+        weight = self.problem.regularizer.radius if self.dual_norm > 0 else 0.0
+        return self.moved(self.spectrum.leading.with_values(np.array([weight])))
 
     def blend(self, other: Point, step: float) -> Point:
         """``self + step·(other − self)``, with the atoms side by side; any ``step`` will do."""

@@ -24,7 +24,7 @@ class Method:
         return problem if self.keeps_block else problem.eliminated()
 
     def steps(self, point: Point, options: Options) -> Iterator[Step]:
-        if point.problem.misfit.smooth:
+        if point.problem.datafit.smooth:
             return self.solver(point, options)
         return with_smoothing(self.solver, point, options)
 
@@ -34,11 +34,11 @@ def one_block(problem: Problem) -> bool:
 
 
 def in_memory(problem: Problem) -> bool:
-    return problem.misfit.in_memory
+    return problem.datafit.in_memory
 
 
 def bounded(problem: Problem) -> bool:
-    return in_memory(problem) and problem.domain.bounded
+    return in_memory(problem) and problem.regularizer.bounded
 
 
 def one_bounded_block(problem: Problem) -> bool:
@@ -46,7 +46,7 @@ def one_bounded_block(problem: Problem) -> bool:
 
 
 def spectrahedron(problem: Problem) -> bool:
-    return one_bounded_block(problem) and problem.misfit.hermitian
+    return one_bounded_block(problem) and problem.datafit.hermitian
 
 
 def sparse_vertex(problem: Problem) -> bool:
@@ -61,22 +61,22 @@ def two_vertices(problem: Problem) -> bool:
     return sparse_vertex(problem) and low_rank_vertex(problem)
 
 
-_tidied = partial(Method, leaves_stale_atoms=True)
-_two_block = partial(_tidied, keeps_block=True)
+_pruned = partial(Method, leaves_stale_atoms=True)
+_two_block = partial(_pruned, keeps_block=True)
 
 METHODS = {
     "factored": Method(factored, one_block),
     "fw": _two_block(frank_wolfe.frank_wolfe, bounded),
-    "fwpg": _tidied(frank_wolfe.frank_wolfe_projected, one_bounded_block),
-    "regfw": _tidied(regularized.regularized_frank_wolfe, spectrahedron),
-    "regfw_pg": _tidied(regularized.regularized_projected, spectrahedron),
-    "randomized_fw": _tidied(randomized.randomized_frank_wolfe, spectrahedron),
-    "away_fw": _tidied(randomized.away_frank_wolfe, spectrahedron),
-    "pg": _tidied(projected.projected_gradient, in_memory, check_every=5),
-    "fista": _tidied(projected.fista, in_memory, check_every=5),
-    "nesterov": _tidied(projected.nesterov, in_memory, check_every=5),
-    "sgd": _tidied(projected.stochastic_gradient, one_bounded_block, check_every=5),
-    "block_fw": _tidied(projected.block_frank_wolfe, one_bounded_block, check_every=5),
+    "fwpg": _pruned(frank_wolfe.frank_wolfe_projected, one_bounded_block),
+    "regfw": _pruned(regularized.regularized_frank_wolfe, spectrahedron),
+    "regfw_pg": _pruned(regularized.regularized_projected, spectrahedron),
+    "randomized_fw": _pruned(randomized.randomized_frank_wolfe, spectrahedron),
+    "away_fw": _pruned(randomized.away_frank_wolfe, spectrahedron),
+    "pg": _pruned(projected.projected_gradient, in_memory, check_every=5),
+    "fista": _pruned(projected.fista, in_memory, check_every=5),
+    "nesterov": _pruned(projected.nesterov, in_memory, check_every=5),
+    "sgd": _pruned(projected.stochastic_gradient, one_bounded_block, check_every=5),
+    "block_fw": _pruned(projected.block_frank_wolfe, one_bounded_block, check_every=5),
     "alt_cgpg": _two_block(two_block.sparse_vertex_low_rank_proximal, sparse_vertex, check_every=5),
     "alt_pgcg": _two_block(two_block.low_rank_vertex_sparse_proximal, low_rank_vertex),
     "cgcg": _two_block(two_block.both_vertices, two_vertices),
@@ -92,8 +92,8 @@ def find_method(name: str, problem: Problem) -> Method:
         name = "factored" if one_block(problem) else "fista"
     if name in METHODS and METHODS[name].applies(problem):
         method = METHODS[name]  # an inexact multiplier leaves small atoms behind, too
-        return method if problem.misfit.smooth else replace(method, leaves_stale_atoms=True)
+        return method if problem.datafit.smooth else replace(method, leaves_stale_atoms=True)
     able = ["auto", *(other for other, method in METHODS.items() if method.applies(problem))]
-    form = "bounded" if problem.domain.bounded else "penalised"
+    form = "bounded" if problem.regularizer.bounded else "penalised"
     cause = f"cannot solve this {form} problem" if name in METHODS else "is not a solver"
     raise ValueError(f"solver={name!r} {cause}. Use one of {', '.join(map(repr, able))}.")

@@ -108,16 +108,16 @@ def test_posterior_kernel_agrees_with_numpy(first):
     rng, count, size = np.random.default_rng(0), 70, 6
     roots, noise = rng.normal(size=(count, size, 9)), rng.random(count) + 0.5
     grams, free = roots @ roots.swapaxes(1, 2), slice(first, size - 1)
-    means, pulls = rng.normal(size=(count, size)), rng.normal(size=(count, size - 1 - first))
-    prior = np.eye(pulls.shape[1]) + 0.3
+    means, sides = rng.normal(size=(count, size)), rng.normal(size=(count, size - 1 - first))
+    prior = np.eye(sides.shape[1]) + 0.3
     covariances = np.linalg.inv(grams[:, free, free] / noise[:, None, None] + prior)
     expected = means.copy()
-    expected[:, free] = np.einsum("nij,nj->ni", covariances, pulls)
+    expected[:, free] = np.einsum("nij,nj->ni", covariances, sides)
     second = np.einsum("ni,nj->nij", expected, expected)
     second[:, free, free] += covariances
     moments, errors = np.zeros((count, 21)), np.ones(count)
     layout, flat = np.arange(size**2).reshape(size, size), grams.reshape(count, -1)
-    update_posteriors(0, count, first, layout, flat, pulls, prior, noise, means, moments, errors)
+    update_posteriors(0, count, first, layout, flat, sides, prior, noise, means, moments, errors)
     assert_allclose(means, expected)
     assert_allclose(moments, second[:, *np.tril_indices(size)])
     assert_allclose(errors, 1 + np.einsum("nij,nij->n", grams, second))

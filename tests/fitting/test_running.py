@@ -16,10 +16,10 @@ from sklearn.model_selection import GridSearchCV
 from threadpoolctl import threadpool_info
 
 import skrank
-from skrank._backend import memory as _memory
+from skrank._backend import memory as memory
 from skrank._backend import threads
-from skrank._fitting import progress as _progress
-from skrank._fitting import run as _run
+from skrank._fitting import progress as progress
+from skrank._fitting import run as run
 from tests.fitted import outputs, problems
 from tests.measured.problems import phase_problem
 
@@ -77,7 +77,7 @@ def test_an_interrupt_leaves_no_threads_and_the_last_fit_whole(name, eager_threa
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(_progress.Progress, "__call__", interrupt)
+    monkeypatch.setattr(progress.Progress, "__call__", interrupt)
     with pytest.raises(KeyboardInterrupt):
         model.fit(*(part[:150] for part in data))
     assert eager_threads
@@ -123,7 +123,7 @@ def test_callbacks_see_the_stages_and_the_fitted_estimator(name):
 
 
 def test_factors_that_cannot_fit_are_refused(monkeypatch):
-    monkeypatch.setattr(_memory, "memory_limit", lambda: 1e9)
+    monkeypatch.setattr(memory, "memory_limit", lambda: 1e9)
     X = scipy.sparse.coo_array(([1.0, 2.0], ([0, 5], [1, 7])), (2_000_000, 10))
     with pytest.raises(MemoryError, match=r"needs 3\.1 GB.*max_rank"):
         skrank.TraceNormMatrixCompletion(alpha=0.1).fit(X)
@@ -131,7 +131,7 @@ def test_factors_that_cannot_fit_are_refused(monkeypatch):
 
 @pytest.mark.parametrize("name", ["imputer", "robust pca", "phase", "sensing"])
 def test_a_refusal_comes_before_anything_large_is_made_or_read(name, monkeypatch):
-    monkeypatch.setattr(_memory, "memory_limit", lambda: 1e9)
+    monkeypatch.setattr(memory, "memory_limit", lambda: 1e9)
     X = scipy.sparse.coo_array(([1.0, 2.0], ([0, 1], [1, 7])), (10, 10**7))
     if name == "robust pca":
         X = np.broadcast_to(np.inf, X.shape)  # reading it would raise another error
@@ -146,7 +146,7 @@ def test_a_refusal_comes_before_anything_large_is_made_or_read(name, monkeypatch
 
 
 def test_complex_factors_take_twice_the_memory(monkeypatch):
-    monkeypatch.setattr(_run, "memory_limit", lambda: 3.5 * 16 * _run.FACTOR_COPIES * 10)
+    monkeypatch.setattr(run, "memory_limit", lambda: 3.5 * 16 * run.FACTOR_COPIES * 10)
     X = phase_problem(10, 40, complex_valued=True)[0]
     y = (abs(X) ** 2).sum(axis=1)  # of the identity matrix
     with pytest.warns(ConvergenceWarning, match="rank above 3 would not fit in memory"):
@@ -154,7 +154,7 @@ def test_complex_factors_take_twice_the_memory(monkeypatch):
 
 
 def test_the_rank_stops_where_memory_would_end(monkeypatch):
-    monkeypatch.setattr(_run, "memory_limit", lambda: 3.5 * 8 * _run.FACTOR_COPIES * 52)
+    monkeypatch.setattr(run, "memory_limit", lambda: 3.5 * 8 * run.FACTOR_COPIES * 52)
     with pytest.warns(ConvergenceWarning, match="rank above 3 would not fit in memory"):
         skrank.TraceNormMatrixCompletion(alpha=0.01).fit(*problems()["imputer"][1])
 

@@ -8,6 +8,7 @@ import pytest
 import scipy.fft
 
 from skrank import HuberMatrixSensing, RankOnePhaseRecovery
+from skrank._backend import skinny
 from skrank.operators import CodedDiffraction
 from tests.measured.problems import error, phase_problem, sensing_problem
 
@@ -58,7 +59,7 @@ def test_n_jobs_reaches_the_ffts(monkeypatch):
 def test_n_jobs_reaches_the_dense_products(rank, monkeypatch):
     X, y, _ = sensing_problem(shape=(20, 20), count=200) if rank == 2 else phase_problem(20)
     model = HuberMatrixSensing(n_jobs=2).fit(X, y)
-    threads, (owner, name) = set(), (skinny, "thin_product") if rank == 2 else (np, "matmul")
+    threads, (owner, name) = set(), (skinny, "skinny_product") if rank == 2 else (np, "matmul")
     product, both_arrived = getattr(owner, name), threading.Barrier(2, timeout=60)
 
     def noted(*arguments, **options):

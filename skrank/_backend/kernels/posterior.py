@@ -42,7 +42,7 @@ def update_posteriors(
     first: int,
     layout: Array,
     grams: Array,
-    pulls: Array,
+    sides: Array,
     prior: Array,
     noise: Array,
     means: Array,
@@ -52,7 +52,7 @@ def update_posteriors(
     """Infer ``means[row, first:-1]`` for rows ``start`` to ``stop``; the other means are fixed.
 
     A row's Gram matrix is ``grams[row, layout]``, its precision that over its ``noise`` plus
-    ``prior``, and its mean the covariance times ``pulls[row]``. The lower triangle of its second
+    ``prior``, and its mean the covariance times ``sides[row]``. The lower triangle of its second
     moments goes to ``moments``, and their inner product with the Gram matrix adds to ``errors``.
     """
     size, free = len(layout), len(prior)
@@ -71,7 +71,7 @@ def update_posteriors(
             for i in range(free):
                 mean = 0.0
                 for j in range(free):
-                    mean -= work[max(i, j), min(i, j), b] * pulls[row, j]
+                    mean -= work[max(i, j), min(i, j), b] * sides[row, j]
                 means[row, first + i] = mean
             at, total = 0, 0.0
             for i in range(size):

@@ -1,9 +1,9 @@
 """Fused loops over the entries of a CSR pattern, for rows ``start`` to ``stop``.
 
 The right factor is padded as `padding` describes, and so is its output, which starts at zero. The
-left factor is not: each of its rows is visited once, and passes through the padded ``desk``. So the
-threads share that copying, and it stays in the cache. Entries go four at a time; a row's last group
-is filled up with its last entry, under a weight of zero.
+left factor is not: each of its rows is visited once, and passes through the padded ``buffer``. So
+the threads share that copying, and it stays in the cache. Entries go four at a time; a row's last
+group is filled up with its last entry, under a weight of zero.
 """
 
 import numpy as np
@@ -13,20 +13,20 @@ from skrank._backend.arrays import Array
 from .simd import GROUP, dot_group, gather_group, inlined, kernel, scatter_group
 
 CHUNK = 32
-GIVEN, SUM = 0, 1  # the rows of the desk. The second is zero between uses.
+GIVEN, SUM = 0, 1  # the rows of the buffer. The second is zero between uses.
 
 
 @inlined
-def _take(left: Array, row: int, desk: Array) -> None:
+def _load_row(left: Array, row: int, buffer: Array) -> None:
     for j in range(left.shape[1]):
-        desk[GIVEN, j] = left[np.uint64(row), j]
+        buffer[GIVEN, j] = left[np.uint64(row), j]
 
 
 @inlined
-def _hand_in(desk: Array, out: Array, row: int) -> None:
+def _store_row(buffer: Array, out: Array, row: int) -> None:
     for j in range(out.shape[1]):
-        out[np.uint64(row), j] = desk[SUM, j]
-        desk[SUM, j] = 0.0
+        out[np.uint64(row), j] = buffer[SUM, j]
+        buffer[SUM, j] = 0.0
 
 
 @inlined
@@ -58,7 +58,7 @@ def squared_loss_gradient(
     stop: int,
     indptr: Array,
     indices: Array,
-    desk: Array,
+    buffer: Array,
     targets: Array,
     weights: Array,
     left: Array,
@@ -70,12 +70,12 @@ def squared_loss_gradient(
     total = 0.0
     slopes = np.empty(CHUNK)
     for row in range(start, stop):
-        _take(left, row, desk)
+        _load_row(left, row, buffer)
         # Two short loops let the processor overlap groups while their rows stay in cache.
         for first in range(indptr[row], indptr[row + 1], CHUNK):
             last = min(first + CHUNK, indptr[row + 1])
             for k in range(first, last, GROUP):
-                fitted = dot_group(desk, GIVEN, right, _columns(indices, k, last))
+                fitted = dot_group(buffer, GIVEN, right, _columns(indices, k, last))
                 wanted, weight = _weights(targets, k, last), _weights(weights, k, last)
                 for lane in range(GROUP):
                     residual = fitted[lane] - wanted[lane]
@@ -83,9 +83,9 @@ def squared_loss_gradient(
                     total += weight[lane] * residual * residual
             for k in range(first, last, GROUP):
                 columns, slope = _columns(indices, k, last), _weights(slopes, k - first, CHUNK)
-                gather_group(desk, SUM, slope, right, columns)
-                scatter_group(right_out, columns, slope, desk, GIVEN)
-        _hand_in(desk, left_out, row)
+                gather_group(buffer, SUM, slope, right, columns)
+                scatter_group(right_out, columns, slope, buffer, GIVEN)
+        _store_row(buffer, left_out, row)
     return 0.5 * total
 
 
@@ -95,7 +95,7 @@ def sample(
     stop: int,
     indptr: Array,
     indices: Array,
-    desk: Array,
+    buffer: Array,
     targets: Array,
     left: Array,
     right: Array,
@@ -103,10 +103,10 @@ def sample(
 ) -> None:
     """The entries of ``left @ right.T`` on the pattern, less the targets if there are any."""
     for row in range(start, stop):
-        _take(left, row, desk)
+        _load_row(left, row, buffer)
         last = indptr[row + 1]
         for k in range(indptr[row], last, GROUP):
-            fitted = dot_group(desk, GIVEN, right, _columns(indices, k, last))
+            fitted = dot_group(buffer, GIVEN, right, _columns(indices, k, last))
             for lane in range(GROUP):
                 out[np.uint64(min(k + lane, last - 1))] = fitted[lane]
         if len(targets):
@@ -120,7 +120,7 @@ def sampled_energy(
     stop: int,
     indptr: Array,
     indices: Array,
-    desk: Array,
+    buffer: Array,
     weights: Array,
     left: Array,
     right: Array,
@@ -128,10 +128,10 @@ def sampled_energy(
     """The weighted sum of squares of what `sample` would store. No weights means ones."""
     total = 0.0
     for row in range(start, stop):
-        _take(left, row, desk)
+        _load_row(left, row, buffer)
         last = indptr[row + 1]
         for k in range(indptr[row], last, GROUP):
-            fitted = dot_group(desk, GIVEN, right, _columns(indices, k, last))
+            fitted = dot_group(buffer, GIVEN, right, _columns(indices, k, last))
             weight = _weights(weights, k, last)
             for lane in range(GROUP):
                 total += weight[lane] * fitted[lane] * fitted[lane]
@@ -144,7 +144,7 @@ def multiply(
     stop: int,
     indptr: Array,
     indices: Array,
-    desk: Array,
+    buffer: Array,
     values: Array,
     right: Array,
     left: Array,
@@ -161,20 +161,20 @@ def multiply(
         if len(right):
             for k in range(first, last, GROUP):
                 gather_group(
-                    desk, SUM, _weights(values, k, last), right, _columns(indices, k, last)
+                    buffer, SUM, _weights(values, k, last), right, _columns(indices, k, last)
                 )
         else:
-            _take(left, row, desk)
+            _load_row(left, row, buffer)
         if len(right_out):
             source = SUM if len(right) else GIVEN
             for k in range(first, last, GROUP):
                 scatter_group(
-                    right_out, _columns(indices, k, last), _weights(values, k, last), desk, source
+                    right_out, _columns(indices, k, last), _weights(values, k, last), buffer, source
                 )
-            for j in range(desk.shape[1]):
-                desk[SUM, j] = 0.0
+            for j in range(buffer.shape[1]):
+                buffer[SUM, j] = 0.0
         else:
-            _hand_in(desk, left, row)
+            _store_row(buffer, left, row)
 
 
 @kernel

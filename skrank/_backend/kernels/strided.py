@@ -1,4 +1,4 @@
-"""The loops behind `thin`, on a matrix that starts at ``corner`` and has any strides.
+"""The loops behind `skinny`, on a matrix that starts at ``corner`` and has any strides.
 
 A thin block is held as panels of `LANES` columns, with shape ``(panels, rows, LANES)``.
 """
@@ -46,7 +46,7 @@ def quadratic_pass(
     block: Array,
     weights: Array,
     targets: Array,
-    knee: float,
+    threshold: float,
     out: Array,
 ) -> float:
     """``out = (slopes * (block @ matrix.T)) @ matrix``, from one pass over the matrix.
@@ -68,7 +68,7 @@ def quadratic_pass(
                 for panel in range(len(images)):
                     for lane in range(LANES):
                         residual += images[panel, row, lane] * images[panel, row, lane]
-                clipped = min(max(residual, -knee), knee)
+                clipped = min(max(residual, -threshold), threshold)
                 slope *= clipped
                 total += slope * (residual - 0.5 * clipped)
             for panel in range(len(images)):

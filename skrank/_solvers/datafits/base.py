@@ -11,22 +11,22 @@ from skrank._backend.arrays import Array, inner, sample_of, typical_size
 from skrank._backend.caching import cached
 from skrank._solvers.linalg.linear_maps import LinearMap, Negated
 from skrank._solvers.linalg.low_rank import LowRank
-from skrank._solvers.terms.losses import Loss, Tally
+from skrank._solvers.terms.losses import DualTerms, Loss
 
 from .measurement import Measurement
 
-WILD = 10  # a residual this many times the typical target is a gross error
+OUTLIER_RATIO = 10  # a residual this many times the typical target is a gross error
 
 
 @dataclass(frozen=True, eq=False)
 class Evaluation:
-    """A misfit at one iterate."""
+    """A datafit at one iterate."""
 
     gradient: LinearMap
-    tally: Tally
+    terms: DualTerms
 
 
-class Misfit(ABC):
+class Datafit(ABC):
     """All that the fast path and the certificate need from the data.
 
     Nothing here is as long as the data, so those can stay in blocks, or on other machines.
@@ -37,7 +37,7 @@ class Misfit(ABC):
     dtype: Any
     count: int  # of measurements
     smooth = True
-    in_memory = False  # whether it is an `ArrayMisfit`, which the papers' solvers need
+    in_memory = False  # whether it is an `ArrayDatafit`, which the papers' solvers need
 
     @abstractmethod
     def evaluate(self, matrix: LowRank) -> Evaluation: ...
@@ -55,7 +55,7 @@ class Misfit(ABC):
         """Roughly, the diagonal of the Hessian in each factor; ``typical`` is a `curvature`."""
 
     @abstractmethod
-    def with_loss(self, loss: Loss) -> Misfit:
+    def with_loss(self, loss: Loss) -> Datafit:
         """The same data under another loss. It keeps the weights unless it brings its own."""
 
     @abstractmethod
@@ -67,7 +67,7 @@ class Misfit(ABC):
 
 
 @dataclass(eq=False)
-class ArrayMisfit(Misfit):
+class ArrayDatafit(Datafit):
     """``loss(measurement(W) − targets)``, with the targets in memory."""
 
     measurement: Measurement
@@ -82,10 +82,10 @@ class ArrayMisfit(Misfit):
         self.count = self.targets.size
 
     @cached
-    def wild_level(self) -> float:
-        return WILD * (self.pooled_target or typical_size(self.targets))
+    def outlier_level(self) -> float:
+        return OUTLIER_RATIO * (self.pooled_target or typical_size(self.targets))
 
-    def with_loss(self, loss: Loss) -> ArrayMisfit:
+    def with_loss(self, loss: Loss) -> ArrayDatafit:
         if loss.weights is None and self.loss.weights is not None:
             loss = copy(loss)
             loss.weights = self.loss.weights
@@ -100,15 +100,15 @@ class ArrayMisfit(Misfit):
             return self.evaluate_measured(measured, self.slope(measured))
         if not matrix.rank and self.targets.dtype == float:  # spares a copy of the data
             value, slope = self.loss.value_and_slope(self.targets)
-            tally = Tally(value, 2 * value, 2 * value)
-            return Evaluation(Negated(self.measurement.adjoint(slope)), tally)
+            terms = DualTerms(value, 2 * value, 2 * value)
+            return Evaluation(Negated(self.measurement.adjoint(slope)), terms)
         value, slope = self.loss.value_and_slope(self.measurement.residual(matrix, self.targets))
-        tally = Tally(value, -inner(slope, self.targets), 2 * value)
-        return Evaluation(self.measurement.adjoint(slope), tally)
+        terms = DualTerms(value, -inner(slope, self.targets), 2 * value)
+        return Evaluation(self.measurement.adjoint(slope), terms)
 
     def evaluate_measured(self, measured: Array, slope: Array) -> Evaluation:
-        tally = self.loss.tally(measured, self.targets, slope, self.wild_level)
-        return Evaluation(self.measurement.adjoint(slope), tally)
+        terms = self.loss.dual_terms(measured, self.targets, slope, self.outlier_level)
+        return Evaluation(self.measurement.adjoint(slope), terms)
 
     def slope(self, measured: Array) -> Array:
         return self.loss.value_and_slope(measured - self.targets)[1]

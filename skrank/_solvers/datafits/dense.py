@@ -13,7 +13,7 @@ from skrank._backend.arrays import Array, column_inners, inner
 from skrank._backend.tables import LocalTable, Table
 from skrank._solvers.linalg.linear_maps import DenseMap, LinearMap, Negated
 from skrank._solvers.linalg.low_rank import LowRank
-from skrank._solvers.terms.losses import Loss, Tally
+from skrank._solvers.terms.losses import DualTerms, Loss
 from skrank._solvers.terms.sparse_blocks import (
     L1,
     ChosenBlock,
@@ -22,7 +22,7 @@ from skrank._solvers.terms.sparse_blocks import (
     SparseBlock,
 )
 
-from .base import ArrayMisfit, Evaluation
+from .base import ArrayDatafit, Evaluation
 from .measurement import Measurement
 
 BLOCK_ENTRIES = 150_000  # small enough for the cache, large enough for BLAS
@@ -117,21 +117,21 @@ class DenseEntries(Measurement):
         return DenseMap((slope + slope.T) / 2, True) if self.hermitian else DenseMap(slope)
 
 
-class TableMisfit:
-    """A misfit on the entries of a table, which a solver may also read for itself."""
+class TableDatafit:
+    """A datafit on the entries of a table, which a solver may also read for itself."""
 
     table: Table
     loss: Loss
 
 
 @dataclass(eq=False)
-class DenseMisfit(ArrayMisfit, TableMisfit):
-    """A misfit on `DenseEntries`. With an ℓ1 penalty minimised out, it makes one large array."""
+class DenseDatafit(ArrayDatafit, TableDatafit):
+    """A datafit on `DenseEntries`. With an ℓ1 penalty minimised out, it makes one large array."""
 
     table: Table  # the targets, with NaN where they are missing
 
     @classmethod
-    def of(cls, table: Array, loss: Loss, hermitian: bool) -> DenseMisfit:
+    def of(cls, table: Array, loss: Loss, hermitian: bool) -> DenseDatafit:
         entries = DenseEntries.of(table, hermitian)
         targets = table if entries.missing is None else entries.hide(table.copy())
         return cls(entries, loss, targets, LocalTable(table))
@@ -143,16 +143,16 @@ class DenseMisfit(ArrayMisfit, TableMisfit):
         if not influence.entrywise:
             return super().evaluate(matrix)
         left, right = matrix.left * matrix.values, np.ascontiguousarray(matrix.right.T)
-        descent, tally = np.empty(self.shape), Tally()
+        descent, terms = np.empty(self.shape), DualTerms()
         for rows in cache_slices(slice(0, self.shape[0]), self.shape[1]):
             fit, clipped = np.dot(left[rows], right), descent[rows]
             squares = influence(self.table.array[rows], fit, clipped)
             if isinstance(block, ChosenBlock):  # the terms in S cancel, however large S is
-                tally += Tally(squares / 2, inner(clipped, fit) + squares, squares)
+                terms += DualTerms(squares / 2, inner(clipped, fit) + squares, squares)
             else:
                 fit[np.isnan(self.table.array[rows])] = 0
-                tally += self.loss.tally(fit, self.targets[rows], -clipped, self.wild_level)
-        return Evaluation(Negated(self.measurement.adjoint(descent)), tally)
+                terms += self.loss.dual_terms(fit, self.targets[rows], -clipped, self.outlier_level)
+        return Evaluation(Negated(self.measurement.adjoint(descent)), terms)
 
 
 def residual_of(table: Array, fit: Array) -> Array:
@@ -197,10 +197,10 @@ class Layered(Loss):
         parts = [loss.value_and_slope(residual[k]) for k, loss in enumerate(self.layers)]
         return sum(value for value, _ in parts), np.stack([slope for _, slope in parts])
 
-    def tally(self, measured: Array, targets: Array, slope: Array, level: float) -> Tally:
+    def dual_terms(self, measured: Array, targets: Array, slope: Array, level: float) -> DualTerms:
         layers = enumerate(self.layers)
-        shares = (loss.tally(measured[k], targets[k], slope[k], level) for k, loss in layers)
-        return sum(shares, Tally())
+        shares = (loss.dual_terms(measured[k], targets[k], slope[k], level) for k, loss in layers)
+        return sum(shares, DualTerms())
 
     def smoothed(self, width: float, centre: Array) -> Loss:
         layers = tuple(loss.smoothed(width, centre[k]) for k, loss in enumerate(self.layers))

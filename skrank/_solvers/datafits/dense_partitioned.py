@@ -1,4 +1,4 @@
-"""The misfit of a dense matrix whose rows stay on Dask workers."""
+"""The datafit of a dense matrix whose rows stay on Dask workers."""
 
 from functools import partial
 
@@ -10,15 +10,15 @@ from skrank._solvers.linalg.linear_maps import LinearMap
 from skrank._solvers.linalg.proof import LAPACK_FALLBACK_SIDE
 from skrank._solvers.terms.losses import Loss
 
-from .dense import DenseMisfit, TableMisfit
-from .partitioned import StackedGradient, StackedRemoteMisfit
+from .dense import DenseDatafit, TableDatafit
+from .partitioned import StackedGradient, StackedRemoteDatafit
 
 
-class RemoteDenseMisfit(StackedRemoteMisfit, TableMisfit):
+class RemoteDenseDatafit(StackedRemoteDatafit, TableDatafit):
     """``loss`` must be a sum over the rows."""
 
     def __init__(self, table: RemoteTable, loss: Loss) -> None:
-        super().__init__(table.blocks.map(partial(DenseMisfit.of, loss=loss, hermitian=False)))
+        super().__init__(table.blocks.map(partial(DenseDatafit.of, loss=loss, hermitian=False)))
         self.table, self.loss = table, loss
 
     def _gradient(self, evaluations: Blocks) -> LinearMap:

@@ -64,14 +64,18 @@ class Design(ABC):
         """``selfᴴ diag(weights) other``, if there is a quicker way than through products."""
         return None
 
-    def there_and_back(
-        self, block: Array, weights: Array | None, targets: Array = NO_VALUES, knee: float = np.inf
+    def fused_gradient(
+        self,
+        block: Array,
+        weights: Array | None,
+        targets: Array = NO_VALUES,
+        threshold: float = np.inf,
     ) -> tuple[float, Array] | None:
         """A loss and ``selfᴴ diag(slopes) self @ block``, if one pass over X can give them.
 
         The slopes are the weights. With targets, they are those of the weighted Huber loss with
-        this knee, whose residuals are the squared lengths of the rows of ``self @ block``, less
-        the targets.
+        this threshold, whose residuals are the squared lengths of the rows of ``self @ block``,
+        less the targets.
         """
         return None
 
@@ -92,7 +96,7 @@ class DenseDesign(Design):
         block = self.scale * block
         if skinny.suits(self.matrix, block):
             shares = self.shares(block.shape[1])
-            parts = map_blocks(lambda rows: skinny.thin_product(self.matrix[rows], block), shares)
+            parts = map_blocks(lambda rows: skinny.skinny_product(self.matrix[rows], block), shares)
             return parts[0] if len(parts) == 1 else np.hstack([part.T for part in parts]).T
         out = np.empty((self.shape[0], block.shape[1]), np.result_type(self.dtype, block))
 
@@ -106,21 +110,25 @@ class DenseDesign(Design):
     def apply_adjoint(self, block: Array) -> Array:
         def total(rows: slice) -> Any:
             if skinny.suits(self.matrix, block):
-                return skinny.thin_product(self.matrix[rows].T, block[rows]).T
+                return skinny.skinny_product(self.matrix[rows].T, block[rows]).T
             return sum(adjoint(block[part]) @ chunk for part, chunk in self.chunks(rows))
 
         return adjoint(self.scale * np.sum(map_blocks(total, self.shares(block.shape[1])), axis=0))
 
-    def there_and_back(
-        self, block: Array, weights: Array | None, targets: Array = NO_VALUES, knee: float = np.inf
+    def fused_gradient(
+        self,
+        block: Array,
+        weights: Array | None,
+        targets: Array = NO_VALUES,
+        threshold: float = np.inf,
     ) -> tuple[float, Array] | None:
         if not skinny.suits(self.matrix, block, skinny.MAX_FUSED_WIDTH):
             return None
         block, factors = self.scale * block, NO_VALUES if weights is None else weights
 
         def one_pass(rows: slice) -> tuple[float, Array]:
-            return skinny.there_and_back(
-                self.matrix[rows], block, factors[rows], targets[rows], knee
+            return skinny.fused_gradient(
+                self.matrix[rows], block, factors[rows], targets[rows], threshold
             )
 
         values, products = zip(*map_blocks(one_pass, self.shares(2 * block.shape[1])), strict=True)

@@ -28,11 +28,11 @@ def _plain(matrix: Array) -> Array:
     return np.require(matrix, float, ["C", "ALIGNED", "WRITEABLE"])
 
 
-def _desk(width: int) -> Array:
+def _row_buffer(width: int) -> Array:
     return padded_zeros(2, width)
 
 
-class Entries(Measurement):
+class SampledEntries(Measurement):
     """The entries of a CSR pattern, in its order. A position may repeat."""
 
     def __init__(self, shape: tuple[int, int], indptr: Array, indices: Array) -> None:
@@ -45,14 +45,18 @@ class Entries(Measurement):
 
     def residual(self, matrix: LowRank, targets: Array) -> Array:
         arguments = read_only(targets), *_factors(matrix), np.empty(len(self.indices))
-        return self.run(kernels.sample, matrix.rank, lambda: (_desk(matrix.rank), *arguments))[1]
+        return self.run(
+            kernels.sample, matrix.rank, lambda: (_row_buffer(matrix.rank), *arguments)
+        )[1]
 
     def energy(self, matrix: LowRank, weights: Array | None) -> float:
         if len(self.indices) < MANY_ENTRIES:
             return super().energy(matrix, weights)
         arguments = read_only(NO_VALUES if weights is None else weights), *_factors(matrix)
         rank = matrix.rank
-        return sum(self.run(kernels.sampled_energy, rank, lambda: (_desk(rank), *arguments))[0])
+        return sum(
+            self.run(kernels.sampled_energy, rank, lambda: (_row_buffer(rank), *arguments))[0]
+        )
 
     def adjoint(self, slope: Array) -> LinearMap:
         return SparseMap(self, slope)
@@ -69,7 +73,7 @@ class Entries(Measurement):
         values, right_out = self.run(
             kernels.squared_loss_gradient,
             rank,
-            lambda: (_desk(rank), *shared, padded_zeros(*right.shape)),
+            lambda: (_row_buffer(rank), *shared, padded_zeros(*right.shape)),
         )
         return sum(values), left_out, right_out[:, :rank]
 
@@ -107,7 +111,7 @@ class Entries(Measurement):
 class SparseMap(LinearMap):
     """The matrix with these values on a pattern."""
 
-    def __init__(self, pattern: Entries, values: Array) -> None:
+    def __init__(self, pattern: SampledEntries, values: Array) -> None:
         super().__init__(pattern.shape)
         self._pattern, self._values = pattern, read_only(values)
 
@@ -135,6 +139,6 @@ class SparseMap(LinearMap):
             out = self._pattern.run(
                 kernels.multiply,
                 width,
-                lambda: (_desk(width), *shared, padded_zeros(rows_out, width)),
+                lambda: (_row_buffer(width), *shared, padded_zeros(rows_out, width)),
             )[1][:, :width]
         return out if backward else left

@@ -1,4 +1,4 @@
-"""A misfit whose data stay on Dask workers: the sum of one misfit for each block of rows."""
+"""A datafit whose data stay on Dask workers: the sum of one datafit for each block of rows."""
 
 import operator
 from collections.abc import Callable
@@ -15,18 +15,18 @@ from skrank._solvers.linalg.linear_maps import LinearMap
 from skrank._solvers.linalg.low_rank import LowRank
 from skrank._solvers.terms.losses import Loss
 
-from .base import ArrayMisfit, Evaluation, Misfit
+from .base import ArrayDatafit, Datafit, Evaluation
 
 SAMPLE_SIZE = 20_000
 
 
-def _describe(misfit: ArrayMisfit) -> tuple[Any, ...]:
-    size = typical_size(misfit.targets)
-    return misfit.shape, misfit.hermitian, misfit.dtype, misfit.smooth, misfit.count, size
+def _describe(datafit: ArrayDatafit) -> tuple[Any, ...]:
+    size = typical_size(datafit.targets)
+    return datafit.shape, datafit.hermitian, datafit.dtype, datafit.smooth, datafit.count, size
 
 
-class RemoteMisfit(Misfit):
-    """The sum of the misfits in ``blocks``, each of which measures the whole matrix."""
+class RemoteDatafit(Datafit):
+    """The sum of the datafits in ``blocks``, each of which measures the whole matrix."""
 
     def __init__(self, blocks: Blocks) -> None:
         descriptions = blocks.gather(_describe)
@@ -39,8 +39,8 @@ class RemoteMisfit(Misfit):
 
     def evaluate(self, matrix: LowRank) -> Evaluation:
         evaluations = self.blocks.map(*self.given_matrix(_evaluate, matrix))
-        tally = evaluations.reduce(operator.attrgetter("tally"))
-        return Evaluation(self._gradient(evaluations), tally)
+        terms = evaluations.reduce(operator.attrgetter("terms"))
+        return Evaluation(self._gradient(evaluations), terms)
 
     def factor_gradient(self, left: Array, right: Array) -> tuple[float, Array, Array]:
         return self._total(_factor_gradient, self.blocks, left, right)
@@ -52,13 +52,13 @@ class RemoteMisfit(Misfit):
         task = partial(_factor_curvatures, typical=typical / len(self.blocks))
         return self._total(task, self.blocks, left, right)[1:]
 
-    def changed(self, change: Callable[[Any], Misfit]) -> Self:
+    def changed(self, change: Callable[[Any], Datafit]) -> Self:
         """With each block changed in its loss alone, which spares a trip to describe them anew."""
         other = copy(self)
         other.blocks = self.blocks.map(change)
         return other
 
-    def with_loss(self, loss: Loss) -> Misfit:
+    def with_loss(self, loss: Loss) -> Datafit:
         other = self.changed(operator.methodcaller("with_loss", loss))
         other.smooth = loss.smooth
         return other
@@ -68,7 +68,7 @@ class RemoteMisfit(Misfit):
         return np.concatenate(self.blocks.gather(*self.given_matrix(task, matrix)))
 
     def given_matrix(self, task: Callable[..., Any], matrix: LowRank) -> tuple[Any, ...]:
-        """Arguments for `Blocks` that call ``task(misfit, matrix)`` with each block's part."""
+        """Arguments for `Blocks` that call ``task(datafit, matrix)`` with each block's part."""
         return (partial(task, matrix=matrix),)
 
     def _gradient(self, evaluations: Blocks) -> LinearMap:
@@ -79,7 +79,7 @@ class RemoteMisfit(Misfit):
         return blocks.reduce(partial(task, left=left, right=right))
 
 
-class StackedRemoteMisfit(RemoteMisfit):
+class StackedRemoteDatafit(RemoteDatafit):
     """Each block measures its own rows of the matrix, and is sent only those."""
 
     def __init__(self, blocks: Blocks) -> None:
@@ -100,15 +100,15 @@ class StackedRemoteMisfit(RemoteMisfit):
 
 
 class _RemoteGradient(LinearMap):
-    def __init__(self, misfit: RemoteMisfit, evaluations: Blocks) -> None:
-        super().__init__(misfit.shape, misfit.hermitian, misfit.dtype)
-        self._misfit, self._evaluations = misfit, evaluations
+    def __init__(self, datafit: RemoteDatafit, evaluations: Blocks) -> None:
+        super().__init__(datafit.shape, datafit.hermitian, datafit.dtype)
+        self._datafit, self._evaluations = datafit, evaluations
 
     def matmat(self, block: Array) -> Array:
-        return self._misfit._total(_multiply, self._evaluations, None, block)[1]
+        return self._datafit._total(_multiply, self._evaluations, None, block)[1]
 
     def rmatmat(self, block: Array) -> Array:
-        return self._misfit._total(_multiply, self._evaluations, block, None)[2]
+        return self._datafit._total(_multiply, self._evaluations, block, None)[2]
 
 
 class StackedGradient(_RemoteGradient):
@@ -132,20 +132,20 @@ def _dense_square(evaluation: Evaluation) -> Array:
     return evaluation.gradient.dense_square()
 
 
-def _evaluate(misfit: Misfit, matrix: LowRank) -> Evaluation:
-    return misfit.evaluate(matrix)
+def _evaluate(datafit: Datafit, matrix: LowRank) -> Evaluation:
+    return datafit.evaluate(matrix)
 
 
-def _curvature(misfit: Misfit, matrix: LowRank) -> float:
-    return misfit.curvature(matrix)
+def _curvature(datafit: Datafit, matrix: LowRank) -> float:
+    return datafit.curvature(matrix)
 
 
-def _factor_gradient(misfit: Misfit, left: Array, right: Array) -> tuple[float, Array, Array]:
-    return misfit.factor_gradient(left, right)
+def _factor_gradient(datafit: Datafit, left: Array, right: Array) -> tuple[float, Array, Array]:
+    return datafit.factor_gradient(left, right)
 
 
-def _factor_curvatures(misfit: Misfit, left: Array, right: Array, typical: float) -> Any:
-    first, second = misfit.factor_curvatures(left, right, typical)
+def _factor_curvatures(datafit: Datafit, left: Array, right: Array, typical: float) -> Any:
+    first, second = datafit.factor_curvatures(left, right, typical)
     return 0.0, np.broadcast_to(first, left.shape), second
 
 
@@ -155,13 +155,13 @@ def _multiply(evaluation: Evaluation, left: Array | None, right: Array | None) -
     return 0.0, forward, nothing if left is None else gradient.rmatmat(left)
 
 
-def _residual_sample(misfit: Misfit, matrix: LowRank, share: float) -> Array:
-    sample = misfit.residual_sample(matrix)
-    return np.random.default_rng(0).permutation(sample)[: int(np.ceil(share * misfit.count))]
+def _residual_sample(datafit: Datafit, matrix: LowRank, share: float) -> Array:
+    sample = datafit.residual_sample(matrix)
+    return np.random.default_rng(0).permutation(sample)[: int(np.ceil(share * datafit.count))]
 
 
-def _on_rows(task: Any, values: Array, right: Array, misfit: Misfit, left: Array) -> Any:
-    return task(misfit, LowRank(left, values, right))
+def _on_rows(task: Any, values: Array, right: Array, datafit: Datafit, left: Array) -> Any:
+    return task(datafit, LowRank(left, values, right))
 
 
 def _listed(task: Any, right: Array | None, value: Any, left: Array | None) -> Any:

@@ -62,8 +62,10 @@ class Quadratic(Measurement):
     def factor_gradient(
         self, loss: Loss, targets: Array, left: Array, right: Array
     ) -> tuple[float, Array, Array]:
-        knee = loss.huber_knee
-        if knee and (fused := self.design.there_and_back(right, loss.weights, targets, knee)):
+        threshold = loss.huber_threshold
+        if threshold and (
+            fused := self.design.fused_gradient(right, loss.weights, targets, threshold)
+        ):
             return fused[0], fused[1], fused[1]
 
         def scale_by_slopes(rows: slice, images: Array) -> float:
@@ -157,7 +159,7 @@ class _WeightedProduct(LinearMap):
     def _through(self, inward: Design, outward: Design, block: Array) -> Array:
         if not block.shape[1]:
             return np.zeros((outward.shape[1], 0), self.dtype)
-        if inward is outward and (fused := inward.there_and_back(block, self._weights[:, 0])):
+        if inward is outward and (fused := inward.fused_gradient(block, self._weights[:, 0])):
             return fused[1]
         width = max(1, 2**20 // len(self._weights))  # bounds the tall intermediate
         parts = np.array_split(block, -(-block.shape[1] // width), axis=1)

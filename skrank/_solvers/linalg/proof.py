@@ -1,4 +1,4 @@
-"""A proven upper bound on a linear map's top value, which the duality gap rests on."""
+"""A proven upper bound on a linear map's largest value, which the duality gap rests on."""
 
 from dataclasses import dataclass
 
@@ -19,15 +19,15 @@ FAILURE_PROBABILITY = 1e-11
 
 
 @dataclass(frozen=True, eq=False)
-class TopBound:
-    upper: float  # never below the top value
+class SpectralBound:
+    upper: float  # never below the largest value
     values: Array  # estimates of the leading values, descending
 
 
-def bound_top(
+def bound_dual_norm(
     operator: LinearMap, basis: Array, target: float, rng: np.random.Generator
-) -> TopBound:
-    """Bound the top value, working no harder than it takes to get below ``target``.
+) -> SpectralBound:
+    """Bound the largest value, working no harder than it takes to get below ``target``.
 
     ``basis`` holds orthonormal guesses at the leading vectors of the shorter side. Bad guesses
     cost time, never validity.
@@ -43,19 +43,19 @@ def bound_top(
     return bound_by_lapack(tall) if undecided else bound
 
 
-def bound_by_lapack(operator: LinearMap) -> TopBound:
+def bound_by_lapack(operator: LinearMap) -> SpectralBound:
     squares = lapack.eigenvalues(operator.dense_square())
     upper = squares[:1] + 4 * EPSILON * np.abs(squares).max()
-    return TopBound(float(unsquare(operator, upper)[0]), unsquare(operator, squares))
+    return SpectralBound(float(unsquare(operator, upper)[0]), unsquare(operator, squares))
 
 
 def bound_by_lanczos(
     operator: LinearMap, basis: Array, target: float, max_steps: int, rng: np.random.Generator
-) -> TopBound:
+) -> SpectralBound:
     """Split the square into the good Ritz vectors and their complement, and bound each part.
 
     With Ritz values Θ, residuals R and a bound c on the complement, the square is at most
-    ``[[Θ, Rᴴ], [R, cI]]``. Setting the tied top values aside opens a gap that Lanczos can use.
+    ``[[Θ, Rᴴ], [R, cI]]``. Setting the tied largest values aside opens a gap that Lanczos can use.
     """
     image = operator.square(basis)
     ritz, rotation = lapack.eigh(adjoint(basis) @ image)
@@ -80,7 +80,7 @@ def bound_by_lanczos(
     if upper > goal >= values[0]:
         low, high = bound_complement(operator, vectors[:, :0], goal, slack, max_steps, rng)
         upper, values = min(upper, high), np.append(max(low, values[0]), ritz[1:])
-    return TopBound(float(unsquare(operator, np.array(upper))), unsquare(operator, values))
+    return SpectralBound(float(unsquare(operator, np.array(upper))), unsquare(operator, values))
 
 
 def bound_complement(

@@ -19,13 +19,13 @@ DENSE_SIDE = 100  # up to here one LAPACK call beats iterating
 
 @dataclass(frozen=True, eq=False)
 class Spectrum:
-    """What `explore` found."""
+    """What `estimate_spectrum` found."""
 
-    top: LowRank  # the leading pair of vectors, with its value
+    leading: LowRank  # the leading pair of vectors, with its value
     values: Array  # all Ritz values, descending
-    fresh: LowRank  # the leading atoms beyond the known ones
+    candidates: LowRank  # the leading atoms that are orthogonal to the known ones
     aligned: Array  # uᴴ M v for each known atom
-    basis: Array  # the known and fresh vectors of the shorter side
+    basis: Array  # the known and candidate vectors of the shorter side
 
     @property
     def rounding(self) -> float:
@@ -38,13 +38,13 @@ def unsquare(operator: LinearMap, eigenvalues: Array) -> Array:
     return eigenvalues if operator.hermitian else np.sqrt(np.maximum(eigenvalues, 0))
 
 
-def explore(
+def estimate_spectrum(
     operator: LinearMap, known: LowRank, hint: LowRank | None, count: int, rng: np.random.Generator
 ) -> Spectrum:
     """Find ``count`` atoms orthogonal to ``known``, and the top of the two sets together.
 
-    At an optimum the top value is tied across all the known atoms, which would stall a Krylov
-    method that had not set them aside. ``hint`` is a guess at the fresh atoms.
+    At an optimum the largest value is tied across all the known atoms, which would stall a Krylov
+    method that had not set them aside. ``hint`` is a guess at the candidate atoms.
     """
     tall = operator.tall()
     flipped = tall is not operator
@@ -55,20 +55,20 @@ def explore(
     if size <= DENSE_SIDE or size - known.rank <= KRYLOV_DEPTH * count:
         outside = np.linalg.qr(known.right, mode="complete")[0][:, known.rank :]
         compressed = adjoint(outside) @ tall.dense_square() @ outside
-        fresh_right = outside @ lapack.eigh(compressed)[1][:, :count]
+        candidate_right = outside @ lapack.eigh(compressed)[1][:, :count]
     else:
         start = _start_block(tall, hint, count, rng)
-        fresh_right = _krylov(tall, start, known.right, KRYLOV_DEPTH, count)[1]
+        candidate_right = _krylov(tall, start, known.right, KRYLOV_DEPTH, count)[1]
 
-    basis = np.hstack([known.right, fresh_right])
+    basis = np.hstack([known.right, candidate_right])
     image = tall.matmat(basis)
     squares, rotation = lapack.eigh(adjoint(basis if tall.hermitian else image) @ image)
     top = _atoms(tall, basis @ rotation[:, :1], image @ rotation[:, :1])
-    fresh = _atoms(tall, fresh_right, image[:, known.rank :])
+    candidates = _atoms(tall, candidate_right, image[:, known.rank :])
     aligned = column_inners(known.left, image[:, : known.rank])
     if flipped:
-        top, fresh = top.adjoint(), fresh.adjoint()
-    return Spectrum(top, unsquare(tall, squares), fresh, aligned, basis)
+        top, candidates = top.adjoint(), candidates.adjoint()
+    return Spectrum(top, unsquare(tall, squares), candidates, aligned, basis)
 
 
 def leading(

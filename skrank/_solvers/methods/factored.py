@@ -6,64 +6,66 @@ import numpy as np
 
 from skrank._backend.arrays import TINY, inner
 from skrank._solvers.linalg.low_rank import LowRank
-from skrank._solvers.problem import BREADTH, Point
+from skrank._solvers.problem import BLOCK_SIZE, Point
 
 from .refine import Descent
 from .steps import Options, Step
 
-MAX_BREADTH = 32
+MAX_BLOCK_SIZE = 32
 MARGIN = 0.3  # by this share of the factors' gradient must a new atom beat the penalty
 # By how much a round shrinks the factors' gradient, and in how many steps at most.
-GROWING, SETTLED = (0.2, 12), (0.01, 30)
+GROWING, REFINING = (0.2, 12), (0.01, 30)
 
 
 def factored(point: Point, options: Options) -> Iterator[Step]:
     """Grow and prune the atoms by a proximal step, then refine them on their factors."""
-    misfit, domain = point.problem.misfit, point.problem.domain
+    datafit, regularizer = point.problem.datafit, point.problem.regularizer
     point = point if point.matrix.orthonormal else point.moved(point.matrix.svd())
-    curvature, stationarity, breadth = point.curvature(), 0.0, BREADTH
+    curvature, stationarity, block_size = point.curvature(), 0.0, BLOCK_SIZE
     while True:
         multiplier = _multiplier(point)
         # Far from stationary, a large value beyond the factors says little about the rank.
         matrix, added, curvature = _reweigh(point, multiplier + MARGIN * stationarity, curvature)
-        if added >= 0.75 * breadth:
-            breadth = min(2 * breadth, MAX_BREADTH)
-        elif added < 0.25 * breadth:
-            breadth = max(breadth // 2, BREADTH)
+        if added >= 0.75 * block_size:
+            block_size = min(2 * block_size, MAX_BLOCK_SIZE)
+        elif added < 0.25 * block_size:
+            block_size = max(block_size // 2, BLOCK_SIZE)
         point = point.moved(matrix)  # lets go of the old gradient before a new one is made
-        reduction, steps = GROWING if added else SETTLED
+        reduction, steps = GROWING if added else REFINING
         stationarity = 0.0
         if matrix.rank:
-            descent = Descent(misfit, domain, matrix, multiplier, curvature)
+            descent = Descent(datafit, regularizer, matrix, multiplier, curvature)
             descent.advance(steps, reduction=reduction)
             matrix, stationarity = descent.matrix, descent.stationarity
             del descent
         point = point.moved(matrix.svd())
         # Seeking more directions than there is room for would cost more memory than the factors.
-        point.breadth = min(breadth, max(BREADTH, point.problem.rank_limit - point.matrix.rank))
+        point.block_size = min(
+            block_size, max(BLOCK_SIZE, point.problem.rank_limit - point.matrix.rank)
+        )
         yield Step(point, "grow" if added else "refine")
 
 
-def _reweigh(point: Point, hurdle: float, curvature: float) -> tuple[LowRank, int, float]:
-    """A proximal gradient step on the weights of the current atoms and the fresh ones.
+def _reweigh(point: Point, threshold: float, curvature: float) -> tuple[LowRank, int, float]:
+    """A proximal gradient step on the weights of the current atoms and the candidates.
 
     The atoms are orthonormal as matrices, so this is an exact step within their span. It sends a
     dead atom to zero, which L-BFGS never would. Returns the new matrix, the number of atoms that
     it gained, and the curvature that set the step's length.
     """
     problem, spectrum, rank = point.problem, point.spectrum, point.matrix.rank
-    wanted = np.flatnonzero(spectrum.fresh.values > max(hurdle, spectrum.rounding))
-    fresh = spectrum.fresh.select(wanted[: problem.rank_limit - rank])
-    atoms = point.matrix.plus(fresh)
-    before = np.concatenate([point.matrix.values, np.zeros(fresh.rank)])
-    pull = np.concatenate([spectrum.aligned, fresh.values])
+    wanted = np.flatnonzero(spectrum.candidates.values > max(threshold, spectrum.rounding))
+    candidates = spectrum.candidates.select(wanted[: problem.rank_limit - rank])
+    atoms = point.matrix.plus(candidates)
+    before = np.concatenate([point.matrix.values, np.zeros(candidates.rank)])
+    descent_rate = np.concatenate([spectrum.aligned, candidates.values])
     for attempt in range(30):
-        after = problem.domain.shrink(before + pull / curvature, 1 / curvature)[0]
+        after = problem.regularizer.shrink(before + descent_rate / curvature, 1 / curvature)[0]
         change = after - before
         size = inner(change, change)
         if size <= 1e-28 * inner(before, before):
             break
-        met = problem.misfit.curvature(atoms.with_values(change)) / size
+        met = problem.datafit.curvature(atoms.with_values(change)) / size
         if met <= 1.5 * curvature and (attempt or met >= 0.5 * curvature):
             break
         curvature = max(met, 1e-3 * curvature)
@@ -72,6 +74,6 @@ def _reweigh(point: Point, hurdle: float, curvature: float) -> tuple[LowRank, in
 
 def _multiplier(point: Point) -> float:
     """The penalty, or the current estimate of the bound's Lagrange multiplier."""
-    domain = point.problem.domain
-    pull = inner(point.spectrum.aligned, point.matrix.values)
-    return domain.alpha + max(pull, 0.0) / (domain.radius + TINY)
+    regularizer = point.problem.regularizer
+    descent_rate = inner(point.spectrum.aligned, point.matrix.values)
+    return regularizer.alpha + max(descent_rate, 0.0) / (regularizer.radius + TINY)

@@ -10,21 +10,21 @@ import numpy as np
 
 from skrank._solvers.problem import Point
 
-from .oracle import surveyed
+from .oracle import with_leading_vector
 from .projection import Projector, proximal_step
 from .steps import Options, Smoothness, Step, StepRule, classic_schedule, observed_curvature
 
 
 def frank_wolfe(point: Point, options: Options) -> Iterator[Step]:
     """Move toward the vertex that the gradient prefers (Algorithms 1 and 4)."""
-    point = surveyed(point)
+    point = with_leading_vector(point)
     step_size, sparse_step = StepRule(options), _sparse_stepper(point, options)
     for iteration in count(options.elapsed):
         vertex = point.vertex()  # from the gradient before the sparse block moves
         point = sparse_step(point)
         vertex = vertex.moved(vertex.matrix, point.sparse)
         point = step_size.take(point, vertex, classic_schedule(iteration))
-        yield Step(surveyed(point), "fw")
+        yield Step(with_leading_vector(point), "fw")
 
 
 def _sparse_stepper(start: Point, options: Options) -> Callable[[Point], Point]:
@@ -66,7 +66,7 @@ def projected_or(
     for iteration in count(options.elapsed):
         step, _ = proximal_step(point, project, beta)
         if not step.certified:
-            step = fallback(surveyed(point), iteration)
+            step = fallback(with_leading_vector(point), iteration)
             project.rank = rank = options.svd_rank or rank + 1 + rank // 4
         point = step.point
         yield step

@@ -17,13 +17,13 @@ from .steps import Smoothness, Step, observed_curvature
 
 
 class Projector:
-    """Applies the domain's proximal map, and remembers the subspace from call to call."""
+    """Applies the regulariser's proximal map, and remembers the subspace from call to call."""
 
     def __init__(self, problem: Problem, rank: int | None) -> None:
         self.problem = problem
         self.rank = rank  # None: grow it until the result is exact
         self._hint: LowRank | None = None
-        self._result = problem.misfit.zero()
+        self._result = problem.datafit.zero()
         self._accuracy = 0.0
 
     def __call__(self, origin: LowRank, step: float, descent: LinearMap) -> tuple[LowRank, bool]:
@@ -33,7 +33,7 @@ class Projector:
         while True:
             hint = self._hint or origin
             atoms, errors = leading(operator, rank + 1, hint, self._accuracy, problem.rng)
-            values, threshold = problem.domain.shrink(atoms.values[:rank], step)
+            values, threshold = problem.regularizer.shrink(atoms.values[:rank], step)
             self._hint = atoms
             # Exact if and only if the first value left out would have been cut as well.
             cut = slice(np.count_nonzero(values), np.count_nonzero(values) + 1)

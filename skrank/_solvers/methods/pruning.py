@@ -2,16 +2,16 @@
 
 import numpy as np
 
-from skrank._solvers.certificate import Tolerance, Verdict, judge, judge_by_zero
+from skrank._solvers.certificate import Gap, Tolerance, duality_gap, gap_to_zero
 from skrank._solvers.problem import Point
 
 from .refine import polish
 
-CLIFF = 30  # a fall by this factor from one value to the next sets dust apart
+NEGLIGIBLE_RATIO = 30  # atoms this many times smaller than the one before may be dropped
 
 
-def without_stale_atoms(point: Point, verdict: Verdict) -> tuple[Point, Verdict]:
-    """Hand the weight of the smallest atoms to the others, if that lowers the objective.
+def prune_stale_atoms(point: Point, gap: Gap) -> tuple[Point, Gap]:
+    """Drop the smallest atoms and scale up the others, if that lowers the objective.
 
     Frank-Wolfe steps only ever scale old atoms down. The proven lower bound is unaffected.
     """
@@ -20,23 +20,23 @@ def without_stale_atoms(point: Point, verdict: Verdict) -> tuple[Point, Verdict]
     for rank in ranks[ranks < matrix.rank]:
         kept = matrix.select(slice(rank))
         trial = point.moved(kept.scaled(matrix.trace_norm / kept.trace_norm))
-        judged = judge(trial, 0.0)
-        saved = verdict.clipped_objective - judged.clipped_objective
-        if saved >= 0 and judged.objective <= verdict.objective:
-            gap = max(verdict.gap - (verdict.objective - judged.objective), 0.0)
-            clipped_gap = max(verdict.clipped_gap - saved, 0.0)
-            return trial, Verdict(judged.objective, gap, judged.clipped_objective, clipped_gap)
-    return point, verdict
+        pruned = duality_gap(trial, 0.0)
+        saved = gap.clipped_objective - pruned.clipped_objective
+        if saved >= 0 and pruned.objective <= gap.objective:
+            value = max(gap.value - (gap.objective - pruned.objective), 0.0)
+            clipped_gap = max(gap.clipped_value - saved, 0.0)
+            return trial, Gap(pruned.objective, value, pruned.clipped_objective, clipped_gap)
+    return point, gap
 
 
-def without_dust(point: Point, verdict: Verdict, tolerance: Tolerance) -> tuple[Point, Verdict]:
+def prune_negligible_atoms(point: Point, gap: Gap, tolerance: Tolerance) -> tuple[Point, Gap]:
     """Drop the tiny atoms of a fit with no residual, where no gradient is left to remove them."""
     problem, matrix = point.problem, point.matrix.svd()
-    cliffs = np.flatnonzero(matrix.values[:-1] >= CLIFF * matrix.values[1:])
-    if not len(cliffs) or problem.block is not None:
-        return point, verdict
-    lean = polish(problem.misfit, matrix.select(slice(cliffs[0] + 1)), 1e-4, 60)
+    drops = np.flatnonzero(matrix.values[:-1] >= NEGLIGIBLE_RATIO * matrix.values[1:])
+    if not len(drops) or problem.block is not None:
+        return point, gap
+    lean = polish(problem.datafit, matrix.select(slice(drops[0] + 1)), 1e-4, 60)
     trial = problem.start(lean)
-    judged = judge_by_zero(trial)
-    better = judged.objective <= verdict.objective and tolerance.met(judged)
-    return (trial, judged) if better else (point, verdict)
+    pruned = gap_to_zero(trial)
+    better = pruned.objective <= gap.objective and tolerance.met(pruned)
+    return (trial, pruned) if better else (point, gap)

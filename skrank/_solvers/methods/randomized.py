@@ -21,7 +21,7 @@ from skrank._solvers.linalg.low_rank import LowRank
 from skrank._solvers.linalg.spectral import leading
 from skrank._solvers.problem import Point
 
-from .oracle import surveyed
+from .oracle import with_leading_vector
 from .steps import Move, Options, Smoothness, Step, StepRule, classic_schedule, observed_curvature
 
 REMEASURE_EVERY = 50  # away steps magnify the rounding in the updated measurements
@@ -44,7 +44,7 @@ def randomized_frank_wolfe(
     point: Point, options: Options, variant: Variant = FULL
 ) -> Iterator[Step]:
     """Algorithm 1: a drop step if it does no harm, and otherwise the best of three."""
-    point = surveyed(_diagonalized(point))
+    point = with_leading_vector(_diagonalized(point))
     step_size, beta = StepRule(options), options.smoothness(point)
     for iteration in count(options.elapsed):
         schedule = classic_schedule(iteration)
@@ -65,7 +65,7 @@ def randomized_frank_wolfe(
         point = _diagonalized(step.point)
         if (iteration + 1) % REMEASURE_EVERY == 0:
             point = point.moved(point.problem.start(point.matrix).matrix)
-        yield Step(surveyed(point), step.kind)
+        yield Step(with_leading_vector(point), step.kind)
 
 
 def away_frank_wolfe(point: Point, options: Options) -> Iterator[Step]:
@@ -91,7 +91,7 @@ def _random_direction(point: Point) -> Array:
 
 
 def _slack(point: Point) -> float:
-    radius = point.problem.domain.radius
+    radius = point.problem.regularizer.radius
     slack = radius - float(point.matrix.values.sum())
     return slack if slack > 1e-14 * radius else 0.0
 
@@ -116,18 +116,20 @@ def _drop(point: Point, direction: Array) -> tuple[Point, float]:
     if not point.matrix.rank:
         return point, 0.0
     atom, rest = _split(point, direction)
-    return _spread(rest, float(atom.values[0]), float(rest.matrix.values.sum()) + _slack(point))
+    return _redistribute(
+        rest, float(atom.values[0]), float(rest.matrix.values.sum()) + _slack(point)
+    )
 
 
 def _drop_slack(point: Point) -> tuple[Point, float]:
-    return _spread(point, _slack(point), float(point.matrix.values.sum()))
+    return _redistribute(point, _slack(point), float(point.matrix.values.sum()))
 
 
-def _spread(rest: Point, freed: float, kept: float) -> tuple[Point, float]:
+def _redistribute(rest: Point, freed: float, kept: float) -> tuple[Point, float]:
     """Share out the ``freed`` trace in proportion, among atoms whose total is ``kept``."""
     if kept <= 1e-14 * freed:
         return rest, 0.0
-    scale = rest.problem.domain.radius / kept
+    scale = rest.problem.regularizer.radius / kept
     return rest.moved(rest.matrix.scaled(scale), None, scale * rest.measured_matrix), freed / kept
 
 
@@ -136,10 +138,10 @@ def _pairwise(point: Point, direction: Array, beta: Smoothness) -> Move:
     atom, rest = _split(point, direction)
     old, freed = atom.right, float(atom.values[0])
     image = point.descent.matmat(old)
-    pull = inner(old, image)
+    descent_rate = inner(old, image)
 
     beta.relax()
-    accuracy = 0.05 * float(np.linalg.norm(image - pull * old)) / beta.value
+    accuracy = 0.05 * float(np.linalg.norm(image - descent_rate * old)) / beta.value
     shifted = Shifted(atom, 1 / beta.value, point.descent)
     top = leading(shifted, 1, atom, accuracy, point.problem.rng)[0].select(slice(1))
     weight = float(np.clip(top.values[0], 0, freed + _slack(point)))
@@ -154,8 +156,8 @@ def _pairwise(point: Point, direction: Array, beta: Smoothness) -> Move:
     # ⟨−∇f, end − W⟩, in a form that keeps its digits when the new vector is close to the old.
     overlap = np.vdot(top.right, old)
     new = top.right * (overlap / abs(overlap) if overlap else 1)
-    turn = inner(new - old, point.descent.matmat(new) + image - pull * (new + old))
-    gain = weight * turn + (weight - freed) * pull
+    turn = inner(new - old, point.descent.matmat(new) + image - descent_rate * (new + old))
+    gain = weight * turn + (weight - freed) * descent_rate
     return Move(point, end, 1.0, "pairwise", gain - 0.5 * curvature * distance)
 
 

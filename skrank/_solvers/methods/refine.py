@@ -5,10 +5,10 @@ from scipy.linalg.blas import daxpy
 
 from skrank._backend.arrays import TINY, Array, inner
 from skrank._backend.threads import map_runs
-from skrank._solvers.datafits.base import Misfit
+from skrank._solvers.datafits.base import Datafit
 from skrank._solvers.linalg.lbfgs import lbfgs
 from skrank._solvers.linalg.low_rank import LowRank
-from skrank._solvers.terms.regularizers import Domain, TracePenalty
+from skrank._solvers.terms.regularizers import Regularizer, TracePenalty
 
 MIN_STEPS = 8
 
@@ -27,22 +27,22 @@ class _FactoredObjective:
     is scaled onto a sphere, which leaves an unconstrained problem that is always feasible.
     """
 
-    def __init__(self, misfit: Misfit, domain: Domain, rank: int) -> None:
-        self._misfit, self._domain, self._rank = misfit, domain, rank
-        self.share = 1.0 if misfit.hermitian else 0.5  # the trace norm per squared length
+    def __init__(self, datafit: Datafit, regularizer: Regularizer, rank: int) -> None:
+        self._datafit, self._domain, self._rank = datafit, regularizer, rank
+        self.share = 1.0 if datafit.hermitian else 0.5  # the trace norm per squared length
 
     def factors(self, vector: Array) -> tuple[Array, Array]:
-        rows: Array = vector[:-1].view(self._misfit.dtype).reshape(-1, self._rank)
-        height = self._misfit.shape[0]
-        return (rows, rows) if self._misfit.hermitian else (rows[:height], rows[height:])
+        rows: Array = vector[:-1].view(self._datafit.dtype).reshape(-1, self._rank)
+        height = self._datafit.shape[0]
+        return (rows, rows) if self._datafit.hermitian else (rows[:height], rows[height:])
 
     def pack(self, left: Array, right: Array, slack: float) -> Array:
-        misfit = self._misfit
-        rows = misfit.shape[0] if misfit.hermitian else sum(misfit.shape)
-        vector = np.empty(rows * self._rank * np.dtype(misfit.dtype).itemsize // 8 + 1)
+        datafit = self._datafit
+        rows = datafit.shape[0] if datafit.hermitian else sum(datafit.shape)
+        vector = np.empty(rows * self._rank * np.dtype(datafit.dtype).itemsize // 8 + 1)
         first, second = self.factors(vector)
         _fill(first, left)
-        if not misfit.hermitian:
+        if not datafit.hermitian:
             _fill(second, right)
         vector[-1] = slack
         return vector
@@ -55,7 +55,7 @@ class _FactoredObjective:
 
     def __call__(self, position: Array) -> tuple[float, Array]:
         position, scale = self.on_sphere(position)
-        value, left, right = self._misfit.factor_gradient(*self.factors(position))
+        value, left, right = self._datafit.factor_gradient(*self.factors(position))
         gradient = self.pack(left, right, 0.0)
         squared_length, alpha = inner(position, position), self._domain.alpha
         weight = -inner(gradient, position) / squared_length if self._domain.bounded else alpha
@@ -72,17 +72,22 @@ class Descent:
     """
 
     def __init__(
-        self, misfit: Misfit, domain: Domain, matrix: LowRank, multiplier: float, curvature: float
+        self,
+        datafit: Datafit,
+        regularizer: Regularizer,
+        matrix: LowRank,
+        multiplier: float,
+        curvature: float,
     ) -> None:
-        objective = self._objective = _FactoredObjective(misfit, domain, matrix.rank)
-        unused = domain.radius - matrix.values.sum() if domain.bounded else 0.0
-        slack = np.sqrt(unused / objective.share) if unused > 1e-12 * domain.radius else 0.0
+        objective = self._objective = _FactoredObjective(datafit, regularizer, matrix.rank)
+        unused = regularizer.radius - matrix.values.sum() if regularizer.bounded else 0.0
+        slack = np.sqrt(unused / objective.share) if unused > 1e-12 * regularizer.radius else 0.0
 
         left, right = matrix.factors()
         ridge = multiplier + 1e-3 * curvature * matrix.values
         both_parts = 1 + 1j if np.iscomplexobj(left) else 1
-        first, second = misfit.factor_curvatures(left, right, curvature)
-        third = curvature * inner(matrix.values, matrix.values) * (slack / domain.radius) ** 2
+        first, second = datafit.factor_curvatures(left, right, curvature)
+        third = curvature * inner(matrix.values, matrix.values) * (slack / regularizer.radius) ** 2
         diagonal = objective.pack(
             both_parts * (first + ridge), both_parts * (second + ridge), third + ridge.max()
         )
@@ -93,10 +98,10 @@ class Descent:
         self.stuck = False  # as stationary as rounding allows
 
     @classmethod
-    def unpenalized(cls, misfit: Misfit, matrix: LowRank, flatness: float = 1.0) -> "Descent":
+    def unpenalized(cls, datafit: Datafit, matrix: LowRank, flatness: float = 1.0) -> "Descent":
         """``flatness`` is roughly how many times less than its bound the loss curves."""
-        curvature = misfit.curvature(matrix) / (matrix.squared_norm() + TINY) or 1.0
-        return cls(misfit, TracePenalty(0.0), matrix, 0.0, curvature / flatness)
+        curvature = datafit.curvature(matrix) / (matrix.squared_norm() + TINY) or 1.0
+        return cls(datafit, TracePenalty(0.0), matrix, 0.0, curvature / flatness)
 
     def advance(self, steps: int, goal: float = -np.inf, reduction: float = 0.0) -> "Descent":
         """Take this many steps, unless `value` reaches ``goal`` or the gradient ``reduction``."""
@@ -124,9 +129,9 @@ class Descent:
 
 
 def polish(
-    misfit: Misfit, matrix: LowRank, reduction: float = 1e-6, max_steps: int = 300
+    datafit: Datafit, matrix: LowRank, reduction: float = 1e-6, max_steps: int = 300
 ) -> LowRank:
-    """Minimise a smooth misfit near an orthonormal ``matrix``, at its rank and with no penalty."""
+    """Minimise a smooth datafit near an orthonormal ``matrix``, at its rank and with no penalty."""
     if not matrix.rank:
         return matrix
-    return Descent.unpenalized(misfit, matrix).advance(max_steps, reduction=reduction).matrix
+    return Descent.unpenalized(datafit, matrix).advance(max_steps, reduction=reduction).matrix

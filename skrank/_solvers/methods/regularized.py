@@ -10,7 +10,7 @@ from itertools import count
 from skrank._solvers.problem import Point
 
 from .frank_wolfe import projected_or
-from .oracle import surveyed
+from .oracle import with_leading_vector
 from .projected import block_frank_wolfe
 from .projection import Projector, proximal_target
 from .steps import Move, Options, Step, StepRule, classic_schedule
@@ -26,13 +26,13 @@ def regularized_frank_wolfe(point: Point, options: Options) -> Iterator[Step]:
     Without one (at any rank above one) it is no faster than Frank-Wolfe. Unless ``svd_rank`` is 1,
     it then gives way to block Frank-Wolfe, which is the same step toward a V of any rank.
     """
-    point = surveyed(point)
+    point = with_leading_vector(point)
     advance = _RegularizedStep(point, options)
     for iteration in count(options.elapsed):
         if iteration >= BURN_IN and options.svd_rank != 1 and not _has_useful_gap(point):
             break
         step = advance(point, iteration)
-        point = surveyed(step.point)
+        point = with_leading_vector(step.point)
         yield step
     yield from block_frank_wolfe(point, options)
 
@@ -67,7 +67,7 @@ class _RegularizedStep:
     def _regularized(self, point: Point) -> Move | None:
         """None if there is no eigengap to use."""
         gap = self._trust * (self._gap_estimate or _eigengap(point))
-        rate = partial(_rate, gap, point.problem.domain.radius)
+        rate = partial(_rate, gap, point.problem.regularizer.radius)
         if rate(self._beta.value) < 1e-14:
             return None
         target, _ = proximal_target(point, self._project, self._beta, rate)
@@ -80,7 +80,9 @@ def _rate(gap: float, radius: float, beta: float) -> float:
 
 
 def _has_useful_gap(point: Point) -> bool:
-    return _rate(_eigengap(point), point.problem.domain.radius, point.curvature()) >= LEAST_RATE
+    return (
+        _rate(_eigengap(point), point.problem.regularizer.radius, point.curvature()) >= LEAST_RATE
+    )
 
 
 def _eigengap(point: Point) -> float:

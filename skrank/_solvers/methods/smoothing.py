@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from skrank._backend.arrays import inner, typical_size
-from skrank._solvers.certificate import judge
+from skrank._solvers.certificate import duality_gap
 from skrank._solvers.problem import Point
 
 from .steps import Options, Solver, Step
@@ -26,9 +26,9 @@ def with_smoothing(solver: Solver, point: Point, options: Options) -> Iterator[S
     width = max(typical_size(point.measured - data.targets), 0.1 * typical_size(data.targets)) or 1
     narrowest, centre, previous_bias = 1e-10 * width, np.zeros_like(point.slope), np.inf
     while True:
-        smooth = replace(problem, misfit=data.with_loss(data.loss.smoothed(width, centre)))
+        smooth = replace(problem, datafit=data.with_loss(data.loss.smoothed(width, centre)))
         start = Point(smooth, point.matrix, point.sparse, point.moved(point.matrix).hint)
-        start.breadth = point.breadth
+        start.block_size = point.block_size
         # A fresh guess at β is far too large, as it takes every residual to be within the width.
         options = replace(options, carried=options.smoothness(start))
         for taken, step in enumerate(solver(start, options), start=1):
@@ -36,7 +36,7 @@ def with_smoothing(solver: Solver, point: Point, options: Options) -> Iterator[S
             point, last = step.point, taken == PATIENCE
             if last or "spectrum" in vars(point):  # otherwise the test costs more than a step
                 bias = _bias(point)
-                solved = judge(point, point.top).clipped_gap <= 2 * bias
+                solved = duality_gap(point, point.dual_norm).clipped_value <= 2 * bias
                 if solved or last:
                     break
         if solved and bias > EXPECTED_FALL * previous_bias:
@@ -47,5 +47,5 @@ def with_smoothing(solver: Solver, point: Point, options: Options) -> Iterator[S
 
 def _bias(point: Point) -> float:
     """The part of the gap that solving this smooth problem exactly would leave."""
-    tally = point.evaluation.tally
-    return tally.loss - tally.linear + 0.5 * tally.quadratic - inner(point.slope, point.measured)
+    terms = point.evaluation.terms
+    return terms.loss - terms.linear + 0.5 * terms.quadratic - inner(point.slope, point.measured)

@@ -13,7 +13,7 @@ import numpy as np
 
 from skrank._backend.arrays import TINY, Array, column_inners, inner
 from skrank._backend.tables import Table, stacked
-from skrank._solvers.datafits.dense import Influence, TableMisfit, cache_slices, influence_of
+from skrank._solvers.datafits.dense import Influence, TableDatafit, cache_slices, influence_of
 from skrank._solvers.linalg import lapack
 from skrank._solvers.linalg.low_rank import LowRank
 from skrank._solvers.linalg.spectral import Spectrum
@@ -139,23 +139,23 @@ class SubspaceFista:
 
 def applies(problem: Problem) -> bool:
     """Whether this is dense robust PCA, on a tall matrix and without the PSD constraint."""
-    misfit = problem.misfit
-    tall = misfit.shape[0] >= misfit.shape[1] and not misfit.hermitian
-    if not (isinstance(misfit, TableMisfit) and tall):
+    datafit = problem.datafit
+    tall = datafit.shape[0] >= datafit.shape[1] and not datafit.hermitian
+    if not (isinstance(datafit, TableDatafit) and tall):
         return False
-    return problem.eliminable or isinstance(misfit.loss, Envelope)
+    return problem.eliminable or isinstance(datafit.loss, Envelope)
 
 
 def subspace_fista(point: Point, options: Options) -> Iterator[Step]:
     """Yield after each round of steps, since a gap costs more than a step does."""
     problem = point.problem
-    misfit = cast(TableMisfit, problem.misfit)
-    influence = influence_of(cast(Envelope, misfit.loss).block)
-    fista = SubspaceFista(misfit.table, point.matrix, problem.rank_limit, problem.rng)
+    datafit = cast(TableDatafit, problem.datafit)
+    influence = influence_of(cast(Envelope, datafit.loss).block)
+    fista = SubspaceFista(datafit.table, point.matrix, problem.rank_limit, problem.rng)
     del point  # its gradient is as large as the data
 
     def shrink(values: Array) -> Array:
-        return problem.domain.shrink(values, 1.0)[0]
+        return problem.regularizer.shrink(values, 1.0)[0]
 
     while True:
         fista.step(influence, shrink)
@@ -166,7 +166,7 @@ def subspace_fista(point: Point, options: Options) -> Iterator[Step]:
                 break
         fista.atoms = fista.matrix  # lets go of the spare left vectors
         matrix = replace(fista.matrix, orthonormal=False).svd()
-        matrix = matrix.with_values(problem.domain.shrink(matrix.values, 0.0)[0])
+        matrix = matrix.with_values(problem.regularizer.shrink(matrix.values, 0.0)[0])
         yield Step(_with_spectrum(Point(problem, matrix), fista.basis), "fista")
 
 
@@ -192,5 +192,5 @@ def _with_spectrum(point: Point, guess: Array) -> Point:
     values = np.sqrt(np.maximum(squares, 0))
     top = LowRank(image @ rotation[:, :1] / (values[0] + TINY), values[:1], basis @ rotation[:, :1])
     aligned = column_inners(point.matrix.left, image[:, :rank])
-    point.spectrum = Spectrum(top, values, problem.misfit.zero(), aligned, basis)
+    point.spectrum = Spectrum(top, values, problem.datafit.zero(), aligned, basis)
     return point

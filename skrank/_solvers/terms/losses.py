@@ -12,12 +12,12 @@ from skrank._backend.arrays import Array, inner
 
 
 @dataclass(frozen=True)
-class Tally:
+class DualTerms:
     """A term's share of the objective, and of the dual along the ray ``t·Y``.
 
     Its objective is ``loss + excess``. Its dual, for ``0 ≤ t ≤ limit``, is at least
-    ``t·(linear + linear_excess) − ½t²·quadratic``. The excesses hold what wild residuals add, so
-    that convergence can also be judged without them. Tallies add over terms and over blocks.
+    ``t·(linear + linear_excess) − ½t²·quadratic``. The excesses hold what outliers add, so that
+    convergence can also be judged without them. They add over terms and over blocks.
     """
 
     loss: float = 0.0
@@ -27,8 +27,8 @@ class Tally:
     excess: float = 0.0
     linear_excess: float = 0.0
 
-    def __add__(self, other: Tally) -> Tally:
-        return Tally(
+    def __add__(self, other: DualTerms) -> DualTerms:
+        return DualTerms(
             self.loss + other.loss,
             self.linear + other.linear,
             self.quadratic + other.quadratic,
@@ -41,7 +41,7 @@ class Tally:
 class Loss(ABC):
     smooth = True
     quadratic = False  # exactly ½ Σ w·r², which fused kernels may assume
-    huber_knee: float | None = None  # set if it is exactly Σ w·huber(r), for them too
+    huber_threshold: float | None = None  # set if it is exactly Σ w·huber(r), for them too
     entrywise = False  # whether it is the sum of what `within` gives for runs of residuals
     curvature = 1.0  # a bound on the second derivative, before any weights
     weights: Array | None = None
@@ -52,7 +52,7 @@ class Loss(ABC):
         """The loss and its gradient (any subgradient, if it is not smooth)."""
 
     @abstractmethod
-    def tally(self, measured: Array, targets: Array, slope: Array, level: float) -> Tally:
+    def dual_terms(self, measured: Array, targets: Array, slope: Array, level: float) -> DualTerms:
         """Account for the dual point ``slope``. Residuals beyond ``level`` count as wild."""
 
     def smoothed(self, width: float, centre: Array) -> Loss:
@@ -79,7 +79,7 @@ class Loss(ABC):
 class Squared(Loss):
     """``½ Σ w·r²``."""
 
-    quadratic, entrywise, huber_knee = True, True, np.inf
+    quadratic, entrywise, huber_threshold = True, True, np.inf
 
     def __init__(self, weights: Array | None = None) -> None:
         self.weights = weights
@@ -88,29 +88,29 @@ class Squared(Loss):
         slope = self._weighted(residual)
         return 0.5 * inner(slope, residual), slope
 
-    def tally(self, measured: Array, targets: Array, slope: Array, level: float) -> Tally:
+    def dual_terms(self, measured: Array, targets: Array, slope: Array, level: float) -> DualTerms:
         loss = self.value_and_slope(measured - targets)[0]
-        return Tally(loss, -inner(slope, targets), inner(slope, self._unweighted(slope)))
+        return DualTerms(loss, -inner(slope, targets), inner(slope, self._unweighted(slope)))
 
 
 class _LinearTails(Loss):
-    """A loss whose slope is ``±height`` wherever the residual is beyond ``±knee``."""
+    """A loss whose slope is ``±max_slope`` wherever the residual is beyond ``±threshold``."""
 
-    height: float
-    knee: float
+    max_slope: float
+    threshold: float
 
-    def tally(self, measured: Array, targets: Array, slope: Array, level: float) -> Tally:
+    def dual_terms(self, measured: Array, targets: Array, slope: Array, level: float) -> DualTerms:
         residual = measured - targets
-        tamed = np.clip(residual, -self.knee - level, self.knee + level)
-        beyond = residual - tamed
+        bounded = np.clip(residual, -self.threshold - level, self.threshold + level)
+        beyond = residual - bounded
         unweighted = self._unweighted(slope)
         largest = float(np.abs(unweighted).max(initial=0))
-        return Tally(
-            loss=self.value_and_slope(tamed)[0],
-            linear=-inner(slope, np.where(beyond == 0, targets, measured - tamed)),
-            quadratic=self.knee / self.height * inner(slope, unweighted),
-            limit=self.height / largest if largest else np.inf,
-            excess=self.height * float(self._weighted(np.abs(beyond)).sum()),
+        return DualTerms(
+            loss=self.value_and_slope(bounded)[0],
+            linear=-inner(slope, np.where(beyond == 0, targets, measured - bounded)),
+            quadratic=self.threshold / self.max_slope * inner(slope, unweighted),
+            limit=self.max_slope / largest if largest else np.inf,
+            excess=self.max_slope * float(self._weighted(np.abs(beyond)).sum()),
             linear_excess=inner(slope, beyond),
         )
 
@@ -121,26 +121,26 @@ class Huber(_LinearTails):
     entrywise = True
 
     def __init__(self, threshold: float, weights: Array | None = None) -> None:
-        self.height = self.knee = self.huber_knee = threshold
+        self.max_slope = self.threshold = self.huber_threshold = threshold
         self.weights = weights
 
     def value_and_slope(self, residual: Array) -> tuple[float, Array]:
-        clipped = np.clip(residual, -self.knee, self.knee)
+        clipped = np.clip(residual, -self.threshold, self.threshold)
         slope = self._weighted(clipped)
         return inner(slope, residual) - 0.5 * inner(slope, clipped), slope
 
 
 class Absolute(_LinearTails):
-    """``height · Σ w·|r|``."""
+    """``max_slope · Σ w·|r|``."""
 
     smooth = False
-    knee = 0.0
+    threshold = 0.0
 
-    def __init__(self, height: float = 1.0, weights: Array | None = None) -> None:
-        self.height, self.weights = height, weights
+    def __init__(self, max_slope: float = 1.0, weights: Array | None = None) -> None:
+        self.max_slope, self.weights = max_slope, weights
 
     def value_and_slope(self, residual: Array) -> tuple[float, Array]:
-        slope = self._weighted(self.height * np.sign(residual))
+        slope = self._weighted(self.max_slope * np.sign(residual))
         return inner(slope, residual), slope
 
     def smoothed(self, width: float, centre: Array) -> Loss:
@@ -152,16 +152,16 @@ class _SmoothedAbsolute(Loss):
 
     def __init__(self, original: Absolute, width: float, centre: Array) -> None:
         self._original, self._centre = original, centre
-        self.curvature, self.weights = original.height / width, original.weights
+        self.curvature, self.weights = original.max_slope / width, original.weights
         self.shift = centre / self.curvature
 
     def value_and_slope(self, residual: Array) -> tuple[float, Array]:
-        height = self._original.height
-        clipped = np.clip(self._centre + self.curvature * residual, -height, height)
+        max_slope = self._original.max_slope
+        clipped = np.clip(self._centre + self.curvature * residual, -max_slope, max_slope)
         slope, change = self._weighted(clipped), clipped - self._centre
         penalty = inner(self._weighted(change), change) / (2 * self.curvature)
         return inner(slope, residual) - penalty, slope
 
-    def tally(self, measured: Array, targets: Array, slope: Array, level: float) -> Tally:
+    def dual_terms(self, measured: Array, targets: Array, slope: Array, level: float) -> DualTerms:
         """What is reported is always the loss that was asked for."""
-        return self._original.tally(measured, targets, slope, level)
+        return self._original.dual_terms(measured, targets, slope, level)

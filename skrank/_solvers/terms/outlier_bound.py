@@ -6,45 +6,47 @@ import numpy as np
 
 from skrank._backend.arrays import Array
 
-from .losses import Loss, Tally
+from .losses import DualTerms, Loss
 
 
-class Budgeted(Loss):
+class WithOutlierBound(Loss):
     """``min of loss(r + S) over ‖S‖₁ ≤ radius``, for a squared, Huber or absolute loss.
 
-    The budget goes where the slope is steepest, which caps every slope at one level.
+    The best S offsets the residuals with the steepest slopes, which caps all slopes at one level.
     """
 
-    def __init__(self, loss: Loss, radius: float, reported: Budgeted | None = None) -> None:
+    def __init__(self, loss: Loss, radius: float, reported: WithOutlierBound | None = None) -> None:
         self._loss, self._radius, self._reported = loss, radius, reported
         self.smooth, self.weights, self.curvature = loss.smooth, loss.weights, loss.curvature
 
-    def _spend(self, residual: Array) -> tuple[Array, Array]:
+    def _best_outliers(self, residual: Array) -> tuple[Array, Array]:
         """The best S, and the slope that it leaves."""
         loss, slope = self._loss, self._loss.value_and_slope(residual)[1]
         order = np.argsort(-np.abs(slope))[: np.count_nonzero(slope)]
         steepness, distance = np.abs(slope[order]), np.abs((residual + loss.shift)[order])
         # How far from its minimum each term has a slope of 1. A kink has it at once.
-        give = self._unweighted(np.full(len(slope), loss.smooth / loss.curvature))[order]
-        unpaid = np.cumsum(distance) - self._radius
-        levels = unpaid / np.cumsum(give) if loss.smooth else np.where(unpaid > 0, np.inf, 0.0)
+        compliance = self._unweighted(np.full(len(slope), loss.smooth / loss.curvature))[order]
+        excess = np.cumsum(distance) - self._radius
+        levels = (
+            excess / np.cumsum(compliance) if loss.smooth else np.where(excess > 0, np.inf, 0.0)
+        )
         level = np.minimum(levels, steepness).max(initial=0)
 
         # Terms at exactly that level gain alike from what the steeper ones leave, in any order.
-        wanted = np.where(steepness >= level, np.maximum(distance - level * give, 0), 0)
+        wanted = np.where(steepness >= level, np.maximum(distance - level * compliance, 0), 0)
         left = self._radius - np.append(0, np.cumsum(wanted))[:-1]
         sparse = np.zeros(len(slope))
         sparse[order] = -np.sign(slope[order]) * np.clip(left, 0, wanted)
         return sparse, np.clip(slope, -level, level)
 
     def value_and_slope(self, residual: Array) -> tuple[float, Array]:
-        sparse, slope = self._spend(residual)
+        sparse, slope = self._best_outliers(residual)
         return self._loss.value_and_slope(residual + sparse)[0], slope
 
-    def tally(self, measured: Array, targets: Array, slope: Array, level: float) -> Tally:
-        sparse = (self._reported or self)._spend(measured - targets)[0]
-        bound = Tally(linear=-self._radius * float(np.abs(slope).max()))
-        return self._loss.tally(measured + sparse, targets, slope, level) + bound
+    def dual_terms(self, measured: Array, targets: Array, slope: Array, level: float) -> DualTerms:
+        sparse = (self._reported or self)._best_outliers(measured - targets)[0]
+        bound = DualTerms(linear=-self._radius * float(np.abs(slope).max()))
+        return self._loss.dual_terms(measured + sparse, targets, slope, level) + bound
 
     def smoothed(self, width: float, centre: Array) -> Loss:
-        return Budgeted(self._loss.smoothed(width, centre), self._radius, reported=self)
+        return WithOutlierBound(self._loss.smoothed(width, centre), self._radius, reported=self)

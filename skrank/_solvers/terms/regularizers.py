@@ -7,7 +7,7 @@ import numpy as np
 
 from skrank._backend.arrays import Array
 
-from .losses import Tally
+from .losses import DualTerms
 
 
 def simplex_threshold(values: Array, radius: float) -> float:
@@ -18,7 +18,7 @@ def simplex_threshold(values: Array, radius: float) -> float:
     return float(((np.cumsum(ordered) - radius) / np.arange(1, ordered.size + 1)).max(initial=0))
 
 
-class Domain(ABC):
+class Regularizer(ABC):
     radius = np.inf  # the bound on the trace norm
     alpha = 0.0  # the weight of its penalty
 
@@ -33,47 +33,49 @@ class Domain(ABC):
         total = shrunk.sum()  # rounding can overshoot a radius far below the values
         return (shrunk * (self.radius / total) if total > self.radius else shrunk), threshold
 
-    def settled(self, norm: float, top: float) -> bool:
-        """Whether a small gap here would be the gap of the problem that was meant."""
+    def penalty_matches(self, norm: float, dual_norm: float) -> bool:
+        """Whether the gradient's norm fits the penalty, where the gap alone does not show that."""
         return True
 
     @abstractmethod
-    def tally(self, norm: float, top: float) -> Tally:
-        """Account for an iterate's trace norm and its gradient's top value (at least 0)."""
+    def dual_terms(self, norm: float, dual_norm: float) -> DualTerms:
+        """Its share of the primal and the dual, from the norms of an iterate and its gradient."""
 
     @abstractmethod
-    def both_forms(self, norm: float, top: float) -> tuple[float, float]:
+    def both_forms(self, norm: float, dual_norm: float) -> tuple[float, float]:
         """The bound and the penalty that share this optimum."""
 
 
 @dataclass
-class TraceBall(Domain):
+class TraceBall(Regularizer):
     radius: float
 
-    def tally(self, norm: float, top: float) -> Tally:
-        return Tally(linear=-self.radius * top)
+    def dual_terms(self, norm: float, dual_norm: float) -> DualTerms:
+        return DualTerms(linear=-self.radius * dual_norm)
 
-    def both_forms(self, norm: float, top: float) -> tuple[float, float]:
-        return self.radius, top
+    def both_forms(self, norm: float, dual_norm: float) -> tuple[float, float]:
+        return self.radius, dual_norm
 
 
 @dataclass
-class TracePenalty(Domain):
+class TracePenalty(Regularizer):
     alpha: float
 
-    def tally(self, norm: float, top: float) -> Tally:
-        return Tally(loss=self.alpha * norm, limit=self.alpha / top if top else np.inf)
+    def dual_terms(self, norm: float, dual_norm: float) -> DualTerms:
+        return DualTerms(
+            loss=self.alpha * norm, limit=self.alpha / dual_norm if dual_norm else np.inf
+        )
 
-    def both_forms(self, norm: float, top: float) -> tuple[float, float]:
+    def both_forms(self, norm: float, dual_norm: float) -> tuple[float, float]:
         return norm, self.alpha
 
 
 class ChosenBound(TracePenalty):
     """An automatic choice: solved as a penalty, certified as a bound at the iterate's own norm."""
 
-    def settled(self, norm: float, top: float) -> bool:
+    def penalty_matches(self, norm: float, dual_norm: float) -> bool:
         """Every point of the path is optimal for its own norm, so the penalty must match too."""
-        return top <= 1.02 * self.alpha and (top >= 0.98 * self.alpha or not norm)
+        return dual_norm <= 1.02 * self.alpha and (dual_norm >= 0.98 * self.alpha or not norm)
 
-    def tally(self, norm: float, top: float) -> Tally:
-        return Tally(linear=-norm * top)
+    def dual_terms(self, norm: float, dual_norm: float) -> DualTerms:
+        return DualTerms(linear=-norm * dual_norm)

@@ -7,8 +7,8 @@ import numpy as np
 
 from skrank._backend.arrays import Array, inner
 
-from .losses import Loss, Tally
-from .outlier_bound import Budgeted
+from .losses import DualTerms, Loss
+from .outlier_bound import WithOutlierBound
 from .regularizers import simplex_threshold
 
 
@@ -32,7 +32,7 @@ class Norm(ABC):
     def vertex(self, direction: Array) -> Array:
         """The point of the unit ball farthest along ``direction``."""
 
-    def tame(self, sparse: Array, level: float) -> Array:
+    def clip_outliers(self, sparse: Array, level: float) -> Array:
         """``sparse`` with nothing beyond ``level``, and with the same subgradients."""
         return self.clip(sparse, level)
 
@@ -69,12 +69,12 @@ class SparseBlock(ABC):
         """``values - prox(values)``, computed directly so that a huge value cannot spoil it."""
 
     @abstractmethod
-    def tally(self, sparse: Array, gradient: Array, level: float) -> Tally:
-        """Account for S and the gradient in S. Values beyond ``level`` count as wild."""
+    def dual_terms(self, sparse: Array, gradient: Array, level: float) -> DualTerms:
+        """The block's share of the primal and the dual. Values beyond ``level`` are outliers."""
 
-    def eliminated_tally(self, sparse: Array, gradient: Array, level: float) -> Tally:
-        """`tally` with the dual's term ``−⟨gradient, S⟩``, for the S that is optimal given W."""
-        return self.tally(sparse, gradient, level) + Tally(linear=-inner(gradient, sparse))
+    def eliminated_dual_terms(self, sparse: Array, gradient: Array, level: float) -> DualTerms:
+        """`dual_terms` plus ``−⟨gradient, S⟩``, for the S that is optimal given W."""
+        return self.dual_terms(sparse, gradient, level) + DualTerms(linear=-inner(gradient, sparse))
 
     def minimised_out_of(self, loss: Loss) -> Loss | None:
         """The loss of ``r`` at the best S in ``r + S``, if that has a closed form."""
@@ -100,12 +100,12 @@ class BoundedBlock(SparseBlock):
     def remainder(self, values: Array, step: float) -> Array:
         return self.norm.overflow(values, self.radius)
 
-    def tally(self, sparse: Array, gradient: Array, level: float) -> Tally:
-        return Tally(linear=-self.radius * self.norm.dual(gradient))
+    def dual_terms(self, sparse: Array, gradient: Array, level: float) -> DualTerms:
+        return DualTerms(linear=-self.radius * self.norm.dual(gradient))
 
     def minimised_out_of(self, loss: Loss) -> Loss | None:
-        budgeted = Budgeted(loss, self.radius) if isinstance(self.norm, L1) else None
-        return super().minimised_out_of(loss) or budgeted
+        bounded = WithOutlierBound(loss, self.radius) if isinstance(self.norm, L1) else None
+        return super().minimised_out_of(loss) or bounded
 
     def vertex(self, gradient: Array) -> Array:
         return self.radius * self.norm.vertex(-gradient)
@@ -122,31 +122,33 @@ class PenalizedBlock(SparseBlock):
     def remainder(self, values: Array, step: float) -> Array:
         return self.norm.clip(values, step * self.alpha)
 
-    def tally(self, sparse: Array, gradient: Array, level: float) -> Tally:
-        tamed = self.norm.tame(sparse, level)
-        loss, wild = self.penalty(tamed), inner(gradient, tamed - sparse)
+    def dual_terms(self, sparse: Array, gradient: Array, level: float) -> DualTerms:
+        bounded = self.norm.clip_outliers(sparse, level)
+        loss, outliers = self.penalty(bounded), inner(gradient, bounded - sparse)
         largest = self.norm.dual(gradient)
-        return Tally(
+        return DualTerms(
             loss=loss,
-            linear=-wild,
+            linear=-outliers,
             limit=self.alpha / largest if largest else np.inf,
             excess=self.penalty(sparse) - loss,
-            linear_excess=wild,
+            linear_excess=outliers,
         )
 
-    def eliminated_tally(self, sparse: Array, gradient: Array, level: float) -> Tally:
-        linear = -inner(gradient, self.norm.tame(sparse, level))  # the wild parts would cancel
-        return replace(self.tally(sparse, gradient, level), linear=linear)
+    def eliminated_dual_terms(self, sparse: Array, gradient: Array, level: float) -> DualTerms:
+        linear = -inner(
+            gradient, self.norm.clip_outliers(sparse, level)
+        )  # the outliers' parts would cancel
+        return replace(self.dual_terms(sparse, gradient, level), linear=linear)
 
 
 class ChosenBlock(PenalizedBlock):
     """An automatic choice: solved as a penalty, certified as a bound at the block's own norm."""
 
-    def tally(self, sparse: Array, gradient: Array, level: float) -> Tally:
-        return Tally(linear=-self.norm.value(sparse) * self.norm.dual(gradient))
+    def dual_terms(self, sparse: Array, gradient: Array, level: float) -> DualTerms:
+        return DualTerms(linear=-self.norm.value(sparse) * self.norm.dual(gradient))
 
-    def eliminated_tally(self, sparse: Array, gradient: Array, level: float) -> Tally:
-        return Tally()  # S is aligned with the gradient, so its two terms cancel
+    def eliminated_dual_terms(self, sparse: Array, gradient: Array, level: float) -> DualTerms:
+        return DualTerms()  # S is aligned with the gradient, so its two terms cancel
 
 
 @dataclass
@@ -162,8 +164,8 @@ class Envelope(Loss):
         slope = self.block.remainder(residual, 1.0)
         return 0.5 * inner(slope, slope) + self.block.penalty(slope - residual), slope
 
-    def tally(self, measured: Array, targets: Array, slope: Array, level: float) -> Tally:
+    def dual_terms(self, measured: Array, targets: Array, slope: Array, level: float) -> DualTerms:
         # The targets are measured + S − slope. Written so, a huge one is never subtracted.
         squares = inner(slope, slope)
-        fit = Tally(squares / 2, squares - inner(slope, measured), squares)
-        return fit + self.block.eliminated_tally(self.sparse(measured - targets), slope, level)
+        fit = DualTerms(squares / 2, squares - inner(slope, measured), squares)
+        return fit + self.block.eliminated_dual_terms(self.sparse(measured - targets), slope, level)

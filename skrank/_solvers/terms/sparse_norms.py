@@ -6,7 +6,7 @@ import numpy as np
 
 from skrank._backend.arrays import TINY, Array, inner
 
-from .losses import Tally
+from .losses import DualTerms
 from .regularizers import simplex_threshold
 from .sparse_blocks import Norm, SparseBlock
 
@@ -80,7 +80,7 @@ class Lp(Norm):
         size = self.dual(direction) or 1.0
         return np.sign(direction) * (np.abs(direction) / size) ** (self.q - 1)
 
-    def tame(self, sparse: Array, level: float) -> Array:
+    def clip_outliers(self, sparse: Array, level: float) -> Array:
         largest = np.abs(sparse).max(initial=0)
         return sparse * (level / largest) if largest > level else sparse
 
@@ -157,19 +157,19 @@ class ElasticNet(SparseBlock):
     def vertex(self, gradient: Array) -> Array:
         return (np.clip(gradient, -self.l1, self.l1) - gradient) / self.l2
 
-    def tally(self, sparse: Array, gradient: Array, level: float) -> Tally:
+    def dual_terms(self, sparse: Array, gradient: Array, level: float) -> DualTerms:
         # The conjugate at t·gradient is at most t² times that at the gradient, while t ≤ 1.
         vertex = self.vertex(gradient)
-        return Tally(self.penalty(sparse), quadratic=self.l2 * inner(vertex, vertex), limit=1.0)
+        return DualTerms(self.penalty(sparse), quadratic=self.l2 * inner(vertex, vertex), limit=1.0)
 
 
 class ChosenElasticNet(ElasticNet):
     """An automatic choice: solved as a penalty, certified as a bound at the block's own value."""
 
-    def tally(self, sparse: Array, gradient: Array, level: float) -> Tally:
+    def dual_terms(self, sparse: Array, gradient: Array, level: float) -> DualTerms:
         # By Fenchel's inequality, no S within the bound gains more from the gradient than this.
         vertex = self.vertex(gradient)
-        return Tally(linear=-self.penalty(sparse) - 0.5 * self.l2 * inner(vertex, vertex))
+        return DualTerms(linear=-self.penalty(sparse) - 0.5 * self.l2 * inner(vertex, vertex))
 
-    def eliminated_tally(self, sparse: Array, gradient: Array, level: float) -> Tally:
-        return Tally()  # the inequality is tight, so the two terms in S cancel
+    def eliminated_dual_terms(self, sparse: Array, gradient: Array, level: float) -> DualTerms:
+        return DualTerms()  # the inequality is tight, so the two terms in S cancel

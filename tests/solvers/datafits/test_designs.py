@@ -38,7 +38,7 @@ def assert_close(found, wanted):
 @given(matrices(), st.integers(1, 30))
 def test_thin_product(matrix, width):
     block = draw(np.random.default_rng(1), (matrix.shape[1], width))
-    assert_close(skinny.thin_product(matrix, block), matrix @ block)
+    assert_close(skinny.skinny_product(matrix, block), matrix @ block)
 
 
 @settings(max_examples=100)
@@ -49,10 +49,10 @@ def test_loss_and_gradient_of_quadratic_forms(matrix, rank, robust, weighted, n_
     residuals = draw(rng, len(matrix)) * factor.size
     targets = ((scaled @ factor) ** 2).sum(axis=1) - residuals
     weights = rng.integers(3, size=len(matrix)) / 2 if weighted else np.ones(len(matrix))
-    knee = 0.7 * factor.size if robust else np.inf
+    threshold = 0.7 * factor.size if robust else np.inf
     given_weights = weights if weighted else None
-    loss = Huber(knee, given_weights) if robust else Squared(given_weights)
-    slopes = np.clip(residuals, -knee, knee)
+    loss = Huber(threshold, given_weights) if robust else Squared(given_weights)
+    slopes = np.clip(residuals, -threshold, threshold)
     wanted = (scaled.T * weights * slopes) @ scaled @ factor
 
     form = Quadratic(DenseDesign(matrix, 0.25))

@@ -16,7 +16,7 @@ from skrank._solvers.datafits import diffraction
 from skrank._solvers.datafits.sensing import Quadratic
 from skrank._solvers.linalg.low_rank import LowRank
 from skrank._solvers.terms.losses import Absolute, Huber, Squared
-from skrank._solvers.terms.outlier_bound import Budgeted
+from skrank._solvers.terms.outlier_bound import WithOutlierBound
 from skrank.operators import CodedDiffraction
 from tests.measured.problems import draw
 
@@ -26,7 +26,7 @@ LOSSES = [
     lambda y, weights: Amplitude(y, 0.1, Squared(weights)),
     lambda y, weights: Amplitude(y, 0.1, Biweight(3.0, weights)),
     lambda y, weights: Absolute(1.0, weights).smoothed(9.0, np.cos(y)),
-    lambda y, weights: Budgeted(Squared(weights), y.sum() / 9),
+    lambda y, weights: WithOutlierBound(Squared(weights), y.sum() / 9),
 ]
 
 

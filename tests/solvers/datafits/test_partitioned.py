@@ -1,4 +1,4 @@
-"""Misfits summed over Dask blocks, against the same data in memory."""
+"""Datafits summed over Dask blocks, against the same data in memory."""
 
 from dataclasses import replace
 
@@ -7,9 +7,9 @@ import pytest
 
 from skrank._backend.blocks import Blocks
 from skrank._data.entries import Observations
-from skrank._solvers.datafits.base import ArrayMisfit
+from skrank._solvers.datafits.base import ArrayDatafit
 from skrank._solvers.datafits.designs import DenseDesign
-from skrank._solvers.datafits.partitioned import RemoteMisfit, StackedRemoteMisfit
+from skrank._solvers.datafits.partitioned import RemoteDatafit, StackedRemoteDatafit
 from skrank._solvers.datafits.sensing import Quadratic
 from skrank._solvers.driver import Settings, solve
 from skrank._solvers.problem import Problem
@@ -19,22 +19,22 @@ from skrank._solvers.terms.regularizers import TracePenalty
 da = pytest.importorskip("dask.array")
 
 
-def fit(misfit, **settings):
-    problem = Problem(misfit, TracePenalty(10.0), np.random.default_rng(0))
+def fit(datafit, **settings):
+    problem = Problem(datafit, TracePenalty(10.0), np.random.default_rng(0))
     return solve(problem, replace(Settings(tol=1e-6), **settings))
 
 
 def sensing(X):
     y = (X[:, 0] + X[:, 1]) ** 2 + X[:, 2] ** 3 / 3
-    return ArrayMisfit(Quadratic(DenseDesign(X)), Huber(1.0), y)
+    return ArrayDatafit(Quadratic(DenseDesign(X)), Huber(1.0), y)
 
 
 def completion(X):
-    return Observations.from_table(np.where(X > 1, np.nan, X + 2 * X[:, :1])).misfit()
+    return Observations.from_table(np.where(X > 1, np.nan, X + 2 * X[:, :1])).datafit()
 
 
 @pytest.mark.parametrize(
-    ("build", "kind"), [(sensing, RemoteMisfit), (completion, StackedRemoteMisfit)]
+    ("build", "kind"), [(sensing, RemoteDatafit), (completion, StackedRemoteDatafit)]
 )
 def test_matches_the_local_fit_and_survives_the_loss_of_a_worker(client, build, kind):
     X = da.random.default_rng(0).standard_normal((400, 8), chunks=(110, 8))

@@ -14,7 +14,7 @@ from skrank._data.entries import Observations
 from skrank._solvers.linalg import lapack
 from skrank._solvers.linalg.linear_maps import DenseMap
 from skrank._solvers.linalg.low_rank import LowRank
-from skrank._solvers.linalg.spectral import explore
+from skrank._solvers.linalg.spectral import estimate_spectrum
 from skrank._solvers.methods.projection import Projector
 from skrank._solvers.problem import Problem
 from skrank._solvers.terms.regularizers import TraceBall, TracePenalty, simplex_threshold
@@ -47,13 +47,13 @@ def check_kernels(rng, shape, count, rank, weighted, dtype=float):
     gradient = np.zeros(shape)
     np.add.at(gradient, (observed.rows, observed.indices), slope)
 
-    misfit = observed.misfit()
-    value, left_gradient, right_gradient = misfit.factor_gradient(left, right)
-    operator = misfit.evaluate(LowRank(left, np.ones(rank), right)).gradient
+    datafit = observed.datafit()
+    value, left_gradient, right_gradient = datafit.factor_gradient(left, right)
+    operator = datafit.evaluate(LowRank(left, np.ones(rank), right)).gradient
     assert value == pytest.approx(slope @ residual / 2, rel=1e-12)
     fitted = residual + observed.values
     energy = fitted @ (fitted * observed.weights if weighted else fitted)
-    assert misfit.curvature(LowRank(left, np.ones(rank), right)) == pytest.approx(energy, rel=1e-9)
+    assert datafit.curvature(LowRank(left, np.ones(rank), right)) == pytest.approx(energy, rel=1e-9)
     for actual, wanted in [
         (left_gradient, gradient @ right),
         (right_gradient, gradient.T @ left),
@@ -83,14 +83,14 @@ def test_kernels_on_threads_and_single_precision(rank, weighted):
 def test_degenerate_spectra_are_found(shape, fill):
     dense = {"zero": np.zeros(shape), "constant": np.ones(shape), "tied": np.eye(*shape)}[fill]
     zero = LowRank.zero(shape, hermitian=False)
-    spectrum = explore(DenseMap(dense), zero, None, 8, np.random.default_rng(0))
+    spectrum = estimate_spectrum(DenseMap(dense), zero, None, 8, np.random.default_rng(0))
     assert spectrum.values[0] == pytest.approx(np.linalg.norm(dense, 2))
 
 
 def test_a_hint_orthogonal_to_the_top_does_not_hide_it():
     dense, others = np.diag([2.0] + [1.0] * 199), np.eye(200)[:, 1:9]
     hint, zero = LowRank(others, np.ones(8), others.copy()), LowRank.zero((200, 200), False)
-    spectrum = explore(DenseMap(dense), zero, hint, 8, np.random.default_rng(0))
+    spectrum = estimate_spectrum(DenseMap(dense), zero, hint, 8, np.random.default_rng(0))
     assert spectrum.values[0] == pytest.approx(2)
 
 
@@ -114,11 +114,11 @@ def test_svd_survives_a_failure_of_the_fast_driver(monkeypatch):
         (TracePenalty(0.05), None, True, [9.95, 7.95, 0.05, 0.05]),
     ],
 )
-def test_truncated_projection_knows_when_it_is_exact(size, domain, rank, exact, wanted):
+def test_truncated_projection_knows_when_it_is_exact(size, regularizer, rank, exact, wanted):
     dense = np.diag([10, 8, 0.1, 0.1] + [0] * (size - 4))
-    misfit = Observations.from_table(dense).misfit()
-    project = Projector(Problem(misfit, domain, np.random.default_rng(0)), rank)
-    matrix, certified = project(misfit.zero(), 1.0, DenseMap(dense))
+    datafit = Observations.from_table(dense).datafit()
+    project = Projector(Problem(datafit, regularizer, np.random.default_rng(0)), rank)
+    matrix, certified = project(datafit.zero(), 1.0, DenseMap(dense))
     assert certified == exact
     assert_allclose(matrix.values, wanted)
 

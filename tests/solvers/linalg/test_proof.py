@@ -10,7 +10,7 @@ from skrank._solvers.datafits.designs import DenseDesign
 from skrank._solvers.datafits.sensing import Quadratic
 from skrank._solvers.linalg import proof
 from skrank._solvers.linalg.linear_maps import DenseMap, Negated
-from skrank._solvers.linalg.proof import bound_top
+from skrank._solvers.linalg.proof import bound_dual_norm
 
 
 def planted(rng, values, hermitian=False, dtype=float):
@@ -57,7 +57,7 @@ def test_the_large_method_holds_however_early_it_stops(seed, steps, exponent, he
 @pytest.mark.parametrize("hermitian", [False, True])
 @pytest.mark.parametrize("values", [np.zeros(450), np.ones(450), np.eye(450)[0]])
 def test_degenerate_spectra(values, hermitian):
-    bound = proof.bound_top(
+    bound = proof.bound_dual_norm(
         DenseMap(np.diag(values), hermitian),
         np.eye(450)[:, 1:9],
         values[0] * (1 + 1e-6),
@@ -70,5 +70,5 @@ def test_a_dense_design_is_proven_exactly_beyond_the_small_size():
     rng = np.random.default_rng(0)
     X, slope = rng.standard_normal((500, 410)), rng.standard_normal(500)
     descent = Negated(Quadratic(DenseDesign(X)).adjoint(slope))
-    bound = bound_top(descent, np.eye(410, 2), np.inf, rng)
+    bound = bound_dual_norm(descent, np.eye(410, 2), np.inf, rng)
     assert bound.upper == pytest.approx(np.linalg.eigvalsh(-X.T * slope @ X)[-1], rel=1e-12)

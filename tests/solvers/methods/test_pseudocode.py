@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.optimize import brentq
 
-from skrank._solvers.datafits.base import ArrayMisfit
+from skrank._solvers.datafits.base import ArrayDatafit
 from skrank._solvers.datafits.designs import DenseDesign
 from skrank._solvers.datafits.sensing import Bilinear
 from skrank._solvers.linalg.low_rank import LowRank
@@ -52,8 +52,8 @@ def toward(W, V, rule, schedule, S=0):
 
 
 def iterates(solver, block=None, radius=TAU, steps=STEPS, **options):
-    misfit = ArrayMisfit(Bilinear(DenseDesign(A), DenseDesign(B), True), Squared(), DATA.y)
-    start = Problem(misfit, TraceBall(radius), np.random.default_rng(0), block).start(START)
+    datafit = ArrayDatafit(Bilinear(DenseDesign(A), DenseDesign(B), True), Squared(), DATA.y)
+    start = Problem(datafit, TraceBall(radius), np.random.default_rng(0), block).start(START)
     taken = METHODS[solver].steps(start, Options(beta=BETA, **options))
     return enumerate(step.point for step in islice(taken, steps))
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from skrank._data.entries import Observations
-from skrank._solvers.datafits.base import ArrayMisfit
+from skrank._solvers.datafits.base import ArrayDatafit
 from skrank._solvers.datafits.designs import DenseDesign
 from skrank._solvers.datafits.sensing import Bilinear, Linear, Quadratic
 from skrank._solvers.driver import Settings, solve
@@ -57,7 +57,7 @@ def case(kind, loss, form, block=None):
     rng = np.random.default_rng(0)
     measurement, measured, norm, constraints, clean = measurement_and_model(kind, rng)
     y = clean + 0.2 * rng.standard_normal(len(clean)) + 5 * (rng.random(len(clean)) < 0.1)
-    domain = TraceBall(2.0) if form == "bound" else TracePenalty(1.0)
+    regularizer = TraceBall(2.0) if form == "bound" else TracePenalty(1.0)
     penalty = norm if form == "penalty" else 0
     if form == "bound":
         constraints.append(norm <= 2)
@@ -70,11 +70,11 @@ def case(kind, loss, form, block=None):
             block, penalty = PenalizedBlock(L1(), 0.5), penalty + 0.5 * cp.norm1(S)
     ours, theirs = LOSSES[loss]
     optimum = cp.Problem(cp.Minimize(theirs(measured - y) + penalty), constraints).solve("CLARABEL")
-    return ArrayMisfit(measurement, ours, y), domain, block, optimum
+    return ArrayDatafit(measurement, ours, y), regularizer, block, optimum
 
 
 def check(solver, *description, tol=1e-4):
-    misfit, domain, block, optimum = case(*description)
+    datafit, regularizer, block, optimum = case(*description)
     for max_iter in (
         1,
         2,
@@ -82,7 +82,7 @@ def check(solver, *description, tol=1e-4):
         20,
         20_000,
     ):  # "fw" needs 14,000 where the bound is slack, as in NumPy
-        problem = Problem(misfit, domain, np.random.default_rng(0), block)
+        problem = Problem(datafit, regularizer, np.random.default_rng(0), block)
         result = solve(problem, Settings(solver, tol=tol, max_iter=max_iter))
         assert result.objective - result.gap <= optimum * (1 + 1e-7)
         assert result.objective >= optimum * (1 - 1e-7)

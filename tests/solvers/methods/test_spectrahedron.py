@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from skrank._backend.arrays import gaussian
-from skrank._solvers.datafits.base import ArrayMisfit
+from skrank._solvers.datafits.base import ArrayDatafit
 from skrank._solvers.datafits.designs import DenseDesign
 from skrank._solvers.datafits.sensing import Bilinear, Quadratic
 from skrank._solvers.driver import Settings, solve
@@ -26,19 +26,19 @@ FAMILY = ["fw", "fwpg", "regfw", "regfw_pg", "randomized_fw", "away_fw"]
 SUBLINEAR = ["fw", "away_fw"]  # above rank one
 
 
-def fit(misfit, radius, solver, tol, max_iter, *, start=None, max_rank=None, **options):
-    problem = Problem(misfit, TraceBall(radius), np.random.default_rng(0), max_rank=max_rank)
+def fit(datafit, radius, solver, tol, max_iter, *, start=None, max_rank=None, **options):
+    problem = Problem(datafit, TraceBall(radius), np.random.default_rng(0), max_rank=max_rank)
     return solve(problem, Settings(solver, Options(**options), tol, max_iter), start)
 
 
 def quadratic(X, y, loss=None):
-    return ArrayMisfit(Quadratic(DenseDesign(X)), loss or Squared(), y)
+    return ArrayDatafit(Quadratic(DenseDesign(X)), loss or Squared(), y)
 
 
 def rank_one(n=20):
     data = make_bilinear_rank_one(n)
     designs = map(DenseDesign, np.hsplit(data.X, 2))
-    return ArrayMisfit(Bilinear(*designs, hermitian=True), Squared(), data.y), data.trace_bound
+    return ArrayDatafit(Bilinear(*designs, hermitian=True), Squared(), data.y), data.trace_bound
 
 
 def sensing(setting, n=20):
@@ -75,13 +75,13 @@ def case(kind, loss, block=None):
 
 
 def check(solver, description, tol, must_converge=True, **options):
-    misfit, domain, block, optimum = case(*description)
+    datafit, regularizer, block, optimum = case(*description)
     for max_iter in (1, 2, 7, 2000 if must_converge else 60):
-        problem = Problem(misfit, domain, np.random.default_rng(0), block)
+        problem = Problem(datafit, regularizer, np.random.default_rng(0), block)
         result = solve(problem, Settings(solver, Options(**options), tol, max_iter))
         assert result.objective - result.gap <= optimum * (1 + 1e-7)
         assert result.objective >= optimum * (1 - 1e-7)
-        assert result.matrix.values.sum() <= domain.radius * (1 + 1e-12)
+        assert result.matrix.values.sum() <= regularizer.radius * (1 + 1e-12)
     assert result.converged or not must_converge
     assert not result.converged or result.objective == pytest.approx(optimum, rel=tol + 1e-7)
 
@@ -169,12 +169,12 @@ def test_a_slack_bound_gives_least_squares(solver):
 
 @pytest.mark.parametrize("solver", FAMILY)
 def test_warm_starts_and_a_cap_on_the_rank(solver):
-    misfit, radius = sensing("squared")
-    optimum = fit(misfit, radius, "factored", 1e-9, 100)
-    assert len(fit(misfit, radius, solver, 1e-6, 9, start=optimum.matrix).history["step"]) == 1
+    datafit, radius = sensing("squared")
+    optimum = fit(datafit, radius, "factored", 1e-9, 100)
+    assert len(fit(datafit, radius, solver, 1e-6, 9, start=optimum.matrix).history["step"]) == 1
     for other in radius / 2, 1.2 * radius:
-        assert fit(misfit, other, solver, 2e-2, 500, start=optimum.matrix).converged
-    capped = fit(misfit, radius, solver, 1e-6, 70, max_rank=2)
+        assert fit(datafit, other, solver, 2e-2, 500, start=optimum.matrix).converged
+    capped = fit(datafit, radius, solver, 1e-6, 70, max_rank=2)
     assert capped.history["rank"].max() == capped.matrix.rank == 2
     assert capped.objective - capped.gap <= optimum.objective < capped.objective
 
@@ -214,14 +214,14 @@ def test_reports_are_true_on_degenerate_problems(solver, step, loss, n, m, unit,
     ],
 )
 @pytest.mark.parametrize("noise", [0, 0.02])
-def test_smoothing_sees_past_a_huge_error(noise, solver, domain):
+def test_smoothing_sees_past_a_huge_error(noise, solver, regularizer):
     data = make_phase_retrieval(30, noise=noise, outlier_fraction=0.1)
     data.y[0] = 1e9
-    problem = Problem(quadratic(data.X, data.y, Absolute()), domain, np.random.default_rng(0))
+    problem = Problem(quadratic(data.X, data.y, Absolute()), regularizer, np.random.default_rng(0))
     result = solve(problem, Settings(solver))
     assert result.converged
     matrix = result.matrix.dense()
     assert np.linalg.norm(matrix - np.outer(data.signal, data.signal)) < 1e-3 + 5 * noise
     residual = np.einsum("ij,jk,ik->i", data.X, matrix, data.X) - data.y
-    unsmoothed = np.abs(residual).sum() + domain.alpha * np.trace(matrix)
+    unsmoothed = np.abs(residual).sum() + regularizer.alpha * np.trace(matrix)
     assert result.objective == pytest.approx(unsmoothed, abs=1e-4)

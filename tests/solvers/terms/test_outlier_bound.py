@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from skrank._solvers.terms.losses import Absolute, Huber, Squared
-from skrank._solvers.terms.outlier_bound import Budgeted
+from skrank._solvers.terms.outlier_bound import WithOutlierBound
 
 LOSSES = {
     "squared": (Squared, lambda r: cp.square(r) / 2),
@@ -26,9 +26,9 @@ def test_the_value_is_the_minimum_and_the_slope_proves_it(name, seed, share, eve
     objective = cp.Minimize(weights @ theirs(residual + errors))
     optimum = cp.Problem(objective, [cp.norm1(errors) <= radius]).solve("CLARABEL")
 
-    loss = Budgeted(ours(None if even else weights), radius)
+    loss = WithOutlierBound(ours(None if even else weights), radius)
     value, slope = loss.value_and_slope(residual)
-    tally = loss.tally(np.zeros(12), -residual, slope, 100.0)
-    assert tally.limit >= 1
-    for found in (value, tally.loss, tally.linear - tally.quadratic / 2):
+    terms = loss.dual_terms(np.zeros(12), -residual, slope, 100.0)
+    assert terms.limit >= 1
+    for found in (value, terms.loss, terms.linear - terms.quadratic / 2):
         assert found == pytest.approx(optimum, abs=1e-5)
