@@ -1,6 +1,5 @@
 """The size of the noise in a residual, and the losses that depend on it."""
 
-from copy import copy
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,7 +7,7 @@ import numpy as np
 from skrank._backend.arrays import Array, inner
 from skrank._solvers.datafits.base import Datafit
 from skrank._solvers.linalg.low_rank import LowRank
-from skrank._solvers.terms.losses import DualTerms, Huber, Loss, Squared
+from skrank._solvers.terms.losses import DualTerms, Huber, Loss, ResidualLoss, Squared
 
 # In standard deviations. The first two keep 95% of the efficiency of least squares.
 HUBER_THRESHOLD, BIWEIGHT_CUT, OUTLIER_CUT = 1.345, 4.685, 3.5
@@ -48,10 +47,10 @@ class Heuristic(Loss):
     """A nonconvex loss, for fits at a fixed rank. Its only lower bound is 0."""
 
     def dual_terms(self, measured: Array, targets: Array, slope: Array, level: float) -> DualTerms:
-        return DualTerms(loss=self.value_and_slope(measured - targets)[0])
+        return DualTerms(loss=self.value_and_slope(measured, targets)[0])
 
 
-class Biweight(Heuristic):
+class Biweight(Heuristic, ResidualLoss):
     """Tukey's loss: ``r²/2`` near 0 and flat beyond ``cut``, so gross errors have no influence."""
 
     entrywise = True
@@ -59,37 +58,31 @@ class Biweight(Heuristic):
     def __init__(self, cut: float, weights: Array | None = None) -> None:
         self.cut, self.weights = cut, weights
 
-    def value_and_slope(self, residual: Array) -> tuple[float, Array]:
+    def of_residual(self, residual: Array) -> tuple[float, Array]:
         clipped = np.clip(residual, -self.cut, self.cut)
         share, weighted = (clipped / self.cut) ** 2, self._weighted(clipped)
         value = 0.5 * inner(weighted, clipped * (1 - share + share**2 / 3))
         return value, weighted * (1 - share) ** 2
 
 
-class Amplitude(Heuristic):
-    """A loss on ``√(measured + ε) − √(y + ε)``, which is better conditioned than intensities."""
+def softened_roots(intensities: Array, softening: float) -> Array:
+    """``√(max(intensities, 0) + softening)``."""
+    roots = np.add(intensities, softening)
+    return np.sqrt(np.maximum(roots, softening, out=roots), out=roots)
 
-    def __init__(self, targets: Array, softening: float, loss: Loss) -> None:
-        self._shifted, self._loss = targets + softening, loss
-        self._roots = np.sqrt(np.maximum(self._shifted, softening))
-        self._softening, self.entrywise = softening, loss.entrywise
+
+class Amplitude(Heuristic):
+    """A loss on `softened_roots`, which is better conditioned. The targets must be such roots."""
+
+    def __init__(self, softening: float, loss: Loss) -> None:
+        self._softening, self._loss, self.entrywise = softening, loss, loss.entrywise
 
     def within(self, rows: slice) -> Loss:
-        part = copy(self)
-        part._shifted, part._roots = self._shifted[rows], self._roots[rows]
-        part._loss = self._loss.within(rows)
-        return part
+        return Amplitude(self._softening, self._loss.within(rows))
 
-    def _fitted_roots(self, residual: Array) -> Array:
-        roots = np.add(residual, self._shifted)
-        return np.sqrt(np.maximum(roots, self._softening, out=roots), out=roots)
-
-    def differences(self, residual: Array) -> Array:
-        return self._fitted_roots(residual) - self._roots
-
-    def value_and_slope(self, residual: Array) -> tuple[float, Array]:
-        roots = self._fitted_roots(residual)
-        value, slope = self._loss.value_and_slope(roots - self._roots)
+    def value_and_slope(self, measured: Array, targets: Array) -> tuple[float, Array]:
+        roots = softened_roots(measured, self._softening)
+        value, slope = self._loss.value_and_slope(roots, targets)
         roots *= 2
         return value, np.divide(slope, roots, out=roots)
 
@@ -102,7 +95,7 @@ class _Moments(Huber):
         inside = float(self._weighted(sizes <= self.threshold).sum())
         if np.isfinite(self.threshold):
             np.minimum(sizes, self.threshold + level, out=sizes)
-        return DualTerms(self.value_and_slope(sizes)[0], inside, inner(slope, slope))
+        return DualTerms(self.of_residual(sizes)[0], inside, inner(slope, slope))
 
 
 @dataclass(frozen=True)

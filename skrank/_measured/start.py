@@ -1,6 +1,7 @@
 """A first guess at a signal from its intensities."""
 
 from copy import copy
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -10,23 +11,23 @@ from skrank._solvers.datafits.base import ArrayDatafit, Datafit
 from skrank._solvers.linalg import lapack
 from skrank._solvers.linalg.low_rank import LowRank
 from skrank._solvers.methods.refine import Descent
-from skrank._solvers.terms.losses import Loss, Squared
+from skrank._solvers.terms.losses import Loss, ResidualLoss, Squared
 
 from .datafits import RowDatafit
-from .noise import BIWEIGHT_CUT, Amplitude, Biweight, Heuristic, robust_scale
+from .noise import BIWEIGHT_CUT, Amplitude, Biweight, Heuristic, robust_scale, softened_roots
 
 LANCZOS_STEPS, ROUND_STEPS, MAX_ROUNDS = 14, 5, 60
 SOFTENING = 0.1
 CEILING = 12  # times the median: a real Gaussian measurement is brighter once in 50
 
 
-class _Brightness(Heuristic):
+class _Brightness(Heuristic, ResidualLoss):
     """Its slope at W = 0 is how bright each measurement is, between bounds, less ``centre``."""
 
     def __init__(self, size: float, ceiling: float, centre: float = 0.0) -> None:
         self._size, self._ceiling, self._centre = size, ceiling, centre
 
-    def value_and_slope(self, residual: Array) -> tuple[float, Array]:
+    def of_residual(self, residual: Array) -> tuple[float, Array]:
         brightness = np.minimum(residual, 0)  # minus the intensity, so far
         outliers = brightness < -self._ceiling * self._size
         brightness /= brightness - 0.5 * self._size
@@ -48,7 +49,7 @@ def spectral_start(datafit: Datafit, robust: bool, rng: np.random.Generator) -> 
         return zero
     ceiling = (CEILING / 2 if datafit.dtype is complex else CEILING) if robust else np.inf
     believed = sample[-sample <= ceiling * size]
-    centre = float(_Brightness(size, ceiling).value_and_slope(believed)[1].mean())
+    centre = float(_Brightness(size, ceiling).of_residual(believed)[1].mean())
     operator = datafit.with_loss(_Brightness(size, ceiling, centre)).evaluate(zero).gradient
     whiten = np.ones((datafit.shape[1], 1))
     whiten = whiten / np.sqrt(datafit.factor_curvatures(whiten, whiten, 1.0)[1])
@@ -77,7 +78,8 @@ def spectral_start(datafit: Datafit, robust: bool, rng: np.random.Generator) -> 
 def _on_amplitudes(datafit: ArrayDatafit, softening: float, loss: Loss) -> ArrayDatafit:
     loss = copy(loss)
     loss.weights = datafit.loss.weights
-    return datafit.with_loss(Amplitude(datafit.targets, softening, loss))
+    roots = softened_roots(datafit.targets, softening)
+    return replace(datafit.with_loss(Amplitude(softening, loss)), targets=roots)
 
 
 def _descent(datafit: RowDatafit, matrix: LowRank, size: float, loss: Loss) -> Descent:
@@ -106,9 +108,9 @@ def fit_plausible_amplitudes(datafit: RowDatafit, matrix: LowRank) -> LowRank:
     """The same, ignoring what is far off: from afar, bright errors would capture a Huber loss."""
     targets, previous = -datafit.residual_sample(datafit.zero()), np.inf
     size = typical_size(targets)
-    plain = Amplitude(targets, SOFTENING * size, Squared())
+    roots = partial(softened_roots, softening=SOFTENING * size)
     for _ in range(MAX_ROUNDS if matrix.rank else 0):
-        scale = robust_scale(plain.differences(datafit.residual_sample(matrix)))
+        scale = robust_scale(roots(datafit.residual_sample(matrix) + targets) - roots(targets))
         if not 1e-3 * np.sqrt(size) < scale < 0.98 * previous:
             break
         descent = _descent(datafit, matrix, size, Biweight(BIWEIGHT_CUT * scale))

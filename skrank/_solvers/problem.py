@@ -92,7 +92,7 @@ class Point:
     @cached
     def _value_and_slope(self) -> tuple[float, Array]:
         data = self.problem.data
-        return data.loss.value_and_slope(self.measured - data.targets)
+        return data.loss.value_and_slope(self.measured, data.targets)
 
     @property
     def loss(self) -> float:

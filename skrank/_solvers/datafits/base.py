@@ -5,13 +5,13 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from copy import copy
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, cast
 
 from skrank._backend.arrays import Array, inner, sample_of, typical_size
 from skrank._backend.caching import cached
 from skrank._solvers.linalg.linear_maps import LinearMap, Negated
 from skrank._solvers.linalg.low_rank import LowRank
-from skrank._solvers.terms.losses import DualTerms, Loss
+from skrank._solvers.terms.losses import DualTerms, Loss, ResidualLoss
 
 from .measurement import Measurement
 
@@ -68,7 +68,7 @@ class Datafit(ABC):
 
 @dataclass(eq=False)
 class ArrayDatafit(Datafit):
-    """``loss(measurement(W) − targets)``, with the targets in memory."""
+    """``loss(measurement(W), targets)``, with the targets in memory."""
 
     measurement: Measurement
     loss: Loss
@@ -98,11 +98,12 @@ class ArrayDatafit(Datafit):
         if not self.loss.quadratic:
             measured = self.measurement.measure(matrix)
             return self.evaluate_measured(measured, self.slope(measured))
+        loss = cast(ResidualLoss, self.loss)
         if not matrix.rank and self.targets.dtype == float:  # spares a copy of the data
-            value, slope = self.loss.value_and_slope(self.targets)
+            value, slope = loss.of_residual(self.targets)
             terms = DualTerms(value, 2 * value, 2 * value)
             return Evaluation(Negated(self.measurement.adjoint(slope)), terms)
-        value, slope = self.loss.value_and_slope(self.measurement.residual(matrix, self.targets))
+        value, slope = loss.of_residual(self.measurement.residual(matrix, self.targets))
         terms = DualTerms(value, -inner(slope, self.targets), 2 * value)
         return Evaluation(self.measurement.adjoint(slope), terms)
 
@@ -111,7 +112,7 @@ class ArrayDatafit(Datafit):
         return Evaluation(self.measurement.adjoint(slope), terms)
 
     def slope(self, measured: Array) -> Array:
-        return self.loss.value_and_slope(measured - self.targets)[1]
+        return self.loss.value_and_slope(measured, self.targets)[1]
 
     def factor_gradient(self, left: Array, right: Array) -> tuple[float, Array, Array]:
         return self.measurement.factor_gradient(self.loss, self.targets, left, right)

@@ -193,8 +193,10 @@ class Layered(Loss):
         self.smooth = all(loss.smooth for loss in self.layers)
         self.curvature = sum(loss.curvature for loss in self.layers) / len(self.layers)
 
-    def value_and_slope(self, residual: Array) -> tuple[float, Array]:
-        parts = [loss.value_and_slope(residual[k]) for k, loss in enumerate(self.layers)]
+    def value_and_slope(self, measured: Array, targets: Array) -> tuple[float, Array]:
+        parts = [
+            loss.value_and_slope(measured[k], targets[k]) for k, loss in enumerate(self.layers)
+        ]
         return sum(value for value, _ in parts), np.stack([slope for _, slope in parts])
 
     def dual_terms(self, measured: Array, targets: Array, slope: Array, level: float) -> DualTerms:

@@ -51,7 +51,7 @@ class Measurement(ABC):
         The fast path spends its time here: override it to share work between the three.
         """
         measured = self.measure(LowRank(left, np.ones(left.shape[1]), right))
-        value, slope = loss.value_and_slope(measured - targets)
+        value, slope = loss.value_and_slope(measured, targets)
         gradient = self.adjoint(slope)
         left_gradient = gradient.matmat(right)
         return value, left_gradient, left_gradient if self.hermitian else gradient.rmatmat(left)

@@ -69,9 +69,8 @@ class Quadratic(Measurement):
             return fused[0], fused[1], fused[1]
 
         def scale_by_slopes(rows: slice, images: Array) -> float:
-            residual = _row_products(images, images, np.ones(right.shape[1]))
-            residual -= targets[rows]
-            value, slope = loss.within(rows).value_and_slope(residual)
+            measured = _row_products(images, images, np.ones(right.shape[1]))
+            value, slope = loss.within(rows).value_and_slope(measured, targets[rows])
             images *= slope[:, None]
             return value
 
@@ -106,7 +105,7 @@ class Bilinear(Measurement):
     ) -> tuple[float, Array, Array]:
         first, second = self.first.apply(left), self.second.apply(right)
         measured = _row_products(first, second, np.ones(left.shape[1]))
-        value, slope = loss.value_and_slope(measured - targets)
+        value, slope = loss.value_and_slope(measured, targets)
         left_gradient = self.first.apply_adjoint(slope[:, None] * second)
         right_gradient = self.second.apply_adjoint(slope[:, None] * first)
         if self.hermitian:

@@ -1,10 +1,11 @@
-"""Losses on the residual ``measured - targets``, and their share of the duality gap."""
+"""Losses of measurements against their targets, and their share of the duality gap."""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from copy import copy
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -39,23 +40,24 @@ class DualTerms:
 
 
 class Loss(ABC):
+    """A half-deviance: convex in the measurements, and 0 where they equal the targets."""
+
     smooth = True
     quadratic = False  # exactly ½ Σ w·r², which fused kernels may assume
     huber_threshold: float | None = None  # set if it is exactly Σ w·huber(r), for them too
     entrywise = False  # whether it is the sum of what `within` gives for runs of residuals
     curvature = 1.0  # a bound on the second derivative, before any weights
     weights: Array | None = None
-    shift: Array | float = 0.0  # the loss is least at the residual -shift
 
     @abstractmethod
-    def value_and_slope(self, residual: Array) -> tuple[float, Array]:
-        """The loss and its gradient (any subgradient, if it is not smooth)."""
+    def value_and_slope(self, measured: Array, targets: Array) -> tuple[float, Array]:
+        """The loss, and its gradient in ``measured`` (any subgradient, if it is not smooth)."""
 
     @abstractmethod
     def dual_terms(self, measured: Array, targets: Array, slope: Array, level: float) -> DualTerms:
-        """Account for the dual point ``slope``. Residuals beyond ``level`` count as wild."""
+        """The loss, and the dual at the point ``slope``. Residuals beyond ``level`` are outliers."""
 
-    def smoothed(self, width: float, centre: Array) -> Loss:
+    def smoothed(self, width: float, centre: Array) -> Any:
         """A smooth stand-in whose slope is drawn toward the multipliers ``centre``."""
         return self
 
@@ -76,7 +78,20 @@ class Loss(ABC):
         return np.divide(slope, self.weights, out=np.zeros_like(slope), where=self.weights > 0)
 
 
-class Squared(Loss):
+class ResidualLoss(Loss):
+    """A loss that depends only on ``measured − targets``."""
+
+    shift: Array | float = 0.0  # the loss is least at the residual -shift
+
+    @abstractmethod
+    def of_residual(self, residual: Array) -> tuple[float, Array]:
+        """The loss and its gradient."""
+
+    def value_and_slope(self, measured: Array, targets: Array) -> tuple[float, Array]:
+        return self.of_residual(measured - targets)
+
+
+class Squared(ResidualLoss):
     """``½ Σ w·r²``."""
 
     quadratic, entrywise, huber_threshold = True, True, np.inf
@@ -84,16 +99,16 @@ class Squared(Loss):
     def __init__(self, weights: Array | None = None) -> None:
         self.weights = weights
 
-    def value_and_slope(self, residual: Array) -> tuple[float, Array]:
+    def of_residual(self, residual: Array) -> tuple[float, Array]:
         slope = self._weighted(residual)
         return 0.5 * inner(slope, residual), slope
 
     def dual_terms(self, measured: Array, targets: Array, slope: Array, level: float) -> DualTerms:
-        loss = self.value_and_slope(measured - targets)[0]
+        loss = self.value_and_slope(measured, targets)[0]
         return DualTerms(loss, -inner(slope, targets), inner(slope, self._unweighted(slope)))
 
 
-class _LinearTails(Loss):
+class _LinearTails(ResidualLoss):
     """A loss whose slope is ``±max_slope`` wherever the residual is beyond ``±threshold``."""
 
     max_slope: float
@@ -106,7 +121,7 @@ class _LinearTails(Loss):
         unweighted = self._unweighted(slope)
         largest = float(np.abs(unweighted).max(initial=0))
         return DualTerms(
-            loss=self.value_and_slope(bounded)[0],
+            loss=self.of_residual(bounded)[0],
             linear=-inner(slope, np.where(beyond == 0, targets, measured - bounded)),
             quadratic=self.threshold / self.max_slope * inner(slope, unweighted),
             limit=self.max_slope / largest if largest else np.inf,
@@ -124,7 +139,7 @@ class Huber(_LinearTails):
         self.max_slope = self.threshold = self.huber_threshold = threshold
         self.weights = weights
 
-    def value_and_slope(self, residual: Array) -> tuple[float, Array]:
+    def of_residual(self, residual: Array) -> tuple[float, Array]:
         clipped = np.clip(residual, -self.threshold, self.threshold)
         slope = self._weighted(clipped)
         return inner(slope, residual) - 0.5 * inner(slope, clipped), slope
@@ -139,7 +154,7 @@ class Absolute(_LinearTails):
     def __init__(self, max_slope: float = 1.0, weights: Array | None = None) -> None:
         self.max_slope, self.weights = max_slope, weights
 
-    def value_and_slope(self, residual: Array) -> tuple[float, Array]:
+    def of_residual(self, residual: Array) -> tuple[float, Array]:
         slope = self._weighted(self.max_slope * np.sign(residual))
         return inner(slope, residual), slope
 
@@ -147,7 +162,7 @@ class Absolute(_LinearTails):
         return _SmoothedAbsolute(self, width, self._unweighted(centre))
 
 
-class _SmoothedAbsolute(Loss):
+class _SmoothedAbsolute(ResidualLoss):
     """The augmented Lagrangian of `Absolute`: a Huber loss, shifted by the multipliers."""
 
     def __init__(self, original: Absolute, width: float, centre: Array) -> None:
@@ -155,7 +170,7 @@ class _SmoothedAbsolute(Loss):
         self.curvature, self.weights = original.max_slope / width, original.weights
         self.shift = centre / self.curvature
 
-    def value_and_slope(self, residual: Array) -> tuple[float, Array]:
+    def of_residual(self, residual: Array) -> tuple[float, Array]:
         max_slope = self._original.max_slope
         clipped = np.clip(self._centre + self.curvature * residual, -max_slope, max_slope)
         slope, change = self._weighted(clipped), clipped - self._centre

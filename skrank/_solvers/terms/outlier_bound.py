@@ -6,22 +6,24 @@ import numpy as np
 
 from skrank._backend.arrays import Array
 
-from .losses import DualTerms, Loss
+from .losses import DualTerms, Loss, ResidualLoss
 
 
-class WithOutlierBound(Loss):
+class WithOutlierBound(ResidualLoss):
     """``min of loss(r + S) over ‖S‖₁ ≤ radius``, for a squared, Huber or absolute loss.
 
     The best S offsets the residuals with the steepest slopes, which caps all slopes at one level.
     """
 
-    def __init__(self, loss: Loss, radius: float, reported: WithOutlierBound | None = None) -> None:
+    def __init__(
+        self, loss: ResidualLoss, radius: float, reported: WithOutlierBound | None = None
+    ) -> None:
         self._loss, self._radius, self._reported = loss, radius, reported
         self.smooth, self.weights, self.curvature = loss.smooth, loss.weights, loss.curvature
 
     def _best_outliers(self, residual: Array) -> tuple[Array, Array]:
         """The best S, and the slope that it leaves."""
-        loss, slope = self._loss, self._loss.value_and_slope(residual)[1]
+        loss, slope = self._loss, self._loss.of_residual(residual)[1]
         order = np.argsort(-np.abs(slope))[: np.count_nonzero(slope)]
         steepness, distance = np.abs(slope[order]), np.abs((residual + loss.shift)[order])
         # How far from its minimum each term has a slope of 1. A kink has it at once.
@@ -39,9 +41,9 @@ class WithOutlierBound(Loss):
         sparse[order] = -np.sign(slope[order]) * np.clip(left, 0, wanted)
         return sparse, np.clip(slope, -level, level)
 
-    def value_and_slope(self, residual: Array) -> tuple[float, Array]:
+    def of_residual(self, residual: Array) -> tuple[float, Array]:
         sparse, slope = self._best_outliers(residual)
-        return self._loss.value_and_slope(residual + sparse)[0], slope
+        return self._loss.of_residual(residual + sparse)[0], slope
 
     def dual_terms(self, measured: Array, targets: Array, slope: Array, level: float) -> DualTerms:
         sparse = (self._reported or self)._best_outliers(measured - targets)[0]

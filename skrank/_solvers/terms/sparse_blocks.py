@@ -7,7 +7,7 @@ import numpy as np
 
 from skrank._backend.arrays import Array, inner
 
-from .losses import DualTerms, Loss
+from .losses import DualTerms, Loss, ResidualLoss
 from .outlier_bound import WithOutlierBound
 from .regularizers import simplex_threshold
 
@@ -104,8 +104,9 @@ class BoundedBlock(SparseBlock):
         return DualTerms(linear=-self.radius * self.norm.dual(gradient))
 
     def minimised_out_of(self, loss: Loss) -> Loss | None:
-        bounded = WithOutlierBound(loss, self.radius) if isinstance(self.norm, L1) else None
-        return super().minimised_out_of(loss) or bounded
+        if isinstance(self.norm, L1) and isinstance(loss, ResidualLoss):
+            return super().minimised_out_of(loss) or WithOutlierBound(loss, self.radius)
+        return super().minimised_out_of(loss)
 
     def vertex(self, gradient: Array) -> Array:
         return self.radius * self.norm.vertex(-gradient)
@@ -152,7 +153,7 @@ class ChosenBlock(PenalizedBlock):
 
 
 @dataclass
-class Envelope(Loss):
+class Envelope(ResidualLoss):
     """``min over S of ½‖r + S‖² + penalty(S)``: the squared loss with the block minimised out."""
 
     block: SparseBlock
@@ -160,7 +161,7 @@ class Envelope(Loss):
     def sparse(self, residual: Array) -> Array:
         return self.block.prox(-residual, 1.0)
 
-    def value_and_slope(self, residual: Array) -> tuple[float, Array]:
+    def of_residual(self, residual: Array) -> tuple[float, Array]:
         slope = self.block.remainder(residual, 1.0)
         return 0.5 * inner(slope, slope) + self.block.penalty(slope - residual), slope
 

@@ -23,8 +23,8 @@ from tests.measured.problems import draw
 LOSSES = [
     lambda y, weights: Squared(weights),
     lambda y, weights: Huber(np.median(y), weights),
-    lambda y, weights: Amplitude(y, 0.1, Squared(weights)),
-    lambda y, weights: Amplitude(y, 0.1, Biweight(3.0, weights)),
+    lambda y, weights: Amplitude(0.1, Squared(weights)),
+    lambda y, weights: Amplitude(0.1, Biweight(3.0, weights)),
     lambda y, weights: Absolute(1.0, weights).smoothed(9.0, np.cos(y)),
     lambda y, weights: WithOutlierBound(Squared(weights), y.sum() / 9),
 ]
@@ -49,7 +49,7 @@ def test_one_pass_is_the_dense_product(shape, dtype, rank, make_loss, weighted, 
     factor, y = draw(rng, (len(pixels), rank), True), rng.exponential(len(pixels), len(dense))
     loss = make_loss(y, rng.random(len(y)) if weighted else None)
     measured = (abs(dense @ factor) ** 2).sum(axis=1)
-    wanted_value, slope = loss.value_and_slope(measured - y)
+    wanted_value, slope = loss.value_and_slope(measured, y)
     wanted = (dense.conj().T * slope) @ dense @ factor
 
     form, buffer = Quadratic(make_design(CodedDiffraction(masks), 0.25)), np.getbufsize()

@@ -197,7 +197,7 @@ def test_reports_are_true_on_degenerate_problems(solver, step, loss, n, m, unit,
     y = rng.integers(-1, 3, m).astype(float)
     result = fit(quadratic(X, y, loss), radius, solver, 1e-12, 60, step=step)
     measured = np.einsum("ij,jk,ik->i", X, result.matrix.dense(), X.conj()).real
-    assert loss.value_and_slope(measured - y)[0] == pytest.approx(result.objective, 1e-6, 1e-8)
+    assert loss.value_and_slope(measured, y)[0] == pytest.approx(result.objective, 1e-6, 1e-8)
     assert (result.matrix.values > 0).all()
     assert result.matrix.values.sum() <= radius * (1 + 1e-12)
     other = fit(quadratic(X, y, loss), radius, "fista", 1e-6, 30)

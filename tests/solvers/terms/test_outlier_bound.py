@@ -27,7 +27,7 @@ def test_the_value_is_the_minimum_and_the_slope_proves_it(name, seed, share, eve
     optimum = cp.Problem(objective, [cp.norm1(errors) <= radius]).solve("CLARABEL")
 
     loss = WithOutlierBound(ours(None if even else weights), radius)
-    value, slope = loss.value_and_slope(residual)
+    value, slope = loss.of_residual(residual)
     terms = loss.dual_terms(np.zeros(12), -residual, slope, 100.0)
     assert terms.limit >= 1
     for found in (value, terms.loss, terms.linear - terms.quadratic / 2):
