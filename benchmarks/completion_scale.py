@@ -72,7 +72,7 @@ def report_an_interrupt():
 
 def kernel_against_the_machine():
     X = make_ratings(*SHAPES[10**7], 10**7).X
-    misfit, rng = read_observations(X).misfit(), np.random.default_rng(0)
+    datafit, rng = read_observations(X).datafit(), np.random.default_rng(0)
     square, stream = rng.random((2000, 2000)), rng.random(10**8)
     peak = 2 * 2000**3 / harness.timed(lambda: square @ square, 5)[0]
     bandwidth = stream.nbytes / harness.timed(lambda: stream @ stream, 5)[0]
@@ -80,7 +80,7 @@ def kernel_against_the_machine():
     for rank in (8, 16, 64):
         left, right = rng.random((X.shape[0], rank)), rng.random((X.shape[1], rank))
         with use_threads(1):
-            seconds = harness.timed(lambda a=left, b=right: misfit.factor_gradient(a, b), 7)[0]
+            seconds = harness.timed(lambda a=left, b=right: datafit.factor_gradient(a, b), 7)[0]
         # An entry takes its value and index, and reads one row and updates another at random.
         flops, moved = 6 * rank * X.nnz / seconds, (12 + 24 * rank) * X.nnz / seconds
         yield rank, 1e9 * seconds / X.nnz, f"{flops / peak:.0%}", f"{moved / bandwidth:.0%}"

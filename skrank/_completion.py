@@ -10,7 +10,7 @@ from sklearn.utils.validation import check_is_fitted
 from skrank._backend.arrays import Array
 from skrank._backend.memory import require_memory
 from skrank._backend.warnings import warn
-from skrank._data.entries import Observations
+from skrank._data.entries import EntryData, Observations
 from skrank._data.tables import check_features, column_label, read_observations
 from skrank._entries.fit import EntryEstimator
 from skrank._entries.holdout import merge_repeats
@@ -18,6 +18,7 @@ from skrank._entries.model import sample_product
 from skrank._entries.offsets import standardize
 from skrank._fitting.parameters import FLAG, one_of
 from skrank._fitting.row_model import RowModel
+from skrank._fitting.run import require_room
 
 
 class TraceNormMatrixCompletion(OneToOneFeatureMixin, TransformerMixin, EntryEstimator):
@@ -161,18 +162,17 @@ class TraceNormMatrixCompletion(OneToOneFeatureMixin, TransformerMixin, EntryEst
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Fit the model to the observed entries of ``X``. ``y`` is ignored."""
-        with self._fitting(X, y) as run:
+        with self._fitting(X, y) as make_run:
             if scipy.sparse.issparse(X) and X.ndim == 2:  # its shape may far exceed its size
-                run.require_room(X.shape)
+                require_room(X.shape, self.max_rank)
             observed = read_observations(X)
             check_features(self, X, observed.shape, reset=True)
             self._limits = _read_limits(self.min_value, self.max_value, observed.shape[1])
             if not len(observed.values):
                 raise ValueError("X has no observed entries. At least one is needed.")
-            model, centres, scales, self._means, totals = self._fit_entries(
-                run, observed, self.scale
+            model, centres, scales, self._means, totals, self._unit = self._fit_entries(
+                make_run, EntryData.of(observed), self.scale
             )
-            self._unit = run.units.matrix
             self.offsets_ = centres + scales * model.offsets.columns
             self.scales_ = scales / self._unit
             self._row_model: Any = tuple(model.row_model)

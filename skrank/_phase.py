@@ -6,8 +6,8 @@ import numpy as np
 
 from skrank._backend.arrays import Array
 from skrank._data.measurements import read_matrix
+from skrank._data.units import Units
 from skrank._fitting.parameters import AUTO, NON_NEGATIVE, NONE, POSITIVE, given, one_of
-from skrank._fitting.run import Units
 from skrank._measured.base import MeasurementRegressor
 from skrank._measured.eigengap import eigengap_bound
 from skrank._measured.initial_fit import FactoredFit

@@ -140,11 +140,13 @@ class TraceNormRecommender(RegressorMixin, EntryEstimator):
 
         A weight of 2 is the same as a row given twice, and a weight of 0 as a row left out.
         """
-        with self._fitting(X, y) as run:
+        with self._fitting(X, y) as make_run:
             observed = self._read_ratings(X, y, sample_weight)
             self.rating_range_ = value_range(observed)
-            model, centres, _, means, totals = self._fit_entries(run, observed, scale=False)
-            unit, matrix = run.units.matrix, model.matrix
+            model, centres, _, means, totals, unit = self._fit_entries(
+                make_run, observed, scale=False
+            )
+            matrix = model.matrix
             items = centres + unit * model.offsets.columns
             level = np.average(means, weights=totals) if self.center is None else items.mean()
             self.global_offset_, self.item_offsets_ = float(level), items - level
@@ -212,7 +214,7 @@ class TraceNormRecommender(RegressorMixin, EntryEstimator):
         self.users_, self.items_ = ratings.users, ratings.items
         observed = Observations.from_triples((len(self.users_), len(self.items_)), *ratings[2:])
         self.seen_indptr_, self.seen_items_ = observed.indptr, observed.indices
-        return observed
+        return EntryData.of(observed)
 
     def _for_workers(self, X: Any) -> Self:
         """Check the columns of a Dask frame, and return a copy with only what `predict` needs."""

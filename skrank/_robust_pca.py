@@ -13,9 +13,10 @@ from skrank._backend.arrays import Array
 from skrank._backend.blocks import is_dask
 from skrank._data.dask_arrays import by_rows, map_rows, row_blocks
 from skrank._data.tables import check_features
+from skrank._data.units import Units
 from skrank._fitting.base import TraceNormEstimator
 from skrank._fitting.parameters import AUTO, FLAG, NON_NEGATIVE, NONE, given, number, one_of
-from skrank._fitting.run import Run, Units
+from skrank._fitting.run import Run
 from skrank._robust.data import check_squarable, load, read, require_room
 from skrank._robust.new_rows import RobustRowModel, RowRule, decompose_lazily
 from skrank._robust.outcome import Outcome, conclude
@@ -185,13 +186,13 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, TraceNormEsti
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Decompose X, an array or a Dask array of shape (n_samples, n_features)."""
-        with self._fitting(X, y) as run:
+        with self._fitting(X, y) as make_run:
             require_room(X)
             rows = self._read(X, reset=True)
             check_problem(self, rows.shape)
             if is_dask(rows):
                 check_separable(self, rows.shape)
-            result, outcome = self._solve(run, X, rows)  # which lets go of its copy of the data
+            run, result, outcome = self._solve(make_run, X, rows)  # lets go of its copy of the data
             self._record(result, run.units)
             self._record_sparse(outcome, run.units)
             self._row_rule = asdict(outcome.rule.scaled(run.units.matrix))
@@ -239,7 +240,7 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, TraceNormEsti
         """Minus the mean absolute error of entries predicted from others in their row."""
         errors, rows = self._model.held_out_errors, self._read(X)
         with self._threads():
-            total, count = row_blocks(rows).reduce(errors) if is_dask(rows) else errors(rows)
+            total, count = row_blocks(rows).sum(errors) if is_dask(rows) else errors(rows)
         return -total / max(count, 1)
 
     def _read(self, X: Any, reset: bool = False) -> Any:
@@ -254,11 +255,11 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, TraceNormEsti
         with self._threads():
             return method(rows)
 
-    def _solve(self, run: Run, X: Any, rows: Any) -> tuple[Result, Outcome]:
+    def _solve(self, make_run: Any, X: Any, rows: Any) -> tuple[Run, Result, Outcome]:
         data = load(X, rows, self.center)
         self.center_ = data.centre
         unit = data.unit
-        run.units = Units(unit, unit if self.loss == "absolute" else unit * unit)
+        run = make_run(Units(unit, unit if self.loss == "absolute" else unit * unit))
         task = RobustTask(run, data.table, Specification.of(self, run.units, data.flipped))
         if task.spec.name != "l1":
             check_squarable(data, task.spec.name)
@@ -268,7 +269,7 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, TraceNormEsti
         if path := task.path():
             self.path_ = path
         refits = run.refits and not (self.entry_alpha and self.refit == "auto")
-        return result, conclude(task, result, block, refits)
+        return run, result, conclude(task, result, block, refits)
 
     def _record_sparse(self, outcome: Outcome, units: Units) -> None:
         (size, squares), (l1, l2) = outcome.sparse_norms, outcome.sparse_weights

@@ -9,8 +9,8 @@ from sklearn.utils.validation import check_is_fitted
 from skrank._backend.arrays import Array
 from skrank._backend.memory import require_memory
 from skrank._data.measurements import flatten_matrices, read_matrix
+from skrank._data.units import Units
 from skrank._fitting.parameters import AUTO, NON_NEGATIVE, NONE, POSITIVE, Rule, given, one_of
-from skrank._fitting.run import Units
 from skrank._measured.base import MeasurementRegressor
 from skrank._measured.initial_fit import FactoredFit
 from skrank._measured.interface import real_columns

@@ -1,7 +1,7 @@
-"""Values that stay on Dask workers, one for each block of the data.
+"""Data in blocks of rows: one block in memory, or many on Dask workers.
 
-Every task is a pure function of the data's own graph, so the scheduler can replay what a lost
-worker held. Dask is imported only once it is needed.
+On Dask every task is a pure function of the data's own graph, so the scheduler can replay what a
+lost worker held. Dask is imported only once it is needed.
 """
 
 from __future__ import annotations
@@ -10,9 +10,13 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from itertools import accumulate, pairwise
 from typing import Any
 
-from .arrays import add_up
+import numpy as np
+
+from .arrays import Array, add_up
+from .threads import map_blocks, split
 
 FAN_IN = 8
 
@@ -44,38 +48,97 @@ def _hold(function: _Held, *arguments: Any) -> _Held:
 
 
 class Blocks:
-    """One value for each block of the data, kept on the workers.
+    """One value for each block of the rows of some data. In memory there is a single block.
 
-    In the methods, ``function`` is called with a block's value and then one item from each of
-    ``each``, which are `Blocks` or plain sequences. Bind shared arguments with ``partial``.
+    The methods call ``function`` with a block's value, and then with the block's share of each
+    other argument: its rows of an array or range, or its item of a list or of other `Blocks`. Bind
+    shared arguments with ``partial``. Code written that way runs in memory and on Dask alike.
     """
 
-    def __init__(self, parts: Sequence[Any]) -> None:
-        self.parts = list(parts)  # Dask delayed objects
+    in_memory = True
+
+    def __init__(self, parts: Sequence[Any], heights: Sequence[int] = (), width: int = 0) -> None:
+        self.parts, self.heights = list(parts), tuple(heights)
+        self.shape = sum(self.heights), width
+        self.size = self.shape[0] * width
+
+    @staticmethod
+    def of(value: Any) -> Blocks:
+        """A single block in memory, of anything that has a two-dimensional ``shape``."""
+        return Blocks([value], value.shape[:1], value.shape[1])
 
     def __len__(self) -> int:
         return len(self.parts)
 
+    @property
+    def whole(self) -> Any:
+        """The single block, for code that needs all the data at once."""
+        if not self.in_memory:
+            raise ValueError("This needs the data in memory. Pass X.compute().")
+        return self.parts[0]
+
     def map(self, function: Callable[..., Any], *each: Any) -> Blocks:
-        """Compute the results, and leave them on the workers."""
+        """The results as new blocks, which stay where the data are."""
+        return Blocks(self.gather(function, *each), self.heights, self.shape[1])
+
+    def gather(self, function: Callable[..., Any], *each: Any) -> list[Any]:
+        """The results as a list, in the order of the rows. On Dask they must be small."""
+        return list(map(function, self.parts, *map(self._shares, each)))
+
+    def sum(
+        self, function: Callable[..., Any], *each: Any, combine: Any = add_up, work: float = 0.0
+    ) -> Any:
+        """The sum of the results: of tuples item by item, of lists end to end.
+
+        An array in memory is shared among threads, if ``work`` multiplications repay them.
+        """
+        if len(runs := split(self.shape[0], work)) == 1:
+            return combine(*self.gather(function, *each))
+        arrays = self.whole, *each
+        return combine(*map_blocks(lambda rows: function(*(a[rows] for a in arrays)), runs))
+
+    def stack(self, function: Callable[..., Array], *each: Any) -> Array:
+        """The results, one under the other."""
+        return stacked(self.gather(function, *each))
+
+    def _shares(self, argument: Any) -> list[Any]:
+        if isinstance(argument, Blocks):
+            return argument.parts
+        if isinstance(argument, list):
+            return argument
+        return [argument[first:last] for first, last in pairwise([0, *accumulate(self.heights)])]
+
+
+def stacked(parts: list[Array]) -> Array:
+    return parts[0] if len(parts) == 1 else np.concatenate(parts)
+
+
+class DaskBlocks(Blocks):
+    """Blocks on Dask workers, as delayed objects. Each call of a method is one round trip."""
+
+    in_memory = False
+
+    def map(self, function: Callable[..., Any], *each: Any) -> DaskBlocks:
         import dask
 
         with _quiet():
-            return Blocks(dask.persist(*self._tasks(_hold, function, each)))
+            parts = dask.persist(*self._tasks(_hold, function, each))
+        return DaskBlocks(parts, self.heights, self.shape[1])
 
     def lazy(self, function: Callable[..., Any], *each: Any) -> list[Any]:
         """The results as delayed objects, for building a Dask collection."""
         return self._tasks(_call, function, each)
 
     def gather(self, function: Callable[..., Any], *each: Any) -> list[Any]:
-        """Bring each result to the client. They must be small."""
         import dask
 
         with _quiet():
             return list(dask.compute(*self.lazy(function, *each)))
 
-    def reduce(self, function: Callable[..., Any], *each: Any, combine: Any = add_up) -> Any:
-        """Add the results (tuples item by item) on the workers, in a fixed order."""
+    def sum(
+        self, function: Callable[..., Any], *each: Any, combine: Any = add_up, work: float = 0.0
+    ) -> Any:
+        """Added up on the workers, in a fixed order."""
         import dask
 
         terms, merge = self.lazy(function, *each), dask.delayed(combine, pure=False)
@@ -91,8 +154,8 @@ class Blocks:
             return dask.delayed(_Held(value), traverse=False, pure=False)
 
         shared, run = ship(function), dask.delayed(runner, pure=False)  # sent once, not per block
-        columns = [c.parts if isinstance(c, Blocks) else map(ship, c) for c in (self, *each)]
-        return [run(shared, *row) for row in zip(*columns, strict=True)]
+        columns = [c.parts if isinstance(c, Blocks) else map(ship, self._shares(c)) for c in each]
+        return [run(shared, *row) for row in zip(self.parts, *columns, strict=True)]
 
 
 @contextmanager

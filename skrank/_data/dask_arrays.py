@@ -1,11 +1,12 @@
 """From Dask collections to blocks of rows, and back, without gathering them."""
 
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from skrank._backend.blocks import Blocks
+from skrank._backend.blocks import DaskBlocks
 
 
 def by_rows(X: Any) -> Any:
@@ -18,9 +19,9 @@ def by_rows(X: Any) -> Any:
     return X.rechunk((tuple(height for height in X.chunks[0] if height), *X.shape[1:]))
 
 
-def row_blocks(X: Any) -> Blocks:
+def row_blocks(X: Any) -> DaskBlocks:
     """The blocks of an array from `by_rows`. Nothing is computed: ``.map(reader)`` does that."""
-    return Blocks(X.to_delayed().ravel())
+    return DaskBlocks(X.to_delayed().ravel(), X.chunks[0], math.prod(X.shape[1:]))
 
 
 def on_one_block(function: Callable[..., Any], *arguments: Any) -> Any:
@@ -32,7 +33,7 @@ def on_one_block(function: Callable[..., Any], *arguments: Any) -> Any:
         raise
 
 
-def beside(X: Any, vector: Any, name: str) -> Sequence[Any] | Blocks:
+def beside(X: Any, vector: Any, name: str) -> list[None] | DaskBlocks:
     """One value for each row of ``X``, split as it is, to pass to the methods of `Blocks`."""
     import dask.array
 

@@ -10,12 +10,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from skrank._backend.arrays import Array
-from skrank._backend.blocks import Blocks, is_dask
+from skrank._backend.blocks import DaskBlocks, is_dask
 
 from .dask_arrays import on_one_block
-from .entries import Observations
+from .entries import EntryData, Observations
 from .ids import NO_WEIGHT, Ratings, check_id_shape, locate_ids, number_ids, read_ratings
-from .remote_entries import RemoteObservations
 
 BLOCK_ENTRIES = 8_000_000  # beyond this, a worker thread gets more than one block
 
@@ -37,10 +36,10 @@ def stand_in(X: Any) -> Any:
     return pd.DataFrame(row, columns=X.columns) if hasattr(X, "columns") else row
 
 
-def regroup(X: Any, y: Any, sample_weight: Any) -> tuple[Array, Array, RemoteObservations]:
+def regroup(X: Any, y: Any, sample_weight: Any) -> tuple[Array, Array, EntryData]:
     """The user ids, the item ids and the ratings, laid out just as they would be in memory."""
     parts = _partitions(X, y, sample_weight).map(_read)
-    id_counts = parts.reduce(_count_ids, combine=_merge)
+    id_counts = parts.sum(_count_ids, combine=_merge)
     if id_counts is None:
         raise ValueError(f"X has no rows, or they have no weight. {NO_WEIGHT}")
     users, items, counts = id_counts
@@ -51,8 +50,8 @@ def regroup(X: Any, y: Any, sample_weight: Any) -> tuple[Array, Array, RemoteObs
     edges = edges[edges < len(users)]
     blocks = _exchange(parts.lazy(partial(_split_by_block, users, items, edges)), len(edges) + 1)
     heights = np.diff([0, *edges, len(users)]).tolist()
-    blocks = blocks.map(_lay_out, [(height, len(items)) for height in heights])
-    return users, items, RemoteObservations((len(users), len(items)), blocks, edges)
+    blocks = DaskBlocks(blocks.parts, heights, len(items))
+    return users, items, EntryData(blocks.map(_lay_out, [(rows, len(items)) for rows in heights]))
 
 
 def predict_lazily(predict: Callable[[Any], Array], X: Any) -> Any:
@@ -74,7 +73,7 @@ def r2_score(predict: Callable[[Any], Array], X: Any, y: Any, sample_weight: Any
     return float(1 - errors.sum() / spread if spread else not errors.any())
 
 
-def _partitions(X: Any, y: Any, sample_weight: Any) -> Blocks:
+def _partitions(X: Any, y: Any, sample_weight: Any) -> DaskBlocks:
     """Each partition's (X, y, weights). One graph keeps their rows paired after a shuffle."""
     import dask.dataframe as dd
 
@@ -99,7 +98,7 @@ def _partitions(X: Any, y: Any, sample_weight: Any) -> Blocks:
         enforce_metadata=False,
         align_dataframes=False,
     )
-    return Blocks(packed.to_delayed())
+    return DaskBlocks(packed.to_delayed())
 
 
 def _thread_count() -> int:
@@ -113,11 +112,13 @@ def _thread_count() -> int:
         return dask.system.CPU_COUNT
 
 
-def _exchange(split_partitions: list[Any], count: int) -> Blocks:
+def _exchange(split_partitions: list[Any], count: int) -> DaskBlocks:
     """Block k gets the k-th piece of every partition."""
     import dask
 
-    return Blocks([dask.delayed([pieces[k] for pieces in split_partitions]) for k in range(count)])
+    return DaskBlocks(
+        [dask.delayed([pieces[k] for pieces in split_partitions]) for k in range(count)]
+    )
 
 
 # What the workers run.

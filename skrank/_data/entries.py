@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -10,54 +9,59 @@ from typing import Any, Self
 import numpy as np
 
 from skrank._backend.arrays import Array
+from skrank._backend.blocks import Blocks
 from skrank._backend.caching import cached
 from skrank._solvers.datafits.base import ArrayDatafit, Datafit
 from skrank._solvers.datafits.entries import SampledEntries
+from skrank._solvers.datafits.partitioned import StackedRemoteDatafit
 from skrank._solvers.terms.losses import Squared
 
 CHUNK = 2**20  # entries handled at once, so that no temporary is as large as the data
 
 
-class EntryData(ABC):
-    """Observed entries, in one part or in several that each hold whole rows.
+@dataclass(frozen=True, eq=False)
+class EntryData:
+    """The observed entries of a whole matrix, as `Blocks` of `Observations`, and their totals."""
 
-    A ``function`` is called with a part, as `Observations`, and with that part's rows of each array
-    in ``by_row``. Code written that way runs in memory and on Dask workers alike.
-    """
+    blocks: Blocks
 
-    shape: tuple[int, int]
+    @classmethod
+    def of(cls, observed: Observations) -> EntryData:
+        return cls(Blocks.of(observed))
 
-    @abstractmethod
-    def apply(self, function: Callable[..., Observations], *by_row: Array) -> Self:
-        """The entries that ``function`` makes of each part."""
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.blocks.shape
 
-    @abstractmethod
-    def gather(self, function: Callable[..., Any], *by_row: Array) -> list[Any]:
-        """The result of each part, in the order of the rows."""
+    def map(self, function: Callable[..., Observations], *each: Any) -> EntryData:
+        """See `Blocks.map`."""
+        return EntryData(self.blocks.map(function, *each))
 
-    @abstractmethod
-    def total(self, function: Callable[..., Any], *by_row: Array) -> Any:
-        """The sum of the parts' results; of tuples, item by item."""
-
-    @abstractmethod
-    def picked(self, positions: Array) -> Self:
+    def picked(self, positions: Array) -> EntryData:
         """The entries at these sorted positions, counted row by row."""
+        return self.map(Observations.picked, self._within_blocks(positions))
 
-    @abstractmethod
-    def without(self, positions: Array) -> Self:
+    def without(self, positions: Array) -> EntryData:
         """The entries that `picked` leaves."""
+        return self.map(Observations.without, self._within_blocks(positions))
 
-    @abstractmethod
+    def _within_blocks(self, positions: Array) -> list[Array]:
+        starts = self.row_counts.cumsum()[np.cumsum(self.blocks.heights)[:-1] - 1]
+        shares = np.split(positions, np.searchsorted(positions, starts))
+        return [share - start for share, start in zip(shares, [0, *starts], strict=True)]
+
     def datafit(self) -> Datafit:
         """The squared error of a matrix on these entries."""
+        parts = self.blocks.map(Observations.datafit)
+        return parts.whole if parts.in_memory else StackedRemoteDatafit(parts)
 
     @cached
     def row_counts(self) -> Array:
-        return np.concatenate(self.gather(lambda part: np.diff(part.indptr)))
+        return self.blocks.stack(lambda part: np.diff(part.indptr))
 
     @cached
     def column_counts(self) -> Array:
-        return self.total(_count_columns)
+        return self.blocks.sum(_count_columns)
 
     @property
     def count(self) -> int:
@@ -65,15 +69,17 @@ class EntryData(ABC):
 
     @cached
     def total_weight(self) -> float:
-        return float(self.total(lambda p: len(p.values) if p.weights is None else p.weights.sum()))
+        return float(
+            self.blocks.sum(lambda p: len(p.values) if p.weights is None else p.weights.sum())
+        )
 
     @cached
     def mean_square(self) -> float:
-        return self.total(lambda part: part.sum_squares(part.values)) / self.total_weight
+        return self.blocks.sum(lambda part: part.sum_squares(part.values)) / self.total_weight
 
 
 @dataclass(frozen=True, eq=False)
-class Observations(EntryData):
+class Observations:
     """A CSR layout with sorted columns, in which zeros count and a position may repeat.
 
     The arrays may be the caller's own, in the caller's dtype: never write to them.
@@ -111,19 +117,10 @@ class Observations(EntryData):
     @property
     def rows(self) -> Array:
         """The row of each entry."""
-        return np.repeat(np.arange(self.shape[0], dtype=np.int32), self.row_counts)
+        return np.repeat(np.arange(self.shape[0], dtype=np.int32), np.diff(self.indptr))
 
     def with_values(self, values: Array) -> Observations:
         return replace(self, values=values)
-
-    def apply(self, function: Callable[..., Any], *by_row: Array) -> Self:
-        return function(self, *by_row)
-
-    def gather(self, function: Callable[..., Any], *by_row: Array) -> list[Any]:
-        return [function(self, *by_row)]
-
-    def total(self, function: Callable[..., Any], *by_row: Array) -> Any:
-        return function(self, *by_row)
 
     def picked(self, positions: Array) -> Self:
         return self._select(positions, np.searchsorted(positions, self.indptr))

@@ -1,6 +1,6 @@
 """Fitting observed entries: what the imputer and the recommender share."""
 
-from dataclasses import replace
+from collections.abc import Callable
 from functools import partial
 from operator import attrgetter
 from typing import NamedTuple, cast
@@ -9,13 +9,14 @@ import numpy as np
 
 from skrank._backend.arrays import Array
 from skrank._data.entries import EntryData, Observations
+from skrank._data.units import Units
 from skrank._fitting.base import TraceNormEstimator
 from skrank._fitting.row_model import RowModel
-from skrank._fitting.run import Run, Units
+from skrank._fitting.run import Run
 from skrank._solvers.datafits.base import Datafit
 from skrank._solvers.driver import Result
 from skrank._solvers.linalg.low_rank import LowRank
-from skrank._solvers.terms.regularizers import TraceBall, TracePenalty
+from skrank._solvers.terms.regularizers import ChosenBound, TraceBall, TracePenalty
 
 from .holdout import choose_held_out, merge_repeats
 from .model import EntryModel
@@ -38,6 +39,7 @@ class EntryFit(NamedTuple):
     scales: Array
     means: Array
     totals: Array
+    unit: float
 
 
 class RefitChoice(NamedTuple):
@@ -54,13 +56,18 @@ class EntryEstimator(TraceNormEstimator):
     center: str | None
     _folds_in_rows: bool
 
-    def _fit_entries(self, run: Run, given: EntryData, scale: bool) -> EntryFit:
+    def _fit_entries(
+        self, make_run: Callable[[Units], Run], given: EntryData, scale: bool
+    ) -> EntryFit:
         """Set the attributes that all estimators have, and return the model that predicts."""
-        observed, weight = in_working_unit(given.apply(lambda part: merge_repeats(part)[0]))
+        observed, weight = in_working_unit(given.map(lambda part: merge_repeats(part)[0]))
         means, totals = column_means(observed)
         centres, scales, unit = fit_scaling(observed, means, totals, self.center, scale)
-        run.units = Units(unit, weight * unit * unit)
-        observed = observed.apply(partial(standardize, centres=centres, scales=scales))
+        repeats = (
+            given.blocks.sum(partial(_repeat_loss, scales)) if observed.count < given.count else 0.0
+        )
+        run = make_run(Units(unit, weight * unit * unit, repeats * unit * unit))
+        observed = observed.map(partial(standardize, centres=centres, scales=scales))
         offsets = fit_offsets(observed, "both" if self.center == "both" else None)
         residuals = offsets.removed_from(observed)
 
@@ -80,8 +87,6 @@ class EntryEstimator(TraceNormEstimator):
             if path is not None:
                 self.path_ = path.as_arrays(run.units)
                 self.path_["error"] *= unit * unit
-        if observed.count < given.count:
-            result = _with_constant(result, given.total(partial(_repeat_loss, scales)) / weight)
         self._record(result, run.units)
 
         model, self.refit_ = EntryModel.convex(offsets, result.matrix, result.alpha), None
@@ -105,7 +110,7 @@ class EntryEstimator(TraceNormEstimator):
             if choice.name is not None and model.matrix.rank:
                 model = self._refit(choice.name, observed, model)
         self._record_model(model.matrix, run.units)
-        return EntryFit(model, centres, scales, means, totals)
+        return EntryFit(model, centres, scales, means, totals, unit)
 
     def _walk(self, run: Run, residuals: EntryData, split: Split | None) -> PenaltyPath | None:
         """Judge the path on held-out entries, or else on each entry left out of its row."""
@@ -188,14 +193,10 @@ class EntryEstimator(TraceNormEstimator):
             return start
         if name == "fixed_rank":  # it is rough, so its rows are folded in as new ones will be
             columns, rank = start.offsets.columns, start.matrix.rank
-            return EntryModel.folded_in(
-                cast(Observations, observed), columns, start.row_model, rank
-            )
+            return EntryModel.folded_in(observed, columns, start.row_model, rank)
         if name == "gaussian":
             limit = self.max_rank or observed.shape[1]
-            return refit_gaussian(
-                cast(Observations, observed), start, self.center in BY_COLUMN, limit
-            )
+            return refit_gaussian(observed, start, self.center in BY_COLUMN, limit)
         return refit_variational(observed, start, self.center, self._folds_in_rows)
 
 
@@ -207,13 +208,11 @@ def _solve_best(
     A large one keeps its offsets alone: it would take a rank for each entry, and predict no other.
     """
     if path is None and min(datafit.shape) <= NARROW:
-        return run.solve_chosen(
-            run.problem(datafit, TracePenalty(1e-3 * largest_alpha(run, datafit)))
-        )
+        return run.solve(run.problem(datafit, ChosenBound(1e-3 * largest_alpha(run, datafit))))
     if path is None or not path.best.rank:
         return run.solve(run.problem(datafit, TraceBall(0.0)))
     alpha = path.best_alpha * (split.growth if split else 1)
-    return run.solve_chosen(run.problem(datafit, TracePenalty(alpha)), path.best)
+    return run.solve(run.problem(datafit, ChosenBound(alpha)), path.best)
 
 
 def _repeat_loss(scales: Array, part: Observations) -> float:
@@ -225,13 +224,8 @@ def _repeat_loss(scales: Array, part: Observations) -> float:
 def _left_out_error(observed: EntryData, model: EntryModel) -> float:
     """The mean squared error of each entry, predicted from the other entries of its row."""
     centred = Offsets(np.zeros(observed.shape[0]), model.offsets.columns).removed_from(observed)
-    return centred.total(partial(_left_out_squares, model.row_model)) / observed.total_weight
+    return centred.blocks.sum(partial(_left_out_squares, model.row_model)) / observed.total_weight
 
 
 def _left_out_squares(model: RowModel, part: Observations) -> float:
     return part.sum_squares(model.left_out_errors(part))
-
-
-def _with_constant(result: Result, constant: float) -> Result:
-    history = {**result.history, "objective": result.history["objective"] + constant}
-    return replace(result, objective=result.objective + constant, history=history)

@@ -48,7 +48,7 @@ def choose_held_out(residuals: EntryData, rng: np.random.Generator) -> Array | N
     order, columns = np.argsort(chosen), np.empty(size, int)
     heaviest = max(size / 10, 10) * residuals.total_weight / count  # a tenth of the votes
     inlier_columns = partial(_inlier_columns, 50 * residuals.mean_square, heaviest)
-    columns[order] = np.concatenate(residuals.picked(chosen[order]).gather(inlier_columns))
+    columns[order] = np.concatenate(residuals.picked(chosen[order]).blocks.gather(inlier_columns))
     chosen, columns = chosen[columns >= 0], columns[columns >= 0]
 
     rows = np.searchsorted(residuals.row_counts.cumsum(), chosen, side="right")

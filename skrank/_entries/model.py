@@ -12,7 +12,7 @@ from skrank._data.entries import EntryData, Observations
 from skrank._fitting.row_model import RowModel
 from skrank._solvers.linalg.low_rank import LowRank
 
-from .offsets import Offsets
+from .offsets import Offsets, without_offsets
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,11 +33,11 @@ class EntryModel:
 
     @classmethod
     def folded_in(
-        cls, observed: Observations, columns: Array, row_model: RowModel, rank: int
+        cls, observed: EntryData, columns: Array, row_model: RowModel, rank: int
     ) -> EntryModel:
         """The model whose training rows are folded in exactly as new rows will be."""
         centred = Offsets(np.zeros(observed.shape[0]), columns).removed_from(observed)
-        rows, factors = row_model.fold_in(centred)
+        rows, factors = row_model.fold_in(centred.blocks.whole)
         matrix = LowRank.from_factors(factors, row_model.loadings).select(slice(rank))
         return cls(Offsets(rows, columns), matrix, row_model)
 
@@ -48,14 +48,14 @@ class EntryModel:
 def mean_square_error(observed: EntryData, offsets: Offsets, matrix: LowRank) -> float:
     """Of the predictions ``offsets + matrix``, under the entries' weights."""
     squares = partial(_squared_errors, offsets.columns, matrix.values, matrix.right)
-    return observed.total(squares, offsets.rows, matrix.left) / observed.total_weight
+    return observed.blocks.sum(squares, offsets.rows, matrix.left) / observed.total_weight
 
 
 def _squared_errors(
     columns: Array, values: Array, right: Array, part: Observations, rows: Array, left: Array
 ) -> float:
     errors = part.pattern().measure(LowRank(left, values, right))
-    errors -= Offsets(rows, columns).removed_from(part).values
+    errors -= without_offsets(columns, part, rows).values
     return part.sum_squares(errors)
 
 

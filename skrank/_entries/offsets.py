@@ -2,18 +2,15 @@
 
 from dataclasses import dataclass
 from functools import partial
-from typing import TypeVar
 
 import numpy as np
 
 from skrank._backend.arrays import EPSILON, Array
 from skrank._backend.threads import map_blocks, map_runs, split
 from skrank._data.entries import CHUNK, EntryData, Observations
-from skrank._fitting.run import working_unit
+from skrank._data.units import working_unit
 
 from .sums import column_sums, row_sums
-
-Data = TypeVar("Data", bound=EntryData)
 
 BY_COLUMN = ("columns", "both")  # the values of `center` that give each column its own offset
 
@@ -26,12 +23,11 @@ class Offsets:
     columns: Array
     row_ridge: float = np.inf  # shrinks each row's mean; infinite when rows are not centred
 
-    def removed_from(self, observed: Data) -> Data:
-        remove = partial(_remove, self.columns)
-        return observed.apply(remove, self.rows)
+    def removed_from(self, observed: EntryData) -> EntryData:
+        return observed.map(partial(without_offsets, self.columns), self.rows)
 
 
-def _remove(columns: Array, part: Observations, rows: Array) -> Observations:
+def without_offsets(columns: Array, part: Observations, rows: Array) -> Observations:
     return standardize(part, columns, np.ones(len(columns)), rows)
 
 
@@ -53,7 +49,7 @@ def standardize(
 
 def column_means(observed: EntryData) -> tuple[Array, Array]:
     """Each column's mean (the overall mean if it is empty) and total weight."""
-    sums, totals = observed.total(_sums_and_weights)
+    sums, totals = observed.blocks.sum(_sums_and_weights)
     means = np.full(len(sums), sums.sum() / totals.sum())
     return np.divide(sums, totals, out=means, where=totals > 0), totals
 
@@ -66,7 +62,7 @@ def fit_scaling(
     if center is None and not scale:
         unit = working_unit(float(np.abs(value_range(observed)).max()))
         return centres, scales * unit, unit
-    ranges = np.array(observed.gather(_column_ranges))
+    ranges = np.array(observed.blocks.gather(_column_ranges))
     lowest, highest = np.where(totals > 0, [ranges[:, 0].min(0), ranges[:, 1].max(0)], means)
     means = np.clip(means, lowest, highest)  # so that a constant column centres to exactly zero
     if center == "columns" or (center == "both" and scale):
@@ -90,7 +86,7 @@ def fit_offsets(observed: EntryData, center: str | None) -> Offsets:
 
 
 def value_range(observed: EntryData) -> tuple[float, float]:
-    ends = np.concatenate(observed.gather(_extremes))
+    ends = np.concatenate(observed.blocks.gather(_extremes))
     return float(ends.min()), float(ends.max())
 
 
@@ -134,7 +130,7 @@ def _ridge(noise: float, offsets: Array, degrees_of_freedom: float, variance: fl
 def _column_scales(
     observed: EntryData, means: Array, totals: Array, sizes: Array, centred: bool
 ) -> Array:
-    squares = observed.total(partial(_column_squares, means, np.where(sizes > 0, sizes, 1)))
+    squares = observed.blocks.sum(partial(_column_squares, means, np.where(sizes > 0, sizes, 1)))
     deviations = sizes * np.sqrt(squares / np.where(totals > 0, totals, 1))
     varies = deviations > 16 * EPSILON * sizes
     # A constant column has no spread of its own. What it gets must still scale with the data.

@@ -6,8 +6,9 @@ Unlike a low-rank matrix it can use weak correlations and exact relations betwee
 import numpy as np
 
 from skrank._backend.arrays import Array
-from skrank._data.entries import EntryData, Observations
-from skrank._fitting.row_model import RowModel, rows_by_length
+from skrank._data.entries import EntryData
+from skrank._fitting.row_model import RowModel
+from skrank._fitting.row_regression import rows_by_length
 from skrank._solvers.linalg import lapack
 
 from .model import EntryModel
@@ -25,12 +26,12 @@ def suits_gaussian(observed: EntryData) -> bool:
 
 
 def refit_gaussian(
-    observed: Observations, start: EntryModel, fit_means: bool, max_rank: int
+    observed: EntryData, start: EntryModel, fit_means: bool, max_rank: int
 ) -> EntryModel:
     """Start from the table as ``start`` completes it."""
     height, width = observed.shape
-    table = np.full(observed.shape, np.nan)
-    table[observed.rows, observed.indices] = observed.values
+    table, entries = np.full(observed.shape, np.nan), observed.blocks.whole
+    table[entries.rows, entries.indices] = entries.values
     lowest, highest = np.fmin.reduce(table), np.fmax.reduce(table)
     varies = highest > lowest if fit_means else np.maximum(highest, -lowest) > 0
     columns = np.where(np.isnan(lowest) | (not fit_means), start.offsets.columns, lowest)

@@ -7,14 +7,13 @@ strong factors lose their shrinkage and useless ones die out.
 
 from collections.abc import Callable
 from functools import partial
-from typing import cast
 
 import numpy as np
 
 from skrank._backend import kernels
 from skrank._backend.arrays import Array
 from skrank._backend.threads import map_blocks, split
-from skrank._data.entries import EntryData, Observations
+from skrank._data.entries import EntryData
 from skrank._fitting.row_model import RowModel
 from skrank._solvers.linalg import lapack
 from skrank._solvers.linalg.low_rank import LowRank
@@ -64,9 +63,7 @@ def refit_variational(
     loadings = matrix.right @ (matrix.right.T @ (loadings - level))
     row_model = RowModel(loadings, level, noise * rows.noise.mean() * columns.noise)
     if new_rows:
-        return EntryModel.folded_in(
-            cast(Observations, observed), offsets.columns, row_model, matrix.rank
-        )
+        return EntryModel.folded_in(observed, offsets.columns, row_model, matrix.rank)
     return EntryModel(offsets, matrix, row_model)
 
 

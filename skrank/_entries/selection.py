@@ -6,7 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from skrank._backend.arrays import Array
-from skrank._fitting.run import Run, Units
+from skrank._data.units import Units
+from skrank._fitting.run import Run
 from skrank._solvers.datafits.base import Datafit
 from skrank._solvers.driver import Result
 from skrank._solvers.linalg.low_rank import LowRank

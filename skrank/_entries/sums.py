@@ -5,19 +5,20 @@ from functools import partial
 import numpy as np
 
 from skrank._backend.arrays import Array
+from skrank._backend.blocks import stacked
 from skrank._data.entries import EntryData, Observations
 from skrank._solvers.datafits.entries import SparseMap
 
 
 def row_sums(observed: EntryData, *blocks: Array) -> list[Array]:
     """For each k, the matrix of power k times ``blocks[k]``, which has a row for each column."""
-    parts = observed.gather(partial(_forward, blocks))
-    return parts[0] if len(parts) == 1 else list(map(np.vstack, zip(*parts, strict=True)))
+    parts = observed.blocks.gather(partial(_forward, blocks))
+    return [stacked(list(part)) for part in zip(*parts, strict=True)]
 
 
 def column_sums(observed: EntryData, *blocks: Array) -> list[Array]:
     """The same with the matrices transposed."""
-    return list(observed.total(_backward, *blocks))
+    return list(observed.blocks.sum(_backward, *blocks))
 
 
 def _forward(blocks: tuple[Array, ...], part: Observations) -> list[Array]:

@@ -1,7 +1,8 @@
 """What the estimators share."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -10,6 +11,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 from skrank._backend.threads import use_threads
 from skrank._backend.warnings import warn
+from skrank._data.units import Units
 from skrank._solvers.datafits.base import Datafit
 from skrank._solvers.driver import Result
 from skrank._solvers.linalg.low_rank import LowRank
@@ -18,7 +20,7 @@ from skrank._solvers.registry import METHODS
 from .callbacks import CallbackSupport, fit_task
 from .parameters import SHARED_RULES, Rule, check_parameters, given
 from .progress import progress_bar
-from .run import Run, Units
+from .run import Run, make_rng
 from .saved_state import VersionedState
 
 
@@ -53,8 +55,11 @@ class TraceNormEstimator(CallbackSupport, VersionedState):
         return hasattr(self, "components_")
 
     @contextmanager
-    def _fitting(self, X: Any = None, y: Any = None) -> Iterator[Run]:
-        """Check the parameters, and hold the threads and the progress bar of one fit."""
+    def _fitting(self, X: Any = None, y: Any = None) -> Iterator[Callable[[Units], Run]]:
+        """Check the parameters, and hold the threads and the progress bar of one fit.
+
+        Yields what makes the `Run`, once the data have been read and their units are known.
+        """
         parameters = self.get_params(deep=False)
         check_parameters(parameters, {**SHARED_RULES, **self._rules})
         if self.alpha is not None and given(self.trace_bound) is not None:
@@ -72,7 +77,7 @@ class TraceNormEstimator(CallbackSupport, VersionedState):
                 fit_task(self, X, y) as stage,
                 progress_bar(self.verbose, stage) as progress,
             ):
-                yield Run(parameters, progress)
+                yield partial(Run, parameters, progress, make_rng(parameters["random_state"]))
         except BaseException:  # a failed or interrupted fit leaves the last good one whole
             self.__dict__ = before
             raise
@@ -94,7 +99,7 @@ class TraceNormEstimator(CallbackSupport, VersionedState):
         matrix = result.matrix
         left = None if matrix.hermitian else matrix.left
         self._convex_factors: Any = left, matrix.values * units.matrix, matrix.right
-        self.objective_ = float(result.objective * units.objective)
+        self.objective_ = float(result.objective * units.objective + units.constant)
         self.dual_gap_ = float(result.gap * units.objective)
         self.converged_ = bool(result.converged)
         self.n_iter_ = len(result.history["objective"])
@@ -105,6 +110,7 @@ class TraceNormEstimator(CallbackSupport, VersionedState):
         self.history_ = dict(result.history)
         for name in ("objective", "dual_gap"):
             self.history_[name] = self.history_[name] * units.objective
+        self.history_["objective"] += units.constant
         if not result.converged:
             self._warn_unconverged(result.rank_capped, result.gap_asked * units.objective)
 

@@ -1,6 +1,7 @@
 """The fit that phase retrieval and matrix sensing share."""
 
 from abc import abstractmethod
+from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
@@ -9,9 +10,11 @@ from skrank._backend.arrays import Array, typical_size
 from skrank._backend.blocks import Blocks
 from skrank._backend.warnings import warn
 from skrank._data.measurements import merge_repeats, require_adjoint
+from skrank._data.units import Units
 from skrank._fitting.base import RecoveryWarning
+from skrank._fitting.noise import OUTLIER_CUT, robust_scale
 from skrank._fitting.parameters import given
-from skrank._fitting.run import Run, Units
+from skrank._fitting.run import Run, require_room
 from skrank._solvers.driver import Result
 from skrank._solvers.linalg.low_rank import LowRank
 from skrank._solvers.terms.losses import Absolute, Squared
@@ -23,7 +26,7 @@ from .data import Rows, load
 from .datafits import sample_rows
 from .initial_fit import LEAST_THRESHOLD, FactoredFit, InitialFitter
 from .interface import MeasurementModel
-from .noise import OUTLIER_CUT, degrees_of_freedom, robust_scale
+from .noise import degrees_of_freedom
 from .task import MeasurementTask
 
 
@@ -73,7 +76,7 @@ class MeasurementRegressor(MeasurementModel):
         -------
         self
         """
-        with self._fitting(X, y) as run:
+        with self._fitting(X, y) as make_run:
             if y is None:
                 raise ValueError(
                     f"{type(self).__name__} requires y to be passed, but the target y is None."
@@ -81,7 +84,8 @@ class MeasurementRegressor(MeasurementModel):
             for stale in ("path_", "huber_threshold_", "outliers_"):
                 self.__dict__.pop(stale, None)
             rows = self._read(X, y, sample_weight, reset=True)
-            task = self._prepare(run, rows)
+            task = self._prepare(make_run, rows)
+            run = task.run
             task.regularizer = task.regularizer or self._affordable_bound(task)
             if self.loss == "huber":
                 result = task.solve_huber(given(self.huber_threshold, task.data.scales.target))
@@ -98,9 +102,9 @@ class MeasurementRegressor(MeasurementModel):
             self._warn_if_undetermined(task)
         return self
 
-    def _prepare(self, run: Run, rows: Rows | Blocks) -> MeasurementTask:
+    def _prepare(self, make_run: Callable[[Units], Run], rows: Rows | Blocks) -> MeasurementTask:
         has_block = self._block(Units(), 1.0) is not None
-        run.require_room(self._layout.shape, self._layout.hermitian)
+        require_room(self._layout.shape, self.max_rank, self._layout.hermitian)
         if isinstance(rows, Rows):
             require_adjoint(rows.matrix)
             if not has_block:  # a bound on errors counts each row apart
@@ -113,7 +117,7 @@ class MeasurementRegressor(MeasurementModel):
         data = load(rows, self._layout, self._robust)
         unit = data.scales.target
         objective = data.scales.weight * unit * (1 if self.loss == "absolute" else unit)
-        run.units = Units(data.scales.matrix, objective)
+        run = make_run(Units(data.scales.matrix, objective))
         threshold = given(self.huber_threshold, unit) if self.loss == "huber" else None
         fitter = InitialFitter(
             data.datafit, threshold if self._robust else np.inf, self.tol, run.rng

@@ -5,13 +5,13 @@ from dataclasses import replace
 import numpy as np
 
 from skrank._backend.arrays import column_inners
+from skrank._fitting.noise import robust_scale
 from skrank._solvers.datafits.base import Datafit
 from skrank._solvers.problem import Point, Problem
 from skrank._solvers.terms.losses import Huber
 from skrank._solvers.terms.regularizers import Regularizer
 
 from .initial_fit import FactoredFit, InitialFitter
-from .noise import robust_scale
 
 MARGIN = 2.0  # of the penalty over the noise in the gradient
 
@@ -44,7 +44,7 @@ def _highest_alpha(datafit: Datafit, fit: FactoredFit) -> float:
 def choose_threshold(
     fitter: InitialFitter, fit: FactoredFit, regularizer: Regularizer | None
 ) -> float:
-    """The initial fit's threshold, or more if the given bound or penalty leaves larger residuals."""
+    """The initial fit's threshold, or more if the regularizer leaves larger residuals."""
     if regularizer is None or not fit.matrix.rank:
         return fit.threshold
     datafit, zero = fitter.datafit, fitter.datafit.zero()

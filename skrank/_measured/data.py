@@ -11,7 +11,7 @@ from skrank._backend.arrays import Array, pooled_size, typical_size
 from skrank._backend.blocks import Blocks
 from skrank._data.dask_arrays import beside, on_one_block, row_blocks
 from skrank._data.measurements import entry_size, read_vector, read_weights, require_comparable_rows
-from skrank._fitting.run import working_unit
+from skrank._data.units import working_unit
 from skrank._solvers.datafits.designs import Design
 from skrank._solvers.terms.losses import Squared
 
@@ -80,7 +80,7 @@ def load(rows: Rows | Blocks, layout: Layout, robust: bool) -> ScaledRows:
         return ScaledRows(
             _datafit(rows, positions[0], layout, scales, designs), scales, designs, not size
         )
-    energies = rows.reduce(partial(_column_energies, layout=layout, scales=scales))
+    energies = rows.sum(partial(_column_energies, layout=layout, scales=scales))
     designs = [make_design(np.sqrt(part)[None]) for part in energies]
     datafits = rows.map(partial(_datafit, layout=layout, scales=scales), positions)
     return ScaledRows(SummedDatafit(datafits, layout.form(designs)), scales, designs, not size)

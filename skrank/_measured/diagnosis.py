@@ -10,6 +10,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from skrank._backend.arrays import Array, gaussian
 from skrank._data.measurements import entry_size
+from skrank._fitting.noise import OUTLIER_CUT, robust_scale, stands_out
 from skrank._solvers.datafits.base import Datafit
 from skrank._solvers.datafits.designs import Design
 from skrank._solvers.datafits.sensing import Quadratic
@@ -19,7 +20,7 @@ from .data import ScaledRows
 from .datafits import WeightedDatafit
 from .initial_fit import FactoredFit, InitialFitter
 from .layout import make_design
-from .noise import OUTLIER_CUT, degrees_of_freedom, robust_scale, stands_out, unfitted_share
+from .noise import degrees_of_freedom, unfitted_share
 
 SECOND_FIT_WORK = 2**20  # measurements times parameters, up to which a second fit costs little
 INSPECTED_ENTRIES, INSPECTED_WIDTH = 2**22, 400

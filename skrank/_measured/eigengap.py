@@ -62,7 +62,7 @@ def _norms(design: Design, counted: Array, rng: np.random.Generator) -> tuple[fl
 def cheap_beta(datafit: Any) -> float:
     """A proven β at about the cost of one gradient's spectrum."""
     if isinstance(datafit, RemoteDatafit):
-        return datafit.blocks.reduce(cheap_beta)
+        return datafit.blocks.sum(cheap_beta)
     rng = np.random.default_rng(0)
     return _heaviest(datafit) * _schur_bound(datafit.measurement, _counted(datafit), rng)
 

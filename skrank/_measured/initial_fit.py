@@ -9,6 +9,7 @@ from functools import cache
 import numpy as np
 
 from skrank._backend.arrays import typical_size
+from skrank._fitting.noise import HUBER_THRESHOLD, robust_scale, stands_out
 from skrank._solvers.datafits.base import Datafit
 from skrank._solvers.linalg.low_rank import LowRank
 from skrank._solvers.methods.refine import Descent
@@ -16,15 +17,7 @@ from skrank._solvers.problem import Point, Problem
 from skrank._solvers.terms.losses import Loss
 from skrank._solvers.terms.regularizers import TracePenalty
 
-from .noise import (
-    HUBER_THRESHOLD,
-    assess,
-    degrees_of_freedom,
-    huber_or_squared,
-    robust_scale,
-    stands_out,
-    unfitted_share,
-)
+from .noise import assess, degrees_of_freedom, huber_or_squared, unfitted_share
 
 ROUND_STEPS, MAX_ROUNDS, RESTART = 8, 60, 6
 ROUGH = 3e-2  # a round's gain at which to stop, in what one rank gains from noise

@@ -9,8 +9,6 @@ from skrank._solvers.datafits.base import Datafit
 from skrank._solvers.linalg.low_rank import LowRank
 from skrank._solvers.terms.losses import DualTerms, Huber, Loss, ResidualLoss, Squared
 
-# In standard deviations. The first two keep 95% of the efficiency of least squares.
-HUBER_THRESHOLD, BIWEIGHT_CUT, OUTLIER_CUT = 1.345, 4.685, 3.5
 BIWEIGHT_VARIANCE = 0.8  # what a parameter gains from noise under the biweight, against squares
 
 
@@ -25,18 +23,6 @@ def degrees_of_freedom(datafit: Datafit, rank: int) -> int:
 def unfitted_share(datafit: Datafit, rank: int) -> float:
     """How much of the noise's variance a fit of this rank leaves in its residuals."""
     return max(1 - degrees_of_freedom(datafit, rank) / datafit.count, 0.05)
-
-
-def robust_scale(residuals: Array, fitted_share: float = 0.0) -> float:
-    """The standard deviation of the inliers, from the median size of the nonzero residuals.
-
-    A fit can zero as many residuals as it has parameters, so their share moves the quantile up.
-    """
-    sizes = np.abs(residuals[residuals != 0])
-    if not sizes.size:
-        return 0.0
-    position = int(sizes.size * (0.5 + 0.4 * min(fitted_share, 1.0)))
-    return float(np.partition(sizes, position)[position]) / 0.6745
 
 
 def huber_or_squared(threshold: float) -> Loss:
@@ -108,12 +94,3 @@ def assess(datafit: Datafit, matrix: LowRank, threshold: float) -> Assessment:
     terms = datafit.with_loss(_Moments(threshold)).evaluate(matrix).terms
     unfitted = unfitted_share(datafit, matrix.rank)
     return Assessment(terms.loss, terms.quadratic / max(terms.linear, 1.0) / unfitted)
-
-
-def stands_out(gain: float, parameters: int, variance: float) -> bool:
-    """Whether one more rank, with this many parameters, lowered the loss by more than noise does.
-
-    The best rank-one fit to noise gains twice what as many fixed parameters would. A direction
-    improves the estimate from 8/3 times on (Gavish and Donoho's hard threshold, squared).
-    """
-    return bool(2 * gain > (8 / 3 * parameters + 3 * np.sqrt(parameters) + 3) * variance)

@@ -2,19 +2,13 @@
 
 import numpy as np
 
+from skrank._fitting.noise import BIWEIGHT_CUT, stands_out
 from skrank._solvers.datafits.base import Datafit
 from skrank._solvers.linalg.low_rank import LowRank
 from skrank._solvers.methods.refine import polish
 
 from .initial_fit import FactoredFit, InitialFitter
-from .noise import (
-    BIWEIGHT_CUT,
-    BIWEIGHT_VARIANCE,
-    Biweight,
-    degrees_of_freedom,
-    stands_out,
-    unfitted_share,
-)
+from .noise import BIWEIGHT_VARIANCE, Biweight, degrees_of_freedom, unfitted_share
 
 FINE = 1e-7  # the patience of the last descent
 

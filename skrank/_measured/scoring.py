@@ -22,7 +22,7 @@ def d2_score(rows: Rows | Blocks, predict: Callable[[Any], Array]) -> float:
     # The error about a value is least at the median, so a close estimate of it is enough.
     values, weights = np.hstack(rows.gather(_sketch))
     median = _quantiles(values, weights, np.array([0.5]))[0]
-    ours, constant = rows.reduce(partial(_errors, predict=predict, median=median))
+    ours, constant = rows.sum(partial(_errors, predict=predict, median=median))
     return float(1 - ours / constant) if constant else float(not ours)
 
 

@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from skrank._backend.arrays import Array, adjoint, gaussian, typical_size
+from skrank._fitting.noise import BIWEIGHT_CUT, robust_scale
 from skrank._solvers.datafits.base import ArrayDatafit, Datafit
 from skrank._solvers.linalg import lapack
 from skrank._solvers.linalg.low_rank import LowRank
@@ -14,7 +15,7 @@ from skrank._solvers.methods.refine import Descent
 from skrank._solvers.terms.losses import Loss, ResidualLoss, Squared
 
 from .datafits import RowDatafit
-from .noise import BIWEIGHT_CUT, Amplitude, Biweight, Heuristic, robust_scale, softened_roots
+from .noise import Amplitude, Biweight, Heuristic, softened_roots
 
 LANCZOS_STEPS, ROUND_STEPS, MAX_ROUNDS = 14, 5, 60
 SOFTENING = 0.1

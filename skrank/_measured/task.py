@@ -12,7 +12,7 @@ from skrank._solvers.driver import Result
 from skrank._solvers.linalg.low_rank import LowRank
 from skrank._solvers.problem import Problem
 from skrank._solvers.terms.losses import Huber, Loss
-from skrank._solvers.terms.regularizers import Regularizer, TraceBall, TracePenalty
+from skrank._solvers.terms.regularizers import ChosenBound, Regularizer, TraceBall
 
 from . import diagnosis
 from .choice import choose_alpha, choose_threshold
@@ -61,8 +61,8 @@ class MeasurementTask:
         if not alpha:  # the start is an unconstrained optimum
             problem = replace(problem, regularizer=TraceBall(start.trace_norm))
             return self.run.solve(problem, start, sparse, **changes)
-        problem = replace(problem, regularizer=TracePenalty(alpha))
-        return self.run.solve_chosen(problem, start, sparse, **changes)
+        problem = replace(problem, regularizer=ChosenBound(alpha))
+        return self.run.solve(problem, start, sparse, **changes)
 
     def solve_huber(self, threshold: float | None) -> Result:
         """The fit at this threshold, or at one that suits the noise and the shrinkage."""

@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from skrank._backend.arrays import Array
-from skrank._backend.tables import LocalTable, Table
+from skrank._backend.blocks import Blocks
 from skrank._solvers.datafits.dense import cache_slices, residual_of
 from skrank._solvers.methods.subspace import SPARE
 
@@ -19,45 +19,45 @@ SAMPLED_ROWS = 256
 
 
 def improve_columns(
-    table: Table, regression: Regression, start: Array, cutoff: float, thorough: bool
+    table: Blocks, regression: Regression, start: Array, cutoff: float, thorough: bool
 ) -> Array:
     """`Regression.improved` for the columns. If ``thorough``, trapped ones start afresh."""
-    if isinstance(table, LocalTable):
-        columns, limit = regression.improved(table.array.T, start, cutoff, False), len(start)
+    if table.in_memory:
+        columns, limit = regression.improved(table.whole.T, start, cutoff, False), len(start)
     else:  # no more columns may travel than a subspace iteration returns
         columns, limit = _step(table, regression, start, cutoff), len(regression.ridge) + SPARE
     return _restart_columns(table, regression, columns, cutoff, limit) if thorough else columns
 
 
-def fit_columns(table: Table, regression: Regression, kept: Array) -> Array:
+def fit_columns(table: Blocks, regression: Regression, kept: Array) -> Array:
     """Least squares on the ``kept`` rows, for which alone the basis has rows."""
-    if isinstance(table, LocalTable):
-        return regression.weighted(table.array[kept].T, 1.0)
+    if table.in_memory:
+        return regression.weighted(table.whole[kept].T, 1.0)
     basis = np.zeros((len(kept), len(regression.ridge)))
     basis[kept] = regression.basis
-    grams, sides = table.total(_of_observed, basis)
+    grams, sides = table.sum(_of_observed, basis)
     return _solve(grams, sides, regression.ridge)
 
 
-def _step(table: Table, regression: Regression, start: Array, cutoff: float) -> Array:
+def _step(table: Blocks, regression: Regression, start: Array, cutoff: float) -> Array:
     task = partial(_of_inliers, start=start, cutoff=cutoff)
-    grams, sides, margins = table.total(task, regression.basis)
+    grams, sides, margins = table.sum(task, regression.basis)
     if (few := margins < len(regression.ridge)).any():  # these columns get a wider cutoff
         cutoffs = _sampled_cutoffs(table, regression.basis, start, cutoff, few)
         task = partial(_of_inliers, start=start[few], cutoff=cutoffs, columns=few)
-        grams[few], sides[few], _ = table.total(task, regression.basis)
+        grams[few], sides[few], _ = table.sum(task, regression.basis)
     return start + _solve(grams, sides - start * regression.ridge, regression.ridge)
 
 
 def _restart_columns(
-    table: Table, regression: Regression, columns: Array, cutoff: float, limit: int
+    table: Blocks, regression: Regression, columns: Array, cutoff: float, limit: int
 ) -> Array:
     """Fetch and refit up to ``limit`` columns that have rejected their signal."""
     task = partial(_rejections, columns=columns, cutoff=cutoff)
-    scores = alignment(*table.total(task, regression.basis))
+    scores = alignment(*table.sum(task, regression.basis))
     worst = np.argsort(-scores)[: min(np.sum(scores > 1), limit)]
     if len(worst):
-        fetched = table.map_rows(partial(np.take, indices=worst, axis=1))
+        fetched = table.stack(partial(np.take, indices=worst, axis=1))
         columns[worst] = regression.without_outliers(fetched.T, cutoff, columns[worst])
     return columns
 
@@ -71,7 +71,7 @@ def _rejections(rows: Array, basis: Array, columns: Array, cutoff: float) -> tup
     return coordinates, counts
 
 
-def _sampled_cutoffs(table: Table, basis: Array, start: Array, cutoff: float, few: Array) -> Array:
+def _sampled_cutoffs(table: Blocks, basis: Array, start: Array, cutoff: float, few: Array) -> Array:
     """`widened` for these columns, judged on a sample of the rows."""
     height, width = table.shape
     rows = np.sort(np.random.default_rng(0).choice(height, min(height, SAMPLED_ROWS), False))

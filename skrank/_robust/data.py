@@ -8,13 +8,12 @@ import numpy as np
 import scipy.sparse
 
 from skrank._backend.arrays import Array, pooled_size
-from skrank._backend.blocks import is_dask
+from skrank._backend.blocks import Blocks, is_dask
 from skrank._backend.memory import require_memory
-from skrank._backend.tables import LocalTable, RemoteTable, Table
 from skrank._backend.warnings import warn
 from skrank._data.dask_arrays import by_rows, map_rows, row_blocks
 from skrank._data.tables import column_label, read_table
-from skrank._fitting.run import working_unit
+from skrank._data.units import working_unit
 from skrank._solvers.datafits.dense import scaled_copy, typical_entry
 
 NARROW = 32  # up to this width the factors rival the data, which leaves no room for a faster layout
@@ -23,7 +22,7 @@ SQUARABLE = 1e150  # sums of squares of numbers up to this size stay finite
 
 @dataclass(frozen=True, eq=False)
 class ScaledTable:
-    table: Table  # (X − centre) / unit, or its transpose
+    table: Blocks  # (X − centre) / unit, or its transpose
     centre: Array
     unit: float
     flipped: bool
@@ -62,7 +61,7 @@ def load(X: Any, rows: Any, center: bool) -> ScaledTable:
     tall = rows.T if flipped else rows
     if not (tall.shape[1] <= NARROW and unit == 1 and tall.dtype == np.float64):
         tall = scaled_copy(tall, unit)
-    return ScaledTable(LocalTable(tall), centre, unit, flipped)
+    return ScaledTable(Blocks.of(tall), centre, unit, flipped)
 
 
 def _load_remote(X: Any, rows: Any, center: bool) -> ScaledTable:
@@ -73,17 +72,17 @@ def _load_remote(X: Any, rows: Any, center: bool) -> ScaledTable:
         rows = map_rows(rows, partial(np.add, -centre), width)
     tall = _transposed(rows) if flipped else rows
     blocks = row_blocks(tall).map(partial(scaled_copy, unit=1.0))
-    sizes, observed = blocks.reduce(partial(_survey, flipped=flipped))
+    sizes, observed = blocks.sum(partial(_survey, flipped=flipped))
     _report_empty(X, np.concatenate(observed) if flipped else observed)
     unit = working_unit(pooled_size(sizes, tall.chunks[0]))
     if unit != 1:
         blocks = blocks.map(partial(scaled_copy, unit=unit))
-    return ScaledTable(RemoteTable(blocks, tall.chunks[0], tall.shape[1]), centre, unit, flipped)
+    return ScaledTable(blocks, centre, unit, flipped)
 
 
 def check_squarable(data: ScaledTable, sparse_norm: str) -> None:
     """Only ℓ1 clips a gross error before anything squares it."""
-    largest = max(data.table.total(_largest)[0])
+    largest = max(data.table.sum(_largest)[0])
     if largest * max(data.unit, 1.0) > SQUARABLE:
         raise ValueError(
             f"X has an entry of size {largest * data.unit:.0e}, too large for "

@@ -6,7 +6,6 @@ from functools import partial
 import numpy as np
 
 from skrank._backend.arrays import TINY, Array, inner
-from skrank._backend.tables import LocalTable
 from skrank._solvers.datafits.dense import cache_slices, influence_of, residual_of
 from skrank._solvers.driver import Result
 from skrank._solvers.linalg.low_rank import LowRank
@@ -34,7 +33,7 @@ class Outcome:
 def conclude(task: RobustTask, result: Result, block: SparseBlock | None, refits: bool) -> Outcome:
     name, flipped = task.spec.name, task.spec.flipped
     sparse, norms, weights = _describe(
-        task, result, block, keep=not refits and isinstance(task.table, LocalTable)
+        task, result, block, keep=not refits and task.table.in_memory
     )
     if refits:
         found = task.refit(result.matrix)
@@ -63,7 +62,7 @@ def _describe(
     right = np.ascontiguousarray((matrix.right * matrix.values).T)
     measure = partial(_measure_sparse, right=right, block=block, norm=norm, keep=keep)
     solved = [] if result.sparse is None else [result.sparse]
-    kept, size, squares, largest = task.table.total(measure, matrix.left, *solved)
+    kept, size, squares, largest = task.table.sum(measure, matrix.left, *solved)
     if isinstance(block, ElasticNet):
         weights = block.l1, block.l2
     elif isinstance(block, PenalizedBlock):

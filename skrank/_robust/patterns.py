@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from skrank._backend.arrays import Array
-from skrank._backend.tables import LocalTable, Table
+from skrank._backend.blocks import Blocks
 from skrank._solvers.datafits.dense import Capped, Influence, Remainder, residual_of
 from skrank._solvers.linalg.low_rank import LowRank
 from skrank._solvers.methods.subspace import subspace_iteration
@@ -34,10 +34,10 @@ class Pattern(ABC):
     noise_factor: float  # from the median size to the noise of one entry
     count: float  # how many sizes the table has
 
-    def __init__(self, table: Table) -> None:
+    def __init__(self, table: Blocks) -> None:
         self.table = table
         self.zero = LowRank.zero(table.shape, False)
-        self.observed = 1 - table.total(_count_missing)[0] / table.size
+        self.observed = 1 - table.sum(_count_missing)[0] / table.size
 
     @abstractmethod
     def sizes(self, matrix: LowRank) -> Array:
@@ -95,7 +95,7 @@ class EntryErrors(Pattern):
     threshold_factor = 1.345 * MEDIAN_TO_SIGMA  # Huber's choice: 95% efficient under normal noise
     cutoff_factor = 3.5 * MEDIAN_TO_SIGMA
 
-    def __init__(self, table: Table, rng: np.random.Generator) -> None:
+    def __init__(self, table: Blocks, rng: np.random.Generator) -> None:
         super().__init__(table)
         self.count = self.observed * table.size
         # Exact zeros are left out: where they are the majority, L = 0 would seem a perfect fit.
@@ -138,7 +138,7 @@ class EntryErrors(Pattern):
         improve = partial(
             regression_on(matrix, noise).improved, cutoff=cutoff, thorough=concentrated
         )
-        return _with_rows(matrix, self.table.map_rows(improve, matrix.left * matrix.values))
+        return _with_rows(matrix, self.table.stack(improve, matrix.left * matrix.values))
 
     def _is_concentrated(self, matrix: LowRank) -> bool:
         """Whether some of the signal sits in so few entries that a row could reject them all."""
@@ -154,7 +154,7 @@ class GroupErrors(Pattern):
 
     threshold_factor = 1.2
 
-    def __init__(self, table: Table, axis: int) -> None:
+    def __init__(self, table: Blocks, axis: int) -> None:
         super().__init__(table)
         self._norm, self.count = GroupNorm(axis), table.shape[1 - axis]
         self._length = table.shape[axis]
@@ -167,7 +167,7 @@ class GroupErrors(Pattern):
 
     def lengths(self, matrix: LowRank) -> Array:
         task = partial(_residual_lengths, right=matrix.right * matrix.values, norm=self._norm)
-        return self.table.map_rows(task, matrix.left)
+        return self.table.stack(task, matrix.left)
 
     def sizes(self, matrix: LowRank) -> Array:
         return self.lengths(matrix)[self._nonzero]
@@ -183,7 +183,7 @@ class GroupErrors(Pattern):
         table, matrix = (
             (self.table, matrix)
             if self._norm.axis
-            else (LocalTable(self.table.array.T), matrix.adjoint())
+            else (Blocks.of(self.table.whole.T), matrix.adjoint())
         )
         inliers = LowRank(matrix.left[kept], matrix.values, matrix.right).svd().adjoint()
         columns = fit_columns(table, regression_on(inliers, noise), kept)
@@ -194,7 +194,7 @@ class GroupErrors(Pattern):
         longest = np.linalg.norm(inliers.left * inliers.values, axis=1).max(initial=0)
         regression = regression_on(inliers, noise)
         project = partial(_projected, regression=regression, cutoff=cutoff, longest=longest)
-        matrix = _with_rows(inliers, table.map_rows(project))
+        matrix = _with_rows(inliers, table.stack(project))
         return matrix if self._norm.axis else matrix.adjoint()
 
 

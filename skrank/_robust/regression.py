@@ -9,8 +9,8 @@ import numpy as np
 from skrank._backend import kernels
 from skrank._backend.arrays import Array, column_inners
 from skrank._backend.caching import cached
-from skrank._backend.padding import padded
 from skrank._backend.threads import map_blocks, split
+from skrank._fitting.row_regression import RowRegression
 from skrank._solvers.datafits.dense import cache_slices, residual_of
 
 SHORT_ROW = 60  # up to this length, a few gross errors can trap a row in a wrong fit
@@ -50,13 +50,12 @@ def alignment(coordinates: Array, counts: Array) -> Array:
     return 4 * (coordinates**2).sum(axis=1) / np.maximum(counts, 1)
 
 
-class Regression:
+class Regression(RowRegression):
     """Each method treats every row alone. ``basis`` has orthonormal columns."""
 
     def __init__(self, basis: Array, ridge: Array) -> None:
-        self.basis, self.ridge = np.ascontiguousarray(basis), ridge
+        super().__init__(basis, ridge)
         self._transposed = np.ascontiguousarray(basis.T)
-        self._padded, self._gram = padded(basis), padded(basis.T @ basis)
 
     def improved(self, table: Array, start: Array, cutoff: float, thorough: bool) -> Array:
         """One step down ``Σ min(|residual|, cutoff)²``, or if ``thorough``, all the way."""
@@ -132,9 +131,7 @@ class Regression:
         return result
 
     def _newton(self, coordinates: Array, slope: Array, curvature: Array) -> Array:
-        change = slope @ self.basis - coordinates * self.ridge
-        kernels.solve_weighted(curvature, self._padded, self._gram, self.ridge, change)
-        return change
+        return self.solve(curvature, slope @ self.basis - coordinates * self.ridge)
 
     def _concentrate(self, rows: Array, start: Array, cutoff: float, steps: int) -> Array:
         coordinates, previous = start.copy(), None
@@ -147,8 +144,7 @@ class Regression:
             change = residual @ self.basis - coordinates * self.ridge
             if steps == 1 and column_inners(change.T, change.T).max() < (0.02 * cutoff) ** 2:
                 break  # a sweep of the refit that finds nothing left to do
-            kernels.solve_weighted(inliers, self._padded, self._gram, self.ridge, change)
-            coordinates += change
+            coordinates += self.solve(inliers, change)
             previous = inliers
         return coordinates
 

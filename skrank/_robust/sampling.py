@@ -5,34 +5,34 @@ from functools import partial
 import numpy as np
 
 from skrank._backend.arrays import Array
-from skrank._backend.tables import Table
+from skrank._backend.blocks import Blocks
 
 LEAST_SAMPLE = 30
 
 
-def entries_at(table: Table, places: Array) -> Array:
+def entries_at(table: Blocks, places: Array) -> Array:
     """The entries at these ascending flat positions."""
-    return table.map_rows(partial(_entries_at, places=places), range(table.shape[0]))
+    return table.stack(partial(_entries_at, places=places), range(table.shape[0]))
 
 
-def nonzero_sample(table: Table, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
+def nonzero_sample(table: Blocks, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
     """The flat positions and values of ``count`` nonzero observed entries, or of all there are."""
-    in_row = table.map_rows(_count_nonzero)
+    in_row = table.stack(_count_nonzero)
     ends = np.cumsum(in_row)
     ordinals = np.sort(rng.choice(ends[-1], min(ends[-1], count), replace=False))
     task = partial(_nonzero_at, ordinals=ordinals)
-    places, values = table.total(task, range(table.shape[0]), ends - in_row)
+    places, values = table.sum(task, range(table.shape[0]), ends - in_row)
     return np.concatenate(places), np.concatenate(values)
 
 
-def constant_lines(table: Table) -> list[Array]:
+def constant_lines(table: Blocks) -> list[Array]:
     """For each row, and for each column, its one observed value; NaN if it has more, or none."""
-    by_row, by_column = table.total(_ranges)
+    by_row, by_column = table.sum(_ranges)
     ranges = np.hstack(by_row), _range(np.vstack(by_column), 0)
     return [np.where(lowest == highest, lowest, np.nan) for lowest, highest in ranges]
 
 
-def in_stuck_lines(table: Table, constants: list[Array], places: Array, values: Array) -> Array:
+def in_stuck_lines(table: Blocks, constants: list[Array], places: Array, values: Array) -> Array:
     """Which sampled entries lie in constant rows or columns, among others that are noisy.
 
     If the others mostly repeat one value too, as in a still video, there really is no noise.

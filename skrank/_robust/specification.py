@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 from typing import Any
 
+from skrank._data.units import Units
 from skrank._fitting.parameters import given
-from skrank._fitting.run import Units
 from skrank._solvers.terms.sparse_blocks import L1, BoundedBlock, Norm, PenalizedBlock, SparseBlock
 from skrank._solvers.terms.sparse_norms import ElasticNet, GroupNorm, Lp
 

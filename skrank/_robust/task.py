@@ -6,8 +6,8 @@ from functools import partial
 import numpy as np
 
 from skrank._backend.arrays import Array, inner
+from skrank._backend.blocks import Blocks
 from skrank._backend.caching import cached
-from skrank._backend.tables import RemoteTable, Table
 from skrank._fitting.run import Run
 from skrank._solvers.datafits.base import ArrayDatafit, Datafit
 from skrank._solvers.datafits.dense import (
@@ -44,7 +44,7 @@ from .specification import Specification
 class RobustTask:
     """One fit to a tall table, in the solver's units."""
 
-    def __init__(self, run: Run, table: Table, spec: Specification) -> None:
+    def __init__(self, run: Run, table: Blocks, spec: Specification) -> None:
         self._run, self.table, self.spec = run, table, spec
         self._choice: Penalties | None = None
         self._stages: list[Stage] = []
@@ -99,7 +99,7 @@ class RobustTask:
         return as_arrays(self._stages, chosen, self._run.units.matrix)
 
     def residual(self, matrix: LowRank) -> Array:
-        return residual_of(self.table.array, matrix.dense())
+        return residual_of(self.table.whole, matrix.dense())
 
     def _problem(
         self, regularizer: Regularizer, block: SparseBlock | None, start: LowRank | None
@@ -125,14 +125,14 @@ class RobustTask:
     def _datafit(self, block: SparseBlock | None) -> tuple[Datafit, SparseBlock | None]:
         """The data term, and the block unless it had to be minimised out."""
         spec, table = self.spec, self.table
-        if isinstance(table, RemoteTable) and block is not None:
+        if not table.in_memory and block is not None:
             return RemoteDenseDatafit(table, Envelope(block)), None
         loss: Loss = Absolute() if spec.absolute else Squared()
-        datafit = DenseDatafit.of(table.array, loss, spec.psd)
+        datafit = DenseDatafit.of(table.whole, loss, spec.psd)
         if not spec.entry_alpha:
             return datafit, block
         layers = Layered((Envelope(block) if block else loss, Absolute(spec.entry_alpha)))
-        measurement = WithEntries(DenseEntries.of(table.array, spec.psd))
+        measurement = WithEntries(DenseEntries.of(table.whole, spec.psd))
         targets = np.stack([datafit.targets, np.zeros(datafit.shape)])
         return ArrayDatafit(measurement, layers, targets), None
 
@@ -196,7 +196,7 @@ class RobustTask:
         task = partial(
             _measure_remainder, right=matrix.right * matrix.values, block=block, norm=norm
         )
-        largest, squares = self.table.total(task, matrix.left)
+        largest, squares = self.table.sum(task, matrix.left)
         return max(largest), squares
 
     def _alpha_beside(self, block: SparseBlock, choice: Penalties) -> float:

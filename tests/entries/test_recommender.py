@@ -14,7 +14,8 @@ from sklearn.base import clone
 from sklearn.model_selection import GridSearchCV, KFold, cross_val_score
 
 from skrank import TraceNormRecommender
-from skrank._data.entries import Observations
+from skrank._backend.blocks import Blocks
+from skrank._data.entries import EntryData, Observations
 
 rng = np.random.default_rng(0)
 TRUTH = 3 + 0.6 * rng.normal(size=(60, 2)) @ rng.normal(size=(2, 40))
@@ -160,15 +161,15 @@ def test_summaries_of_two_data_sets_do_not_wait_for_each_other():
     """The client computes its summary while Dask workers in the same process compute theirs."""
     block = Observations.from_table(np.ones((2, 3)))
 
-    class OnWorkers(Observations):
+    class OnWorkers(Blocks):
         def gather(self, function):
-            worker = Thread(target=lambda: block.row_counts, daemon=True)
+            worker = Thread(target=lambda: EntryData.of(block).row_counts, daemon=True)
             worker.start()
             worker.join(timeout=20)
             assert not worker.is_alive()
-            return block.gather(function)
+            return super().gather(function)
 
-    assert OnWorkers.from_table(np.ones((2, 3))).count == 6
+    assert EntryData(OnWorkers([block])).count == 6
 
 
 def test_score_reads_ratings_as_fit_does(model):

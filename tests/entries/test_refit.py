@@ -11,7 +11,7 @@ from sklearn.impute import IterativeImputer
 
 from skrank import TraceNormMatrixCompletion, TraceNormRecommender
 from skrank._backend.kernels.posterior import update_posteriors
-from skrank._data.entries import Observations
+from skrank._data.entries import EntryData, Observations
 from skrank._entries.holdout import choose_held_out
 from skrank._entries.offsets import fit_offsets
 from skrank.datasets import make_ratings
@@ -39,7 +39,7 @@ def test_shrunk_offsets_approach_the_estimates_under_the_true_variances():
         + rng.normal(size=(400, 300))
     )
     observed = Observations.from_table(np.where(rng.random(X.shape) < 0.04, X, np.nan))
-    offsets = fit_offsets(observed, "both")
+    offsets = fit_offsets(EntryData.of(observed), "both")
     ones = np.ones(len(observed.values))
     design = np.column_stack([ones, np.eye(400)[observed.rows], np.eye(300)[observed.indices]])
     ridges = np.diag(np.r_[0, np.full(400, 1 / 0.5**2), np.full(300, 1 / 0.3**2)])
@@ -54,12 +54,12 @@ def test_shrunk_offsets_approach_the_estimates_under_the_true_variances():
 def test_holding_out_never_empties_a_row_or_a_column(density, seed):
     rng = np.random.default_rng(seed)
     observed = Observations.from_table(np.where(rng.random((90, 70)) < density, 1.0, np.nan))
-    held = choose_held_out(observed, rng)
+    held = choose_held_out(EntryData.of(observed), rng)
     if held is None:
         assert len(observed.values) < 150
         return
     kept = observed.without(held)
-    assert 8 <= len(held) == observed.count - kept.count <= observed.count / 5
+    assert 8 <= len(held) == len(observed.values) - len(kept.values) <= len(observed.values) / 5
     assert set(kept.rows) == set(observed.rows) and set(kept.indices) == set(observed.indices)
 
 

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from skrank import HuberMatrixSensing, RankOnePhaseRecovery, RecoveryWarning
-from skrank._backend.blocks import Blocks
+from skrank._backend.blocks import DaskBlocks
 from tests.measured.problems import corrupted, error, phase_problem, sensing_problem
 
 dask = pytest.importorskip("dask")
@@ -31,8 +31,8 @@ def watch(monkeypatch, observer):
 
         return call
 
-    for name in ("gather", "reduce"):
-        monkeypatch.setattr(Blocks, name, watched(getattr(Blocks, name)))
+    for name in ("gather", "sum"):
+        monkeypatch.setattr(DaskBlocks, name, watched(getattr(DaskBlocks, name)))
 
 
 def test_a_numeric_bound_with_other_chunks():

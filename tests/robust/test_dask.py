@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from skrank import RobustPCA, trace_norm_path
-from skrank._backend.blocks import Blocks
+from skrank._backend.blocks import DaskBlocks
 from skrank.datasets import make_low_rank_plus_sparse
 
 dask = pytest.importorskip("dask")
@@ -90,8 +90,8 @@ def test_little_comes_back_and_seldom(in_process, monkeypatch):
 
         return call
 
-    for name in ("gather", "reduce"):
-        monkeypatch.setattr(Blocks, name, watched(getattr(Blocks, name)))
+    for name in ("gather", "sum"):
+        monkeypatch.setattr(DaskBlocks, name, watched(getattr(DaskBlocks, name)))
     table = make_low_rank_plus_sparse(6000, 450, rank=3, noise=0.1).X
     assert RobustPCA().fit(split(table)).rank_ == 3
     assert len(sizes) < 60 and max(sizes) < table.nbytes / 10

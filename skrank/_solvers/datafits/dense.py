@@ -10,7 +10,7 @@ import numpy as np
 
 from skrank._backend import kernels
 from skrank._backend.arrays import Array, column_inners, inner
-from skrank._backend.tables import LocalTable, Table
+from skrank._backend.blocks import Blocks
 from skrank._solvers.linalg.linear_maps import DenseMap, LinearMap, Negated
 from skrank._solvers.linalg.low_rank import LowRank
 from skrank._solvers.terms.losses import DualTerms, Loss
@@ -120,7 +120,7 @@ class DenseEntries(Measurement):
 class TableDatafit:
     """A datafit on the entries of a table, which a solver may also read for itself."""
 
-    table: Table
+    table: Blocks
     loss: Loss
 
 
@@ -128,13 +128,13 @@ class TableDatafit:
 class DenseDatafit(ArrayDatafit, TableDatafit):
     """A datafit on `DenseEntries`. With an ℓ1 penalty minimised out, it makes one large array."""
 
-    table: Table  # the targets, with NaN where they are missing
+    table: Blocks  # the targets, with NaN where they are missing
 
     @classmethod
     def of(cls, table: Array, loss: Loss, hermitian: bool) -> DenseDatafit:
         entries = DenseEntries.of(table, hermitian)
         targets = table if entries.missing is None else entries.hide(table.copy())
-        return cls(entries, loss, targets, LocalTable(table))
+        return cls(entries, loss, targets, Blocks.of(table))
 
     def evaluate(self, matrix: LowRank) -> Evaluation:
         if not isinstance(self.loss, Envelope):
@@ -146,11 +146,11 @@ class DenseDatafit(ArrayDatafit, TableDatafit):
         descent, terms = np.empty(self.shape), DualTerms()
         for rows in cache_slices(slice(0, self.shape[0]), self.shape[1]):
             fit, clipped = np.dot(left[rows], right), descent[rows]
-            squares = influence(self.table.array[rows], fit, clipped)
+            squares = influence(self.table.whole[rows], fit, clipped)
             if isinstance(block, ChosenBlock):  # the terms in S cancel, however large S is
                 terms += DualTerms(squares / 2, inner(clipped, fit) + squares, squares)
             else:
-                fit[np.isnan(self.table.array[rows])] = 0
+                fit[np.isnan(self.table.whole[rows])] = 0
                 terms += self.loss.dual_terms(fit, self.targets[rows], -clipped, self.outlier_level)
         return Evaluation(Negated(self.measurement.adjoint(descent)), terms)
 

@@ -5,7 +5,6 @@ from functools import partial
 from skrank._backend.arrays import Array
 from skrank._backend.blocks import Blocks
 from skrank._backend.caching import cached
-from skrank._backend.tables import RemoteTable
 from skrank._solvers.linalg.linear_maps import LinearMap
 from skrank._solvers.linalg.proof import LAPACK_FALLBACK_SIDE
 from skrank._solvers.terms.losses import Loss
@@ -17,8 +16,8 @@ from .partitioned import StackedGradient, StackedRemoteDatafit
 class RemoteDenseDatafit(StackedRemoteDatafit, TableDatafit):
     """``loss`` must be a sum over the rows."""
 
-    def __init__(self, table: RemoteTable, loss: Loss) -> None:
-        super().__init__(table.blocks.map(partial(DenseDatafit.of, loss=loss, hermitian=False)))
+    def __init__(self, table: Blocks, loss: Loss) -> None:
+        super().__init__(table.map(partial(DenseDatafit.of, loss=loss, hermitian=False)))
         self.table, self.loss = table, loss
 
     def _gradient(self, evaluations: Blocks) -> LinearMap:

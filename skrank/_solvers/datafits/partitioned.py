@@ -39,14 +39,14 @@ class RemoteDatafit(Datafit):
 
     def evaluate(self, matrix: LowRank) -> Evaluation:
         evaluations = self.blocks.map(*self.given_matrix(_evaluate, matrix))
-        terms = evaluations.reduce(operator.attrgetter("terms"))
+        terms = evaluations.sum(operator.attrgetter("terms"))
         return Evaluation(self._gradient(evaluations), terms)
 
     def factor_gradient(self, left: Array, right: Array) -> tuple[float, Array, Array]:
         return self._total(_factor_gradient, self.blocks, left, right)
 
     def curvature(self, direction: LowRank) -> float:
-        return self.blocks.reduce(*self.given_matrix(_curvature, direction))
+        return self.blocks.sum(*self.given_matrix(_curvature, direction))
 
     def factor_curvatures(self, left: Array, right: Array, typical: float) -> tuple[Array, Array]:
         task = partial(_factor_curvatures, typical=typical / len(self.blocks))
@@ -76,7 +76,7 @@ class RemoteDatafit(Datafit):
 
     def _total(self, task: Any, blocks: Blocks, left: Array | None, right: Array | None) -> Any:
         """Combine the triples (number, left-shaped, right-shaped) of ``task(_, left, right)``."""
-        return blocks.reduce(partial(task, left=left, right=right))
+        return blocks.sum(partial(task, left=left, right=right))
 
 
 class StackedRemoteDatafit(RemoteDatafit):
@@ -95,7 +95,7 @@ class StackedRemoteDatafit(RemoteDatafit):
 
     def _total(self, task: Any, blocks: Blocks, left: Array | None, right: Array | None) -> Any:
         lefts = [None] * len(blocks) if left is None else np.split(left, self._edges)
-        value, rows, columns = blocks.reduce(partial(_listed, task, right), lefts)
+        value, rows, columns = blocks.sum(partial(_listed, task, right), lefts)
         return value, np.vstack(rows), columns
 
 
@@ -115,10 +115,10 @@ class StackedGradient(_RemoteGradient):
     """``GᵀG`` is the sum of the blocks' own, so nothing as long as a column need travel."""
 
     def square(self, block: Array) -> Array:
-        return self._evaluations.reduce(partial(_square, block=block))
+        return self._evaluations.sum(partial(_square, block=block))
 
     def dense_square(self) -> Array:
-        return self._evaluations.reduce(_dense_square)
+        return self._evaluations.sum(_dense_square)
 
 
 # What the workers run.

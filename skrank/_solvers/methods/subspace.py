@@ -12,7 +12,7 @@ from typing import cast
 import numpy as np
 
 from skrank._backend.arrays import TINY, Array, column_inners, inner
-from skrank._backend.tables import Table, stacked
+from skrank._backend.blocks import Blocks, stacked
 from skrank._solvers.datafits.dense import Influence, TableDatafit, cache_slices, influence_of
 from skrank._solvers.linalg import lapack
 from skrank._solvers.linalg.low_rank import LowRank
@@ -27,7 +27,7 @@ ROUND_STEPS, ROUND_REDUCTION = 15, 0.05  # a round ends at whichever comes first
 
 
 def subspace_iteration(
-    table: Table, matrix: LowRank, influence: Influence, basis: Array, rough: bool = False
+    table: Blocks, matrix: LowRank, influence: Influence, basis: Array, rough: bool = False
 ) -> tuple[LowRank, float]:
     """The leading atoms of ``matrix + Y`` from a guess at their right vectors, and ``‖Y‖²``.
 
@@ -36,7 +36,7 @@ def subspace_iteration(
     right = np.ascontiguousarray((matrix.right * matrix.values).T)
     task = partial(_both_products, right=right, influence=influence, basis=basis, rough=rough)
     work = table.size * basis.shape[1] if influence.entrywise else 0
-    images, back, squares = table.total(task, matrix.left, work=work)
+    images, back, squares = table.sum(task, matrix.left, work=work)
     image = stacked(images)
     del images
 
@@ -89,7 +89,7 @@ class SubspaceFista:
     """The iterate, its momentum and the subspace. The problem may change between steps."""
 
     def __init__(
-        self, table: Table, start: LowRank, rank_limit: int, rng: np.random.Generator
+        self, table: Blocks, start: LowRank, rank_limit: int, rng: np.random.Generator
     ) -> None:
         self._table, self._rank_limit, self._rng = table, rank_limit, rng
         self.matrix = self.atoms = self._previous = start  # atoms: before they were shrunk

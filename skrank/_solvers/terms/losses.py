@@ -55,7 +55,7 @@ class Loss(ABC):
 
     @abstractmethod
     def dual_terms(self, measured: Array, targets: Array, slope: Array, level: float) -> DualTerms:
-        """The loss, and the dual at the point ``slope``. Residuals beyond ``level`` are outliers."""
+        """The loss, and the dual at ``slope``. Residuals beyond ``level`` are outliers."""
 
     def smoothed(self, width: float, centre: Array) -> Any:
         """A smooth stand-in whose slope is drawn toward the multipliers ``centre``."""

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from skrank._backend.blocks import Blocks
+from skrank._backend.blocks import DaskBlocks
 from skrank._data.entries import Observations
 from skrank._solvers.datafits.base import ArrayDatafit
 from skrank._solvers.datafits.designs import DenseDesign
@@ -39,7 +39,7 @@ def completion(X):
 def test_matches_the_local_fit_and_survives_the_loss_of_a_worker(client, build, kind):
     X = da.random.default_rng(0).standard_normal((400, 8), chunks=(110, 8))
     local = fit(build(X.compute()))
-    remote = kind(Blocks(X.to_delayed().ravel()).map(build))
+    remote = kind(DaskBlocks(X.to_delayed().ravel()).map(build))
     rounds = []
 
     def lose_a_worker(gap, asked):

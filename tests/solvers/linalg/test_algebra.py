@@ -104,7 +104,7 @@ def test_svd_survives_a_failure_of_the_fast_driver(monkeypatch):
 
 @pytest.mark.parametrize("size", [12, 130])
 @pytest.mark.parametrize(
-    ("domain", "rank", "exact", "wanted"),
+    ("regularizer", "rank", "exact", "wanted"),
     [
         (TraceBall(14), 2, True, [8, 6]),
         (TraceBall(14), 1, False, [10]),
