@@ -20,7 +20,7 @@ from skrank._solvers.registry import METHODS
 from .callbacks import CallbackSupport, fit_task
 from .parameters import SHARED_RULES, Rule, check_parameters, given
 from .progress import progress_bar
-from .run import Run, make_rng
+from .run import Choice, Run, make_rng
 from .saved_state import VersionedState
 
 
@@ -94,7 +94,7 @@ class TraceNormEstimator(CallbackSupport, VersionedState):
         alike = (matrix.shape, matrix.hermitian) == (datafit.shape, datafit.hermitian)
         return matrix if alike and right.dtype == datafit.dtype else None
 
-    def _record(self, result: Result, units: Units) -> None:
+    def _record(self, result: Result, units: Units, choice: Choice | None = None) -> None:
         """Set the attributes that describe the convex fit, and warn if it did not converge."""
         matrix = result.matrix
         left = None if matrix.hermitian else matrix.left
@@ -111,6 +111,12 @@ class TraceNormEstimator(CallbackSupport, VersionedState):
         for name in ("objective", "dual_gap"):
             self.history_[name] = self.history_[name] * units.objective
         self.history_["objective"] += units.constant
+        form = {"trace_bound": self.trace_bound_} if self.alpha is None else {"alpha": self.alpha}
+        self.convex_params_ = form | (choice.params if choice else {})
+        if choice is not None:
+            self.__dict__.pop("path_", None)
+            if choice.path is not None:
+                self.path_ = choice.path
         if not result.converged:
             self._warn_unconverged(result.rank_capped, result.gap_asked * units.objective)
 

@@ -205,7 +205,7 @@ def test_reports_are_true_on_degenerate_problems(solver, step, loss, n, m, unit,
 
 
 @pytest.mark.parametrize(
-    ("solver", "domain"),
+    ("solver", "regularizer"),
     [
         ("factored", TracePenalty(30.0)),
         ("factored", TraceBall(2.0)),
