@@ -1,25 +1,21 @@
-"""The compiled loops, by name. Numba is slow to import, so it loads when one is first used."""
+"""The compiled loops of every file in this folder, by name, as in ``kernels.sample``.
+
+Numba is slow to import, so the files load when a loop is first used.
+"""
 
 from importlib import import_module
+from pkgutil import iter_modules
 from typing import Any
 
-_HOMES = {
-    "squared_loss_gradient": "sparse",
-    "sample": "sparse",
-    "sampled_energy": "sparse",
-    "multiply": "sparse",
-    "multiply_vector": "sparse",
-    "cap_residual": "dense",
-    "solve_weighted": "dense",
-    "best_subsets": "dense",
-    "multiply_strided": "strided",
-    "quadratic_pass": "strided",
-    "update_posteriors": "posterior",
-}
+from skrank._backend.locks import COMPILING
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(name)
-    globals()[name] = getattr(import_module(f".{_HOMES[name]}", __name__), name)
-    return globals()[name]
+    files = [file.name for file in iter_modules(__path__)]
+    if not name.startswith("_") and name not in files:
+        with COMPILING:
+            modules = [import_module(f".{file}", __name__) for file in files]
+        for module in modules:
+            if getattr(vars(module).get(name), "__module__", None) == module.__name__:
+                return globals().setdefault(name, vars(module)[name])
+    raise AttributeError(f"There is no kernel named {name!r}.")

@@ -1,4 +1,4 @@
-"""Compilation, and vector instructions for the rows of thin factors.
+"""Vector instructions for the rows of thin factors.
 
 LLVM's own vectoriser leaves short loops of unknown length mostly scalar. Here rows are padded to
 a multiple of `LANES` numbers and handled a whole vector at a time, on any processor.
@@ -15,6 +15,9 @@ from numba.core import cgutils
 
 from skrank._backend.padding import LANES
 
+from .compiling import inlined as inlined
+from .compiling import kernel as kernel
+
 GROUP = 4  # rows handled together, which keeps the processor's pipelines full
 _NUMBERS, _ROWS = (
     numba.types.UniTuple(numba.float64, GROUP),
@@ -24,21 +27,6 @@ VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 _INDEX = ir.IntType(32)
 FUSE = ("contract",)
 intrinsic: Callable[..., Any] = numba.extending.intrinsic  # its own type counts the typing context
-
-
-def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile a serial loop that releases the GIL, cached on disk where a folder is writable."""
-    options: dict[str, Any] = {"nogil": True, "fastmath": {"reassoc", "contract"}}
-    try:
-        return numba.njit(cache=True, error_model="numpy", **options)(function)
-    except RuntimeError:
-        return numba.njit(error_model="numpy", **options)(function)
-
-
-def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile a helper that only kernels call."""
-    options: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    return numba.njit(forceinline=True, **options)(function)
 
 
 def _rows(

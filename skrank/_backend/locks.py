@@ -1,0 +1,13 @@
+"""The package's locks. ``fork`` waits for them: in a child, no thread would release them."""
+
+import os
+from threading import RLock
+
+COMPILING = RLock()  # covers the locks that Numba and its import take
+BLAS_LIMITS = RLock()
+
+if hasattr(os, "register_at_fork"):  # Windows does not fork
+    for lock in (BLAS_LIMITS, COMPILING):
+        os.register_at_fork(
+            before=lock.acquire, after_in_parent=lock.release, after_in_child=lock.release
+        )
