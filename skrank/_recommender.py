@@ -13,8 +13,9 @@ from skrank._backend.arrays import Array
 from skrank._backend.blocks import is_dask
 from skrank._backend.warnings import warn
 from skrank._data.entries import EntryData, Observations
+from skrank._data.frames import column_label, is_missing
 from skrank._data.ids import NO_WEIGHT, locate_ids, read_ids, read_ratings, read_values
-from skrank._data.tables import check_features, column_label, is_missing
+from skrank._data.tables import check_features
 from skrank._entries.fit import EntryEstimator
 from skrank._entries.model import sample_product
 from skrank._entries.offsets import value_range

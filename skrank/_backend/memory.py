@@ -1,26 +1,79 @@
 """Refusing, at once, a request that cannot fit in memory."""
 
-import os
-from contextlib import suppress
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from functools import cache
+from math import inf
 from pathlib import Path
 
+import psutil
 
-@cache
+SMALL = 2**24  # bytes that are not worth asking the system about
+
+
 def memory_limit() -> float:
-    """The machine's memory in bytes, or its container's if that is less; infinite if unknown."""
-    limits = [float("inf")]
-    with suppress(AttributeError, ValueError, OSError):
-        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    with suppress(ValueError, OSError):
-        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return min(limits)
+    """In bytes, the least of the machine's memory, its container's, and the address space left."""
+    return min(_installed_memory(), _free_address_space())
 
 
 def require_memory(size: float, what: str, alternative: str) -> None:
-    """Raise `MemoryError` if ``size`` bytes exceed the machine's memory."""
-    if size > 2**28 and size > (limit := memory_limit()):
+    """Raise `MemoryError` if ``size`` bytes exceed `memory_limit`."""
+    if size > SMALL and size > (limit := memory_limit()):
         raise MemoryError(
-            f"{what} needs {size / 1e9:,.1f} GB, and this machine has {limit / 1e9:,.1f} GB. "
+            f"{what} needs {_amount(size)}, and this process may use {_amount(limit)}. "
             f"{alternative}"
         )
+
+
+@contextmanager
+def explain_exhaustion(what: str, alternative: str) -> Iterator[None]:
+    """Give a remedy for an allocation that fails although `require_memory` foresaw no trouble."""
+    try:
+        yield
+    except MemoryError as error:
+        if "this process may use" in str(error):
+            raise
+        raise MemoryError(
+            f"{what} needs more memory than this process may use. {alternative}"
+        ) from error
+
+
+def _amount(size: float) -> str:
+    return f"{size / 1e9:,.1f} GB" if size >= 1e9 else f"{size / 1e6:.0f} MB"
+
+
+@cache
+def _installed_memory() -> float:
+    return min(psutil.virtual_memory().total, cgroup_limit(Path("/")))
+
+
+def _free_address_space() -> float:
+    """What ``ulimit -v`` leaves: libraries and data count against it."""
+    if sys.platform == "win32":
+        return inf
+    import resource
+
+    limit = resource.getrlimit(resource.RLIMIT_AS)[0]
+    if limit == resource.RLIM_INFINITY:
+        return inf
+    return max(limit - psutil.Process().memory_info().vms, 0)
+
+
+def cgroup_limit(root: Path) -> float:
+    """The least limit of this process's control group and of those above it, in either version."""
+    groups, limits = [], [inf]
+    with suppress(OSError):
+        groups = (root / "proc/self/cgroup").read_text().splitlines()
+    for _, controllers, group in (line.split(":", 2) for line in groups):
+        if controllers and "memory" not in controllers.split(","):
+            continue
+        name = "memory.limit_in_bytes" if controllers else "memory.max"
+        own = Path(group.lstrip("/"))
+        # A container sees its own group at the top, whatever the path says.
+        for folder in (own, *own.parents):
+            with suppress(OSError, ValueError):  # no such group here, or "max"
+                limits.append(
+                    int((root / "sys/fs/cgroup" / controllers / folder / name).read_text())
+                )
+    return min(limits)

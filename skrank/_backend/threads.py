@@ -1,17 +1,18 @@
 """The threads that one fit may use."""
 
-import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
-from functools import cache
 from itertools import accumulate, pairwise
 from queue import SimpleQueue
 from typing import Any, TypeVar
 
 import scipy.fft
-from threadpoolctl import ThreadpoolController
+from joblib import cpu_count
+from joblib.parallel import get_active_backend
+
+from .blas import limit_this_thread, serial_blas
 
 WORK_PER_THREAD = 5e5  # multiplications: less would not repay the hand-over
 SLICES_PER_THREAD = 4
@@ -21,57 +22,28 @@ Block = TypeVar("Block")
 Outcome = TypeVar("Outcome")
 
 _threads_and_pool: ContextVar[tuple[int, ThreadPoolExecutor | None]] = ContextVar(
-    "team", default=(1, None)
+    "threads_and_pool", default=(1, None)
 )
 
 
-class _SerialBlas:
-    """Holds BLAS to one thread. The setting is process-wide, so concurrent fits share one hold."""
-
-    def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._holders = 0
-        self._limiter: Any = None
-
-    def __enter__(self) -> None:
-        with self._lock:
-            if not self._holders:
-                with _brief_control():
-                    self._limiter = _controller().limit(limits=1, user_api="blas")
-            self._holders += 1
-
-    def __exit__(self, *_: object) -> None:
-        with self._lock:
-            self._holders -= 1
-            if not self._holders:
-                with _brief_control():
-                    self._limiter.restore_original_limits()
-
-
-def _brief_control() -> Any:
-    """A limit on no library, whose exit frees OpenBLAS for other threads to set.
-
-    From 3.8 on, threadpoolctl ignores other threads until the one that set a limit leaves a
-    ``with`` block. The last fit to end need not be on the thread of the first.
-    """
-    return _controller().select(filepath="").limit()
-
-
-@cache
-def _controller() -> ThreadpoolController:
-    return ThreadpoolController()
-
-
-_serial_blas = _SerialBlas()
+def thread_count(n_jobs: int | None) -> int:
+    """The threads that ``n_jobs`` asks for on this machine, whatever joblib's backend is."""
+    if n_jobs is None:
+        backend, configured = get_active_backend()
+        # A setting for a Dask cluster is not one for this machine.
+        n_jobs = 1 if hasattr(backend, "client") else configured or 1
+    return int(n_jobs if n_jobs > 0 else max(cpu_count() + 1 + n_jobs, 1))
 
 
 @contextmanager
 def use_threads(count: int) -> Iterator[None]:
     """Give `map_blocks` and the FFTs ``count`` threads, and keep BLAS from competing."""
     with ExitStack() as stack:
-        stack.enter_context(_serial_blas)
+        stack.enter_context(serial_blas())
         stack.enter_context(scipy.fft.set_workers(count))
-        pool = stack.enter_context(ThreadPoolExecutor(count - 1)) if count > 1 else None
+        pool = None
+        if count > 1:
+            pool = stack.enter_context(ThreadPoolExecutor(count - 1, initializer=limit_this_thread))
         stack.callback(_threads_and_pool.reset, _threads_and_pool.set((count, pool)))
         yield
 
@@ -106,9 +78,8 @@ def map_blocks(task: Callable[[Block], Outcome], blocks: Iterable[Block]) -> lis
             outcomes[k] = task(listed[k])
 
     helpers = [pool.submit(work) for _ in range(min(count, len(listed)) - 1)]
-    token = _threads_and_pool.set(
-        (1, None)
-    )  # the others are busy, so a task must not wait for their help
+    # The others are busy, so a task must not wait for their help.
+    token = _threads_and_pool.set((1, None))
     try:
         work()
     finally:

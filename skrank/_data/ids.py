@@ -11,7 +11,8 @@ from sklearn.utils.validation import column_or_1d
 
 from skrank._backend.arrays import Array
 
-from .tables import as_array, column_label, frame_columns, is_frame, is_missing
+from .frames import as_frame, column_label, frame_columns, is_missing
+from .tables import as_array
 
 NO_WEIGHT = "At least one rating is needed, so sample_weight must not be all zero."
 
@@ -47,9 +48,9 @@ def read_ids(X: Any) -> list[Array]:
             "X is a sparse matrix, but must be two columns of ids. For a matrix of ratings, use "
             "TraceNormMatrixCompletion(center='both', scale=False)."
         )
-    if is_frame(X):
-        check_id_shape(X.shape)
-        columns = frame_columns(X)
+    if (frame := as_frame(X)) is not None:
+        check_id_shape(frame.shape)
+        columns = [column.values for column in frame_columns(frame)]
     elif isinstance(X, list | tuple) and all(isinstance(row, list | tuple) for row in X):
         # NumPy would turn 1 into "1" beside a string, and unpack ids that are tuples.
         for width in {len(row) for row in X} or {2}:

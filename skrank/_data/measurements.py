@@ -10,7 +10,9 @@ from sklearn.utils.validation import column_or_1d
 from skrank._backend.arrays import Array, gaussian, typical_size
 from skrank.operators import CodedDiffraction, RowSubset
 
-from .tables import column_label, read_table
+from .frames import column_label
+from .sparse import checked_sparse
+from .tables import as_array, read_table
 
 TINY_ENTRIES = 2**12
 WIDEST_RANGE = 1e60  # of the rows' sizes, whose fourth powers enter the objective
@@ -34,7 +36,7 @@ def read_matrix(X: Any, allow_complex: bool) -> Any:
         if (operator := _users_operator(X)) is not None:
             _probe(operator, np.random.default_rng(0))
         return X
-    matrix = scipy.sparse.csr_array(X)
+    matrix = scipy.sparse.csr_array(checked_sparse(X))
     if not matrix.has_canonical_format:  # SciPy would sooner or later sort the caller's arrays
         matrix = matrix.copy()
         matrix.sum_duplicates()
@@ -49,7 +51,8 @@ def flatten_matrices(X: Any) -> tuple[Any, tuple[int, int] | None]:
         if len(shapes := set(map(np.shape, X))) > 1:
             raise ValueError(f"The matrices in X must have one shape, not {sorted(shapes)}.")
         if any(map(scipy.sparse.issparse, X)):
-            rows = [scipy.sparse.coo_array(matrix).reshape((1, -1)) for matrix in X]
+            checked = (checked_sparse(m) if scipy.sparse.issparse(m) else as_array(m) for m in X)
+            rows = [scipy.sparse.coo_array(matrix).reshape((1, -1)) for matrix in checked]
             return scipy.sparse.vstack(rows), shapes.pop()
         X = np.ma.array(X)  # np.array would uncover masked values
     if len(getattr(X, "shape", ())) != 3:

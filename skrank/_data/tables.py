@@ -1,51 +1,91 @@
 """From every container that people hold their data in, to arrays."""
 
+from datetime import date, time, timedelta
 from typing import Any
 
+import narwhals as nw
 import numpy as np
 import scipy.sparse
 from sklearn.utils.validation import validate_data
 
 from skrank._backend.arrays import Array
+from skrank._backend.blocks import is_dask
 from skrank._backend.threads import map_runs
 
 from .entries import Observations
+from .frames import Column, as_frame, frame_columns, is_missing, read_series
+from .frames import column_label as column_label
+from .sparse import checked_sparse, require_indexable, stored_triples
 
 NO_COMPLEX = "Complex data not supported. Pass the real and imaginary parts as columns."
+TIMES = (date, time, timedelta, np.datetime64, np.timedelta64)
 
 
-def column_label(X: Any, index: int) -> str:
-    return repr(list(X.columns)[index]) if hasattr(X, "columns") else str(index)
+def as_array(given: Any, label: str = "0") -> Array:
+    """``np.asarray``, but with NaN in masked cells, and without turning numbers into text.
 
-
-def is_frame(X: Any) -> bool:
-    """Whether ``X`` is a data frame in memory. A query that has not been run is refused."""
-    if type(X).__name__ == "LazyFrame":
-        raise TypeError("X is a LazyFrame, which holds no data yet. Pass X.collect().")
-    return hasattr(X, "columns") and hasattr(X, "to_numpy")
-
-
-def frame_columns(frame: Any) -> list[Array]:
-    """The columns of a pandas or polars frame, each of its own dtype."""
-    by_position = frame.iloc if hasattr(frame, "iloc") else frame
-    return [by_position[:, j].to_numpy() for j in range(frame.shape[1])]
-
-
-def as_array(given: Any) -> Array:
-    """``np.asarray``, but with NaN in masked cells, whose values that would uncover."""
-    if isinstance(given, list | tuple) and any(map(np.ma.isMaskedArray, given)):
+    ``label`` names a series in messages, if it has no name of its own.
+    """
+    if is_dask(given):
+        given = given.compute()
+    if isinstance(given, list | tuple):
+        if not any(map(np.ma.isMaskedArray, given)):
+            array = np.asarray(given)
+            return np.array(given, object) if array.dtype.kind in "SUm" else array
         given = np.ma.stack(given)
+    elif not isinstance(given, np.ndarray):
+        if isinstance(
+            series := nw.from_native(given, allow_series=True, pass_through=True), nw.Series
+        ):
+            return read_series(series, repr(series.name) if series.name else label).values
+        if (frame := as_frame(given)) is not None and frame.shape[1] == 1:
+            return frame_columns(frame)[0].values[:, None]
     if not (np.ma.isMaskedArray(given) and np.ma.is_masked(given)):
         return np.asarray(given)
-    cells = np.asarray(given, None if given.dtype.kind in "biufc" else object)
-    return np.where(np.ma.getmaskarray(given), np.nan, cells)
+    kind = given.dtype.kind
+    cells = np.asarray(given, None if kind in "biufcmM" else object)
+    return np.where(
+        np.ma.getmaskarray(given), given.dtype.type("NaT") if kind in "mM" else np.nan, cells
+    )
 
 
-def is_missing(cell: Any) -> bool:
-    """Whether a cell of an object array is None, ``pd.NA``, masked, NaN or NaT."""
-    if cell is None or cell is np.ma.masked or type(cell).__name__ == "NAType":
-        return True
-    return isinstance(differs := cell != cell, bool | np.bool_) and bool(differs)
+def read_columns(X: Any) -> list[Column]:
+    """The columns of a frame, an array or a list of rows, each in its own type."""
+    X = X.compute() if is_dask(X) else X
+    if (frame := as_frame(X)) is not None:
+        _check_shape(frame.shape)
+        return frame_columns(frame)
+    table = as_array(X)
+    _check_shape(table.shape)
+    return [Column(str(j), values) for j, values in enumerate(table.T)]
+
+
+def read_numbers(values: Array, subject: str) -> Array:
+    """A 1-D array as numbers, with NaN in the holes. Errors begin with ``subject``."""
+    if values.dtype.kind in "biufc":
+        return _native(values)
+    remedy = "Encode it as numbers, or leave it out."
+    times = ValueError(f"{subject} holds dates or durations. {remedy}")
+    if values.dtype.kind in "mM":
+        raise times
+    cells = values.tolist()
+    imaginary = any(isinstance(cell, complex | np.complexfloating) for cell in cells)
+    kind = complex if imaginary else float
+    numbers = np.full(len(cells), np.nan, kind)
+    for row, cell in enumerate(cells):
+        if is_missing(cell):
+            continue
+        if isinstance(cell, str | bytes):
+            raise ValueError(f"{subject} holds text, such as {cell!r}. {remedy}")
+        if isinstance(cell, TIMES):
+            raise times
+        try:
+            numbers[row] = kind(cell)
+        except TypeError as error:
+            raise TypeError(f"{subject} holds {cell!r}: {error}. {remedy}") from None
+        except OverflowError:
+            raise ValueError(f"{subject} holds a number too large for a float.") from None
+    return numbers
 
 
 def read_table(X: Any, *, allow_complex: bool = False) -> Array:
@@ -53,13 +93,14 @@ def read_table(X: Any, *, allow_complex: bool = False) -> Array:
 
     It may share memory with ``X``, and keeps a numeric dtype as it is: never write to it.
     """
-    if is_frame(X):
-        table = _read_frame(X)
-    else:
-        table = as_array(X)
-        _check_shape(table.shape)
-        if table.dtype.kind not in "biufc":
-            table = np.column_stack([_read_column(c, str(j)) for j, c in enumerate(table.T)])
+    X = X.compute() if is_dask(X) else X
+    frame = as_frame(X)
+    table: Any = as_array(X) if frame is None else X.to_numpy() if _is_numpy_backed(frame) else None
+    if table is None or table.dtype.kind not in "biufc":
+        columns = read_columns(X if table is None else table)
+        table = np.column_stack([read_numbers(c.values, f"Column {c.label}") for c in columns])
+    _check_shape(table.shape)
+    table = _native(table)
     if np.iscomplexobj(table) and not allow_complex:
         raise ValueError(NO_COMPLEX)
     if table.dtype.kind in "fc":
@@ -70,18 +111,25 @@ def read_table(X: Any, *, allow_complex: bool = False) -> Array:
     return np.asarray(table)
 
 
+def read_sparse(X: Any) -> Any:
+    """A sparse ``X``, once its shape and its structure have been checked."""
+    _check_shape(X.shape)
+    return checked_sparse(X)
+
+
 def read_observations(X: Any) -> Observations:
     """The observed entries: all but the holes of a table, or what a sparse matrix stores."""
     if not scipy.sparse.issparse(X):
         return Observations.from_table(read_table(X))
-    _check_shape(X.shape)
+    X = read_sparse(X)
     if np.iscomplexobj(X):
         raise ValueError(NO_COMPLEX)
     if X.format == "csr" and X.has_sorted_indices:
         count = X.indptr[-1]
         observed = Observations(X.shape, X.indptr, X.indices[:count], X.data[:count])
     else:
-        observed = Observations.from_triples(X.shape, *_stored_triples(X))
+        observed = Observations.from_triples(X.shape, *stored_triples(X))
+    observed = observed.with_values(_native(observed.values))
     if all(map_runs(lambda values: np.isfinite(values).all(), observed.values)):
         return observed
     if (infinite := np.isinf(observed.values)).any():
@@ -95,44 +143,22 @@ def check_features(estimator: Any, X: Any, shape: tuple[int, ...], *, reset: boo
     validate_data(estimator, described, reset=reset, skip_check_array=True)
 
 
-def _stored_triples(X: Any) -> tuple[Array, Array, Array]:
-    if X.format != "dia":
-        triples = X.tocoo(copy=False)
-        return triples.row, triples.col, triples.data
-    # SciPy's own conversion drops the zeros that a diagonal stores.
-    columns = np.broadcast_to(np.arange(X.data.shape[1]), X.data.shape)
-    rows = columns - X.offsets[:, None]
-    inside = (rows >= 0) & (rows < X.shape[0]) & (columns < X.shape[1])
-    return rows[inside], columns[inside], X.data[inside]
+def _is_numpy_backed(frame: nw.DataFrame) -> bool:
+    """Whether it is a pandas frame of plain numbers, which converts at once, often as a view."""
+    return frame.implementation.is_pandas() and all(
+        isinstance(dtype, np.dtype) and dtype.kind in "iufc"
+        for dtype in set(frame.to_native().dtypes)
+    )
 
 
-def _read_frame(frame: Any) -> Array:
-    _check_shape(frame.shape)
-    dtypes = set(frame.dtypes)
-    if all(isinstance(dtype, np.dtype) and dtype.kind in "iufc" for dtype in dtypes):
-        return frame.to_numpy()
-    columns = enumerate(frame_columns(frame))
-    return np.column_stack([_read_column(c, column_label(frame, j)) for j, c in columns])
-
-
-def _read_column(column: Array, label: str) -> Array:
-    if column.dtype.kind in "biufc":
-        return column
-    remedy = "Encode it as numbers, or leave it out."
-    if column.dtype.kind in "mM":
-        raise ValueError(f"Column {label} holds dates or durations. {remedy}")
-    cells = column.tolist()
-    imaginary = any(isinstance(cell, complex | np.complexfloating) for cell in cells)
-    kind = complex if imaginary else float
-    numbers = np.empty(len(cells), kind)
-    for row, cell in enumerate(cells):
-        if isinstance(cell, str | bytes):
-            raise ValueError(f"Column {label} holds text, such as {cell!r}. {remedy}")
-        try:
-            numbers[row] = np.nan if is_missing(cell) else kind(cell)
-        except TypeError as error:
-            raise TypeError(f"Column {label} holds {cell!r}: {error}. {remedy}") from None
-    return numbers
+def _native(numbers: Array) -> Array:
+    """Aligned, in this machine's byte order, and in a precision that BLAS and Numba have."""
+    dtype = numbers.dtype.newbyteorder("=")
+    dtype = np.dtype({"e": np.float32, "g": float, "G": complex}.get(dtype.char, dtype))
+    if numbers.dtype == dtype and numbers.flags.aligned:
+        return numbers
+    with np.errstate(over="ignore"):  # infinities are reported by column
+        return numbers.astype(dtype)
 
 
 def _check_shape(shape: tuple[int, ...]) -> None:
@@ -146,6 +172,7 @@ def _check_shape(shape: tuple[int, ...]) -> None:
             raise ValueError(
                 f"Found array with 0 {name}(s) (shape={shape}) while a minimum of 1 is required."
             )
+    require_indexable(shape)
 
 
 def _infinity(X: Any, column: int) -> ValueError:
