@@ -51,7 +51,7 @@ class TraceNormRecommender(RegressorMixin, EntryEstimator):
         Whether predictions stay within the range of the training ratings.
     handle_unknown : {"offsets", "error"}, default="offsets"
         For an id that was not in the training data: predict from what is known, or raise.
-    solver, beta, step, svd_rank, batch_size, max_rank, tol, max_iter
+    solver, beta, step, init, svd_rank, batch_size, max_rank, tol, max_iter
         As in `TraceNormMatrixCompletion`.
     warm_start, random_state, n_jobs, verbose
         As in `TraceNormMatrixCompletion`.
@@ -107,6 +107,7 @@ class TraceNormRecommender(RegressorMixin, EntryEstimator):
         solver: str = "auto",
         beta: float | str = "auto",
         step: str = "line_search",
+        init: Any = "auto",
         svd_rank: int | str = "auto",
         batch_size: int | str = "auto",
         max_rank: int | None = None,
@@ -126,6 +127,7 @@ class TraceNormRecommender(RegressorMixin, EntryEstimator):
         self.solver = solver
         self.beta = beta
         self.step = step
+        self.init = init
         self.svd_rank = svd_rank
         self.batch_size = batch_size
         self.max_rank = max_rank

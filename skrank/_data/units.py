@@ -12,6 +12,7 @@ class Units:
     matrix: float = 1.0
     objective: float = 1.0
     constant: float = 0.0  # a part of the user's objective that the solver's leaves out
+    transposed: bool = False  # whether the solver's matrix is the transpose of the user's
 
     def __post_init__(self) -> None:
         if not (1e-290 < self.matrix < 1e290 and 1e-290 < self.objective < 1e290):
