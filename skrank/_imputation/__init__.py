@@ -1,0 +1,1 @@
+"""What an imputer needs around its model: categories, limits and frames."""

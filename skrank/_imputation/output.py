@@ -1,0 +1,62 @@
+"""A completed table, in the container that ``set_output`` asks for."""
+
+from collections.abc import Sequence
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from skrank._backend.arrays import Array
+
+from .encoding import Completed
+
+
+def as_numpy(table: Completed) -> Array:
+    """An array of floats, or of objects if some level is not a number that a float can hold."""
+    levels = {level for values in table.categories.values() for level in values.tolist()}
+    plain = all(isinstance(level, Real | np.bool_) and float(level) == level for level in levels)
+    dated = any(values.dtype.kind in "mM" for values in table.categories.values())
+    array = table.numbers if plain and not dated else table.numbers.astype(object)
+    for j, values in table.categories.items():
+        array[:, j] = list(values)
+    return array
+
+
+def as_pandas(table: Completed, names: Sequence[str], X: Any, levels: dict[int, Array]) -> Any:
+    """With the index of a pandas ``X``, and its dtypes in the categorical columns."""
+    import pandas as pd
+
+    given = isinstance(X, pd.DataFrame)
+    frame = pd.DataFrame(table.numbers, X.index if given else None, names, copy=False)
+    for j, values in table.categories.items():
+        column, dtype = pd.Series(values.tolist(), frame.index), X.dtypes.iloc[j] if given else None
+        if isinstance(dtype, pd.CategoricalDtype):
+            categories = _including(list(dtype.categories), levels[j], values)
+            column = column.astype(pd.CategoricalDtype(categories, dtype.ordered))
+        elif given and X.iloc[:, j].notna().any():  # an empty column's dtype is a guess
+            column = column.astype(dtype)
+        frame.isetitem(j, column)
+    return frame
+
+
+def as_polars(table: Completed, names: Sequence[str], X: Any, levels: dict[int, Array]) -> Any:
+    """With the dtypes of ``X`` in the categorical columns, if it is a polars frame."""
+    import polars as pl
+
+    frame = pl.DataFrame(table.numbers, list(names), orient="row")
+    for j, values in table.categories.items():
+        column = pl.Series(names[j], values.tolist(), strict=False)
+        if isinstance(X, pl.DataFrame) and X[:, j].count():
+            dtype = X.dtypes[j]
+            if isinstance(dtype, pl.Enum):
+                dtype = pl.Enum(_including(dtype.categories.to_list(), levels[j], values))
+            column = column.cast(dtype)
+        frame = frame.with_columns(column)
+    return frame
+
+
+def _including(categories: list[Any], trained: Array, values: Array) -> list[Any]:
+    """A dtype's categories, or if they lack a filled level, the training levels and then those."""
+    if set(values.tolist()) <= set(categories):
+        return categories
+    return list(dict.fromkeys([*trained.tolist(), *categories]))
