@@ -6,10 +6,10 @@ from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
-from joblib import effective_n_jobs
 from sklearn.exceptions import ConvergenceWarning
 
-from skrank._backend.threads import use_threads
+from skrank._backend.memory import explain_exhaustion
+from skrank._backend.threads import thread_count, use_threads
 from skrank._backend.warnings import warn
 from skrank._data.units import Units
 from skrank._solvers.datafits.base import Datafit
@@ -22,6 +22,8 @@ from .parameters import SHARED_RULES, Rule, check_parameters, given
 from .progress import progress_bar
 from .run import Choice, Run, make_rng
 from .saved_state import VersionedState
+
+LINE_SEARCH_CAN_STALL = ("alt_cgpg", "cgcg_p")
 
 
 class RecoveryWarning(UserWarning):
@@ -45,6 +47,7 @@ class TraceNormEstimator(CallbackSupport, VersionedState):
     trace_bound: Any
     alpha: Any
     solver: str
+    step: str
     max_rank: int | None
     max_iter: int
     warm_start: bool
@@ -70,9 +73,15 @@ class TraceNormEstimator(CallbackSupport, VersionedState):
         if self.solver != "auto" and self.solver not in METHODS:
             names = ", ".join(map(repr, ["auto", *METHODS]))
             raise ValueError(f"solver={self.solver!r} is not a solver. The solvers are {names}.")
+        if self.warm_start and hasattr(self, "_convex_factors"):
+            parameters["init"] = "auto"
         before = dict(vars(self))
         try:
             with (
+                explain_exhaustion(
+                    f"This fit of {type(self).__name__}",
+                    "Fit fewer rows or columns, set a small max_rank, or raise the limit.",
+                ),
                 self._threads(),
                 fit_task(self, X, y) as stage,
                 progress_bar(self.verbose, stage) as progress,
@@ -83,7 +92,7 @@ class TraceNormEstimator(CallbackSupport, VersionedState):
             raise
 
     def _threads(self) -> Any:
-        return use_threads(effective_n_jobs(self.n_jobs))
+        return use_threads(thread_count(self.n_jobs))
 
     def _warm_start(self, datafit: Datafit, units: Units) -> LowRank | None:
         """The last fit's convex solution, if it is wanted and has the right shape."""
@@ -135,6 +144,8 @@ class TraceNormEstimator(CallbackSupport, VersionedState):
             remedy = f"A rank above {self.convex_rank_} would not fit in memory: regularise more"
         else:
             faster = "" if self.solver == "auto" else "use solver='auto', "
+            if self.solver in LINE_SEARCH_CAN_STALL and self.step == "line_search":
+                faster += "try step='fixed' (line search can stall this solver), "
             remedy = f"To go further, {faster}raise max_iter={self.max_iter} or loosen tol"
         clipped = " (but not met on the clipped residuals)" if self.dual_gap_ <= asked else ""
         warn(

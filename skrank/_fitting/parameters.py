@@ -48,7 +48,9 @@ SHARED_RULES = {
     "solver": Rule("the name of a solver", lambda value: isinstance(value, str)),
     "beta": AUTO | POSITIVE,
     "gap_estimate": AUTO | POSITIVE,
-    "step": one_of("line_search", "quadratic_bound", "fixed"),
+    "step": one_of("line_search", "quadratic_bound", "fixed", "theorem"),
+    "init": one_of("auto", "spectral")
+    | Rule("a matrix", lambda value: not isinstance(value, str) and np.ndim(value) == 2),
     "svd_rank": AUTO | COUNT,
     "batch_size": AUTO | COUNT,
     "max_rank": NONE | COUNT,

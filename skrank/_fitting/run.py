@@ -7,6 +7,7 @@ import numpy as np
 
 from skrank._backend.arrays import Array
 from skrank._backend.memory import memory_limit, require_memory
+from skrank._data.sparse import require_indexable
 from skrank._data.units import Units
 from skrank._solvers.datafits.base import Datafit
 from skrank._solvers.driver import Result, Settings, solve
@@ -17,6 +18,7 @@ from skrank._solvers.terms.regularizers import ChosenBound, Regularizer, TraceBa
 
 from .parameters import given
 from .progress import Progress
+from .start import requested_start
 
 FACTOR_COPIES = 24  # of the factors, that the fast path holds at its peak
 
@@ -47,6 +49,7 @@ def require_room(
     shape: tuple[int, int], max_rank: int | None, hermitian: bool = False, dtype: Any = float
 ) -> float:
     """Refuse a matrix whose first few factors would not fit. Returns the bytes for a rank."""
+    require_indexable(shape)
     height, width = map(int, shape)
     numbers = FACTOR_COPIES * (width if hermitian else height + width)
     per_rank = float(np.dtype(dtype).itemsize * numbers)
@@ -122,6 +125,8 @@ class Run:
             found = self.trial(penalised, start, sparse, tol=1e-4)
             problem = replace(problem, regularizer=TraceBall(found.trace_bound))
             start, sparse = found.matrix, found.sparse
+        init = self.parameters.get("init", "auto")
+        start = requested_start(init, problem, self.units, settings.options.svd_rank) or start
         with self.progress.stage("Fitting"):
             return solve(problem, settings, start, sparse)
 

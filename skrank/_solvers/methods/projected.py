@@ -86,8 +86,8 @@ def stochastic_gradient(point: Point, options: Options) -> Iterator[Step]:
 
 def block_frank_wolfe(point: Point, options: Options) -> Iterator[Step]:
     """Step toward a low-rank projection (Allen-Zhu, Hazan, Hu and Li)."""
-    project, beta = Projector(point.problem, options.svd_rank), options.smoothness(point)
-    step_size = StepRule(options)
+    project = Projector(point.problem, options.svd_rank, gradual=True)
+    beta, step_size = options.smoothness(point), StepRule(options)
     while True:
         target, exact = proximal_target(point, project, beta, lambda _: BLOCK_STEP)
         point = step_size.take(point, target, BLOCK_STEP)

@@ -19,9 +19,12 @@ from .steps import Smoothness, Step, observed_curvature
 class Projector:
     """Applies the regulariser's proximal map, and remembers the subspace from call to call."""
 
-    def __init__(self, problem: Problem, rank: int | None) -> None:
+    def __init__(self, problem: Problem, rank: int | None, gradual: bool = False) -> None:
         self.problem = problem
         self.rank = rank  # None: grow it until the result is exact
+        # Among nearly tied values the exact result can have a huge rank. A method that does not
+        # need exactness doubles the rank from call to call, and not within one.
+        self._gradual, self._next_rank = gradual, 2
         self._hint: LowRank | None = None
         self._result = problem.datafit.zero()
         self._accuracy = 0.0
@@ -29,7 +32,7 @@ class Projector:
     def __call__(self, origin: LowRank, step: float, descent: LinearMap) -> tuple[LowRank, bool]:
         """The proximal map at ``origin + step·descent``, and whether truncation left it exact."""
         problem, operator = self.problem, Shifted(origin, step, descent)
-        rank = min(self.rank or self._result.rank + 2, problem.rank_limit)
+        rank = min(self.rank or self._next_rank, problem.rank_limit)
         while True:
             hint = self._hint or origin
             atoms, errors = leading(operator, rank + 1, hint, self._accuracy, problem.rng)
@@ -39,13 +42,15 @@ class Projector:
             cut = slice(np.count_nonzero(values), np.count_nonzero(values) + 1)
             rounding = 1e-13 * abs(atoms.values[0])
             exact = bool((atoms.values[cut] + errors[cut] <= threshold + rounding).all())
-            if exact or self.rank or rank == problem.rank_limit or not values.all():
+            too_small = not exact and rank < problem.rank_limit and values.all()
+            if self.rank or self._gradual or not too_small:
                 break
             rank = min(2 * rank, problem.rank_limit)
         values[values <= rounding] = 0
         result = atoms.select(slice(len(values))).with_values(values)
         movement = result.plus(self._result.scaled(-1)).squared_norm()
         self._result, self._accuracy = result, 0.05 * np.sqrt(movement) + rounding
+        self._next_rank = 2 * rank if too_small else result.rank + 2
         return result, exact
 
 

@@ -132,7 +132,7 @@ class StepRule:
 
     def __call__(self, point: Point, target: Point, schedule: float) -> float:
         """``schedule`` is the method's own step, which the rule "fixed" takes."""
-        if self._options.step == "fixed" or _too_close_to_compare(point, target):
+        if self._options.step in ("fixed", "theorem") or _too_close_to_compare(point, target):
             return min(schedule, 1.0)
         if self._options.step == "line_search":
             return line_search(point, target)
