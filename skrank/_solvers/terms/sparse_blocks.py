@@ -12,6 +12,15 @@ from .outlier_bound import WithOutlierBound
 from .regularizers import simplex_threshold
 
 
+@dataclass(frozen=True)
+class Geometry:
+    """What the rate of a conditional-gradient step on a block depends on."""
+
+    diameter: float = np.inf  # of its set, in the Frobenius norm
+    strongly_convex_set: bool = False
+    penalty_convexity: float = 0.0  # the strong convexity of its penalty
+
+
 class Norm(ABC):
     @abstractmethod
     def value(self, sparse: Array) -> float: ...
@@ -35,6 +44,10 @@ class Norm(ABC):
     def clip_outliers(self, sparse: Array, level: float) -> Array:
         """``sparse`` with nothing beyond ``level``, and with the same subgradients."""
         return self.clip(sparse, level)
+
+    def geometry(self, radius: float, size: int) -> Geometry:
+        """Of the ball of this radius, among arrays of this many entries."""
+        return Geometry(2 * radius)
 
 
 class L1(Norm):
@@ -87,6 +100,9 @@ class SparseBlock(ABC):
         """The minimiser of ``⟨gradient, S⟩ + penalty(S)``."""
         raise ValueError("A conditional-gradient step needs a bound on the sparse block.")
 
+    def geometry(self, size: int) -> Geometry:
+        return Geometry()
+
 
 @dataclass
 class BoundedBlock(SparseBlock):
@@ -110,6 +126,9 @@ class BoundedBlock(SparseBlock):
 
     def vertex(self, gradient: Array) -> Array:
         return self.radius * self.norm.vertex(-gradient)
+
+    def geometry(self, size: int) -> Geometry:
+        return self.norm.geometry(self.radius, size)
 
 
 @dataclass

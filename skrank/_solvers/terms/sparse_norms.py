@@ -8,7 +8,7 @@ from skrank._backend.arrays import TINY, Array, inner
 
 from .losses import DualTerms
 from .regularizers import simplex_threshold
-from .sparse_blocks import Norm, SparseBlock
+from .sparse_blocks import Geometry, Norm, SparseBlock
 
 
 @dataclass
@@ -84,6 +84,10 @@ class Lp(Norm):
         largest = np.abs(sparse).max(initial=0)
         return sparse * (level / largest) if largest > level else sparse
 
+    def geometry(self, radius: float, size: int) -> Geometry:
+        diameter = 2 * radius * size ** max(0.5 - 1 / self.p, 0)
+        return Geometry(diameter, strongly_convex_set=self.p <= 2)
+
 
 def _power_norm(values: Array, power: float) -> float:
     sizes = np.abs(values)
@@ -156,6 +160,9 @@ class ElasticNet(SparseBlock):
 
     def vertex(self, gradient: Array) -> Array:
         return (np.clip(gradient, -self.l1, self.l1) - gradient) / self.l2
+
+    def geometry(self, size: int) -> Geometry:
+        return Geometry(penalty_convexity=self.l2)
 
     def dual_terms(self, sparse: Array, gradient: Array, level: float) -> DualTerms:
         # The conjugate at t·gradient is at most t² times that at the gradient, while t ≤ 1.
