@@ -1,6 +1,5 @@
 """Matrix completion as a regressor on long tables of ratings."""
 
-from collections.abc import Hashable
 from copy import copy
 from typing import Any, Self
 
@@ -11,20 +10,25 @@ from sklearn.utils.validation import check_is_fitted
 
 from skrank._backend.arrays import Array
 from skrank._backend.blocks import is_dask
-from skrank._backend.warnings import warn
 from skrank._data.entries import EntryData, Observations
-from skrank._data.frames import column_label, is_missing
-from skrank._data.ids import NO_WEIGHT, locate_ids, read_ids, read_ratings, read_values
+from skrank._data.ids import NO_WEIGHT, read_ratings, read_values
 from skrank._data.tables import check_features
 from skrank._entries.fit import EntryEstimator
 from skrank._entries.model import sample_product
 from skrank._entries.offsets import value_range
-from skrank._fitting.parameters import COUNT, FLAG, check_parameters, one_of
+from skrank._fitting.parameters import FLAG, one_of
+from skrank._ranking.serving import UserItemEstimator
 
 from ._data import dask_ratings
 
 
-class TraceNormRecommender(RegressorMixin, EntryEstimator):
+def _from_first_format(state: dict[str, Any]) -> None:
+    state["_centred"] = state["center"] is not None
+    form = "trace_bound" if state["alpha"] is None else "alpha"
+    state["convex_params_"] = {form: state[f"{form}_"]}
+
+
+class TraceNormRecommender(RegressorMixin, UserItemEstimator, EntryEstimator):
     r"""Predict ratings from rows of (user id, item id), with a low-rank model.
 
     With the offsets removed from the ratings :math:`y_k`, it solves
@@ -94,6 +98,8 @@ class TraceNormRecommender(RegressorMixin, EntryEstimator):
         "handle_unknown": one_of("offsets", "error"),
     }
     _folds_in_rows = False
+    _if_unknown = "offsets"
+    _migrations = {1: _from_first_format}
 
     def __init__(
         self,
@@ -159,14 +165,9 @@ class TraceNormRecommender(RegressorMixin, EntryEstimator):
 
     def predict(self, X: Any) -> Array:
         """The rating of each (user, item) pair in ``X``; for a Dask frame, as a lazy series."""
-        check_is_fitted(self)
         if is_dask(X):
             return dask_ratings.predict_lazily(self._for_workers(X).predict, X)
-        user_ids, item_ids = read_ids(X)
-        check_features(self, X, (len(user_ids), 2), reset=False)
-        users = self._locate(user_ids, self.users_, f"column {column_label(X, 0)}")
-        items = self._locate(item_ids, self.items_, f"column {column_label(X, 1)}")
-        return self._clipped(self._scores(users, items))
+        return self._clipped(self._scores(*self._locate_pairs(X)))
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """R² of the predicted ratings."""
@@ -174,89 +175,38 @@ class TraceNormRecommender(RegressorMixin, EntryEstimator):
             predicted = self.predict(X)
             values, weights = read_values(y, sample_weight, len(predicted))
             return float(r2_score(values, predicted, sample_weight=weights))
-        check_is_fitted(self)
         return dask_ratings.r2_score(self._for_workers(X).predict, X, y, sample_weight)
-
-    def recommend(self, user: Any, n: int = 10, *, seen: Any = None) -> tuple[Array, Array]:
-        """The ids and predicted ratings of the best ``n`` items that ``user`` has not seen.
-
-        They are ranked before clipping, best first. An unknown user gets the best items overall.
-        ``seen`` lists the item ids to leave out: by default, those that the user rated in the
-        training data. A fit to a Dask frame does not keep those, so it needs ``seen``.
-        """
-        check_is_fitted(self)
-        check_parameters({"n": n}, {"n": COUNT})
-        if not isinstance(user, Hashable) or is_missing(user):
-            raise ValueError(f"user={user!r} is not valid. Use the id of one user.")
-        row = self._locate(np.fromiter([user], object), self.users_, "user")[0]
-        unseen = np.ones(len(self.items_), bool)
-        unseen[self._seen_positions(row, seen)] = False
-        items = np.flatnonzero(unseen)
-        scores = self._scores(np.full(len(items), row), items)
-        best = np.argsort(-scores, kind="stable")[:n]
-        return self.items_[items[best]], self._clipped(scores[best])
 
     def _read_ratings(self, X: Any, y: Any, sample_weight: Any) -> EntryData:
         """Number the ids, and lay the ratings out by user."""
         if y is None:
             raise ValueError("fit requires y to be passed, but the target y is None. Give ratings.")
+        self._centred = self.center is not None
         if is_dask(X):
             if self.solver not in ("auto", "factored"):
                 raise ValueError(
                     f"solver={self.solver!r} needs the ratings in memory. Use one of 'auto', "
                     "'factored', or pass X.compute() and y.compute()."
                 )
-            check_features(self, dask_ratings.stand_in(X), (1, 2), reset=True)
-            self.users_, self.items_, remote = dask_ratings.regroup(X, y, sample_weight)
-            self.seen_indptr_: Any = None
-            self.seen_items_: Any = None
+            check_features(self, dask_ratings.id_stand_in(X), (1, 2), reset=True)
+            users, items, remote = dask_ratings.regroup(X, y, sample_weight)
+            self._set_ids(X, users, items, None)
             return remote
         if (ratings := read_ratings(X, y, sample_weight)) is None:
             raise ValueError(NO_WEIGHT)
         check_features(self, X, (len(ratings.values), 2), reset=True)
-        self.users_, self.items_ = ratings.users, ratings.items
-        observed = Observations.from_triples((len(self.users_), len(self.items_)), *ratings[2:])
-        self.seen_indptr_, self.seen_items_ = observed.indptr, observed.indices
+        observed = Observations.from_triples((len(ratings.users), len(ratings.items)), *ratings[2:])
+        self._set_ids(X, ratings.users, ratings.items, observed)
         return EntryData.of(observed)
 
     def _for_workers(self, X: Any) -> Self:
         """Check the columns of a Dask frame, and return a copy with only what `predict` needs."""
-        check_features(self, dask_ratings.stand_in(X), (1, 2), reset=False)
+        check_is_fitted(self)
+        check_features(self, dask_ratings.id_stand_in(X), (1, 2), reset=False)
         light = copy(self)
         light.seen_indptr_ = light.seen_items_ = light._convex_factors = None
+        light._added_seen = {}
         return light
-
-    def _seen_positions(self, row: int, seen: Any) -> Array:
-        if seen is not None:
-            if isinstance(seen, str | bytes) or not np.iterable(seen):
-                raise ValueError(f"seen={seen!r} is not valid. Use a list of item ids.")
-            ids = np.asarray(seen) if hasattr(seen, "dtype") else np.fromiter(seen, object)
-            positions = self._locate(ids, self.items_, "seen")
-            return positions[positions >= 0]
-        if row < 0:
-            return np.zeros(0, int)
-        if self.seen_items_ is None:
-            raise ValueError(
-                "The ratings stayed on the Dask workers, so the model does not know which items "
-                "this user rated. Pass their ids as seen=, or seen=[] to rank all items."
-            )
-        return self.seen_items_[self.seen_indptr_[row] : self.seen_indptr_[row + 1]]
-
-    def _locate(self, ids: Array, known: Array, where: str) -> Array:
-        positions = locate_ids(ids, known)
-        if (unknown := positions < 0).any():
-            example, usual = _first_id(ids[unknown]), _first_id(known)
-            if self.handle_unknown == "error":
-                raise ValueError(
-                    f"Unknown id {example!r} in {where} ({unknown.sum()} in all). To predict from "
-                    "what is known, set handle_unknown='offsets'."
-                )
-            if unknown.all():
-                warn(
-                    f"No id in {where} is known. Unless they are new, check the type: got "
-                    f"{example!r}, where the training ids look like {usual!r}.",
-                )
-        return positions
 
     def _scores(self, users: Array, items: Array) -> Array:
         """Unclipped predictions by position, where -1 is an unknown id."""
@@ -265,19 +215,33 @@ class TraceNormRecommender(RegressorMixin, EntryEstimator):
         scores = sample_product(self.user_factors_, self.components_.T, users, items) * both
         scores += self.user_offsets_[users] * known_users
         # Without centring an item's offset only cancels the global one, for the factors' sake.
-        scores += self.item_offsets_[items] * (both if self.center is None else known_items)
+        scores += self.item_offsets_[items] * (known_items if self._centred else both)
         return scores + self.global_offset_
+
+    def _user_vectors(self, rows: Array) -> Array:
+        known = rows >= 0
+        factors = self.user_factors_[rows] * known[:, None]
+        return np.column_stack([factors, known | self._centred])
+
+    def _item_vectors(self) -> Array:
+        return np.column_stack([self.components_.T, self.item_offsets_])
+
+    def _shown_scores(self, products: Array, rows: Array) -> Array:
+        offsets = self.user_offsets_[rows] * (rows >= 0) + self.global_offset_
+        return self._clipped(products + offsets[:, None])
+
+    def _read_y(self, y: Any, count: int) -> Array:
+        if y is None:
+            raise ValueError("y is None. Give the rating of each pair.")
+        return read_values(y, None, count)[0]
+
+    def _fold_in(self, observed: Observations) -> dict[str, Array]:
+        raise ValueError("This model was saved without what add_users needs. Fit it again.")
 
     def _clipped(self, scores: Array) -> Array:
         return np.clip(scores, *self.rating_range_) if self.clip else scores
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.input_tags.categorical = tags.input_tags.string = True
         tags.regressor_tags.poor_score = True  # on measurements that are not ids
         return tags
-
-
-def _first_id(ids: Array) -> Any:
-    """For a message. As a Python object, a time in nanoseconds would read as an integer."""
-    return ids[0] if ids.dtype.kind in "mM" else ids.item(0)

@@ -5,9 +5,14 @@ from threading import RLock
 
 COMPILING = RLock()  # covers the locks that Numba and its import take
 BLAS_LIMITS = RLock()
+ADDING_USERS = RLock()
 
 if hasattr(os, "register_at_fork"):  # Windows does not fork
-    for lock in (BLAS_LIMITS, COMPILING):
+    for lock in (
+        BLAS_LIMITS,
+        COMPILING,
+        ADDING_USERS,
+    ):  # taken last to first, as the code nests them
         os.register_at_fork(
             before=lock.acquire, after_in_parent=lock.release, after_in_child=lock.release
         )

@@ -12,9 +12,19 @@ import numpy as np
 from skrank._backend.arrays import Array
 from skrank._backend.blocks import DaskBlocks, is_dask
 
-from .dask_arrays import on_one_block
+from .dask_arrays import (
+    beside,
+    is_dask_frame,
+    on_one_block,
+    packed_partitions,
+    paired,
+    partition_height,
+    row_blocks,
+    stand_in,
+)
 from .entries import EntryData, Observations
-from .ids import NO_WEIGHT, Ratings, check_id_shape, locate_ids, number_ids, read_ratings
+from .id_index import IdIndex, number_ids
+from .ids import NO_WEIGHT, Ratings, check_id_shape, read_ratings
 
 BLOCK_ENTRIES = 8_000_000  # beyond this, a worker thread gets more than one block
 
@@ -27,13 +37,10 @@ class _IdCounts(NamedTuple):
     counts: Array
 
 
-def stand_in(X: Any) -> Any:
-    """One row with the columns of ``X``, for the checks that need no values."""
-    import pandas as pd
-
+def id_stand_in(X: Any) -> Any:
+    """One row with the two columns of ``X``, for the checks that need no values."""
     check_id_shape((1, *X.shape[1:]))
-    row = np.zeros((1, 2))
-    return pd.DataFrame(row, columns=X.columns) if hasattr(X, "columns") else row
+    return stand_in(X)
 
 
 def regroup(X: Any, y: Any, sample_weight: Any) -> tuple[Array, Array, EntryData]:
@@ -75,13 +82,16 @@ def r2_score(predict: Callable[[Any], Array], X: Any, y: Any, sample_weight: Any
 
 def _partitions(X: Any, y: Any, sample_weight: Any) -> DaskBlocks:
     """Each partition's (X, y, weights). One graph keeps their rows paired after a shuffle."""
+    if not is_dask_frame(X):
+        X, y, sample_weight = paired(X, y, sample_weight)
+        vectors = beside(X, y, "y"), beside(X, sample_weight, "sample_weight")
+        return DaskBlocks(row_blocks(X).lazy(lambda *parts: parts, *vectors))
     import dask.dataframe as dd
 
     def framed(given: Any) -> Any:
-        is_array = is_dask(given) and not hasattr(given, "map_partitions")
-        return dd.from_dask_array(given) if is_array else given
+        return dd.from_dask_array(given) if is_dask(given) and not is_dask_frame(given) else given
 
-    X, y, sample_weight = map(framed, (X, y, sample_weight))
+    y, sample_weight = framed(y), framed(sample_weight)
     weighted = sample_weight is not None and not np.isscalar(sample_weight)
     for name, given in [("y", y), ("sample_weight", sample_weight)][: 1 + weighted]:
         if not is_dask(given) or given.npartitions != X.npartitions:
@@ -89,16 +99,7 @@ def _partitions(X: Any, y: Any, sample_weight: Any) -> DaskBlocks:
                 f"X is a Dask collection of {X.npartitions} partitions, so {name} must be a Dask "
                 "series with the same ones. Take both from one Dask frame."
             )
-    packed = dd.map_partitions(
-        _pack,
-        X,
-        y,
-        sample_weight,
-        meta=(None, object),
-        enforce_metadata=False,
-        align_dataframes=False,
-    )
-    return DaskBlocks(packed.to_delayed())
+    return DaskBlocks(packed_partitions(X, y, sample_weight))
 
 
 def _thread_count() -> int:
@@ -124,13 +125,9 @@ def _exchange(split_partitions: list[Any], count: int) -> DaskBlocks:
 # What the workers run.
 
 
-def _pack(*columns: Any) -> tuple[Any, ...]:
-    return columns
-
-
 def _read(partition: tuple[Any, ...]) -> Ratings | None:
     """None if the partition adds nothing."""
-    if not len(partition[0]) and not len(partition[1]):
+    if not partition_height(partition):
         return None
     return on_one_block(read_ratings, *partition)
 
@@ -151,8 +148,8 @@ def _split_by_block(users: Array, items: Array, edges: Array, ratings: Ratings |
     """For each block, this partition's rows within it, columns, ratings and weights."""
     if ratings is None:
         return [None] * (len(edges) + 1)
-    rows = locate_ids(ratings.users, users).astype(np.int32)[ratings.rows]
-    columns = locate_ids(ratings.items, items).astype(np.int32)[ratings.columns]
+    rows = IdIndex(users).locate(ratings.users).astype(np.int32)[ratings.rows]
+    columns = IdIndex(items).locate(ratings.items).astype(np.int32)[ratings.columns]
     owners = np.searchsorted(edges, rows, side="right")
     shares = np.split(
         np.argsort(owners, kind="stable"),

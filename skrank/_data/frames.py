@@ -6,6 +6,7 @@ import narwhals as nw
 import numpy as np
 
 from skrank._backend.arrays import Array
+from skrank._backend.blocks import is_dask
 
 # What polars and Arrow convert to NumPy without loss. Arrow's categories would lose their nulls.
 _CONVERTIBLE = (
@@ -74,8 +75,9 @@ def read_series(series: nw.Series, label: str) -> Column:
             f"Column {label} holds several values in each cell, as {dtype}. Give each a column of "
             "its own, or leave it out."
         )
-    if series.implementation.is_pandas():  # which keeps time zones, and types unknown to Narwhals
-        values = np.asarray(series.to_native())
+    native = series.to_native()
+    if series.implementation.is_pandas() and not (dtype == nw.Unknown and _on_arrow(native)):
+        values = np.asarray(native)  # keeps time zones, and types unknown to Narwhals
     elif dtype in _CONVERTIBLE:
         values = series.to_numpy()
     else:
@@ -84,6 +86,18 @@ def read_series(series: nw.Series, label: str) -> Column:
         return Column(label, values, list(dtype.categories))
     ordered = series.implementation.is_pyarrow() and nw.is_ordered_categorical(series)
     return Column(label, values, series.cat.get_categories().to_list() if ordered else None)
+
+
+def _on_arrow(native: Any) -> bool:
+    return hasattr(native.dtype, "pyarrow_dtype")
+
+
+def series_subject(given: Any, argument: str) -> str:
+    """How a message names an argument, with its column if it is a named series."""
+    name = getattr(given, "name", None)
+    if not name or is_dask(given):
+        return argument
+    return f"In column {name!r}, {argument[0].lower()}{argument[1:]}"
 
 
 def column_label(X: Any, index: int) -> str:

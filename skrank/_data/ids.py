@@ -1,8 +1,5 @@
-"""Long tables of ratings: reading their ids and values, and numbering the ids."""
+"""Long tables of ratings: reading their ids and values."""
 
-from bisect import bisect_left
-from contextlib import suppress
-from datetime import UTC, date, datetime, timedelta
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,11 +7,15 @@ import scipy.sparse
 from sklearn.utils.validation import column_or_1d
 
 from skrank._backend.arrays import Array
+from skrank._backend.blocks import is_dask
+from skrank._backend.warnings import warn
 
-from .frames import as_frame, column_label, frame_columns, is_missing
-from .tables import as_array
+from .frames import as_frame, column_label, frame_columns, is_missing, series_subject
+from .id_index import number_ids
+from .tables import as_array, read_numbers
 
 NO_WEIGHT = "At least one rating is needed, so sample_weight must not be all zero."
+_KINDS = {"users": "user", "items": "item", "seen": "item"}
 
 
 class Ratings(NamedTuple):
@@ -48,6 +49,7 @@ def read_ids(X: Any) -> list[Array]:
             "X is a sparse matrix, but must be two columns of ids. For a matrix of ratings, use "
             "TraceNormMatrixCompletion(center='both', scale=False)."
         )
+    X = X.compute() if is_dask(X) else X
     if (frame := as_frame(X)) is not None:
         check_id_shape(frame.shape)
         columns = [column.values for column in frame_columns(frame)]
@@ -60,9 +62,7 @@ def read_ids(X: Any) -> list[Array]:
         table = as_array(X)
         check_id_shape(table.shape)
         columns = list(table.T)
-    for j, ids in enumerate(columns):
-        _check_ids(ids, column_label(X, j))
-    return columns
+    return [_checked_ids(ids, f"Column {column_label(X, j)}") for j, ids in enumerate(columns)]
 
 
 def read_values(y: Any, sample_weight: Any, count: int) -> tuple[Array, Array | None]:
@@ -80,18 +80,17 @@ def read_values(y: Any, sample_weight: Any, count: int) -> tuple[Array, Array | 
 
 def _read_numbers(given: Any, count: int, name: str, if_missing: str) -> Array:
     """One finite float64 for each row of ``X``."""
-    values = column_or_1d(as_array(given), warn=True)
-    subject = "The rating y" if name == "y" else name
-    if len(values) != count:
+    values = as_array(given, name)
+    if values.ndim != 1:
+        column_or_1d(np.empty(values.shape, bool), warn=True)
+    subject = series_subject(given, "The rating y" if name == "y" else name)
+    if values.size != count:
         raise ValueError(
-            f"X has {count} rows, but {name} has {len(values)}. Give one for each row."
+            f"X has {count} rows, but {name} has {values.size}. Give one for each row."
         )
-    if values.dtype.kind not in "biuf":
-        cells = [np.nan if is_missing(cell) else cell for cell in values.tolist()]
-        wrong = [cell for cell in cells if isinstance(cell, str) or not hasattr(cell, "__float__")]
-        if wrong:
-            raise ValueError(f"{subject} must hold real numbers, but holds {wrong[0]!r}.")
-        values = np.array(cells, float)
+    values = read_numbers(values.ravel(), subject, "It must hold real numbers.")
+    if values.dtype.kind == "c":
+        raise ValueError(f"Complex data not supported in {name}, which must be real.")
     if not (finite := np.isfinite(values)).all():
         raise ValueError(
             f"{subject} is missing (NaN) or infinite in {count - finite.sum()} rows, first at "
@@ -100,81 +99,52 @@ def _read_numbers(given: Any, count: int, name: str, if_missing: str) -> Array:
     return np.asarray(values, float)
 
 
-def number_ids(ids: Array) -> tuple[Array, Array]:
-    """The distinct ids, sorted if they can be, and the position of each id among them."""
-    if ids.dtype.kind in "iu" and ids.min() >= 0 and ids.max() < 2 * len(ids):
-        present = np.zeros(int(ids.max()) + 1, bool)
-        present[ids] = True
-        positions = np.cumsum(present, dtype=np.int32) - 1
-        return np.flatnonzero(present).astype(ids.dtype), positions[ids]
-    if ids.dtype != object:
-        return np.unique(ids, return_inverse=True)
-    distinct = list(dict.fromkeys(ids.tolist()))
-    with suppress(TypeError):
-        distinct = sorted(distinct)
-    known = np.fromiter(distinct, object, len(distinct))
-    return known, locate_ids(ids, known)
+def read_id_list(given: Any, name: str) -> Array:
+    """The ids in a list, set, array or series."""
+    if isinstance(given, str | bytes) or not (is_dask(given) or np.iterable(given)):
+        raise ValueError(f"{name}={given!r} is not valid. Use a list of {_KINDS[name]} ids.")
+    ids = as_array(given) if hasattr(given, "__array__") else np.fromiter(given, object)
+    if ids.ndim != 1:
+        raise ValueError(f"{name} has shape {ids.shape}. Use a list of {_KINDS[name]} ids.")
+    return _checked_ids(ids, name)
 
 
-def locate_ids(ids: Array, known: Array) -> Array:
-    """The position of each id among the ``known``, or -1."""
-    kinds = {ids.dtype.kind, known.dtype.kind}
-    if (len(kinds) == 1 and kinds != {"O"}) or kinds == {"i", "f"}:
-        return _search(ids, known)
-    if kinds & {"M", "m"}:  # equal times of two types need not hash alike
-        ids, known = (_as_times(array, "M" if "M" in kinds else "m") for array in (ids, known))
-        order = np.argsort(known, kind="stable")
-        return np.append(order, -1)[_search(ids, known[order])]
-    cells = ids.tolist()
-    if 100 * len(cells) < len(known):  # one user must not cost a pass over millions
-        with suppress(TypeError, ValueError):  # ids that have no order
-            found = [bisect_left(range(len(known) - 1), cell, key=known.item) for cell in cells]
-            if known[found].tolist() == cells:
-                return np.array(found, np.intp)
-    position_of = {cell: position for position, cell in enumerate(known.tolist())}
-    return np.fromiter((position_of.get(cell, -1) for cell in cells), np.intp, len(cells))
+def warn_if_rounded(ids: Array, where: str) -> None:
+    """Warn of ids so large that their floating-point type has merged neighbours."""
+    if ids.dtype == object:
+        floats = float, np.floating
+        ids = np.array([cell for cell in ids.tolist() if isinstance(cell, floats)])
+    if ids.dtype.kind == "f" and ids.size:
+        digits = np.finfo(ids.dtype).nmant + 1
+        if float(np.abs(ids).max()) >= 2**digits:
+            warn(
+                f"The ids in {where} are {ids.dtype} and reach 2**{digits}, where that type cannot "
+                "tell neighbouring whole numbers apart: different ids may have been merged. Read "
+                "them from their source as integers or strings."
+            )
 
 
-def _search(ids: Array, ordered: Array) -> Array:
-    positions = np.minimum(np.searchsorted(ordered, ids), len(ordered) - 1)
-    return np.where(ordered[positions] == ids, positions, -1)
-
-
-def _as_times(ids: Array, kind: str) -> Array:
-    """As NumPy's dates (kind "M") or durations ("m"), with NaT for ids of any other type."""
-    if ids.dtype.kind == kind:
-        return ids
-    make: Any = np.datetime64 if kind == "M" else np.timedelta64
-    accepted = (date if kind == "M" else timedelta, make)
-
-    def convert(cell: Any) -> Any:
-        if not isinstance(cell, accepted):
-            return make("NaT", "D")
-        if hasattr(cell, "to_numpy"):  # pandas keeps nanoseconds
-            return cell.to_numpy()
-        if isinstance(cell, datetime) and cell.tzinfo:
-            return make(cell.astimezone(UTC).replace(tzinfo=None))
-        return make(cell)
-
-    return np.array([convert(cell) for cell in ids], kind + "8")
-
-
-def _check_ids(ids: Array, label: str) -> None:
+def _checked_ids(ids: Array, subject: str) -> Array:
+    if ids.dtype.kind == "T":  # NumPy's strings of any length
+        ids = ids.astype(object)
+    elif not ids.dtype.isnative:
+        ids = ids.astype(ids.dtype.newbyteorder("="))
     if ids.dtype.kind == "c":
-        raise ValueError(f"Complex data not supported: column {label} must hold ids.")
+        raise ValueError(f"Complex data not supported. {subject} must hold ids.")
     if ids.dtype == object:
         try:
             any_missing = any(map(is_missing, set(ids.tolist())))
         except TypeError as error:
-            raise TypeError(f"Column {label} holds an {error}. Use numbers or strings.") from None
+            raise TypeError(f"{subject} holds an {error}. Use numbers or strings.") from None
         missing = np.fromiter(map(is_missing, ids), bool) if any_missing else np.zeros(1, bool)
     else:
         missing = ~np.isfinite(ids) if ids.dtype.kind in "fmM" else np.zeros(1, bool)
     if missing.any():
         raise ValueError(
-            f"Column {label} has a missing id (None, NaN or inf) in {missing.sum()} rows, first at "
+            f"{subject} has a missing id (None, NaN or inf) in {missing.sum()} rows, first at "
             f"position {missing.argmax()}. Drop those rows, or give them an id."
         )
+    return ids
 
 
 def check_id_shape(shape: tuple[int, ...]) -> None:

@@ -10,9 +10,9 @@ from sklearn.utils.validation import column_or_1d
 from skrank._backend.arrays import Array, gaussian, typical_size
 from skrank.operators import CodedDiffraction, RowSubset
 
-from .frames import column_label
+from .frames import column_label, series_subject
 from .sparse import checked_sparse
-from .tables import as_array, read_table
+from .tables import as_array, read_numbers, read_table
 
 TINY_ENTRIES = 2**12
 WIDEST_RANGE = 1e60  # of the rows' sizes, whose fourth powers enter the objective
@@ -69,7 +69,7 @@ def _not_finite(X: Any, column: int) -> ValueError:
 
 def read_vector(values: Any, name: str, length: int) -> Array:
     """One finite real number for each row of X."""
-    array = values if np.ma.isMaskedArray(values) else np.asarray(values)
+    array, subject = as_array(values, name), series_subject(values, name)
     if np.iscomplexobj(array):
         hint = " Pass intensities, such as abs(field)**2." if name == "y" else ""
         raise ValueError(f"Complex data not supported in {name}, which must be real.{hint}")
@@ -80,15 +80,16 @@ def read_vector(values: Any, name: str, length: int) -> Array:
             f"{name} has shape {array.shape}, which is inconsistent with the {length} rows of X. "
             f"Give one number for each row; if they are images, pass {name}.ravel()."
         )
-    try:
-        vector = read_table(array.reshape(-1, 1))[:, 0].astype(float, copy=False)
-    except ValueError as error:
-        raise ValueError(str(error).replace("Column 0", name).split(". ")[0] + ".") from None
-    if np.isnan(vector).any():
+    vector = read_numbers(array.ravel(), subject, "It must hold real numbers.")
+    if np.iscomplexobj(vector):  # they were among objects
+        return read_vector(vector, name, length)
+    if not (finite := np.isfinite(vector)).all():
+        row = finite.argmin()
         raise ValueError(
-            f"{name} contains NaN, first at row {np.isnan(vector).argmax()}. Leave those rows out."
+            f"{subject} contains {'NaN' if np.isnan(vector[row]) else 'infinity'}, first at row "
+            f"{row}. Leave those rows out."
         )
-    return vector
+    return vector.astype(float, copy=False)
 
 
 def read_weights(sample_weight: Any, length: int) -> Array | None:

@@ -18,6 +18,7 @@ from .frames import column_label as column_label
 from .sparse import checked_sparse, require_indexable, stored_triples
 
 NO_COMPLEX = "Complex data not supported. Pass the real and imaginary parts as columns."
+ENCODE = "Encode it as numbers, or leave it out."
 TIMES = (date, time, timedelta, np.datetime64, np.timedelta64)
 
 
@@ -60,11 +61,10 @@ def read_columns(X: Any) -> list[Column]:
     return [Column(str(j), values) for j, values in enumerate(table.T)]
 
 
-def read_numbers(values: Array, subject: str) -> Array:
+def read_numbers(values: Array, subject: str, remedy: str = ENCODE) -> Array:
     """A 1-D array as numbers, with NaN in the holes. Errors begin with ``subject``."""
     if values.dtype.kind in "biufc":
         return _native(values)
-    remedy = "Encode it as numbers, or leave it out."
     times = ValueError(f"{subject} holds dates or durations. {remedy}")
     if values.dtype.kind in "mM":
         raise times

@@ -124,10 +124,10 @@ def test_one_user_is_found_without_a_pass_over_all():
     hashed.clear()
     for row in (0, 123, 499):
         assert fit.predict([[str(fit.users_[row]), 0]]) == everyone[row]
-    assert not hashed
     for stranger in ("12a", "zzz", 7):
         with pytest.warns(UserWarning, match="No id"):
             assert fit.predict([[stranger, 0]]) == fit.global_offset_ + fit.item_offsets_[0]
+    assert not hashed
 
 
 def test_ids_of_mixed_types_stay_apart():

@@ -1,0 +1,1 @@
+"""Lists of items for users: serving them, judging them, and learning them from clicks."""

@@ -1,0 +1,28 @@
+"""Adding rows to a fitted array in time that does not grow with its length."""
+
+from typing import Any
+
+import numpy as np
+
+from skrank._backend.arrays import Array
+from skrank._backend.caching import derived, keep
+
+SPARE_ROWS = 0.125  # the share by which a full buffer grows
+
+
+def with_rows(owner: Any, name: str, rows: Array, values: Array) -> Array:
+    """The attribute ``name`` with these rows set or appended.
+
+    The result is a view of a longer buffer, which the next call writes into. The first call
+    copies, since the array may be shared or mapped from a file.
+    """
+    current, key = getattr(owner, name), f"buffer of {name}"
+    length = max(len(current), int(rows.max()) + 1)
+    buffer = derived(owner, key, current, lambda: current[:0])
+    if len(buffer) < length:
+        buffer = np.empty((int(length * (1 + SPARE_ROWS)), *current.shape[1:]), current.dtype)
+        buffer[: len(current)] = current
+    buffer[rows] = values
+    grown = buffer[:length]
+    keep(owner, key, grown, buffer)
+    return grown
