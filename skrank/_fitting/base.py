@@ -23,7 +23,7 @@ from .progress import progress_bar
 from .run import Choice, Run, make_rng
 from .saved_state import VersionedState
 
-LINE_SEARCH_CAN_STALL = ("alt_cgpg", "cgcg_p")
+LINE_SEARCH_CAN_STALL = ("alt_cgpg", "cgcg", "cgcg_p")
 
 
 class RecoveryWarning(UserWarning):

@@ -10,10 +10,11 @@ from typing import cast
 
 from skrank._backend.arrays import Array
 from skrank._solvers.problem import Point
-from skrank._solvers.terms.sparse_blocks import SparseBlock
+from skrank._solvers.terms.sparse_blocks import Geometry, SparseBlock
 
 from .projection import Projector
-from .steps import Options, Smoothness, Step, StepRule, observed_curvature
+from .schedules import ProvenSchedule
+from .steps import Options, Smoothness, Step, StepRule, classic_schedule, observed_curvature
 
 # From a point, a gradient taken at another point and a step length: the moved block, in a point.
 ProximalMove = Callable[[Point, Point, float], Step]
@@ -27,7 +28,8 @@ def sparse_vertex_low_rank_proximal(point: Point, options: Options) -> Iterator[
         matrix, exact = project(point.matrix, step, ahead.descent)
         return Step(point.moved(matrix), "alt_cgpg", exact)
 
-    return _alternate(point, options, _sparse_vertex, proximal)
+    geometry = _block(point).geometry(cast(Array, point.sparse).size)
+    return _alternate(point, options, geometry, _sparse_vertex, proximal)
 
 
 def low_rank_vertex_sparse_proximal(point: Point, options: Options) -> Iterator[Step]:
@@ -36,20 +38,29 @@ def low_rank_vertex_sparse_proximal(point: Point, options: Options) -> Iterator[
     def proximal(point: Point, ahead: Point, step: float) -> Step:
         return Step(_sparse_proximal(point, ahead, step), "alt_pgcg")
 
-    return _alternate(point, options, Point.vertex, proximal)
+    geometry = Geometry(diameter=2 * point.problem.regularizer.radius)
+    return _alternate(point, options, geometry, Point.vertex, proximal)
 
 
 def _alternate(
-    point: Point, options: Options, vertex_of: Callable[[Point], Point], proximal: ProximalMove
+    point: Point,
+    options: Options,
+    geometry: Geometry,
+    vertex_of: Callable[[Point], Point],
+    proximal: ProximalMove,
 ) -> Iterator[Step]:
     """The proximal block answers the gradient that the other block's move would leave."""
     step_size = StepRule(options)
     beta = Smoothness(point, options.beta or point.problem.data.loss.curvature)
-    for iteration in count(1):
-        schedule = 2 / (iteration + 1)
+    proven = ProvenSchedule(geometry, point.problem.data.loss.curvature, point.loss + point.penalty)
+    for iteration in count(options.elapsed):
         vertex = vertex_of(point)
-        ahead = point.blend(vertex, schedule)
         while True:
+            by_theorem = options.step == "theorem"
+            schedule = (
+                proven(iteration + 1, beta.value) if by_theorem else classic_schedule(iteration)
+            )
+            ahead = point.blend(vertex, schedule)
             step = proximal(vertex, ahead, 1 / (schedule * beta.value))
             target = step.point
             distance = schedule**2 * vertex.squared_distance(target)
@@ -62,8 +73,8 @@ def _alternate(
 def both_vertices(point: Point, options: Options) -> Iterator[Step]:
     """The plain conditional-gradient method, on the pair of blocks."""
     step_size = StepRule(options)
-    for iteration in count(1):
-        point = _joint_step(point, step_size, 2 / (iteration + 1))
+    for iteration in count(options.elapsed):
+        point = _joint_step(point, step_size, classic_schedule(iteration))
         yield Step(point, "cgcg")
 
 
@@ -71,8 +82,8 @@ def both_vertices_then_projection(point: Point, options: Options) -> Iterator[St
     """`both_vertices`, and after each step a projected one on S (Mu, Zhang, Wright, Goldfarb)."""
     step_size = StepRule(options)
     beta = Smoothness(point, options.beta or point.problem.data.loss.curvature)
-    for iteration in count(1):
-        start = _joint_step(point, step_size, 2 / (iteration + 1))
+    for iteration in count(options.elapsed):
+        start = _joint_step(point, step_size, classic_schedule(iteration))
         while True:
             point = _sparse_proximal(start, start, 1 / beta.value)
             if beta.accepts(observed_curvature(start, point, start.squared_distance(point))):
