@@ -2,7 +2,7 @@
 
 from typing import Any, NamedTuple
 
-import narwhals as nw
+import narwhals.stable.v2 as nw
 import numpy as np
 
 from skrank._backend.arrays import Array
@@ -68,7 +68,8 @@ def frame_columns(frame: nw.DataFrame) -> list[Column]:
     return [read_series(series, repr(series.name)) for series in frame.iter_columns()]
 
 
-def read_series(series: nw.Series, label: str) -> Column:
+def read_series(series: Any, label: str) -> Column:
+    """A Narwhals series as a `Column`."""
     dtype = series.dtype
     if dtype.is_nested():
         raise ValueError(

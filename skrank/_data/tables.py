@@ -3,7 +3,7 @@
 from datetime import date, time, timedelta
 from typing import Any
 
-import narwhals as nw
+import narwhals.stable.v2 as nw
 import numpy as np
 import scipy.sparse
 from sklearn.utils.validation import validate_data
