@@ -92,11 +92,11 @@ class Run:
     def settings(self) -> Settings:
         parameters, units = self.parameters, self.units
         options = Options(
-            beta=given(parameters["beta"], units.gradient / units.matrix),
+            beta=given(parameters.get("beta"), units.gradient / units.matrix),
             gap_estimate=given(parameters.get("gap_estimate"), units.gradient),
-            step=parameters["step"],
-            svd_rank=given(parameters["svd_rank"]),
-            batch_size=given(parameters["batch_size"]),
+            step=parameters.get("step", "line_search"),
+            svd_rank=given(parameters.get("svd_rank")),
+            batch_size=given(parameters.get("batch_size")),
         )
         tol, max_iter = float(parameters["tol"]), parameters["max_iter"]
         return Settings(parameters["solver"], options, tol, max_iter, report=self.progress)
