@@ -80,6 +80,17 @@ def r2_score(predict: Callable[[Any], Array], X: Any, y: Any, sample_weight: Any
     return float(1 - errors.sum() / spread if spread else not errors.any())
 
 
+def gathered(X: Any, y: Any) -> tuple[Any, Any]:
+    """``X`` and ``y`` in memory, with their rows still paired."""
+    if not (is_dask(X) and is_dask(y)):
+        return X.compute() if is_dask(X) else X, y
+    import pandas as pd
+
+    pairs, values, _ = zip(*_partitions(X, y, None).gather(_checked), strict=True)
+    join: Any = pd.concat if is_dask_frame(X) else np.ma.concatenate
+    return join(pairs), join(values)
+
+
 def _partitions(X: Any, y: Any, sample_weight: Any) -> DaskBlocks:
     """Each partition's (X, y, weights). One graph keeps their rows paired after a shuffle."""
     if not is_dask_frame(X):
@@ -123,6 +134,11 @@ def _exchange(split_partitions: list[Any], count: int) -> DaskBlocks:
 
 
 # What the workers run.
+
+
+def _checked(partition: tuple[Any, ...]) -> tuple[Any, ...]:
+    partition_height(partition)
+    return partition
 
 
 def _read(partition: tuple[Any, ...]) -> Ratings | None:

@@ -46,8 +46,8 @@ def read_ids(X: Any) -> list[Array]:
     """The user column and the item column, each of its own dtype."""
     if scipy.sparse.issparse(X):
         raise TypeError(
-            "X is a sparse matrix, but must be two columns of ids. For a matrix of ratings, use "
-            "TraceNormMatrixCompletion(center='both', scale=False)."
+            "X is a sparse matrix, but must be two columns of ids: with M = X.tocoo(), pass "
+            "np.column_stack([M.row, M.col]) and M.data. TraceNormMatrixCompletion takes a matrix."
         )
     X = X.compute() if is_dask(X) else X
     if (frame := as_frame(X)) is not None:
@@ -65,9 +65,11 @@ def read_ids(X: Any) -> list[Array]:
     return [_checked_ids(ids, f"Column {column_label(X, j)}") for j, ids in enumerate(columns)]
 
 
-def read_values(y: Any, sample_weight: Any, count: int) -> tuple[Array, Array | None]:
+def read_values(
+    y: Any, sample_weight: Any, count: int, noun: str = "rating"
+) -> tuple[Array, Array | None]:
     """The ratings and the weights of ``count`` rows."""
-    values = _read_numbers(y, count, "y", "Drop those rows: a pair without a rating needs none.")
+    values = _read_numbers(y, count, f"The {noun} y", f"Drop those rows, or give them a {noun}.")
     if sample_weight is None:
         return values, None
     if np.isscalar(sample_weight):
@@ -78,12 +80,13 @@ def read_values(y: Any, sample_weight: Any, count: int) -> tuple[Array, Array | 
     return values, weights
 
 
-def _read_numbers(given: Any, count: int, name: str, if_missing: str) -> Array:
-    """One finite float64 for each row of ``X``."""
+def _read_numbers(given: Any, count: int, title: str, if_missing: str) -> Array:
+    """One finite float64 for each row of ``X``. ``title`` ends in the argument's name."""
+    name = title.split()[-1]
     values = as_array(given, name)
     if values.ndim != 1:
         column_or_1d(np.empty(values.shape, bool), warn=True)
-    subject = series_subject(given, "The rating y" if name == "y" else name)
+    subject = series_subject(given, title)
     if values.size != count:
         raise ValueError(
             f"X has {count} rows, but {name} has {values.size}. Give one for each row."
@@ -152,7 +155,7 @@ def check_id_shape(shape: tuple[int, ...]) -> None:
         found = f"{shape[1]} feature(s)" if len(shape) == 2 else f"shape {shape}"
         raise ValueError(
             f"X must have exactly 2 columns, the user ids and the item ids, but has {found}. "
-            "Reshape your data, or select those columns; the ratings go in y."
+            "Reshape your data, or select those columns; ratings or strengths go in y."
         )
     if not shape[0]:
         raise ValueError(f"Found array with 0 sample(s) (shape={shape}). At least 1 is required.")

@@ -13,6 +13,7 @@ from skrank._backend.caching import derived, keep
 from skrank._backend.locks import ADDING_USERS
 from skrank._backend.memory import require_memory
 from skrank._backend.warnings import warn
+from skrank._data.dask_ratings import gathered
 from skrank._data.entries import Observations
 from skrank._data.frames import column_label, is_missing
 from skrank._data.id_index import IdIndex, as_objects, convert_ids, number_ids
@@ -180,6 +181,7 @@ class UserItemEstimator(TraceNormEstimator, ABC):
         self
         """
         check_is_fitted(self)
+        X, y = gathered(X, y)
         user_ids, item_ids = read_ids(X)
         check_features(self, X, (len(user_ids), 2), reset=False)
         values, (users, rows) = self._read_y(y, len(user_ids)), number_ids(user_ids)
