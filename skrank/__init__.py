@@ -5,6 +5,7 @@ from skrank._fitting.base import RecoveryWarning
 from ._completion import TraceNormMatrixCompletion
 from ._path import trace_norm_path
 from ._phase import RankOnePhaseRecovery
+from ._ranker import TraceNormRanker
 from ._recommender import TraceNormRecommender
 from ._robust_pca import RobustPCA
 from ._sensing import HuberMatrixSensing
@@ -17,6 +18,7 @@ __all__ = [
     "RecoveryWarning",
     "RobustPCA",
     "TraceNormMatrixCompletion",
+    "TraceNormRanker",
     "TraceNormRecommender",
     "trace_norm_path",
 ]

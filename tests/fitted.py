@@ -32,6 +32,7 @@ def problems(rows=40):
             skrank.TraceNormRecommender(),
             (np.argwhere(seen).astype(str), holes[seen]),
         ),
+        "ranker": (skrank.TraceNormRanker(), (np.argwhere(table > 0.5).astype(str),)),
         "robust pca": (skrank.RobustPCA(), (spiked,)),
         "robust pca by rows": (skrank.RobustPCA(sparse_norm="rows"), (spiked,)),
         "phase": (skrank.RankOnePhaseRecovery(), (waves, np.abs(waves @ waves[0]) ** 2)),
