@@ -13,9 +13,9 @@ from skrank._backend.warnings import warn
 from skrank._data.entries import EntryData, Observations
 from skrank._data.tables import check_features, column_label, read_observations
 from skrank._entries.fit import EntryEstimator
-from skrank._entries.holdout import merge_repeats
 from skrank._entries.model import sample_product
 from skrank._entries.offsets import standardize
+from skrank._entries.weights import merge_repeats
 from skrank._fitting.parameters import FLAG, one_of
 from skrank._fitting.row_model import RowModel
 from skrank._fitting.run import require_room
@@ -84,7 +84,7 @@ class TraceNormMatrixCompletion(OneToOneFeatureMixin, TransformerMixin, EntryEst
         The iterations of the final convex fit.
     trace_bound_, alpha_ : float
         Both forms of the regularisation.
-    refit_ : {"gaussian", "variational", "fixed_rank", "unweighted"} or None
+    refit_ : {"gaussian", "variational", "transposed", "unweighted"} or None
         The refit that was kept.
     rank_ : int
         The rank of the final model, apart from its offsets.
@@ -101,8 +101,11 @@ class TraceNormMatrixCompletion(OneToOneFeatureMixin, TransformerMixin, EntryEst
     history_ : dict of ndarray
         The solver's progress, by iteration.
     path_ : dict of ndarray
-        After an automatic choice: "alpha", "trace_bound", "rank", the held-out mean squared
-        "error", and whether it was "chosen", for each fit that was tried.
+        After an automatic choice: the "kind", "rank" and "trace_bound" of each fit that was
+        tried, the "alpha" that admits no more, its held-out mean squared "error", and whether it
+        was "chosen".
+    convex_params_ : dict
+        The parameters that state the convex problem which was proved.
 
     Examples
     --------
@@ -170,17 +173,16 @@ class TraceNormMatrixCompletion(OneToOneFeatureMixin, TransformerMixin, EntryEst
             self._limits = _read_limits(self.min_value, self.max_value, observed.shape[1])
             if not len(observed.values):
                 raise ValueError("X has no observed entries. At least one is needed.")
-            model, centres, scales, self._means, totals, self._unit = self._fit_entries(
-                make_run, EntryData.of(observed), self.scale
-            )
-            self.offsets_ = centres + scales * model.offsets.columns
-            self.scales_ = scales / self._unit
+            task, model = self._fit_entries(make_run, EntryData.of(observed), self.scale)
+            self._means, self._unit = task.means, task.units.matrix
+            self.offsets_ = task.centres + task.scales * model.offsets.columns
+            self.scales_ = task.scales / self._unit
             self._row_model: Any = tuple(model.row_model)
             self._row_offsets = model.offsets.rows * self._unit
             self._row_coordinates = self._coordinates(
                 model.matrix.left, model.matrix.right * model.matrix.values
             )
-        if len(empty := np.flatnonzero(totals == 0)):
+        if len(empty := np.flatnonzero(task.totals == 0)):
             names = ", ".join(column_label(X, j) for j in empty[:10])
             more = f" and {len(empty) - 10} more" if len(empty) > 10 else ""
             warn(f"No values in column {names}{more}: filled from the offsets alone.")
@@ -197,7 +199,7 @@ class TraceNormMatrixCompletion(OneToOneFeatureMixin, TransformerMixin, EntryEst
         filled *= self.scales_
         filled += self.offsets_
         np.clip(filled, *self._limits, out=filled)
-        filled[observed.rows, observed.indices] = observed.values
+        observed.write(filled)
         return filled
 
     def embed(self, X: Any) -> Array:

@@ -16,6 +16,7 @@ from skrank._data.tables import check_features
 from skrank._entries.fit import EntryEstimator
 from skrank._entries.model import sample_product
 from skrank._entries.offsets import value_range
+from skrank._entries.users import UserModel, rare_item_level
 from skrank._fitting.parameters import FLAG, one_of
 from skrank._ranking.serving import UserItemEstimator
 
@@ -152,15 +153,18 @@ class TraceNormRecommender(RegressorMixin, UserItemEstimator, EntryEstimator):
         with self._fitting(X, y) as make_run:
             observed = self._read_ratings(X, y, sample_weight)
             self.rating_range_ = value_range(observed)
-            model, centres, _, means, totals, unit = self._fit_entries(
-                make_run, observed, scale=False
-            )
-            matrix = model.matrix
-            items = centres + unit * model.offsets.columns
-            level = np.average(means, weights=totals) if self.center is None else items.mean()
+            task, model = self._fit_entries(make_run, observed, scale=False)
+            matrix, unit = model.matrix, task.units.matrix
+            items = task.centres + unit * model.offsets.columns
+            level = items.mean()
+            if self.center is None:
+                level = np.average(task.means, weights=task.totals)
+            elif self.refit_ or hasattr(self, "path_"):
+                level = rare_item_level(items, task.observed.column_counts)
             self.global_offset_, self.item_offsets_ = float(level), items - level
             self.user_offsets_ = unit * model.offsets.rows
             self.user_factors_ = unit * matrix.matmat(self.components_.T)
+            self._user_model: Any = tuple(UserModel.of(task, model, self.components_))
         return self
 
     def predict(self, X: Any) -> Array:
@@ -204,7 +208,7 @@ class TraceNormRecommender(RegressorMixin, UserItemEstimator, EntryEstimator):
         check_is_fitted(self)
         check_features(self, dask_ratings.id_stand_in(X), (1, 2), reset=False)
         light = copy(self)
-        light.seen_indptr_ = light.seen_items_ = light._convex_factors = None
+        light.seen_indptr_ = light.seen_items_ = light._convex_factors = light._user_model = None
         light._added_seen = {}
         return light
 
@@ -236,7 +240,10 @@ class TraceNormRecommender(RegressorMixin, UserItemEstimator, EntryEstimator):
         return read_values(y, None, count)[0]
 
     def _fold_in(self, observed: Observations) -> dict[str, Array]:
-        raise ValueError("This model was saved without what add_users needs. Fit it again.")
+        if not hasattr(self, "_user_model"):
+            raise ValueError("This model was saved without what add_users needs. Fit it again.")
+        offsets, factors = UserModel(*self._user_model).fold_in(observed)
+        return {"user_offsets_": offsets, "user_factors_": factors}
 
     def _clipped(self, scores: Array) -> Array:
         return np.clip(scores, *self.rating_range_) if self.clip else scores

@@ -8,7 +8,7 @@ from sklearn.linear_model import Ridge
 
 import skrank
 from skrank import TraceNormMatrixCompletion, trace_norm_path
-from skrank._entries.selection import LOWEST
+from skrank._entries.convex_path import LOWEST
 
 rng = np.random.default_rng(0)
 TRUTH = rng.normal(size=(60, 3)) @ rng.normal(size=(3, 20))
@@ -66,7 +66,7 @@ def test_foreign_estimator():
 
 
 def test_automatic_path_stops_just_past_its_best_fit():
-    imputer = TraceNormMatrixCompletion().fit(HOLED)
+    imputer = TraceNormMatrixCompletion(refit=False).fit(HOLED)
     path = imputer.path_
     assert len({len(column) for column in path.values()}) == 1
     assert np.flatnonzero(path["chosen"]).tolist() == [len(path["error"]) - 2]
@@ -87,4 +87,5 @@ def test_wild_value_does_not_end_the_path():
 def test_noise_gets_the_offsets_alone():
     noise = np.random.default_rng(0).normal(size=(300, 200))
     imputer = TraceNormMatrixCompletion().fit(noise)
-    assert imputer.rank_ == 0 and imputer.converged_ and len(imputer.path_["rank"]) == 2
+    assert imputer.rank_ == 0 and imputer.converged_
+    assert imputer.path_["kind"][imputer.path_["chosen"]] == "offsets"

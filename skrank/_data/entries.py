@@ -8,7 +8,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from skrank._backend.arrays import Array
+from skrank._backend import kernels
+from skrank._backend.arrays import Array, read_only
 from skrank._backend.blocks import Blocks
 from skrank._backend.caching import cached
 from skrank._solvers.datafits.base import ArrayDatafit, Datafit
@@ -63,9 +64,27 @@ class EntryData:
     def column_counts(self) -> Array:
         return self.blocks.sum(_count_columns)
 
+    @cached
+    def row_totals(self) -> Array:
+        """The weight of each row's entries."""
+        return self.blocks.stack(_weigh_rows) if self.weighted else self.row_counts
+
+    @cached
+    def column_totals(self) -> Array:
+        return self.blocks.sum(_weigh_columns) if self.weighted else self.column_counts
+
+    @cached
+    def weighted(self) -> bool:
+        return any(self.blocks.gather(lambda part: part.weights is not None))
+
     @property
     def count(self) -> int:
         return int(self.row_counts.sum())
+
+    @property
+    def noise_norm(self) -> float:
+        """The spectral norm of unit noise on as many entries, if they were spread evenly."""
+        return sum((self.count / side) ** 0.5 for side in self.shape)
 
     @cached
     def total_weight(self) -> float:
@@ -107,8 +126,10 @@ class Observations:
         values: Array,
         weights: Array | None = None,
     ) -> Observations:
-        order = np.argsort(rows.astype(np.int64) * shape[1] + columns, kind="stable")
         indptr = _offsets(np.bincount(rows, minlength=shape[0]))
+        order = np.arange(len(rows))
+        for keys, size in ((columns, shape[1]), (rows, shape[0])):
+            order = kernels.counting_sort(read_only(keys.astype(np.int32, copy=False)), size, order)
         indices = columns.astype(np.int32, copy=False)[order]
         return cls(
             shape, indptr, indices, values[order], None if weights is None else weights[order]
@@ -118,6 +139,26 @@ class Observations:
     def rows(self) -> Array:
         """The row of each entry."""
         return np.repeat(np.arange(self.shape[0], dtype=np.int32), np.diff(self.indptr))
+
+    def write(self, table: Array) -> None:
+        """Put the values at their positions in a float64 table."""
+        pattern, values = self.pattern(), read_only(np.asarray(self.values, float))
+        kernels.scatter(pattern.indptr, pattern.indices, values, False, table)
+
+    def table(self) -> Array:
+        """The values, with NaN in the holes. No position may repeat."""
+        table = np.full(self.shape, np.nan)
+        self.write(table)
+        return table
+
+    def of_rows(self, rows: Array | slice) -> Observations:
+        """The matrix of these rows alone. A slice shares the arrays."""
+        firsts, counts = self.indptr[:-1][rows], self.indptr[1:][rows] - self.indptr[:-1][rows]
+        indptr = _offsets(counts)
+        positions: Array | slice = slice(firsts[0], firsts[0] + indptr[-1])
+        if not isinstance(rows, slice):
+            positions = np.arange(indptr[-1]) + np.repeat(firsts - indptr[:-1], counts)
+        return replace(self._select(positions, indptr), shape=(len(counts), self.shape[1]))
 
     def with_values(self, values: Array) -> Observations:
         return replace(self, values=values)
@@ -130,7 +171,7 @@ class Observations:
         kept[positions] = False
         return self._select(kept, self.indptr - np.searchsorted(positions, self.indptr))
 
-    def _select(self, chosen: Array, indptr: Array) -> Self:
+    def _select(self, chosen: Array | slice, indptr: Array) -> Self:
         weights = None if self.weights is None else self.weights[chosen]
         return type(self)(self.shape, indptr, self.indices[chosen], self.values[chosen], weights)
 
@@ -165,6 +206,14 @@ def _count_columns(part: Observations) -> Array:
     counts = np.zeros(part.shape[1], int)
     np.add.at(counts, part.indices, 1)  # bincount would copy the indices
     return counts
+
+
+def _weigh_rows(part: Observations) -> Array:
+    return np.bincount(part.rows, part.weights, part.shape[0])
+
+
+def _weigh_columns(part: Observations) -> Array:
+    return np.bincount(part.indices, part.weights, part.shape[1])
 
 
 def _offsets(counts: Array) -> Array:

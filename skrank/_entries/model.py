@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,6 +14,18 @@ from skrank._fitting.row_model import RowModel
 from skrank._solvers.linalg.low_rank import LowRank
 
 from .offsets import Offsets, without_offsets
+from .task import Task
+
+
+class RowPrior(NamedTuple):
+    """What a row's pattern says of its offset and factors, before its values are known.
+
+    Both are linear in a constant, the log of the row's count, and a term for each of its columns.
+    """
+
+    offsets: Array  # (2 + columns,)
+    factors: Array  # (2 + columns, factors)
+    loadings: Array  # (columns, factors)
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,6 +35,7 @@ class EntryModel:
     offsets: Offsets
     matrix: LowRank
     row_model: RowModel  # folds in rows that the fit has not seen
+    row_prior: RowPrior | None = None
 
     @classmethod
     def convex(cls, offsets: Offsets, matrix: LowRank, alpha: float) -> EntryModel:
@@ -32,31 +46,48 @@ class EntryModel:
         return cls(offsets, matrix, RowModel(loadings, level, noise, offsets.row_ridge))
 
     @classmethod
-    def folded_in(
-        cls, observed: EntryData, columns: Array, row_model: RowModel, rank: int
-    ) -> EntryModel:
+    def folded_in(cls, task: Task, columns: Array, row_model: RowModel) -> EntryModel:
         """The model whose training rows are folded in exactly as new rows will be."""
+        observed = task.observed
+        if task.center == "columns":  # a constant column is its mean, and says nothing of others
+            columns = np.where(task.constant, 0.0, columns)
+            row_model = row_model._replace(loadings=row_model.loadings * ~task.constant[:, None])
         centred = Offsets(np.zeros(observed.shape[0]), columns).removed_from(observed)
         rows, factors = row_model.fold_in(centred.blocks.whole)
-        matrix = LowRank.from_factors(factors, row_model.loadings).select(slice(rank))
+        matrix = LowRank.from_factors(factors, row_model.loadings)
         return cls(Offsets(rows, columns), matrix, row_model)
 
-    def error(self, observed: EntryData) -> float:
-        return mean_square_error(observed, self.offsets, self.matrix)
+    def losses(self, observed: EntryData) -> Array:
+        return entry_losses(observed, self.offsets, self.matrix)
+
+    def left_out_losses(self, observed: EntryData) -> Array:
+        """`entry_losses`, with each entry predicted from the other entries of its row."""
+        centred = Offsets(np.zeros(observed.shape[0]), self.offsets.columns).removed_from(observed)
+        losses = centred.blocks.stack(
+            lambda part: _squares(part, self.row_model.left_out_errors(part))
+        )
+        return losses * (observed.count / observed.total_weight)
+
+    def dense(self) -> Array:
+        return self.matrix.dense() + self.offsets.columns + self.offsets.rows[:, None]
 
 
-def mean_square_error(observed: EntryData, offsets: Offsets, matrix: LowRank) -> float:
-    """Of the predictions ``offsets + matrix``, under the entries' weights."""
-    squares = partial(_squared_errors, offsets.columns, matrix.values, matrix.right)
-    return observed.blocks.sum(squares, offsets.rows, matrix.left) / observed.total_weight
+def entry_losses(observed: EntryData, offsets: Offsets, matrix: LowRank) -> Array:
+    """Each entry's squared error under ``offsets + matrix``, times its weight over the mean."""
+    task = partial(_block_losses, offsets.columns, matrix.values, matrix.right)
+    losses = observed.blocks.stack(task, offsets.rows, matrix.left)
+    return losses * (observed.count / observed.total_weight)
 
 
-def _squared_errors(
+def _block_losses(
     columns: Array, values: Array, right: Array, part: Observations, rows: Array, left: Array
-) -> float:
+) -> Array:
     errors = part.pattern().measure(LowRank(left, values, right))
-    errors -= without_offsets(columns, part, rows).values
-    return part.sum_squares(errors)
+    return _squares(part, errors - without_offsets(columns, part, rows).values)
+
+
+def _squares(part: Observations, errors: Array) -> Array:
+    return errors**2 if part.weights is None else part.weights * errors**2
 
 
 def sample_product(left: Array, right: Array, rows: Array, columns: Array) -> Array:

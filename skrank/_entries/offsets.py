@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from skrank._backend.threads import map_blocks, map_runs, split
 from skrank._data.entries import CHUNK, EntryData, Observations
 from skrank._data.units import working_unit
 
-from .sums import column_sums, row_sums
+from .sums import SparsePowers, column_sums, row_sums
 
 BY_COLUMN = ("columns", "both")  # the values of `center` that give each column its own offset
 
@@ -54,27 +55,44 @@ def column_means(observed: EntryData) -> tuple[Array, Array]:
     return np.divide(sums, totals, out=means, where=totals > 0), totals
 
 
+class Scaling(NamedTuple):
+    """What to `standardize` by. The scales include the working ``unit``."""
+
+    centres: Array
+    scales: Array
+    unit: float
+    constant: Array  # the columns that are empty, or vary by no more than rounding does
+
+
 def fit_scaling(
     observed: EntryData, means: Array, totals: Array, center: str | None, scale: bool
-) -> tuple[Array, Array, float]:
-    """The centres and scales to `standardize` by, and the working unit that the scales include."""
+) -> Scaling:
     centres, scales = np.zeros(len(means)), np.ones(len(means))
     if center is None and not scale:
         unit = working_unit(float(np.abs(value_range(observed)).max()))
-        return centres, scales * unit, unit
+        return Scaling(centres, scales * unit, unit, totals == 0)
     ranges = np.array(observed.blocks.gather(_column_ranges))
     lowest, highest = np.where(totals > 0, [ranges[:, 0].min(0), ranges[:, 1].max(0)], means)
     means = np.clip(means, lowest, highest)  # so that a constant column centres to exactly zero
+    sizes = np.maximum(-lowest, highest)
+    constant = highest / 2 - lowest / 2 <= _rounding(lowest, highest) * sizes
     if center == "columns" or (center == "both" and scale):
         centres = means
     elif center is not None:
         centres += np.clip(np.average(means, weights=totals), lowest.min(), highest.max())
     if scale:
-        sizes = np.maximum(-lowest, highest)
-        scales = _column_scales(observed, means, totals, sizes, center in BY_COLUMN)
+        scales = _column_scales(observed, means, totals, sizes, constant, center in BY_COLUMN)
     reach = np.maximum(highest - centres, centres - lowest) / scales
     unit = working_unit(float(reach[totals > 0].max()))
-    return centres, scales * unit, unit
+    return Scaling(centres, scales * unit, unit, constant)
+
+
+def _rounding(lowest: Array, highest: Array) -> Array:
+    """Each column's relative rounding error: float32's, if its ends are fractions of that type."""
+    ends = np.array([lowest, highest])
+    with np.errstate(over="ignore"):
+        single = (ends.astype(np.float32) == ends).all(axis=0) & (ends != ends.round()).any(axis=0)
+    return np.where(single, float(np.finfo(np.float32).eps), 64 * EPSILON)
 
 
 def fit_offsets(observed: EntryData, center: str | None) -> Offsets:
@@ -97,13 +115,14 @@ def _extremes(part: Observations) -> Array:
 def _shrunk_offsets(observed: EntryData) -> Offsets:
     """Ridge estimates, with each ridge the ratio of two variances estimated along the way."""
     (height, width), count = observed.shape, observed.count
-    row_totals, by_row = (s[:, 0] for s in row_sums(observed, *[np.ones((width, 1))] * 2))
-    totals, sums = (s[:, 0] for s in column_sums(observed, *[np.ones((height, 1))] * 2))
+    powers = observed.blocks.map(partial(SparsePowers, dtype=float))
+    row_totals, by_row = observed.row_totals, row_sums(powers, np.ones((width, 1)), 1)[:, 0]
+    totals, sums = observed.column_totals, column_sums(powers, np.ones((height, 1)), 1)[:, 0]
     squares = observed.mean_square * observed.total_weight
     rows, columns, level = np.zeros(height), np.zeros(width), 0.0
     row_ridge = ridge = totals.sum() / count
     for sweep in range(12):
-        left_over = sums - column_sums(observed, rows[:, None])[0][:, 0]
+        left_over = sums - column_sums(powers, rows[:, None])[:, 0]
         if sweep:
             datafit = squares + rows @ (row_totals * rows - 2 * by_row)
             datafit += columns @ (totals * columns - 2 * left_over)
@@ -115,7 +134,7 @@ def _shrunk_offsets(observed: EntryData) -> Offsets:
                 ridge = _ridge(noise, columns - level, degrees_of_freedom, squares / totals.sum())
         level = (left_over / (totals + ridge)).sum() / (totals / (totals + ridge)).sum()
         columns = (left_over + ridge * level) / (totals + ridge)
-        rows = (by_row - row_sums(observed, columns[:, None])[0][:, 0]) / (row_totals + row_ridge)
+        rows = (by_row - row_sums(powers, columns[:, None])[:, 0]) / (row_totals + row_ridge)
         if sweep < 11:  # a shift between the two sides is free, and would otherwise settle slowly
             shift = rows[row_totals > 0].mean()
             rows, columns, level = rows - shift * (row_totals > 0), columns + shift, level + shift
@@ -128,11 +147,11 @@ def _ridge(noise: float, offsets: Array, degrees_of_freedom: float, variance: fl
 
 
 def _column_scales(
-    observed: EntryData, means: Array, totals: Array, sizes: Array, centred: bool
+    observed: EntryData, means: Array, totals: Array, sizes: Array, constant: Array, centred: bool
 ) -> Array:
     squares = observed.blocks.sum(partial(_column_squares, means, np.where(sizes > 0, sizes, 1)))
     deviations = sizes * np.sqrt(squares / np.where(totals > 0, totals, 1))
-    varies = deviations > 16 * EPSILON * sizes
+    varies = ~constant & (deviations > 16 * EPSILON * sizes)
     # A constant column has no spread of its own. What it gets must still scale with the data.
     least = deviations[varies].min() if varies.any() else sizes.max() or 1.0
     stand_ins = np.maximum(least, 1e-8 * sizes) if centred else np.where(sizes > 0, sizes, least)

@@ -1,38 +1,133 @@
-"""Products with the sparse matrices of ``weight · value**k``, for k = 0, 1, 2, in one visit."""
+"""Weighted sums over the entries of each row or column, as products with matrices."""
 
 from functools import partial
+from typing import Any
 
 import numpy as np
 
-from skrank._backend.arrays import Array
-from skrank._backend.blocks import stacked
+from skrank._backend.arrays import NO_VALUES, Array
+from skrank._backend.blocks import Blocks
 from skrank._data.entries import EntryData, Observations
-from skrank._solvers.datafits.entries import SparseMap
+from skrank._solvers.datafits.entries import DENSE_SHARE, MANY_ENTRIES, SampledEntries, SparseMap
+from skrank._solvers.linalg.linear_maps import DenseMap, LinearMap
+from skrank._solvers.linalg.low_rank import LowRank
 
 
-def row_sums(observed: EntryData, *blocks: Array) -> list[Array]:
-    """For each k, the matrix of power k times ``blocks[k]``, which has a row for each column."""
-    parts = observed.blocks.gather(partial(_forward, blocks))
-    return [stacked(list(part)) for part in zip(*parts, strict=True)]
+def is_dense(observed: EntryData) -> bool:
+    return observed.count >= DENSE_SHARE * observed.shape[0] * observed.shape[1]
 
 
-def column_sums(observed: EntryData, *blocks: Array) -> list[Array]:
-    """The same with the matrices transposed."""
-    return list(observed.blocks.sum(_backward, *blocks))
+def rough_precision(observed: EntryData) -> Any:
+    """float32 where it halves a time that matters, and no weight widens the range of the sums."""
+    return np.float32 if observed.count >= MANY_ENTRIES and not observed.weighted else float
 
 
-def _forward(blocks: tuple[Array, ...], part: Observations) -> list[Array]:
-    return [_weighted_power(part, power).matmat(block) for power, block in enumerate(blocks)]
+class SparsePowers:
+    """A block's three matrices of ``weight · value**k``, for k = 0, 1, 2.
 
+    Their products are formed in ``dtype``.
+    """
 
-def _backward(part: Observations, *blocks: Array) -> tuple[Array, ...]:
-    return tuple(_weighted_power(part, power).rmatmat(block) for power, block in enumerate(blocks))
-
-
-def _weighted_power(part: Observations, power: int) -> SparseMap:
-    entries = part.weights
-    if power:
+    def __init__(self, part: Observations, dtype: Any) -> None:
+        self.shape, self._part, self._dtype = part.shape, part, dtype
         values = np.asarray(part.values, float)
-        values = values if power == 1 else values**power
-        entries = values if entries is None else entries * values
-    return SparseMap(part.pattern(), np.zeros(0) if entries is None else entries)
+        weighted = values if part.weights is None else part.weights * values
+        self._powers = (
+            NO_VALUES if part.weights is None else part.weights,
+            weighted,
+            weighted * values,
+        )
+
+    def __sizeof__(self) -> int:
+        return self._part.__sizeof__()
+
+    def maps(self, rows: slice = slice(None)) -> list[LinearMap]:
+        first, last, _ = rows.indices(self.shape[0])
+        indptr = self._part.indptr[first : last + 1]
+        entries, shape = slice(indptr[0], indptr[-1]), (last - first, self.shape[1])
+        pattern = SampledEntries(shape, indptr - indptr[0], self._part.indices[entries])
+        return [SparseMap(pattern, power[entries], self._dtype) for power in self._powers]
+
+    def residual(self, left: Array, right: Array) -> LinearMap:
+        """The weighted errors of ``left @ right.T``."""
+        part, pattern = self._part, self._part.pattern()
+        errors = pattern.residual(LowRank(left, np.ones(left.shape[1]), right), part.values)
+        errors = errors if part.weights is None else errors * part.weights
+        return SparseMap(pattern, errors, self._dtype)
+
+
+class DensePowers:
+    """`SparsePowers` for a block with few holes."""
+
+    def __init__(self, part: Observations, dtype: Any) -> None:
+        self.shape, self._dtype, pattern = part.shape, dtype, part.pattern()
+        weights = pattern.dense(NO_VALUES if part.weights is None else part.weights, dtype)
+        values = pattern.dense(part.values, dtype)
+        weighted = values if part.weights is None else weights * values
+        self._powers = weights, weighted, weighted * values
+
+    def __sizeof__(self) -> int:
+        return 3 * self._powers[0].nbytes
+
+    def maps(self, rows: slice = slice(None)) -> list[LinearMap]:
+        return [_RoundedMap(power[rows]) for power in self._powers]
+
+    def residual(self, left: Array, right: Array) -> LinearMap:
+        errors = left.astype(self._dtype) @ right.astype(self._dtype).T
+        errors *= self._powers[0]
+        errors -= self._powers[1]
+        return _RoundedMap(errors)
+
+
+class _RoundedMap(DenseMap):
+    """Forms its products in the precision of its matrix."""
+
+    def matmat(self, block: Array) -> Array:
+        return self.matrix @ block.astype(self.matrix.dtype, copy=False)
+
+    def rmatmat(self, block: Array) -> Array:
+        return self.matrix.T @ block.astype(self.matrix.dtype, copy=False)
+
+    def adjoint(self) -> LinearMap:
+        return _RoundedMap(self.matrix.T)
+
+
+Powers = SparsePowers | DensePowers
+
+
+def powers_of(observed: EntryData, dtype: Any) -> Blocks:
+    return observed.blocks.map(
+        partial(DensePowers if is_dense(observed) else SparsePowers, dtype=dtype)
+    )
+
+
+def row_sums(powers: Blocks, block: Array, power: int = 0) -> Array:
+    """The matrix of that power times ``block``, which has a row for each column."""
+    return powers.stack(lambda part: part.maps()[power].matmat(block))
+
+
+def column_sums(powers: Blocks, block: Array, power: int = 0) -> Array:
+    """The same with the matrix transposed."""
+    return powers.sum(lambda part, rows: part.maps()[power].rmatmat(rows), block)
+
+
+class ScaledBlocks(LinearMap):
+    """``diag(rows) · M · diag(columns)``, where M is held as one map for each block of rows."""
+
+    def __init__(self, maps: Blocks, rows: Array, columns: Array) -> None:
+        super().__init__(maps.shape)
+        self._maps, self._rows, self._columns = maps, rows[:, None], columns[:, None]
+
+    def matmat(self, block: Array) -> Array:
+        return self._rows * self._maps.stack(partial(_forward, self._columns * block))
+
+    def rmatmat(self, block: Array) -> Array:
+        return self._columns * self._maps.sum(_backward, self._rows * block)
+
+
+def _forward(block: Array, part: LinearMap) -> Array:
+    return part.matmat(block)
+
+
+def _backward(part: LinearMap, block: Array) -> Array:
+    return part.rmatmat(block)

@@ -5,11 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skrank._backend.arrays import Array
+from skrank._backend.arrays import NO_VALUES, Array
 from skrank._backend.threads import map_blocks, split
 from skrank._data.entries import Observations
+from skrank._solvers.datafits.entries import DENSE_SHARE, MANY_ENTRIES
 
-from .row_regression import left_out_residuals, ridge_solution, rows_by_length
+from .row_regression import RowRegression, left_out_residuals, ridge_solution, rows_by_length
+
+MOST_PRECISION = 1e7  # of a full row, over its prior's: rounding grows with it
 
 
 class RowModel(NamedTuple):
@@ -29,6 +32,10 @@ class RowModel(NamedTuple):
         offsets = np.zeros(centred.shape[0])
         factors = np.zeros((centred.shape[0], len(self.level)))
 
+        if self._suits_table(centred):
+            factors = self._fold_in_table(centred)
+            return factors @ self.level, factors
+
         def task(rows: slice) -> None:
             for group, entries in self._groups(centred, rows):
                 design, roots, values, shares = self._regression(centred, entries)
@@ -38,6 +45,29 @@ class RowModel(NamedTuple):
 
         map_blocks(task, split(len(offsets), len(centred.values) * len(self.level) ** 2))
         return offsets + factors @ self.level, factors
+
+    def _suits_table(self, centred: Observations) -> bool:
+        """Whether `RowRegression` is quicker, and accurate: it takes the holes out of a total."""
+        cells = centred.shape[0] * centred.shape[1]
+        if len(centred.values) < max(DENSE_SHARE * cells, MANY_ENTRIES) or not len(self.level):
+            return False
+        precision = np.sum((self.loadings + self.level) ** 2 / self.noise[:, None])
+        return centred.weights is None and self.row_ridge == np.inf and precision < MOST_PRECISION
+
+    def _fold_in_table(self, centred: Observations) -> Array:
+        basis = (self.loadings + self.level) / np.sqrt(self.noise[:, None])
+        regression, scaled = (
+            RowRegression(basis, np.ones(len(self.level))),
+            basis / np.sqrt(self.noise[:, None]),
+        )
+
+        def task(start: int) -> Array:
+            part = centred.of_rows(slice(start, start + step))
+            pattern = part.pattern()
+            return regression.solve(pattern.dense(NO_VALUES), pattern.dense(part.values) @ scaled)
+
+        step = 2**16 // centred.shape[1] + 8
+        return np.vstack(map_blocks(task, range(0, centred.shape[0], step)))
 
     def left_out_errors(self, centred: Observations) -> Array:
         """Each entry minus its prediction from the other entries of its row."""

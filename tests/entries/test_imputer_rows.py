@@ -7,11 +7,14 @@ from numpy.testing import assert_allclose
 from skrank import TraceNormMatrixCompletion
 from skrank.datasets import make_low_rank_completion
 
+from .forcing import only_refit
+
 # The shape of the data, the parameters, and the refit that they lead to.
 MODELS = {
     "penalised": ((60, 12), {"alpha": 1.0}, None),
     "row offsets": ((60, 12), {"alpha": 3.0, "center": "both", "scale": False}, None),
     "gaussian": ((120, 12), {}, "gaussian"),
+    "transposed": ((25, 60), {}, "transposed"),
     "variational": ((25, 60), {"center": "both"}, "variational"),
 }
 
@@ -31,7 +34,8 @@ def fitted(request):
     (height, width), parameters, refit = MODELS[request.param]
     new, train = np.split(holed((height + 6, width)), [6])
     new[0], new[1, 1:], new[1, 0], new[2, 4:] = np.nan, np.nan, 1.0, np.nan
-    imputer = TraceNormMatrixCompletion(tol=1e-10, **parameters).fit(train)
+    with only_refit(refit):
+        imputer = TraceNormMatrixCompletion(tol=1e-10, **parameters).fit(train)
     assert imputer.refit_ == refit and imputer.rank_ > 1
     return imputer, train, new
 

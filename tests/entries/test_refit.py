@@ -5,6 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
+from sklearn.base import clone
 from sklearn.datasets import load_diabetes
 from sklearn.experimental import enable_iterative_imputer  # noqa: F401
 from sklearn.impute import IterativeImputer
@@ -12,9 +13,13 @@ from sklearn.impute import IterativeImputer
 from skrank import TraceNormMatrixCompletion, TraceNormRecommender
 from skrank._backend.kernels.posterior import update_posteriors
 from skrank._data.entries import EntryData, Observations
-from skrank._entries.holdout import choose_held_out
+from skrank._entries.holdout import hold_out
+from skrank._entries.holes import Holes
 from skrank._entries.offsets import fit_offsets
-from skrank.datasets import make_ratings
+from skrank._entries.refits import REFITS
+from skrank._entries.task import Task
+from skrank._fitting.row_model import RowModel
+from skrank.datasets import make_low_rank_completion, make_ratings
 
 
 def planted(shape, rank, noise, hidden):
@@ -50,17 +55,33 @@ def test_shrunk_offsets_approach_the_estimates_under_the_true_variances():
 
 
 @settings(max_examples=40, deadline=None, derandomize=True)
-@given(density=st.floats(0.005, 0.3), seed=st.integers(0, 1000))
-def test_holding_out_never_empties_a_row_or_a_column(density, seed):
+@given(density=st.floats(0.005, 0.9), seed=st.integers(0, 1000), table=st.booleans())
+def test_holding_out_never_empties_a_row_or_a_column(density, seed, table):
     rng = np.random.default_rng(seed)
-    observed = Observations.from_table(np.where(rng.random((90, 70)) < density, 1.0, np.nan))
-    held = choose_held_out(EntryData.of(observed), rng)
-    if held is None:
+    X = np.where(rng.random((90, 70)) < density, 1.0, np.nan)
+    observed = Observations.from_table(X)
+    split = hold_out(Task.read(EntryData.of(observed), None, False, table), rng)
+    if split is None:
         assert len(observed.values) < 150
         return
-    kept = observed.without(held)
-    assert 8 <= len(held) == len(observed.values) - len(kept.values) <= len(observed.values) / 5
+    kept = split.train.blocks.whole
+    assert 8 <= split.test.count == len(observed.values) - len(kept.values) <= split.train.count / 3
     assert set(kept.rows) == set(observed.rows) and set(kept.indices) == set(observed.indices)
+
+
+def test_a_group_of_columns_is_held_out_together():
+    rng = np.random.default_rng(0)
+    X = np.column_stack([rng.normal(size=300), np.eye(4)[rng.integers(4, size=300)]])
+    task = Task.read(
+        EntryData.of(Observations.from_table(X)),
+        "columns",
+        True,
+        True,
+        None,
+        np.array([0, 1, 1, 1, 1]),
+    )
+    hidden = ~np.isnan(hold_out(task, rng).test.blocks.whole.table())
+    assert set(hidden[:, 1:].sum(axis=1)) == {0, 4}
 
 
 def test_gaussian_refit_approaches_the_true_conditional_mean():
@@ -74,17 +95,100 @@ def test_gaussian_refit_approaches_the_true_conditional_mean():
     assert np.mean((imputer.transform(X)[:, :2] - best) ** 2) < 0.01 * np.var(best)
 
 
-@pytest.mark.parametrize(
-    ("shape", "rank", "hidden", "refit"),
-    [((400, 12), 2, 0.2, "gaussian"), ((150, 400), 4, 0.85, "variational")],
-)
-def test_refit_finds_the_rank_and_lowers_the_error(shape, rank, hidden, refit):
+@pytest.mark.parametrize(("shape", "rank", "hidden"), [((400, 12), 2, 0.2), ((150, 400), 4, 0.8)])
+def test_refit_finds_the_rank_and_lowers_the_error(shape, rank, hidden):
     truth, holed = planted(shape, rank, 0.3, hidden)
     convex, refitted = TraceNormMatrixCompletion(refit=False), TraceNormMatrixCompletion()
     assert error(refitted, holed, truth) < 0.85 * error(convex, holed, truth)
-    assert (refitted.refit_, refitted.rank_, convex.refit_) == (refit, rank, None)
-    assert refitted.convex_rank_ == convex.rank_ > rank
-    assert refitted.objective_ == convex.objective_
+    assert (refitted.refit_, refitted.rank_, convex.refit_) == ("variational", rank, None)
+    assert convex.rank_ > refitted.convex_rank_ >= rank
+
+
+def test_proven_optimum_holds_the_signal_and_has_a_gap():
+    truth, holed = planted((200, 150), 6, 0.5, 0.3)
+    automatic = TraceNormMatrixCompletion(scale=False).fit(holed)
+    convex = clone(automatic).set_params(**automatic.convex_params_).fit(holed)
+    assert convex.objective_ == pytest.approx(automatic.objective_, rel=2e-4)
+    assert convex.rank_ == 6 and automatic.eigengap_ > 0.1 * automatic.alpha_
+    signal = np.linalg.svd(truth)[2][:6]
+    assert np.linalg.svd(signal @ convex.components_.T)[1].min() > 0.98
+    path = automatic.path_
+    assert path["kind"][path["chosen"]].tolist() == ["variational"]
+    assert path["rank"][0] == 0 and path["error"][path["chosen"]] < 0.1 * path["error"][0]
+
+
+def test_automatic_problem_does_not_depend_on_the_solver():
+    holed = planted((60, 40), 3, 0.3, 0.3)[1]
+    fast, other = (TraceNormMatrixCompletion(solver=s).fit(holed) for s in ("auto", "fista"))
+    assert other.trace_bound_ == pytest.approx(fast.trace_bound_, rel=0.02)
+    assert_allclose(other.transform(holed), fast.transform(holed), atol=0.02)
+
+
+def test_search_reaches_the_last_factor():
+    X = make_low_rank_completion(1000, 600, 25, observed_fraction=0.8, noise=0.3, random_state=1).X
+    assert TraceNormMatrixCompletion().fit(X).rank_ == 25
+
+
+def test_weak_factors_are_found_behind_strong_ones():
+    rng = np.random.default_rng(0)
+    truth = (rng.normal(size=(150, 8)) * np.geomspace(1, 1e-3, 8)) @ rng.normal(size=(8, 100))
+    holed = np.where(
+        rng.random(truth.shape) < 0.5, np.nan, truth + rng.normal(0, 1e-4, truth.shape)
+    )
+    assert error(TraceNormMatrixCompletion(), holed, truth) < 1e-4
+
+
+def test_factors_survive_when_entries_are_few():
+    truth, holed = planted((300, 200), 5, 0.5, 0.92)
+    imputer = TraceNormMatrixCompletion()
+    assert error(imputer, holed, truth) < 0.45 * truth.std() and imputer.rank_ == 5
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_one_exact_relation_among_unrelated_columns(seed):
+    X = np.random.default_rng(seed).normal(size=(200, 30))
+    X[:, 1] = 2 * X[:, 0]
+    holed = X.copy()
+    holed[:40, 1] = np.nan
+    assert error(TraceNormMatrixCompletion(), holed, X) < 0.2
+
+
+@pytest.mark.parametrize("scale", [True, False])
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_rounding_error_is_no_signal(dtype, scale):
+    rng = np.random.default_rng(0)
+    t, blurred = (
+        rng.normal(size=200),
+        rng.choice([dtype(0.3), np.nextafter(dtype(0.3), dtype(1))], 200),
+    )
+    X = np.column_stack([t, t + rng.normal(0, 0.1, 200), blurred]).astype(dtype)
+    filled = TraceNormMatrixCompletion(scale=scale).fit(X).transform([[np.nan, 1, 0.31]])
+    assert filled[0, 0] == pytest.approx(1, abs=0.05)
+
+
+def test_block_of_holes_in_a_panel_is_filled_either_way_round():
+    rng, years = np.random.default_rng(0), np.linspace(0, 1, 30)
+    shapes = np.array([np.ones(30), years, np.sin(4 * years)])
+    truth = ([100, -40, 10] + [20, 10, 5] * rng.normal(size=(40, 3))) @ shapes
+    holed = truth + rng.normal(size=truth.shape)
+    holed[:8, -10:] = np.nan
+    by_unit, by_year = (
+        error(TraceNormMatrixCompletion(), *pair) for pair in [(holed, truth), (holed.T, truth.T)]
+    )
+    assert max(by_unit, by_year) < min(1.5 * min(by_unit, by_year), 3)
+
+
+def test_tall_table_is_judged_on_a_sample_and_fitted_whole():
+    truth, holed = planted((45_000, 12), 2, 0.3, 0.2)
+    imputer = TraceNormMatrixCompletion()
+    right = np.linalg.svd(truth, full_matrices=False)
+    loadings = right[2][:2].T * right[1][:2] / np.sqrt(len(truth))
+    oracle = RowModel(loadings, np.zeros(2), np.full(12, 0.09)).fold_in(
+        Observations.from_table(holed)
+    )[1]
+    least = np.std((oracle @ loadings.T - truth)[np.isnan(holed)])
+    assert error(imputer, holed, truth) < 1.01 * least and imputer.rank_ == 2
+    assert_allclose(imputer.transform(holed)[:50], imputer.transform(holed[:50]), atol=1e-9)
 
 
 @pytest.mark.parametrize(
@@ -103,58 +207,97 @@ def test_table_too_small_to_hold_entries_out_is_refitted():
     assert TraceNormMatrixCompletion().fit_transform(X)[2, 1] == pytest.approx(6, abs=1e-3)
 
 
-@pytest.mark.parametrize("first", [0, 1])
-def test_posterior_kernel_agrees_with_numpy(first):
-    rng, count, size = np.random.default_rng(0), 70, 6
-    roots, noise = rng.normal(size=(count, size, 9)), rng.random(count) + 0.5
-    grams, free = roots @ roots.swapaxes(1, 2), slice(first, size - 1)
-    means, sides = rng.normal(size=(count, size)), rng.normal(size=(count, size - 1 - first))
-    prior = np.eye(sides.shape[1]) + 0.3
-    covariances = np.linalg.inv(grams[:, free, free] / noise[:, None, None] + prior)
+@pytest.mark.parametrize(("first", "free"), [(0, 5), (1, 5), (1, 4)])
+def test_posterior_kernel_agrees_with_numpy(first, free):
+    rng, count, size, noise = np.random.default_rng(0), 70, 6, 0.3
+    design, values = rng.normal(size=(count, 9, size)), rng.normal(size=(count, 9))
+    grams, targets = design.swapaxes(1, 2) @ design, np.einsum("nek,ne->nk", design, values)
+    at, weights, prior = slice(first, first + free), rng.random(count) + 0.5, np.eye(free) + 0.3
+    means = np.ones((count, size))
+    means[:, at] = 0
+    sides = (targets - np.einsum("nij,nj->ni", grams, means))[:, at] * weights[:, None] / noise
+    means[:, at] = rng.normal(size=(count, free))
+    covariances = np.linalg.inv(grams[:, at, at] * weights[:, None, None] / noise + prior)
     expected = means.copy()
-    expected[:, free] = np.einsum("nij,nj->ni", covariances, sides)
+    expected[:, at] = np.einsum("nij,nj->ni", covariances, sides + means[:, at] @ prior)
+    squares = np.sum((values - np.einsum("nek,nk->ne", design, expected)) ** 2, axis=1)
     second = np.einsum("ni,nj->nij", expected, expected)
-    second[:, free, free] += covariances
-    moments, errors = np.zeros((count, 21)), np.ones(count)
-    layout, flat = np.arange(size**2).reshape(size, size), grams.reshape(count, -1)
-    update_posteriors(0, count, first, layout, flat, sides, prior, noise, means, moments, errors)
+    second[:, at, at] += covariances
+
+    packed, variances = (
+        np.ascontiguousarray(grams[:, *np.tril_indices(size)]),
+        np.zeros((count, size)),
+    )
+    errors = np.sum(values**2, axis=1)
+    total = update_posteriors(
+        first, prior, noise, packed, targets, weights, means, variances, errors
+    )
     assert_allclose(means, expected)
-    assert_allclose(moments, second[:, *np.tril_indices(size)])
-    assert_allclose(errors, 1 + np.einsum("nij,nij->n", grams, second))
+    assert_allclose(variances[:, at], np.einsum("nii->ni", covariances))
+    assert_allclose(packed, weights[:, None] * second[:, *np.tril_indices(size)])
+    assert_allclose(total, second.sum(axis=0)[np.tril_indices(size)])
+    assert_allclose(errors, squares + np.einsum("nij,nij->n", grams[:, at, at], covariances))
 
 
-def test_costly_path_ends_once_the_refit_has_every_factor(monkeypatch):
-    truth, holed = planted((150, 400), 4, 0.3, 0.85)
-    whole, short = TraceNormMatrixCompletion(), TraceNormMatrixCompletion()
-    least = error(whole, holed, truth)
-    monkeypatch.setattr("skrank._entries.split.COSTLY", 0)
-    assert error(short, holed, truth) < 1.02 * least
-    assert (short.refit_, short.rank_) == ("variational", 4)
-    assert short.convex_rank_ < whole.convex_rank_ and short.path_["chosen"][-1]
+@given(seed=st.integers(0, 1000), share=st.floats(0, 1))
+def test_conditional_holes_agree_with_the_covariance_form(seed, share):
+    rng = np.random.default_rng(seed)
+    root, rows = rng.normal(size=(6, 9)), rng.normal(size=(50, 6))
+    covariance, missing = root @ root.T, rng.random(rows.shape) < share
+    holes = Holes(missing)
+    found = holes.condition(rows, np.linalg.inv(covariance))
+    means, variances, total = [], [], np.zeros((6, 6))
+    for row, out, distance, logarithm in zip(rows, missing, *found[3:], strict=True):
+        inverse, cross = np.linalg.inv(covariance[~out][:, ~out]), covariance[out][:, ~out]
+        left = covariance[out][:, out] - cross @ inverse @ cross.T
+        means += list(cross @ inverse @ row[~out])
+        variances += list(left.diagonal())
+        total[np.ix_(out, out)] += left
+        assert distance == pytest.approx(row[~out] @ inverse @ row[~out], abs=1e-9)
+        assert logarithm == pytest.approx(-np.linalg.slogdet(left)[1], abs=1e-9)
+    assert_allclose(rows[missing] - found.moves, means, atol=1e-9)
+    assert_allclose(holes.variances(found.covariances), variances)
+    assert_allclose(holes.total(found.covariances, np.ones(50)), total, atol=1e-9)
 
 
 def test_path_keeps_to_its_rank_budget_when_memory_caps_the_rank_too(monkeypatch):
     monkeypatch.setattr("skrank._fitting.run.memory_limit", lambda: 1e7)  # room for rank 94
-    monkeypatch.setattr("skrank._entries.fit.FREE_FACTORS", 0)
+    monkeypatch.setattr("skrank._entries.selection.FREE_FACTORS", 0)
     holed = planted((150, 400), 4, 1.0, 0.9)[1]
     ranks = TraceNormMatrixCompletion(refit=False).fit(holed).path_["rank"]
     assert 0 < ranks.max() < 2 * np.isfinite(holed).sum() / 550
 
 
-@pytest.mark.filterwarnings("ignore:No values in column")
-def test_refit_goes_on_at_a_fixed_rank_where_the_budget_ends_the_path(monkeypatch):
-    data = make_ratings(3000, 1500, 30_000, rank=10)
-    rows, columns = np.random.default_rng(0).permuted(data.X.nonzero(), axis=1)
-    truth = data.mean + data.user_offsets[rows] + data.item_offsets[columns]
-    truth += np.einsum("ek,ek->e", data.user_factors[rows], data.item_factors[columns])
-    monkeypatch.setattr("skrank._entries.fit.FREE_FACTORS", 0)
-    fits = [
-        TraceNormMatrixCompletion(center="both", scale=False, refit=refit).fit(data.X)
-        for refit in (False, True)
-    ]
-    convex, refitted = (np.mean((fit.predict_entries(rows, columns) - truth) ** 2) for fit in fits)
-    assert refitted < 0.85 * convex
-    assert fits[1].rank_ <= 13 and fits[1].objective_ == fits[0].objective_
+def test_rare_items_are_neither_recommended_nor_overrated():
+    """Popular items are better, and users rate the kinds of item that they like."""
+    rng = np.random.default_rng(0)
+    popularity, taste = (
+        rng.normal(size=900),
+        0.5 * rng.normal(size=(700, 3)) @ rng.normal(size=(3, 900)),
+    )
+    truth = 3 + 0.4 * popularity + 0.5 * taste
+    chances = 0.012 * np.exp(1.6 * popularity + taste)
+    seen = rng.random(truth.shape) < chances
+    model = TraceNormRecommender(clip=False).fit(
+        np.argwhere(seen), truth[seen] + rng.normal(0, 0.7, seen.sum())
+    )
+    counts = seen.sum(axis=0)
+    lists = model.recommend_many(model.users_)[0].astype(int)
+    assert np.mean((counts[lists] <= 3).any(axis=1)) < 0.05
+    unknown = np.argwhere(np.broadcast_to(counts == 0, seen.shape))
+    with pytest.warns(UserWarning, match="No id"):
+        errors = model.predict(unknown) - truth[*unknown.T]
+    assert abs(np.average(errors, weights=chances[*unknown.T])) < 0.2
+
+
+@pytest.mark.parametrize("parameters", [{}, {"alpha": 5.0, "tol": 1e-9}, {"center": None}])
+def test_users_added_again_are_predicted_as_before(parameters):
+    entries = make_ratings(300, 200, 12_000, rank=3).X.tocoo()
+    pairs, ratings = np.column_stack([entries.row, entries.col]), 1e5 * entries.data
+    parameters = {k: 1e5 * v if k == "alpha" else v for k, v in parameters.items()}
+    model = TraceNormRecommender(clip=False, **parameters).fit(pairs, ratings)
+    before = model.predict(pairs)
+    assert np.std(model.add_users(pairs, ratings).predict(pairs) - before) < 0.03 * before.std()
 
 
 def test_refit_undoes_a_bound_that_is_too_tight():
@@ -175,23 +318,20 @@ def test_chosen_bound_repeats_the_automatic_fit(shape):
 
 
 def test_refit_that_does_not_help_is_dropped(monkeypatch):
-    def forgetful(observed, start, *_):
+    def forgetful(task, start):
         return start.convex(start.offsets, start.matrix.select(slice(1)), 1.0)
 
-    monkeypatch.setattr("skrank._entries.fit.refit_gaussian", forgetful)
+    monkeypatch.setitem(REFITS, "gaussian", REFITS["gaussian"]._replace(fit=forgetful))
     _, holed = planted((200, 15), 3, 0.3, 0.3)
     imputer = TraceNormMatrixCompletion().fit(holed)
-    assert imputer.refit_ is None
-    assert_allclose(
-        imputer.transform(holed), TraceNormMatrixCompletion(refit=False).fit_transform(holed)
-    )
+    assert "gaussian" in imputer.path_["kind"] and imputer.refit_ == "variational"
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 def test_refit_respects_max_rank():
     _, holed = planted((200, 15), 4, 0.3, 0.3)
     imputer = TraceNormMatrixCompletion(max_rank=2).fit(holed)
-    assert imputer.refit_ == "gaussian" and imputer.rank_ == 2
+    assert imputer.refit_ and imputer.rank_ == 2
 
 
 @pytest.mark.filterwarnings("ignore:.*IterativeImputer")

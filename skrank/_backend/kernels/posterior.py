@@ -1,85 +1,199 @@
-"""The Gaussian posteriors of many rows, for the variational refit.
+"""Gaussian posteriors of many rows, for the refits of completion.
 
 Each row needs the inverse of a small matrix, where a LAPACK call would be mostly overhead. Here a
-batch of rows is inverted together, with the batch as the innermost loop.
+batch of rows is inverted together, with the batch as the innermost loop. Symmetric matrices are
+packed as their lower triangles, row by row.
 """
 
 import numpy as np
 
 from skrank._backend.arrays import Array
 
-from .simd import kernel
+from .compiling import inlined, kernel
 
 BATCH = 32
 
 
-@kernel
-def _invert_negated(matrices: Array) -> None:
-    """Minus the inverses of the positive definite ``matrices[:, :, b]``, in their lower triangles.
+@inlined
+def _at(i: int, j: int) -> np.uint64:
+    return np.uint64(max(i, j) * (max(i, j) + 1) // 2 + min(i, j))
 
-    This is the sweep operator, which needs no pivoting on such matrices.
+
+@kernel
+def _invert_negated(matrices: Array, size: int, pivots: Array) -> None:
+    """Replace each positive definite ``matrices[:, b]`` by minus its inverse.
+
+    This is the sweep operator, which needs no pivoting on such matrices. The product of
+    ``pivots[:size, b]`` is the determinant.
     """
-    size = len(matrices)
     column, scaled = np.empty((size, BATCH)), np.empty((size, BATCH))
     for k in range(size):
+        at = _at(k, k)
+        for b in range(BATCH):
+            pivots[k, b] = matrices[at, b]
         for i in range(size):
+            at = _at(i, k)
             for b in range(BATCH):
-                column[i, b] = matrices[max(i, k), min(i, k), b]
-                scaled[i, b] = column[i, b] / matrices[k, k, b]
+                column[i, b] = matrices[at, b]
+                scaled[i, b] = column[i, b] / pivots[k, b]
         for i in range(size):
             for j in range(i + 1):
+                at = _at(i, j)
                 for b in range(BATCH):
-                    matrices[i, j, b] -= column[i, b] * scaled[j, b]
+                    matrices[at, b] -= column[i, b] * scaled[j, b]
         for i in range(size):
+            at = _at(i, k)
             for b in range(BATCH):
-                matrices[max(i, k), min(i, k), b] = scaled[i, b] if i != k else -1 / column[k, b]
+                matrices[at, b] = scaled[i, b] if i != k else -1 / pivots[k, b]
 
 
 @kernel
 def update_posteriors(
-    start: int,
-    stop: int,
     first: int,
-    layout: Array,
-    grams: Array,
-    sides: Array,
     prior: Array,
-    noise: Array,
+    noise: float,
+    grams: Array,
+    targets: Array,
+    weights: Array,
     means: Array,
-    moments: Array,
+    variances: Array,
     errors: Array,
-) -> None:
-    """Infer ``means[row, first:-1]`` for rows ``start`` to ``stop``; the other means are fixed.
+) -> Array:
+    """Bayesian regression of each row, on ``len(prior)`` coefficients from position ``first``.
 
-    A row's Gram matrix is ``grams[row, layout]``, its precision that over its ``noise`` plus
-    ``prior``, and its mean the covariance times ``sides[row]``. The lower triangle of its second
-    moments goes to ``moments``, and their inner product with the Gram matrix adds to ``errors``.
+    The other coefficients are 1. A row's sums of squares are ``grams`` and ``targets``, times its
+    weight over ``noise``. ``prior`` is the precision of the prior, whose means come in ``means``.
+    The posterior goes to ``means`` and ``variances``, and its second moments, times the weight, to
+    ``grams``. ``errors`` holds each row's own squares, and becomes its expected squared residual.
+    Returns the sum of the second moments.
     """
-    size, free = len(layout), len(prior)
-    work = np.empty((free, free, BATCH))
-    for begin in range(start, stop, BATCH):
+    count, size, free = len(means), means.shape[1], len(prior)
+    gram, work = np.empty((grams.shape[1], BATCH)), np.empty((free * (free + 1) // 2, BATCH))
+    mean, target, side = np.empty((size, BATCH)), np.empty((size, BATCH)), np.empty((size, BATCH))
+    weight, error, pivots = np.empty(BATCH), np.empty(BATCH), np.empty((size, BATCH))
+    total, counted = np.zeros(len(gram)), np.empty(BATCH)
+    for begin in range(0, count, BATCH):
         for b in range(BATCH):
-            row = min(begin + b, stop - 1)
-            weight = 1 / noise[row]
-            for i in range(free):
-                for j in range(i + 1):
-                    gram = grams[row, layout[first + i, first + j]]
-                    work[i, j, b] = weight * gram + prior[i, j]
-        _invert_negated(work)
-        for b in range(min(BATCH, stop - begin)):
-            row = begin + b
-            for i in range(free):
-                mean = 0.0
-                for j in range(free):
-                    mean -= work[max(i, j), min(i, j), b] * sides[row, j]
-                means[row, first + i] = mean
-            at, total = 0, 0.0
+            counted[b] = begin + b < count
+            row = np.uint64(min(begin + b, count - 1))
+            weight[b], error[b] = weights[row] / noise, errors[row]
+            for k in range(len(gram)):
+                gram[k, b] = grams[row, k]
             for i in range(size):
+                mean[i, b], target[i, b] = means[row, i], targets[row, i]
+        for i in range(free):
+            for b in range(BATCH):
+                side[i, b] = weight[b] * target[np.uint64(first + i), b]
+            for j in range(size):
+                at, to = _at(first + i, j), _at(i, max(j - first, 0))
+                if not first <= j < first + free:
+                    for b in range(BATCH):
+                        side[i, b] -= weight[b] * gram[at, b]
+                    continue
+                precision = prior[i, j - first]
+                for b in range(BATCH):
+                    side[i, b] += precision * mean[j, b]
+                    work[to, b] = weight[b] * gram[at, b] + precision
+        _invert_negated(work, free, pivots)
+        for i in range(free):
+            to = np.uint64(first + i)
+            for b in range(BATCH):
+                mean[to, b] = 0.0
+            for j in range(free):
+                at = _at(i, j)
+                for b in range(BATCH):
+                    mean[to, b] -= work[at, b] * side[j, b]
+        for i in range(size):
+            for b in range(BATCH):
+                error[b] -= 2 * target[i, b] * mean[i, b]
+            for j in range(i + 1):
+                uncertain = j >= first and i < first + free
+                at, to = _at(i, j), _at((i - first) * uncertain, (j - first) * uncertain)
+                share, copies, added = 1.0 * uncertain, 1.0 + (i != j), 0.0
+                for b in range(BATCH):
+                    moment = mean[i, b] * mean[j, b] - share * work[to, b]
+                    error[b] += copies * moment * gram[at, b]
+                    gram[at, b] = noise * weight[b] * moment
+                    added += counted[b] * moment
+                total[at] += added
+        for b in range(min(BATCH, count - begin)):
+            row = np.uint64(begin + b)
+            errors[row] = max(error[b], 0.0)
+            for k in range(len(gram)):
+                grams[row, k] = gram[k, b]
+            for i in range(free):
+                means[row, np.uint64(first + i)] = mean[np.uint64(first + i), b]
+                variances[row, np.uint64(first + i)] = -work[_at(i, i), b]
+    return total
+
+
+@kernel
+def condition_holes(
+    order: Array,
+    indptr: Array,
+    holes: Array,
+    precision: Array,
+    slopes: Array,
+    moves: Array,
+    covariances: Array,
+    starts: Array,
+    log_determinants: Array,
+) -> None:
+    """The distribution of each row's holes given its other cells, under one Gaussian.
+
+    ``indptr`` and ``holes`` list the holes as CSR does, and ``order`` the rows by their number of
+    holes. ``slopes`` is the precision times the centred row, with anything in its holes, and
+    ``moves`` gets what to take off those. A row's packed covariance goes to ``covariances`` from
+    ``starts[row]`` on, with minus the logarithm of its determinant in ``log_determinants``.
+    """
+    most = indptr[order[-1] + 1] - indptr[order[-1]]
+    work, pivots = np.empty((most * (most + 1) // 2, BATCH)), np.empty((most, BATCH))
+    side, move = np.empty((most, BATCH)), np.empty(BATCH)
+    begin = 0
+    while begin < len(order):
+        size, used = indptr[order[begin] + 1] - indptr[order[begin]], 0
+        for b in range(BATCH):
+            row = order[min(begin + b, len(order) - 1)]
+            if begin + b < len(order) and indptr[row + 1] - indptr[row] == size:
+                used += 1
+            else:
+                row = order[begin]
+            listed, at = holes[indptr[row] : indptr[row + 1]], np.uint64(0)
+            for i in range(size):
+                side[i, b] = slopes[row, np.uint64(listed[i])]
                 for j in range(i + 1):
-                    moment = means[row, i] * means[row, j]
-                    if j >= first and i < size - 1:
-                        moment -= work[i - first, j - first, b]
-                    moments[row, at] = moment
-                    total += (1 if i == j else 2) * moment * grams[row, layout[i, j]]
-                    at += 1
-            errors[row] += total
+                    work[at, b] = precision[np.uint64(listed[i]), np.uint64(listed[j])]
+                    at += np.uint64(1)
+        _invert_negated(work, size, pivots)
+        for i in range(size):
+            move[:] = 0.0
+            for j in range(size):
+                at = _at(i, j)
+                for b in range(BATCH):
+                    move[b] -= work[at, b] * side[j, b]
+            for b in range(used):
+                moves[indptr[order[begin + b]] + i] = move[b]
+        for b in range(used):
+            row, total, product = order[begin + b], 0.0, 1.0
+            for i in range(size):
+                product *= pivots[i, b]
+                if not 1e-60 < product < 1e60:
+                    total, product = total + np.log(product), 1.0
+            log_determinants[row] = total + np.log(product)
+            for k in range(size * (size + 1) // 2):
+                covariances[np.uint64(starts[row] + k)] = -work[k, b]
+        begin += used
+
+
+@kernel
+def add_covariances(
+    indptr: Array, holes: Array, covariances: Array, weights: Array, total: Array
+) -> None:
+    """Add the weighted covariances from `condition_holes` to the lower triangle of ``total``."""
+    at = np.uint64(0)
+    for row in range(len(weights)):
+        listed, weight = holes[indptr[row] : indptr[row + 1]], weights[row]
+        for i in range(len(listed)):
+            for j in range(i + 1):
+                total[np.uint64(listed[i]), np.uint64(listed[j])] += weight * covariances[at]
+                at += np.uint64(1)

@@ -24,6 +24,7 @@ _NUMBERS, _ROWS = (
     numba.types.UniTuple(numba.intp, GROUP),
 )
 VECTOR = ir.VectorType(ir.DoubleType(), LANES)
+_SINGLE_VECTOR = ir.VectorType(ir.FloatType(), 2 * LANES)  # for `gather_group` and `scatter_group`
 _INDEX = ir.IntType(32)
 FUSE = ("contract",)
 intrinsic: Callable[..., Any] = numba.extending.intrinsic  # its own type counts the typing context
@@ -36,30 +37,35 @@ def _rows(
     record = context.make_array(array_type)(context, builder, array)
     width = builder.extract_value(record.shape, 1)
     starts = (builder.gep(record.data, [builder.mul(index, width)]) for index in indices)
-    pointers = [builder.bitcast(start, VECTOR.as_pointer()) for start in starts]
-    return pointers, builder.udiv(width, width.type(LANES))
+    vector = _SINGLE_VECTOR if array_type.dtype == numba.float32 else VECTOR
+    pointers = [builder.bitcast(start, vector.as_pointer()) for start in starts]
+    return pointers, builder.udiv(width, width.type(vector.count))
 
 
 def load(builder: Any, row: Any, position: Any) -> Any:
-    return builder.load(builder.gep(row, [position]), align=8)
+    return builder.load(builder.gep(row, [position]), align=4)
 
 
 def add_to(builder: Any, row: Any, position: Any, term: Any) -> None:
     total = builder.fadd(load(builder, row, position), term, flags=FUSE)
-    builder.store(total, builder.gep(row, [position]), align=8)
+    builder.store(total, builder.gep(row, [position]), align=4)
 
 
 def _shuffle(builder: Any, first: Any, second: Any, lanes: list[int]) -> Any:
     return builder.shuffle_vector(first, second, ir.VectorType(_INDEX, len(lanes))(lanes))
 
 
-def broadcast(builder: Any, number: Any) -> Any:
-    vector = builder.insert_element(VECTOR(ir.Undefined), number, _INDEX(0))
-    return _shuffle(builder, vector, vector, [0] * LANES)
+def broadcast(builder: Any, number: Any, kind: Any = VECTOR) -> Any:
+    vector = builder.insert_element(kind(ir.Undefined), number, _INDEX(0))
+    return _shuffle(builder, vector, vector, [0] * kind.count)
 
 
-def _broadcasts(builder: Any, numbers: Any) -> list[Any]:
-    return [broadcast(builder, number) for number in cgutils.unpack_tuple(builder, numbers)]
+def _broadcasts(builder: Any, numbers: Any, dtype: Any) -> list[Any]:
+    listed = cgutils.unpack_tuple(builder, numbers)
+    if dtype == numba.float32:
+        singles = (builder.fptrunc(number, ir.FloatType()) for number in listed)
+        return [broadcast(builder, number, _SINGLE_VECTOR) for number in singles]
+    return [broadcast(builder, number) for number in listed]
 
 
 def _add_neighbours(builder: Any, first: Any, second: Any) -> Any:
@@ -102,7 +108,7 @@ def gather_group(typing_context: Any, out: Any, i: Any, weights: Any, source: An
         (row,), count = _rows(context, builder, out, arguments[0], [arguments[1]])
         indices = cgutils.unpack_tuple(builder, arguments[4])
         others, _ = _rows(context, builder, source, arguments[3], indices)
-        factors = _broadcasts(builder, arguments[2])
+        factors = _broadcasts(builder, arguments[2], out.dtype)
         with cgutils.for_range(builder, count) as loop:
             terms = [
                 builder.fmul(factor, load(builder, other, loop.index), flags=FUSE)
@@ -122,7 +128,7 @@ def scatter_group(typing_context: Any, out: Any, js: Any, weights: Any, source: 
         (row,), count = _rows(context, builder, source, arguments[3], [arguments[4]])
         indices = cgutils.unpack_tuple(builder, arguments[1])
         others, _ = _rows(context, builder, out, arguments[0], indices)
-        factors = _broadcasts(builder, arguments[2])
+        factors = _broadcasts(builder, arguments[2], out.dtype)
         with cgutils.for_range(builder, count) as loop:
             shared = load(builder, row, loop.index)
             for factor, other in zip(factors, others, strict=True):

@@ -10,7 +10,8 @@ import numpy as np
 
 from skrank._backend.arrays import Array
 
-from .simd import GROUP, dot_group, gather_group, inlined, kernel, scatter_group
+from .compiling import inlined, kernel
+from .simd import GROUP, dot_group, gather_group, scatter_group
 
 CHUNK = 32
 GIVEN, SUM = 0, 1  # the rows of the buffer. The second is zero between uses.
@@ -188,17 +189,43 @@ def multiply_vector(
     left: Array,
     right_out: Array,
 ) -> None:
-    """`multiply` for plain vectors, where there always are values."""
+    """`multiply` for plain vectors."""
+    ones = not len(values)
     for row in range(start, stop):
         first, last = np.uint64(indptr[row]), np.uint64(indptr[row + 1])
         total = 0.0
         if len(right):
             for k in range(first, last):
-                total += values[k] * right[np.uint32(indices[k])]
+                total += (1.0 if ones else values[k]) * right[np.uint32(indices[k])]
         else:
             total = left[row]
         if len(right_out):
             for k in range(first, last):
-                right_out[np.uint32(indices[k])] += values[k] * total
+                right_out[np.uint32(indices[k])] += (1.0 if ones else values[k]) * total
         else:
             left[row] = total
+
+
+@kernel
+def scatter(indptr: Array, indices: Array, values: Array, add: bool, table: Array) -> None:
+    """Put each value at its position in ``table``, or ``add`` it. No values means ones."""
+    ones = not len(values)
+    for row in range(len(table)):
+        for k in range(np.uint64(indptr[row]), np.uint64(indptr[row + 1])):
+            column, value = np.uint32(indices[k]), 1.0 if ones else values[k]
+            table[row, column] = table[row, column] + value if add else value
+
+
+@kernel
+def counting_sort(keys: Array, size: int, order: Array) -> Array:
+    """``order``, sorted stably by ``keys[order]``. The keys are below ``size``."""
+    starts, result = np.zeros(size + 1, np.int64), np.empty_like(order)
+    for key in keys:
+        starts[key + 1] += 1
+    for key in range(size):
+        starts[key + 1] += starts[key]
+    for position in order:
+        key = np.uint32(keys[np.uint64(position)])
+        result[np.uint64(starts[key])] = position
+        starts[key] += 1
+    return result

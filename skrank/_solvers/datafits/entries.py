@@ -10,12 +10,13 @@ from skrank._backend import kernels
 from skrank._backend.arrays import NO_VALUES, Array, read_only
 from skrank._backend.padding import padded, padded_zeros
 from skrank._backend.threads import map_blocks, split
-from skrank._solvers.linalg.linear_maps import LinearMap
+from skrank._solvers.linalg.linear_maps import DenseMap, LinearMap
 from skrank._solvers.linalg.low_rank import LowRank
 from skrank._solvers.terms.losses import Loss
 
 from .measurement import Measurement
 
+DENSE_SHARE = 0.3  # of the cells: from here on, BLAS on all of them beats visiting the entries
 MANY_ENTRIES = 300_000  # from here on, sparing a temporary array repays compiling a kernel
 
 
@@ -23,13 +24,13 @@ def _factors(matrix: LowRank) -> tuple[Array, Array]:
     return _plain(matrix.left), padded(matrix.right * matrix.values)
 
 
-def _plain(matrix: Array) -> Array:
+def _plain(matrix: Array, dtype: Any = float) -> Array:
     """The one layout for which the kernels are compiled."""
-    return np.require(matrix, float, ["C", "ALIGNED", "WRITEABLE"])
+    return np.require(matrix, dtype, ["C", "ALIGNED", "WRITEABLE"])
 
 
-def _row_buffer(width: int) -> Array:
-    return padded_zeros(2, width)
+def _row_buffer(width: int, dtype: Any = float) -> Array:
+    return padded_zeros(2, width, dtype)
 
 
 class SampledEntries(Measurement):
@@ -59,7 +60,17 @@ class SampledEntries(Measurement):
         )
 
     def adjoint(self, slope: Array) -> LinearMap:
-        return SparseMap(self, slope)
+        if len(self.indices) < max(DENSE_SHARE * self.shape[0] * self.shape[1], MANY_ENTRIES):
+            return SparseMap(self, slope)
+        return DenseMap(self.dense(slope))
+
+    def dense(self, values: Array, dtype: Any = float) -> Array:
+        """The matrix with these values at the entries, and zeros elsewhere. Repeats add up."""
+        table = np.zeros(self.shape, dtype)
+        kernels.scatter(
+            self.indptr, self.indices, read_only(np.asarray(values, float)), True, table
+        )
+        return table
 
     def factor_gradient(
         self, loss: Loss, targets: Array, left: Array, right: Array
@@ -109,11 +120,11 @@ class SampledEntries(Measurement):
 
 
 class SparseMap(LinearMap):
-    """The matrix with these values on a pattern."""
+    """The matrix with these values on a pattern. Its products are formed in ``precision``."""
 
-    def __init__(self, pattern: SampledEntries, values: Array) -> None:
+    def __init__(self, pattern: SampledEntries, values: Array, precision: Any = float) -> None:
         super().__init__(pattern.shape)
-        self._pattern, self._values = pattern, read_only(values)
+        self._pattern, self._values, self._precision = pattern, read_only(values), precision
 
     def matmat(self, block: Array) -> Array:
         return self._multiply(block, forward=True, backward=False)
@@ -127,18 +138,20 @@ class SparseMap(LinearMap):
     def _multiply(self, block: Array, forward: bool, backward: bool) -> Array:
         """Apply M if ``forward``, and then its transpose if ``backward``."""
         (height, length), width = self.shape, block.shape[1]
-        left = np.empty((0 if backward else height, width)) if forward else _plain(block)
+        dtype = self._precision if width > 1 else float
+        shape = 0 if backward else height, width
+        left = np.empty(shape, dtype) if forward else _plain(block, dtype)
         right, rows_out = block if forward else block[:0], length if backward else 0
-        if width == 1 and len(self._values):
+        if width == 1:
             vectors = self._values, right[:, 0].astype(float), left[:, 0]
             out = self._pattern.run(
                 kernels.multiply_vector, 1, lambda: (*vectors, np.zeros(rows_out))
             )[1][:, None]
         else:
-            shared = self._values, padded(right), left
+            shared = self._values, padded(right, dtype), left
             out = self._pattern.run(
                 kernels.multiply,
                 width,
-                lambda: (_row_buffer(width), *shared, padded_zeros(rows_out, width)),
+                lambda: (_row_buffer(width, dtype), *shared, padded_zeros(rows_out, width, dtype)),
             )[1][:, :width]
         return out if backward else left

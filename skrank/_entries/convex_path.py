@@ -1,0 +1,99 @@
+"""The convex fit that predicts best, from a warm-started path of penalties."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+from skrank._backend.arrays import Array
+from skrank._fitting.run import Run
+from skrank._fitting.selection import Trial
+from skrank._solvers.datafits.base import Datafit
+from skrank._solvers.driver import Result
+from skrank._solvers.linalg.low_rank import LowRank
+from skrank._solvers.problem import Problem
+from skrank._solvers.terms.regularizers import TracePenalty
+
+LOWEST = 1e-4  # the end of the path, as a share of the penalty at which the solution is zero
+GAIN = 1e-3  # the share by which the error must fall for a step to count as better
+PLATEAU = 8  # ranks that may pass before the error has begun to fall
+NARROW = 100  # with no more rows or columns than this, even full rank is cheap
+
+
+class PathPoint(NamedTuple):
+    matrix: LowRank
+    alpha: float
+
+
+def largest_alpha(run: Run, datafit: Datafit) -> float:
+    """An estimate of the least penalty at which the solution is zero."""
+    return run.problem(datafit, TracePenalty(0.0)).start().dual_norm
+
+
+def walk_path(
+    run: Run,
+    datafit: Datafit,
+    losses: Callable[[LowRank], Array],
+    rank_budget: int | None = None,
+    plateau: int = PLATEAU,
+) -> tuple[list[Trial[PathPoint]], Trial[PathPoint]]:
+    """The fits from zero on, until their held-out ``losses`` have stopped falling, and the best.
+
+    The path also ends before its rank reaches ``rank_budget``.
+    """
+
+    def judged(matrix: LowRank, alpha: float) -> Trial[PathPoint]:
+        held_out = losses(matrix)
+        point = PathPoint(matrix, alpha)
+        return Trial("convex", matrix.rank, point, held_out.mean() ** 0.5, held_out)
+
+    step = ratio = 0.5 if min(datafit.shape) <= NARROW else 0.7
+    highest = largest_alpha(run, datafit)
+    trials = [best := judged(datafit.zero(), highest)]
+    while (last := trials[-1]).model.alpha > LOWEST * highest:
+        alpha = max(step * last.model.alpha, LOWEST * highest)
+        problem = run.problem(datafit, TracePenalty(alpha))
+        budget = min(problem.rank_limit, rank_budget or problem.rank_limit)
+        result = _try_penalty(run, problem, last.model.matrix, budget, losses, best.error)
+        trial = judged(result.matrix, alpha)
+        if rank_budget and result.rank_capped and trial.rank >= budget:
+            if trial.error >= best.error or best.rank or step > 0.9:
+                break
+            step **= 0.5  # there is signal: try to reach it more gently
+            continue
+        trials.append(trial)
+        # Where the error is nearly all shrinkage, the optimum is still far away.
+        step = ratio**2 if trial.error < step**1.5 * last.error else ratio
+        if trial.error < (1 - GAIN) * best.error:
+            best = trial
+            continue
+        # A few outliers can take up the first directions, and hold the error flat for a while.
+        early_plateau = best.error > 0.9 * trials[0].error and trial.error < 1.1 * best.error
+        if not early_plateau or trial.rank >= min(best.rank + plateau, problem.rank_limit):
+            break
+    return trials, best
+
+
+def _try_penalty(
+    run: Run,
+    problem: Problem,
+    start: LowRank,
+    budget: int,
+    losses: Callable[[LowRank], Array],
+    least: float,
+) -> Result:
+    """A rough fit whose rank grows in stages, for as long as its error stays below ``least``.
+
+    One step into the noise of a large matrix would otherwise let in thousands of directions.
+    """
+    while True:
+        cap = min(budget, 2 * start.rank + 24)
+        capped = replace(problem, max_rank=cap)
+        result = run.trial(capped, start, max_iter=3)  # against a cap the gap never closes
+        if result.history["step"][-1] == "start":
+            # At a small penalty, the last fit looks good enough.
+            result = run.trial(capped, start, tol=0.0, max_iter=1)
+        elif not (result.converged or result.rank_capped):
+            result = run.trial(capped, result.matrix)
+        start = result.matrix
+        if cap == budget or not result.rank_capped or losses(start).mean() >= (1 - GAIN) * least:
+            return result

@@ -1,0 +1,144 @@
+"""A refit for tables: the rows as draws from one Gaussian, fitted by EM.
+
+Unlike a low-rank matrix it can use weak correlations and exact relations between a few columns.
+"""
+
+import numpy as np
+
+from skrank._backend.arrays import Array
+from skrank._data.entries import Observations
+from skrank._fitting.row_model import RowModel
+from skrank._solvers.linalg import lapack
+from skrank._solvers.linalg.low_rank import LowRank
+
+from .holes import Holes
+from .model import EntryModel
+from .offsets import BY_COLUMN
+from .task import Task
+
+MAX_STEPS = 30
+SETTLED = 2e-3  # EM stops at this mean squared change, of fills in their spreads or of log noise
+LEAST_NOISE = 1e-9  # as a share of a column's variance
+CHANCE = 1.5  # times its expected deviance: what a set of equal eigenvalues may show
+MOST_COLUMNS = 500
+WORK_PER_ENTRY = 5000  # multiplications in one step
+LEAST_SHARE = 0.1  # of the cells: a dense table must not outgrow the entries
+
+
+def suits_gaussian(counts: Array, width: int) -> bool:
+    """Whether rows with these numbers of entries cost at most a fixed amount for each."""
+    height, count = len(counts), counts.sum()
+    if not 1 < width <= min(2 * height, MOST_COLUMNS) or count < LEAST_SHARE * height * width:
+        return False
+    return bool(((width - counts) ** 3.0).sum() + 10 * width**3 <= WORK_PER_ENTRY * count)
+
+
+def refit_gaussian(task: Task, start: EntryModel) -> EntryModel:
+    """Start from the table as ``start`` completes it."""
+    table = task.observed.blocks.whole.table()
+    table[:, task.constant] = np.fmax.reduce(table[:, task.constant])
+    means, model = fit_gaussian(table, start.dense(), task.center in BY_COLUMN, task.max_rank)
+    return EntryModel.folded_in(task, means, model)
+
+
+def refit_transposed(task: Task, start: EntryModel) -> EntryModel:
+    """Loadings from a Gaussian over the *columns*, in the table's own units, as in a panel."""
+    part, scales = task.observed.blocks.whole, task.scales / task.scales.max()
+    centres = (task.centres - task.centres.mean()) / task.scales.max()
+    table = (part.table() * scales + centres).T
+    means, model = fit_gaussian(table, (start.dense() * scales + centres).T, True, task.max_rank)
+    factors = model.fold_in(Observations.from_table(table - means))[1]
+    fitted = ((factors @ model.loadings.T + means).T - centres) / scales
+    columns = fitted.mean(axis=0)
+    left, values, right = lapack.svd(fitted - columns)
+    matrix = LowRank(left, values, right).select(slice(min(factors.shape[1] + 1, task.max_rank)))
+    loadings, noise = (
+        matrix.right * matrix.values / len(fitted) ** 0.5,
+        model.noise.mean() / scales**2,
+    )
+    row_model = RowModel(loadings, np.zeros(matrix.rank), noise)
+    return EntryModel.folded_in(task, columns, row_model)
+
+
+def fit_gaussian(
+    table: Array, start: Array, fit_means: bool, max_rank: int
+) -> tuple[Array, RowModel]:
+    """The means and the covariance of a table with NaN holes. ``start`` guesses every cell."""
+    (height, width), missing = table.shape, np.isnan(table)
+    lowest, highest = np.fmin.reduce(table), np.fmax.reduce(table)
+    varies = highest > lowest if fit_means else np.maximum(highest, -lowest) > 0
+    columns = np.where(np.isnan(lowest), start.mean(axis=0), lowest) * fit_means
+    if not varies.any():
+        return columns, RowModel(np.zeros((width, 0)), np.zeros(0), np.ones(width))
+    table = np.where(missing, start, table)
+    unexplained = np.sum((table - start) ** 2) / np.sum(~missing)
+    table, missing = np.ascontiguousarray(table[:, varies]), missing[:, varies]
+    batches, means = Holes.batches(missing), np.zeros(table.shape[1])
+    unseen, change = np.zeros((len(means),) * 2), np.inf
+    unique = table.var(axis=0)
+    unique *= min(unexplained / (unique.mean() + 1e-200), 1)
+    count = np.count_nonzero(missing)
+    pairs = height * (1 - count / table.size) ** 2  # how many rows see two given columns
+    for step in range(MAX_STEPS + 1):
+        if fit_means:
+            shift = table.mean(axis=0)
+            table -= shift
+            means += shift
+        scatter = table.T @ table + unseen
+        unique, before = _unique_variances(scatter, unique, height), unique
+        change = max(change, np.mean(np.log(unique / (before + 1e-200)) ** 2))
+        values, vectors = _whitened_spectrum(_covariance(scatter, unique, height), unique)
+        if step == MAX_STEPS or (step > 1 and change < SETTLED):
+            break
+        vectors /= np.sqrt(unique)[:, None]
+        precision, unseen, change = (vectors / values) @ vectors.T, 0.0 * unseen, 0.0
+        for rows, holes in batches:
+            given = holes.condition(table[rows], precision)
+            table[rows].reshape(-1)[holes.cells] -= given.moves
+            unseen += holes.total(given.covariances, np.ones(len(given.gains)))
+            change += given.gains.sum() / max(count, 1)
+
+    values, rank = _level_noise(values, pairs, max_rank)
+    loadings, noise = np.zeros((width, rank)), np.ones(width)
+    strengths = np.sqrt(np.maximum(values[:rank] - values[-1], 0))
+    loadings[varies] = np.sqrt(unique)[:, None] * vectors[:, :rank] * strengths
+    noise[varies], columns[varies] = values[-1] * unique, means
+    noise[~varies] = noise[varies].min()
+    return columns, RowModel(loadings, np.zeros(rank), noise)
+
+
+def _covariance(scatter: Array, unique: Array, height: int) -> Array:
+    """The estimate after adding ``columns + 10`` pseudo-observations of pure noise.
+
+    Their variances are only what other columns cannot explain, so tight relations stay tight.
+    """
+    pseudo_observations = len(unique) + 10
+    return (scatter + np.diag(pseudo_observations * unique)) / (height + pseudo_observations)
+
+
+def _unique_variances(scatter: Array, unique: Array, height: int) -> Array:
+    """The variance of each column given all the others."""
+    least = LEAST_NOISE * scatter.diagonal() / height + 1e-200
+    covariance = _covariance(scatter, np.maximum(unique, least), height)
+    roots = np.sqrt(covariance.diagonal())
+    precisions = np.linalg.inv(covariance / roots / roots[:, None]).diagonal()
+    return np.maximum(roots**2 / precisions, least)
+
+
+def _whitened_spectrum(covariance: Array, unique: Array) -> tuple[Array, Array]:
+    roots = np.sqrt(unique)
+    values, vectors = lapack.eigh(covariance / roots / roots[:, None])
+    return np.maximum(values, 1e-14 * values[0]), vectors
+
+
+def _level_noise(values: Array, pairs: float, max_rank: int) -> tuple[Array, int]:
+    """Make equal the last values, where they differ by no more than chance; count the others."""
+    rising, tied = values[::-1].copy(), np.arange(1, len(values) + 1)
+    levels = np.cumsum(rising) / tied
+    deviances = pairs * (tied * np.log(levels) - np.cumsum(np.log(rising)))
+    costs = np.where(
+        len(values) - tied <= max_rank, deviances - CHANCE * tied * (tied + 1) / 2, np.inf
+    )
+    last = int(np.argmin(costs))
+    rising[: last + 1] = levels[last]
+    return rising[::-1], len(values) - last - 1

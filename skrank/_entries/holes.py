@@ -1,0 +1,60 @@
+"""The distribution of a table's holes given the other cells of their rows, under a Gaussian."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from skrank._backend import kernels
+from skrank._backend.arrays import Array
+
+BATCH_NUMBERS = 2**19  # in the covariances of the rows that are handled at once
+
+
+class Conditional(NamedTuple):
+    """The holes are listed row by row."""
+
+    moves: Array  # what to take off each hole to reach its mean
+    covariances: Array  # each row's, as a packed lower triangle
+    gains: Array  # by how much those moves lower each row's squared Mahalanobis distance
+    distances: Array  # that distance afterwards, which is the observed cells' own
+    log_determinants: Array  # of the precision among each row's holes
+
+
+class Holes:
+    def __init__(self, missing: Array) -> None:
+        self.shape, self.cells = missing.shape, np.flatnonzero(missing)
+        self.rows, self.columns = np.divmod(self.cells, self.shape[1])
+        counts = np.bincount(self.rows, minlength=len(missing))
+        self._order = np.argsort(counts, kind="stable")
+        self._indptr = np.append(0, counts.cumsum())
+        self._starts = np.append(0, np.cumsum(counts * (counts + 1) // 2))
+
+    @classmethod
+    def batches(cls, missing: Array) -> list[tuple[slice, "Holes"]]:
+        """Runs of rows that keep the memory bounded, and their holes."""
+        size = np.mean(np.count_nonzero(missing, axis=1) ** 2) / 2 + missing.shape[1]
+        height = int(BATCH_NUMBERS / size) + 1
+        runs = (slice(start, start + height) for start in range(0, len(missing), height))
+        return [(rows, cls(missing[rows])) for rows in runs]
+
+    def condition(self, centred: Array, precision: Array) -> Conditional:
+        """``centred`` may hold any finite numbers in its holes."""
+        slopes, height = centred @ precision, len(centred)
+        moves, covariances = np.empty(len(self.cells)), np.empty(self._starts[-1])
+        logarithms, layout = np.empty(height), (self._order, self._indptr, self.columns)
+        kernels.condition_holes(
+            *layout, precision, slopes, moves, covariances, self._starts, logarithms
+        )
+        gains = np.bincount(self.rows, moves * slopes.take(self.cells), height)
+        distances = np.einsum("ij,ij->i", slopes, centred) - gains
+        return Conditional(moves, covariances, gains, distances, logarithms)
+
+    def total(self, covariances: Array, weights: Array) -> Array:
+        """The weighted sum of the rows' covariances, each in its place among all the columns."""
+        total = np.zeros((self.shape[1],) * 2)
+        kernels.add_covariances(self._indptr, self.columns, covariances, weights, total)
+        return total + np.tril(total, -1).T
+
+    def variances(self, covariances: Array) -> Array:
+        place = np.arange(len(self.cells)) - self._indptr[self.rows]
+        return covariances[self._starts[self.rows] + place * (place + 3) // 2]

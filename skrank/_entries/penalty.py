@@ -1,0 +1,108 @@
+"""The convex problem that an automatic fit proves, and the path that explains the choice."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from skrank._backend.arrays import Array, column_inners
+from skrank._data.entries import EntryData
+from skrank._fitting.run import Choice, Run
+from skrank._fitting.selection import NOISE_MARGIN, Trial, as_path
+from skrank._solvers.linalg.low_rank import LowRank
+from skrank._solvers.terms.regularizers import ChosenBound, TraceBall
+
+from .convex_path import NARROW, PathPoint, largest_alpha, walk_path
+from .holdout import Split
+from .model import EntryModel
+from .rank_search import Stage
+from .selection import Selection, convex_trials
+from .task import Task
+
+CLOSE_FIT = 1e-3  # the penalty with nothing to judge by, as a share of the largest
+# Shares of the weakest and the strongest factor that a refit's penalty takes. With less, uneven
+# sampling lets in directions that are neither signal nor noise. With more, nothing would be left.
+LEAST_SHRINKAGE, MOST_SHRINKAGE = 0.5, 0.9
+
+
+def best_convex(run: Run, task: Task, split: Split | None) -> Choice:
+    """The fit that best predicts held-out entries, or else each entry from the rest of its row."""
+    observed, datafit, narrow = task.observed, task.datafit, min(task.observed.shape) <= NARROW
+    if split is not None:
+        trials, best = convex_trials(run, split)
+    elif narrow and min(observed.row_counts.max(), observed.column_counts.max()) > 1:
+        trials, best = walk_path(run, datafit, partial(_left_out_losses, task))
+    else:
+        # A large matrix would take a rank for each entry, and predict no other.
+        close = ChosenBound(CLOSE_FIT * largest_alpha(run, datafit)) if narrow else TraceBall(0.0)
+        return Choice(run.problem(datafit, close))
+    path = _path(run, trials, best, [trial.model for trial in trials])
+    return _at_point(run, task, best.model, split.growth if split else 1.0, path)
+
+
+def convex_for_refit(run: Run, task: Task, selection: Selection) -> Choice:
+    """A problem whose optimum holds the signal's directions and few others: quick to prove."""
+    chosen, growth, stages = selection.chosen(), selection.split.growth, selection.stages
+    alpha = NOISE_MARGIN * selection.best_stage.model.residual_norm
+    trials = list(dict.fromkeys([*stages, *selection.trials]))
+    path = _path(run, trials, chosen, [_point(trial.model, alpha) for trial in trials])
+    if chosen.kind == "convex":
+        return _at_point(run, task, chosen.model, growth, path)
+    if not chosen.rank:
+        return Choice(run.problem(task.datafit, TraceBall(0.0)), path=path)
+
+    matrix = selection.start.matrix
+    slopes = _slopes(task.observed, matrix)
+    alpha = max(growth * alpha, LEAST_SHRINKAGE * slopes.min() if matrix.rank else 0.0)
+    alpha = min(alpha, MOST_SHRINKAGE * growth * stages[0].model.residual_norm)
+    start = _shrunk(task.observed, matrix, slopes, alpha)
+    return Choice(run.problem(task.datafit, ChosenBound(alpha)), start, path=path)
+
+
+def _at_point(run: Run, task: Task, point: PathPoint, growth: float, path: dict) -> Choice:
+    regularizer = ChosenBound(growth * point.alpha) if point.matrix.rank else TraceBall(0.0)
+    return Choice(run.problem(task.datafit, regularizer), point.matrix, path=path)
+
+
+def _left_out_losses(task: Task, matrix: LowRank) -> Array:
+    terms = task.datafit.evaluate(matrix).terms
+    alpha = (terms.linear - terms.quadratic) / (matrix.trace_norm or 1.0)  # -<gradient, W> / ‖W‖*
+    offsets = replace(task.offsets, columns=0 * task.offsets.columns, row_ridge=np.inf)
+    return EntryModel.convex(offsets, matrix, alpha).left_out_losses(task.residuals)
+
+
+def _slopes(observed: EntryData, matrix: LowRank) -> Array:
+    """Each atom's spectral norm on the entries, if weights were products of the margins."""
+    rows, columns = observed.row_totals**2.0, observed.column_totals**2.0
+    squares = (rows @ matrix.left**2) * (columns @ matrix.right**2)
+    return matrix.values * np.sqrt(squares) / observed.total_weight
+
+
+def _shrunk(observed: EntryData, matrix: LowRank, slopes: Array, alpha: float) -> LowRank:
+    """Roughly what the penalty leaves of each atom, under those same weights."""
+    full = matrix.select(slopes > alpha).factors()
+    shrunk = [factor * np.sqrt(1 - alpha / slopes[slopes > alpha]) for factor in full]
+    totals = observed.row_totals[:, None], observed.column_totals[:, None]
+    for own, other in [(0, 1), (1, 0)] * 3:  # ridge regressions, one atom at a time
+        weighted = totals[other] * shrunk[other] / observed.total_weight
+        overlaps, squares = (column_inners(weighted, side[other]) for side in (full, shrunk))
+        shrunk[own] = full[own] * (totals[own] * overlaps / (totals[own] * squares + alpha))
+    return LowRank.from_factors(*shrunk)
+
+
+def _point(model: Stage | PathPoint | EntryModel, alpha: float) -> PathPoint:
+    """Where a trial stands on the path. A refit stands with the stage that it started from."""
+    if isinstance(model, Stage):
+        return PathPoint(model.posterior.matrix, NOISE_MARGIN * model.residual_norm)
+    return model if isinstance(model, PathPoint) else PathPoint(model.matrix, alpha)
+
+
+def _path(run: Run, trials: list[Trial], chosen: Trial, points: list[PathPoint]) -> dict:
+    units = run.units
+    return as_path(
+        trials,
+        chosen,
+        alpha=[point.alpha * units.gradient for point in points],
+        trace_bound=[point.matrix.trace_norm * units.matrix for point in points],
+        error=[trial.error * units.matrix**2 for trial in trials],
+    )

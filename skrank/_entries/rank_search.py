@@ -1,0 +1,179 @@
+"""Growing the variational model, for as long as held-out entries gain from more factors.
+
+A factor's *strength* is its size on the entries, over that of the top direction of pure noise.
+"""
+
+from copy import copy
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from skrank._backend.arrays import TINY, Array, column_inners
+from skrank._data.entries import EntryData, Observations
+from skrank._fitting.selection import Trial, search_rank, simplest
+from skrank._solvers.linalg.low_rank import LowRank
+from skrank._solvers.linalg.spectral import leading
+from skrank._solvers.methods.refine import Descent
+from skrank._solvers.terms.regularizers import TracePenalty
+
+from .holdout import Split
+from .sums import ScaledBlocks, is_dense, row_sums
+from .variational import MAX_SWEEPS, FactorModel, Posterior
+
+FIRST_ROOM = 16  # finding this many directions costs little more than finding one
+SEARCH_TOLERANCE = 2e-3
+STANDING = 1.05  # the strength of a residual's direction that noise does not explain
+# Strengths of fitted factors: one that is dying out, one that no shrunk noise reaches, and one so
+# far above the noise that a gap follows it.
+DYING, STRONG, CLEAR = 0.15, 0.7, 1.5
+SPARE, SPARE_STRENGTH = 2, 0.4  # factors tried beyond a gap, and what they start from
+LIGHT_PENALTY, START_STEPS = 0.25, 12  # the penalty is a share of the noise's spectral norm
+MOMENT_NUMBERS = 2e7  # that the columns' second moments may hold, however few the entries
+
+
+class Stage(NamedTuple):
+    """A fit, and what it leaves."""
+
+    posterior: Posterior
+    weakest: float  # the strength of its last factor, or 0
+    residual_norm: float
+    residual_strength: float
+
+
+def determined_rank(observed: EntryData) -> int:
+    """Beyond this, even the priors leave the factors undetermined."""
+    return max(min(2 * observed.count // sum(observed.shape), *observed.shape), 1)
+
+
+def affordable_rank(observed: EntryData) -> int:
+    """Beyond this, the columns' second moments would outgrow the data."""
+    return max(int(np.sqrt(2 * max(observed.count, MOMENT_NUMBERS) / observed.shape[1])), 1)
+
+
+def search_factors(
+    model: FactorModel, split: Split, limit: int, rng: np.random.Generator
+) -> list[Trial[Stage]]:
+    """The offsets alone, and then fits of growing rank."""
+
+    def grow(last: Trial[Stage], room: int) -> Trial[Stage]:
+        while True:
+            fit, had_room = _with_more_factors(model, last.model, room, rng)
+            if fit.rank == last.rank:
+                return last
+            fit = model.infer(fit, SEARCH_TOLERANCE, MAX_SWEEPS if had_room else 1)
+            trial = _pruned(model, fit, split.test, rng)
+            # Strong factors hide weak ones until they are fitted.
+            finished = trial.rank < fit.rank and trial.model.residual_strength < STANDING
+            if finished or not last.rank < trial.rank < room or not trial.improves_on(last):
+                return trial
+            last = trial
+
+    start = Posterior.of_offsets(split.train, split.offsets, split.task.center)
+    zero = replace(_pruned(model, start, split.test, rng), kind="offsets")
+    return search_rank(grow, zero, limit, FIRST_ROOM)
+
+
+def _with_more_factors(
+    model: FactorModel, stage: Stage, room: int, rng: np.random.Generator
+) -> tuple[Posterior, bool]:
+    """With the residual's leading directions added, and whether all that stand out had room."""
+    fit = stage.posterior
+    atoms = _residual_atoms(model, fit, room - fit.rank, rng, even=not is_dense(model.observed))
+    squares, edge = _energies(model, fit, atoms.left, atoms.right), _noise_edge(model, fit)
+    strengths = atoms.values / np.sqrt(squares) / edge
+    standing = strengths[strengths > STANDING]
+    clear = (standing.min() if standing.size else stage.weakest) > CLEAR
+    count = min(len(standing) + SPARE if clear else room, np.sum(strengths > DYING))
+    kept, had_room = np.argsort(-strengths)[:count], len(standing) < atoms.rank
+    # What is left of a direction's size once the noise's part is taken out (Gavish and Donoho).
+    sizes = edge * np.sqrt(np.maximum(strengths[kept] ** 2 - 1, SPARE_STRENGTH**2) / squares[kept])
+    new = atoms.select(kept).with_values(sizes)
+    if fit.rank or clear or not (had_room and count):
+        return fit.plus(*new.factors()), had_room
+    return _penalised_start(model, fit, new), True
+
+
+def _penalised_start(model: FactorModel, fit: Posterior, atoms: LowRank) -> Posterior:
+    """With ``atoms`` refined under a light trace penalty.
+
+    Where they are barely above the noise, inference would otherwise take the signal for noise, and
+    let the factors die before it had found their directions.
+    """
+    observed = model.observed
+    datafit = fit.offsets.removed_from(observed).datafit()
+    weight = observed.total_weight / observed.count
+    alpha = LIGHT_PENALTY * np.sqrt(fit.noise * weight) * observed.noise_norm
+    density = observed.total_weight / np.prod(observed.shape, dtype=float)
+    descent = Descent(datafit, TracePenalty(alpha), atoms.svd(), alpha, density)
+    matrix = descent.advance(START_STEPS).matrix
+    noise = 2 * datafit.evaluate(matrix).terms.loss / observed.count
+    return replace(fit.plus(*matrix.factors()), noise=noise)
+
+
+def _pruned(
+    model: FactorModel, fit: Posterior, test: EntryData, rng: np.random.Generator
+) -> Trial[Stage]:
+    """Without the dying factors, nor those beyond a gap that held-out entries do not ask for."""
+    strengths = np.sqrt(_energies(model, fit, fit.left, fit.right)) / _noise_edge(model, fit)
+    order = np.argsort(-strengths)[: np.sum(strengths > DYING)]
+    fit, strengths = fit.select(order), np.append(0.0, strengths[order])
+    task = partial(_truncation_losses, fit.offsets.columns, fit.right)
+    losses = np.hstack(test.blocks.gather(task, fit.offsets.rows, fit.left))
+    losses *= test.count / test.total_weight
+    trials = [Trial("variational", k, fit, fit.noise**0.5, row) for k, row in enumerate(losses)]
+    strong = int(np.sum(strengths > STRONG))
+    chosen = simplest(trials[strong:]) if strengths[strong] > CLEAR else trials[-1]
+
+    fit = fit.select(slice(chosen.rank))
+    atoms = _residual_atoms(model, fit, 4, rng, even=False)
+    left, right = (
+        atoms.left * fit.rows.noise[:, None] ** 0.5,
+        atoms.right * fit.columns.noise[:, None] ** 0.5,
+    )
+    rest = atoms.values / np.sqrt(_energies(model, fit, left, right)) / _noise_edge(model, fit)
+    stage = Stage(fit, strengths[chosen.rank], float(atoms.values[0]), rest.max())
+    return Trial(chosen.kind, chosen.rank, stage, chosen.noise, chosen.held_out)
+
+
+def _residual_atoms(
+    model: FactorModel, fit: Posterior, count: int, rng: np.random.Generator, even: bool
+) -> LowRank:
+    """Rough leading atoms of the weighted residual.
+
+    ``even`` scales the lines first, lest the atoms be those of the fullest rows and columns.
+    """
+    observed, sides = model.observed, (fit.rows.means, fit.columns.means)
+    left, right = (side if side.size else np.zeros((len(side), 1)) for side in sides)
+    maps = model.powers(fit).map(lambda part, rows: part.residual(rows, right), left)
+    rows, columns = (
+        (totals + totals.mean()) ** -0.5 if even else np.ones(len(totals))
+        for totals in (observed.row_totals, observed.column_totals)
+    )
+    residual = ScaledBlocks(maps, rows, columns) if even or len(maps) > 1 else maps.gather(copy)[0]
+    atoms = leading(residual, count, None, np.inf, rng)[0].select(slice(count))
+    values = atoms.values.astype(float)
+    return LowRank(-rows[:, None] * atoms.left, values, columns[:, None] * atoms.right)
+
+
+def _energies(model: FactorModel, fit: Posterior, left: Array, right: Array) -> Array:
+    """Each atom's weighted sum of squares on the entries."""
+    return column_inners(row_sums(model.powers(fit), right**2), left**2) + TINY
+
+
+def _noise_edge(model: FactorModel, fit: Posterior) -> float:
+    return float(np.sqrt(max(fit.noise, model.least_noise)) * np.sqrt(model.observed.shape).sum())
+
+
+def _truncation_losses(
+    columns: Array, right: Array, part: Observations, rows: Array, left: Array
+) -> Array:
+    """Row k holds the weighted squared errors with the first k factors."""
+    i, j = part.rows, part.indices
+    errors = np.empty((left.shape[1] + 1, len(i)))
+    errors[0] = rows[i] + columns[j] - part.values
+    for k in range(left.shape[1]):
+        errors[k + 1] = errors[k] + left[:, k].take(i) * right[:, k].take(j)
+    errors *= errors
+    return errors if part.weights is None else errors * part.weights

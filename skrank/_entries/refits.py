@@ -1,0 +1,41 @@
+"""The table of refits. Each starts from the variational fit, and held-out entries pick one."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from skrank._data.entries import EntryData
+
+from .gaussian import refit_gaussian, refit_transposed, suits_gaussian
+from .model import EntryModel
+from .offsets import BY_COLUMN
+from .task import Task
+
+CHEAP = 3e6  # entries times the shorter side: up to here, a fit of full rank takes a moment
+
+
+class Refit(NamedTuple):
+    applies: Callable[[Task], bool]
+    fit: Callable[[Task, EntryModel], EntryModel]
+
+
+def is_cheap(observed: EntryData) -> bool:
+    return observed.count * min(observed.shape) <= CHEAP
+
+
+def _gaussian_applies(task: Task) -> bool:
+    return task.new_rows and suits_gaussian(task.observed.row_counts, task.observed.shape[1])
+
+
+def _transposed_applies(task: Task) -> bool:
+    observed = task.observed
+    alike = task.new_rows and task.center in BY_COLUMN and not task.grouped.any()
+    return (
+        alike and is_cheap(observed) and suits_gaussian(observed.column_counts, observed.shape[0])
+    )
+
+
+# Where held-out entries cannot tell two apart, the earlier is kept.
+REFITS = {
+    "gaussian": Refit(_gaussian_applies, refit_gaussian),
+    "transposed": Refit(_transposed_applies, refit_transposed),
+}

@@ -1,0 +1,324 @@
+"""Variational Bayes on offsets and factors, for any pattern of entries.
+
+An entry is ``(a, u, 1) · (1, v, b)`` plus noise, for a row's offset a and factors u and a column's
+b and v. An offset that ``center`` does not ask for is left out, with its 1. Every row and column
+has a Gaussian posterior and a noise level. The priors are learnt, so strong factors lose their
+shrinkage and useless ones die out.
+"""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from skrank._backend import kernels
+from skrank._backend.arrays import Array, add_up
+from skrank._backend.blocks import Blocks
+from skrank._backend.caching import cached
+from skrank._backend.threads import map_blocks, split
+from skrank._data.entries import EntryData
+from skrank._fitting.row_model import RowModel
+from skrank._solvers.linalg import lapack
+from skrank._solvers.linalg.low_rank import LowRank
+
+from .model import EntryModel, RowPrior
+from .offsets import BY_COLUMN, Offsets
+from .pattern import PatternFeatures
+from .sums import Powers, powers_of, rough_precision
+
+MAX_SWEEPS = 40
+LEAST_NOISE = 1e-10  # as a share of the entries' mean square; below it, rounding rules
+SINGLE_NOISE = 1e-3  # the same for single precision
+NOISE_PRIOR = 30  # pseudo-observations that draw each row's and column's noise to the common level
+FLAT = 100  # times the mean square: the variance of a prior that says nothing
+SAME_DIRECTION = 0.9  # the least cosine between two estimates of one factor
+CACHED_NUMBERS = 2**16  # second moments that are made and used in one step
+
+
+class Side(NamedTuple):
+    """The posteriors of all the rows, or of all the columns."""
+
+    means: Array
+    variances: Array
+    noise: Array  # relative to the common level
+
+    def changed(self, factors: slice, means: Array, variances: Array) -> "Side":
+        """With other factors between the offsets."""
+        pairs = (self.means, means), (self.variances, variances)
+        both = (np.hstack([a[:, : factors.start], b, a[:, factors.stop :]]) for a, b in pairs)
+        return Side(next(both), next(both), self.noise)
+
+
+@dataclass(frozen=True, eq=False)
+class Posterior:
+    rows: Side
+    columns: Side
+    noise: float  # the variance of an entry of weight 1
+    factors: slice  # their place between the offsets
+
+    @classmethod
+    def of_offsets(cls, observed: EntryData, offsets: Offsets, center: str | None) -> "Posterior":
+        kept = [center == "both", center in BY_COLUMN]
+        rows = np.column_stack([offsets.rows, np.ones(len(offsets.rows))])[:, kept]
+        columns = np.column_stack([np.ones(len(offsets.columns)), offsets.columns])[:, kept]
+        square = offsets.removed_from(observed).mean_square
+        sides = (
+            Side(means, np.full(means.shape, square / (counts.mean() + 1)), np.ones(len(means)))
+            for means, counts in ((rows, observed.row_counts), (columns, observed.column_counts))
+        )
+        noise = square * observed.total_weight / observed.count
+        return cls(next(sides), next(sides), noise, slice(int(kept[0]), int(kept[0])))
+
+    @property
+    def rank(self) -> int:
+        return self.factors.stop - self.factors.start
+
+    @property
+    def left(self) -> Array:
+        return self.rows.means[:, self.factors]
+
+    @property
+    def right(self) -> Array:
+        return self.columns.means[:, self.factors]
+
+    @property
+    def offsets(self) -> Offsets:
+        rows = self.rows.means[:, : self.factors.start].sum(axis=1)
+        return Offsets(rows, self.columns.means[:, self.factors.stop :].sum(axis=1))
+
+    @cached
+    def matrix(self) -> LowRank:
+        return LowRank.from_factors(self.left, self.right)
+
+    def with_factors(
+        self, left: Array, right: Array, row_mix: Array, column_mix: Array
+    ) -> "Posterior":
+        """With new factors, whose errors are the old ones' times these matrices."""
+        rows, columns = (
+            side.changed(self.factors, means, side.variances[:, self.factors] @ mix**2)
+            for side, means, mix in ((self.rows, left, row_mix), (self.columns, right, column_mix))
+        )
+        factors = slice(self.factors.start, self.factors.start + left.shape[1])
+        return Posterior(rows, columns, self.noise, factors)
+
+    def select(self, kept: Array | slice) -> "Posterior":
+        mix = np.eye(self.rank)[:, kept]
+        return self.with_factors(self.left[:, kept], self.right[:, kept], mix, mix)
+
+    def plus(self, left: Array, right: Array) -> "Posterior":
+        mix = np.eye(self.rank, self.rank + left.shape[1])
+        joined = np.hstack([self.left, left]), np.hstack([self.right, right])
+        return self.with_factors(*joined, mix, mix)
+
+    def with_height(self, height: int) -> "Posterior":
+        """A start for more rows of the same kind. Only its prior on the rows counts."""
+        means, variances = (np.resize(a, (height, a.shape[1])) for a in self.rows[:2])
+        return replace(self, rows=Side(means, variances, np.ones(height)))
+
+    def rescaled(self, centres: Array, scales: Array) -> "Posterior":
+        """A start for the entries ``centres + scales * X``, by column."""
+        means, variances, noise = (array.copy() for array in self.columns)
+        means[:, self.factors.start :] *= scales[:, None]
+        means[:, self.factors.stop :] += centres[:, None]
+        variances *= scales[:, None] ** 2
+        return replace(self, columns=Side(means, variances, noise * scales**2))
+
+    def turned_to(self, directions: Array) -> "Posterior":
+        """With the columns' factors turned onto those of these directions that are near them."""
+        if not self.rank:
+            return self
+        basis = self.matrix.right
+        turn, cosines, nearest = lapack.svd(basis.T @ directions)
+        close = cosines > SAME_DIRECTION
+        moves = directions @ (nearest[:, close] / cosines[close]) - basis @ turn[:, close]
+        right = self.right + moves @ (turn[:, close].T @ (basis.T @ self.right))
+        return self.with_factors(self.left, right, np.eye(self.rank), np.eye(self.rank))
+
+    def canonical(self) -> "Posterior":
+        """The same fit, with the factors' averages in the offsets and the factors orthogonal."""
+        rows, columns, at = self.rows.means.copy(), self.columns.means.copy(), self.factors
+        if at.stop < rows.shape[1]:
+            shift = rows[:, : at.stop].mean(axis=0)
+            rows[:, : at.stop] -= shift
+            columns[:, -1] += columns[:, : at.stop] @ shift
+        if at.start:
+            shift = columns[:, at].mean(axis=0)
+            columns[:, at] -= shift
+            rows[:, 0] += rows[:, at] @ shift
+        centred = replace(
+            self, rows=self.rows._replace(means=rows), columns=self.columns._replace(means=columns)
+        )
+        matrix = centred.matrix
+        row_mix = centred.right.T @ matrix.right / np.sqrt(matrix.values)
+        column_mix = centred.left.T @ matrix.left / np.sqrt(matrix.values)
+        return centred.with_factors(*matrix.factors(), row_mix, column_mix)
+
+
+class _Prior(NamedTuple):
+    """A Gaussian for the free coefficients of a side, whose mean is linear in its features."""
+
+    coefficients: Array
+    covariance: Array
+
+    @classmethod
+    def learn(cls, features: Array, means: Array, second: Array) -> "_Prior":
+        """``features`` are orthonormal, and ``second`` is the sum of the second moments."""
+        coefficients = features.T @ means
+        floor = np.diag(1e-9 * second.diagonal() + 1e-100)
+        return cls(coefficients, (second - coefficients.T @ coefficients + floor) / len(means))
+
+    def with_last_flat(self, variance: float) -> "_Prior":
+        kept = np.arange(len(self.covariance)) < len(self.covariance) - 1
+        covariance = self.covariance * np.outer(kept, kept) + np.diag(variance * ~kept)
+        return _Prior(self.coefficients * kept, covariance)
+
+    @classmethod
+    def of(cls, side: Side, free: slice, features: Array) -> "_Prior":
+        means = side.means[:, free]
+        return cls.learn(features, means, means.T @ means + np.diag(side.variances[:, free].sum(0)))
+
+
+@dataclass(frozen=True, eq=False)
+class FactorModel:
+    """Entries in the form that inference wants, and the features of their priors."""
+
+    observed: EntryData
+    features: PatternFeatures
+    centred: bool  # whether each column has lost its own mean, held-out entries included
+
+    def powers(self, fit: Posterior) -> Blocks:
+        """The entries, in single precision while the noise is far above its rounding."""
+        noisy = fit.noise * fit.columns.noise.min() > SINGLE_NOISE * self.observed.mean_square
+        return self._rough if noisy else self._exact
+
+    @cached
+    def _rough(self) -> Blocks:
+        dtype = rough_precision(self.observed)
+        return self._exact if dtype is float else powers_of(self.observed, dtype)
+
+    @cached
+    def _exact(self) -> Blocks:
+        return powers_of(self.observed, float)
+
+    @property
+    def least_noise(self) -> float:
+        observed = self.observed
+        return LEAST_NOISE * observed.mean_square * observed.total_weight / observed.count + 1e-100
+
+    def infer(self, start: Posterior, tolerance: float, sweeps: int = MAX_SWEEPS) -> Posterior:
+        """Update the rows and the columns in turn, until the typical noise has settled.
+
+        The more entries there are for each parameter, the less is left to gain after a small step,
+        so ``tolerance`` is multiplied by their ratio.
+        """
+        observed, features, at = self.observed, self.features, start.factors
+        fit, size = (
+            replace(start, noise=max(start.noise, self.least_noise)),
+            start.rows.means.shape[1],
+        )
+        tolerance *= min(observed.count / (size * sum(observed.shape)), 20)
+        row_free, free = slice(0, at.stop), slice(at.start, size)
+        row_prior = _Prior.of(fit.rows, row_free, features.rows)
+        prior = _Prior.of(fit.columns, free, features.columns)
+        first, second = np.tril_indices(size)
+        square = np.empty((size, size), int)
+        square[first, second] = square[second, first] = np.arange(len(first))
+        columns = fit.columns
+        moments = columns.means.take(first, axis=1) * columns.means.take(second, axis=1)
+        moments[:, square.diagonal()[free]] += columns.variances[:, free]
+        moments /= columns.noise[:, None]
+        for _ in range(sweeps):
+            given = moments, columns.means / columns.noise[:, None], 1 / columns.noise[:, None]
+            task = partial(_infer_rows, np.linalg.inv(row_prior.covariance), fit.noise, given)
+            means = np.ones(fit.rows.means.shape)
+            means[:, row_free] = features.rows @ row_prior.coefficients
+            *found, total, moments, targets, squares = self.powers(fit).sum(
+                task, means, 1 / fit.rows.noise
+            )
+            means, variances, errors = map(np.concatenate, found)
+            noise, own = self._noise(errors, observed.row_counts)
+            rows = Side(means, variances, own)
+            row_prior = _Prior.learn(
+                features.rows, means[:, row_free], total[square[row_free, row_free]]
+            )
+
+            means, variances = np.ones(columns.means.shape), np.zeros(columns.means.shape)
+            if self.centred:  # a learnt prior on the offsets would use those means twice
+                prior = prior.with_last_flat(FLAT * observed.mean_square + 1e-100)
+            means[:, free] = features.columns @ prior.coefficients
+            weights, errors = 1 / columns.noise, squares[:, 0].astype(float)
+            moments, targets = np.ascontiguousarray(moments), np.ascontiguousarray(targets)
+            arrays = moments, targets, weights, means, variances, errors
+            total = _update(at.start, np.linalg.inv(prior.covariance), noise, *arrays)
+            prior = _Prior.learn(features.columns, means[:, free], total[square[free, free]])
+            noise, own = self._noise(errors, observed.column_counts)
+            moments *= (columns.noise / own).astype(moments.dtype)[:, None]
+            columns = Side(means, variances, own)
+            before, fit = fit.noise, Posterior(rows, columns, noise, at)
+            if abs(noise / before - 1) < tolerance:
+                break
+        return fit.canonical()
+
+    def _noise(self, errors: Array, counts: Array) -> tuple[float, Array]:
+        """The common variance, and each line's multiple of it, from their squared residuals."""
+        noise = max(float(errors.sum()) / self.observed.count, self.least_noise)
+        return noise, (errors / noise + NOISE_PRIOR) / (counts + NOISE_PRIOR)
+
+    def model(self, fit: Posterior) -> EntryModel:
+        """The posterior mean, and a regression that treats new rows as these were."""
+        free, matrix, columns = slice(0, fit.factors.stop), fit.matrix, fit.columns
+        prior = _Prior.of(fit.rows, free, self.features.rows)
+        values, vectors = lapack.eigh(prior.covariance)
+        root = vectors * np.sqrt(np.maximum(values, 0))
+        at = fit.factors
+        noise = fit.noise * fit.rows.noise.mean() * columns.noise
+        noise = noise + columns.variances[:, at] @ prior.covariance.diagonal()[at]
+        row_model = RowModel(fit.right @ root[at], root[: at.start].sum(axis=0), noise)
+        effects = self.features.recipe @ prior.coefficients
+        row_prior = RowPrior(effects[:, : at.start].sum(axis=1), effects[:, at], fit.right)
+        return EntryModel(fit.offsets, matrix, row_model, row_prior)
+
+
+def _update(first: int, precision: Array, noise: float, *arrays: Array) -> Array:
+    """`kernels.update_posteriors`, shared among the threads."""
+
+    def task(share: slice) -> Array:
+        return kernels.update_posteriors(first, precision, noise, *(a[share] for a in arrays))
+
+    return add_up(*map_blocks(task, split(len(arrays[0]), arrays[0].size * len(precision))))
+
+
+def _infer_rows(
+    precision: Array,
+    noise: float,
+    columns: tuple[Array, ...],
+    part: Powers,
+    prior_means: Array,
+    weights: Array,
+) -> tuple:
+    """A block's means, variances and errors, its total second moments, and the columns' sums.
+
+    The rows' second moments are used as they are made, since all of them would outgrow the data.
+    """
+    height, width = part.shape
+    means, variances, errors = prior_means.copy(), np.zeros(prior_means.shape), np.empty(height)
+    step = max(CACHED_NUMBERS // columns[0].shape[1], 2 * width)
+
+    def infer(rows: slice) -> tuple[Array, ...]:
+        maps, weight = part.maps(rows), weights[rows, None]
+        moments, targets, squares = (m.matmat(b) for m, b in zip(maps, columns, strict=True))
+        errors[rows], targets = squares[:, 0], targets.astype(moments.dtype, copy=False)
+        arrays = moments, targets, weights[rows], means[rows], variances[rows], errors[rows]
+        total = _update(0, precision, noise, *arrays)
+        blocks = moments, means[rows] * weight, weight
+        return total, *(m.rmatmat(block) for m, block in zip(maps, blocks, strict=True))
+
+    def infer_share(share: slice) -> tuple[Array, ...]:
+        total = infer(slice(share.start, min(share.start + step, share.stop)))
+        for start in range(share.start + step, share.stop, step):
+            total = add_up(total, infer(slice(start, min(start + step, share.stop))))
+        return total
+
+    sums = add_up(*map_blocks(infer_share, split(height, height * columns[0].size)))
+    return [means], [variances], [errors], *sums

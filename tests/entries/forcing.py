@@ -1,0 +1,10 @@
+"""Making one kind of model win, to test it whatever held-out entries prefer."""
+
+from unittest.mock import patch
+
+
+def only_refit(kind):
+    def pick(trials):
+        return next(trial for trial in trials if trial.kind == kind)
+
+    return patch("skrank._entries.selection.simplest", pick)
