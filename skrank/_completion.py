@@ -21,6 +21,11 @@ from skrank._fitting.row_model import RowModel
 from skrank._fitting.run import require_room
 
 
+def _from_first_format(state: dict[str, Any]) -> None:
+    form = "trace_bound" if state["alpha"] is None else "alpha"
+    state["convex_params_"] = {form: state[f"{form}_"]}
+
+
 class TraceNormMatrixCompletion(OneToOneFeatureMixin, TransformerMixin, EntryEstimator):
     r"""Fill the holes of a matrix from a low-rank model.
 
@@ -119,6 +124,7 @@ class TraceNormMatrixCompletion(OneToOneFeatureMixin, TransformerMixin, EntryEst
 
     _rules = {"center": one_of("columns", "both", "global", None), "scale": FLAG}
     _folds_in_rows = True
+    _migrations = {1: _from_first_format}
 
     def __init__(
         self,

@@ -3,6 +3,8 @@
 from dataclasses import dataclass, replace
 from functools import partial
 
+import numpy as np
+
 from skrank._fitting.run import Run
 from skrank._fitting.selection import Trial, simplest
 
@@ -18,6 +20,7 @@ from .variational import FactorModel, Posterior
 from .weights import is_uneven, unweighted
 
 FREE_FACTORS = 2_500_000  # numbers that a path's factors may hold, however few the entries
+NEGLIGIBLE = 0.01  # a gain in squared error that is not worth giving up a low rank
 WIDE_GAP = 2.5  # the strength of a last factor after which the data are plainly of low rank
 
 
@@ -30,7 +33,9 @@ class Selection:
     start: Posterior  # the best stage, with all the rows
 
     def chosen(self, *others: Trial) -> Trial:
-        return simplest([*self.trials, *others])
+        first, *rest = *self.trials, *others
+        needed = (1 - NEGLIGIBLE) * first.error if first.kind == "variational" else np.inf
+        return simplest([first, *(trial for trial in rest if trial.error < needed)])
 
     @property
     def best_stage(self) -> Trial[Stage]:

@@ -4,7 +4,7 @@ from unittest.mock import patch
 
 
 def only_refit(kind):
-    def pick(trials):
-        return next(trial for trial in trials if trial.kind == kind)
+    def pick(selection, *others):
+        return next(trial for trial in selection.trials if trial.kind == kind)
 
-    return patch("skrank._entries.selection.simplest", pick)
+    return patch("skrank._entries.selection.Selection.chosen", pick)
