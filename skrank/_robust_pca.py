@@ -1,28 +1,33 @@
 """Robust principal component analysis as a transformer."""
 
 from copy import deepcopy
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from types import SimpleNamespace
 from typing import Any, Self
 
-import numpy as np
 from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils.validation import check_array, check_is_fitted
 
 from skrank._backend.arrays import Array
 from skrank._backend.blocks import is_dask
-from skrank._data.dask_arrays import by_rows, map_rows, row_blocks
+from skrank._data.dask_arrays import by_rows, is_dask_frame, map_rows, row_blocks, stand_in
 from skrank._data.tables import check_features
 from skrank._data.units import Units
 from skrank._fitting.base import TraceNormEstimator
 from skrank._fitting.parameters import AUTO, FLAG, NON_NEGATIVE, NONE, given, number, one_of
-from skrank._fitting.run import Run
+from skrank._robust.choice import choose
 from skrank._robust.data import check_squarable, load, read, require_room
 from skrank._robust.new_rows import RobustRowModel, RowRule, decompose_lazily
-from skrank._robust.outcome import Outcome, conclude
+from skrank._robust.outcome import ConvexFit, SparsePart, eigengap_bound, final_model, sparse_part
 from skrank._robust.specification import Specification, check_problem, check_separable
-from skrank._robust.task import RobustTask
-from skrank._solvers.driver import Result
+
+
+def _from_first_format(state: dict[str, Any]) -> None:
+    form = "trace_bound" if state["alpha"] is None else "alpha"
+    state["convex_params_"] = {form: state[f"{form}_"]}
+    takes_bound = state["loss"] == "squared" and state["sparse_norm"] != "elastic_net"
+    if takes_bound and state["sparse_alpha"] is None:
+        state["convex_params_"]["sparse_bound"] = state["sparse_bound_"]
 
 
 class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, TraceNormEstimator):
@@ -68,8 +73,11 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, TraceNormEsti
         The fastest; or a two-block method, "alt_cgpg", "alt_pgcg", "cgcg", "cgcg_p" or "fw"; or
         a single-block one, such as "fista", which minimises S out.
     beta, gap_estimate, step, svd_rank, batch_size : default="auto", or "line_search" for step
-        Settings of the named solvers: the smoothness, the eigengap estimate, the step rule, the
-        rank of truncated decompositions and the size of a mini-batch.
+        Settings of the named solvers: the smoothness, the eigengap estimate, the step rule (also
+        "quadratic_bound", "fixed" or "theorem"), the rank of truncated decompositions and the size
+        of a mini-batch.
+    init : {"auto", "spectral"} or array, default="auto"
+        Where the solver starts: "spectral" is the papers' start.
     max_rank : int, default=None
         A cap on the rank of L.
     tol : float, default=1e-4
@@ -100,9 +108,13 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, TraceNormEsti
         Of the convex fit. Their difference never exceeds the optimum.
     converged_, n_iter_, history_, convex_rank_, eigengap_
         How the convex fit went.
+    eigengap_bound_ : float
+        Only with ``psd=True``. If it is above 0, the convex optimum is proven to have rank one.
+    convex_params_ : dict
+        The parameters that state the convex problem which was proven.
     path_ : dict of ndarray
-        After an automatic choice for L, its stages: "alpha", "sparse_alpha", "trace_bound",
-        "rank", the median size of the residual as "error", and the one that was "chosen".
+        After an automatic choice for L, the fit at several ranks: "rank", "alpha", "sparse_alpha",
+        "trace_bound", the median size of the residual as "error", and the one that was "chosen".
 
     Examples
     --------
@@ -128,6 +140,7 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, TraceNormEsti
         "psd": FLAG,
         "center": FLAG,
     }
+    _migrations = {1: _from_first_format}
 
     def __init__(
         self,
@@ -148,6 +161,7 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, TraceNormEsti
         beta: float | str = "auto",
         gap_estimate: float | str = "auto",
         step: str = "line_search",
+        init: Any = "auto",
         svd_rank: int | str = "auto",
         batch_size: int | str = "auto",
         max_rank: int | None = None,
@@ -174,6 +188,7 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, TraceNormEsti
         self.beta = beta
         self.gap_estimate = gap_estimate
         self.step = step
+        self.init = init
         self.svd_rank = svd_rank
         self.batch_size = batch_size
         self.max_rank = max_rank
@@ -188,23 +203,19 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, TraceNormEsti
         """Decompose X, an array or a Dask array of shape (n_samples, n_features)."""
         with self._fitting(X, y) as make_run:
             require_room(X)
+            X = X.persist() if is_dask_frame(X) else X  # a shuffle would not repeat its order
             rows = self._read(X, reset=True)
             check_problem(self, rows.shape)
             if is_dask(rows):
                 check_separable(self, rows.shape)
-            run, result, outcome = self._solve(make_run, X, rows)  # lets go of its copy of the data
-            self._record(result, run.units)
-            self._record_sparse(outcome, run.units)
-            self._row_rule = asdict(outcome.rule.scaled(run.units.matrix))
-            matrix = self._record_model(outcome.matrix, run.units)
-            model, coordinates = self._model, matrix.left * matrix.values
+            coordinates, sparse = self._fit(make_run, X, rows)  # lets go of its copy of the data
+            model = self._model
             if is_dask(rows):
                 self.low_rank_, self.sparse_ = decompose_lazily(model, rows, coordinates)
-            elif outcome.sparse is None:
+            elif sparse is None:
                 self.low_rank_, self.sparse_ = model.decompose(rows, coordinates)
             else:
-                self.low_rank_ = model.expand(coordinates)
-                self.sparse_ = np.multiply(outcome.sparse, run.units.matrix, out=outcome.sparse)
+                self.low_rank_, self.sparse_ = model.expand(coordinates), sparse
         return self
 
     def transform(self, X: Any) -> Array:
@@ -233,7 +244,10 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, TraceNormEsti
             return model.decompose(rows)
 
     def score_samples(self, X: Any) -> Array:
-        """Minus each row's mean distance from its low-rank part: lower is more anomalous."""
+        """Minus each row's mean distance from its low-rank part: lower is more anomalous.
+
+        A row without data gets NaN.
+        """
         return self._map(self._model.closeness, self._read(X))
 
     def score(self, X: Any, y: Any = None) -> float:
@@ -245,7 +259,7 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, TraceNormEsti
 
     def _read(self, X: Any, reset: bool = False) -> Any:
         rows = read(X)
-        described = X.head(0, npartitions=1) if is_dask(X) and hasattr(X, "columns") else X
+        described = stand_in(X) if is_dask_frame(X) else X
         check_features(self, described, rows.shape, reset=reset)
         return rows
 
@@ -255,28 +269,41 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, TraceNormEsti
         with self._threads():
             return method(rows)
 
-    def _solve(self, make_run: Any, X: Any, rows: Any) -> tuple[Run, Result, Outcome]:
+    def _fit(self, make_run: Any, X: Any, rows: Any) -> tuple[Array, Array | None]:
+        """Record the model. Returns the rows' coordinates, and S unless the model gives it."""
         data = load(X, rows, self.center)
-        self.center_ = data.centre
-        unit = data.unit
-        run = make_run(Units(unit, unit if self.loss == "absolute" else unit * unit))
-        task = RobustTask(run, data.table, Specification.of(self, run.units, data.flipped))
-        if task.spec.name != "l1":
-            check_squarable(data, task.spec.name)
-        layout: Any = SimpleNamespace(shape=data.table.shape, hermitian=self.psd, dtype=float)
-        result, block = task.solve(self._warm_start(layout, run.units))
-        self.__dict__.pop("path_", None)
-        if path := task.path():
-            self.path_ = path
-        refits = run.refits and not (self.entry_alpha and self.refit == "auto")
-        return run, result, conclude(task, result, block, refits)
+        run = make_run(data.units(1 if self.loss == "absolute" else 2))
+        table, units, spec = data.table, run.units, Specification.of(self, run, data)
+        if spec.name != "l1":
+            check_squarable(data, spec.name)
+        layout: Any = SimpleNamespace(shape=table.shape, hermitian=self.psd, dtype=float)
+        pattern = spec.pattern(data, run)
+        choice = choose(run, spec, pattern, self._warm_start(layout, units))
+        result = run.solve(choice.problem, choice.start, choice.sparse)
+        sparse = sparse_part(
+            table, spec.norm, choice.block, result, not spec.refits and table.in_memory
+        )
+        matrix, rule = final_model(ConvexFit(spec, pattern, choice, result, sparse))
 
-    def _record_sparse(self, outcome: Outcome, units: Units) -> None:
-        (size, squares), (l1, l2) = outcome.sparse_norms, outcome.sparse_weights
+        self._record_sparse(sparse, units)
+        # An elastic net takes no bound, nor does Dask; left automatic, it is chosen alike again.
+        bounded = spec.block is None and not spec.absolute and spec.name != "elastic_net"
+        params = {"sparse_bound": self.sparse_bound_} if bounded and table.in_memory else {}
+        self._record(result, units, replace(choice, params=params))
+        self.__dict__.pop("eigengap_bound_", None)
+        if self.psd:
+            self.eigengap_bound_ = eigengap_bound(choice.problem, result) * units.gradient
+        self.center_, self._row_rule = data.centre, asdict(rule.scaled(units.matrix))
+        matrix = self._record_model(data.oriented(matrix), units)
+        return matrix.left * matrix.values, data.restored(sparse.values)
+
+    def _record_sparse(self, sparse: SparsePart, units: Units) -> None:
+        l1, l2 = sparse.weights
         self.sparse_alpha_ = float(l1 * units.gradient + l2)
         quadratic = l2 / self.sparse_alpha_ if l2 else 0.0
-        norm = ((1 - quadratic) * size + 0.5 * quadratic * squares * units.matrix) * units.matrix
-        self.sparse_bound_ = float(norm if given(self.sparse_bound) is None else self.sparse_bound)
+        norm = (1 - quadratic) * sparse.norm + 0.5 * quadratic * sparse.squares * units.matrix
+        bound = given(self.sparse_bound)
+        self.sparse_bound_ = float(norm * units.matrix if bound is None else bound)
 
     @property
     def _model(self) -> RobustRowModel:

@@ -28,3 +28,13 @@ def stands_out(gain: float, parameters: int, variance: float) -> bool:
     improves the estimate from 8/3 times on (Gavish and Donoho's hard threshold, squared).
     """
     return bool(2 * gain > (8 / 3 * parameters + 3 * np.sqrt(parameters) + 3) * variance)
+
+
+def hard_threshold(shape: tuple[int, int]) -> float:
+    """The singular value, under unit noise, above which a direction improves the estimate.
+
+    This is Gavish and Donoho's optimal hard threshold for a matrix of that shape.
+    """
+    ratio = min(shape) / max(shape)
+    factor = 2 * (ratio + 1) + 8 * ratio / (ratio + 1 + np.sqrt(ratio**2 + 14 * ratio + 1))
+    return float(np.sqrt(factor * max(shape)))

@@ -12,9 +12,11 @@ from skrank._backend.blocks import Blocks, is_dask
 from skrank._backend.memory import require_memory
 from skrank._backend.warnings import warn
 from skrank._data.dask_arrays import by_rows, map_rows, row_blocks
-from skrank._data.tables import column_label, read_table
-from skrank._data.units import working_unit
+from skrank._data.frames import column_label
+from skrank._data.tables import read_table
+from skrank._data.units import Units, working_unit
 from skrank._solvers.datafits.dense import scaled_copy, typical_entry
+from skrank._solvers.linalg.low_rank import LowRank
 
 NARROW = 32  # up to this width the factors rival the data, which leaves no room for a faster layout
 SQUARABLE = 1e150  # sums of squares of numbers up to this size stay finite
@@ -26,6 +28,22 @@ class ScaledTable:
     centre: Array
     unit: float
     flipped: bool
+    observed: float  # the share of cells that are not holes
+
+    def units(self, degree: int) -> Units:
+        """For an objective that grows as this power of the data."""
+        return Units(self.unit, self.unit * self.unit ** (degree - 1), transposed=self.flipped)
+
+    def oriented(self, matrix: LowRank) -> LowRank:
+        """A fit to the table, the way round that X is."""
+        return matrix.adjoint() if self.flipped else matrix
+
+    def restored(self, cells: Array | None) -> Array | None:
+        """An array like the table, overwritten to be in the unit of X and the same way round."""
+        if cells is None:
+            return None
+        cells *= self.unit
+        return cells.T if self.flipped else cells
 
 
 def read(X: Any) -> Any:
@@ -54,14 +72,14 @@ def load(X: Any, rows: Any, center: bool) -> ScaledTable:
     if is_dask(rows):
         return _load_remote(X, rows, center)
     require_room(rows)
-    _report_empty(X, _observed_columns(rows))
+    _report_empty(X, counts := _observed_counts(rows))
     centre = _medians(rows.T) if center else np.zeros(rows.shape[1])
     rows = rows - centre if center else rows
     unit, flipped = working_unit(typical_entry(rows)), rows.shape[0] < rows.shape[1]
     tall = rows.T if flipped else rows
     if not (tall.shape[1] <= NARROW and unit == 1 and tall.dtype == np.float64):
         tall = scaled_copy(tall, unit)
-    return ScaledTable(Blocks.of(tall), centre, unit, flipped)
+    return ScaledTable(Blocks.of(tall), centre, unit, flipped, counts.sum() / tall.size)
 
 
 def _load_remote(X: Any, rows: Any, center: bool) -> ScaledTable:
@@ -73,11 +91,11 @@ def _load_remote(X: Any, rows: Any, center: bool) -> ScaledTable:
     tall = _transposed(rows) if flipped else rows
     blocks = row_blocks(tall).map(partial(scaled_copy, unit=1.0))
     sizes, observed = blocks.sum(partial(_survey, flipped=flipped))
-    _report_empty(X, np.concatenate(observed) if flipped else observed)
+    _report_empty(X, counts := np.concatenate(observed) if flipped else observed)
     unit = working_unit(pooled_size(sizes, tall.chunks[0]))
     if unit != 1:
         blocks = blocks.map(partial(scaled_copy, unit=unit))
-    return ScaledTable(blocks, centre, unit, flipped)
+    return ScaledTable(blocks, centre, unit, flipped, counts.sum() / blocks.size)
 
 
 def check_squarable(data: ScaledTable, sparse_norm: str) -> None:
@@ -105,25 +123,26 @@ def _transposed(rows: Any) -> Any:
 
 
 def _survey(block: Array, flipped: bool) -> tuple[list[float], Any]:
-    observed = [_observed_columns(block.T)] if flipped else _observed_columns(block)
+    observed = [_observed_counts(block.T)] if flipped else _observed_counts(block)
     return [typical_entry(block)], observed
 
 
-def _observed_columns(rows: Array) -> Array:
-    return np.logical_not(np.isnan(rows).all(axis=0))
+def _observed_counts(rows: Array) -> Array:
+    holes = np.isnan(rows)
+    return len(rows) - holes.sum(axis=0) if holes.any() else np.full(rows.shape[1], len(rows))
 
 
-def _report_empty(X: Any, observed: Array) -> None:
-    if not observed.any():
+def _report_empty(X: Any, counts: Array) -> None:
+    if not counts.any():
         raise ValueError("X has no observed entries. At least one is needed.")
-    if not observed.all():
-        names = ", ".join(column_label(X, j) for j in np.flatnonzero(~observed)[:10])
+    if not counts.all():
+        names = ", ".join(column_label(X, j) for j in np.flatnonzero(counts == 0)[:10])
         warn(f"No values in column {names}: its low-rank part is 0.")
 
 
 def _medians(rows: Array) -> Array:
     """Of each row; 0 for one without data."""
-    medians, observed = np.zeros(len(rows)), _observed_columns(rows.T)
+    medians, observed = np.zeros(len(rows)), _observed_counts(rows.T) > 0
     copy = rows[observed].astype(float, copy=False)
     median = np.nanmedian if np.isnan(copy).any() else np.median
     medians[observed] = median(copy, axis=1, overwrite_input=True)

@@ -60,10 +60,12 @@ class RowRule:
 
     def sparse(self, table: Array, low_rank: Array) -> Array:
         """The sparse part beside ``low_rank``: zero where an entry is missing."""
-        sparse = low_rank.copy("C")
+        sparse = np.empty(table.shape)
         for rows in cache_slices(slice(0, len(table)), table.shape[1]):
+            sparse[rows] = low_rank[rows]
             residual = residual_of(table[rows], sparse[rows])
-            residual -= self.weights(residual) * residual
+            weights = self.weights(residual)
+            residual *= ~weights if weights.dtype == bool else 1 - weights
         return sparse
 
 
@@ -93,10 +95,10 @@ class RobustRowModel:
         return self.rule.sparse(*self._project(rows, coordinates))
 
     def closeness(self, rows: Any) -> Array:
-        """Minus each row's mean distance from its low-rank part."""
+        """Minus each row's mean distance from its low-rank part, or NaN if it has no data."""
         table, low_rank = self._project(rows)
-        counts = np.maximum(np.count_nonzero(table == table, axis=1), 1)
-        return -np.abs(residual_of(table, low_rank)).sum(axis=1) / counts
+        counts = np.count_nonzero(table == table, axis=1)
+        return -np.abs(residual_of(table, low_rank)).sum(axis=1) / np.where(counts, counts, np.nan)
 
     def held_out_errors(self, rows: Any) -> tuple[float, int]:
         """The sum and count of absolute errors, with each entry hidden from its row's fit.

@@ -1,75 +1,130 @@
-"""What a fit leaves behind: the sparse block's description, and the rule for new rows."""
+"""The final model, by the first refit that applies, and the convex fit's sparse part."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
-from skrank._backend.arrays import TINY, Array, inner
-from skrank._solvers.datafits.dense import cache_slices, influence_of, residual_of
+from skrank._backend.arrays import EPSILON, TINY, Array, inner
+from skrank._backend.blocks import Blocks
+from skrank._solvers.datafits.dense import cache_slices, residual_of
 from skrank._solvers.driver import Result
+from skrank._solvers.eigengap import drift, separation
 from skrank._solvers.linalg.low_rank import LowRank
-from skrank._solvers.terms.sparse_blocks import Norm, PenalizedBlock, SparseBlock
-from skrank._solvers.terms.sparse_norms import ElasticNet, Lp
+from skrank._solvers.problem import Point, Problem
+from skrank._solvers.terms.sparse_blocks import Norm, SparseBlock
 
+from .choice import RobustChoice, positive_part
 from .new_rows import RowRule
-from .patterns import GroupErrors
-from .task import RobustTask
+from .patterns import Pattern, group_lengths
+from .refit import RobustFit, refit
+from .specification import Specification
 
 ABSOLUTE_THRESHOLD = 100  # times the rounding: where new rows' absolute loss is smoothed
 
 
+class SparsePart(NamedTuple):
+    """The S of the convex fit."""
+
+    values: Array | None  # if they were asked for
+    norm: float
+    squares: float
+    weights: tuple[float, float]  # the penalties on those two that give the same optimum
+
+
 @dataclass(frozen=True, eq=False)
-class Outcome:
-    """In the solver's units, but in the user's orientation."""
-
-    matrix: LowRank
-    rule: RowRule
-    sparse: Array | None  # None: the rule gives it
-    sparse_norms: tuple[float, float]  # of the convex S: its norm, and its sum of squares
-    sparse_weights: tuple[float, float]  # the penalty on each that gives the same optimum
+class ConvexFit:
+    spec: Specification
+    pattern: Pattern
+    choice: RobustChoice
+    result: Result
+    sparse: SparsePart
 
 
-def conclude(task: RobustTask, result: Result, block: SparseBlock | None, refits: bool) -> Outcome:
-    name, flipped = task.spec.name, task.spec.flipped
-    sparse, norms, weights = _describe(
-        task, result, block, keep=not refits and task.table.in_memory
-    )
-    if refits:
-        found = task.refit(result.matrix)
-        matrix = found.matrix.adjoint() if flipped else found.matrix
-        noise = task.pattern.noise_factor * found.scale
-        ridge = len(matrix.left) * (noise / matrix.values) ** 2
-        name = name if name in ("rows", "columns") else "l1"
-        rule = RowRule(name, found.cutoff, ridge, rejects=True)
-    else:
-        matrix = result.matrix.adjoint() if flipped else result.matrix
-        rule = _convex_rule(task, result, block, name, norms[0], weights)
-    if name == "columns" and isinstance(task.pattern, GroupErrors):
-        lengths = task.pattern.lengths(matrix.adjoint() if flipped else matrix)
+class Refit(NamedTuple):
+    name: str
+    applies: Callable[[ConvexFit], bool]
+    function: Callable[[ConvexFit], tuple[LowRank, RowRule]]
+
+
+def final_model(convex: ConvexFit) -> tuple[LowRank, RowRule]:
+    """The tall low-rank part, and the rule that splits a row of X, in the solver's units."""
+    matrix, rule = next(entry for entry in REFITS if entry.applies(convex)).function(convex)
+    if rule.norm == "columns":  # one row cannot show which columns are corrupt
+        lengths = group_lengths(convex.pattern.table, matrix, convex.spec.norm.axis or 0)
         shares = rule.threshold / np.maximum(lengths, rule.threshold)
-        rule = replace(rule, column_weights=np.floor(shares) if refits else shares)
-    return Outcome(
-        matrix, rule, sparse.T if flipped and sparse is not None else sparse, norms, weights
+        rule = replace(rule, column_weights=np.floor(shares) if rule.rejects else shares)
+    return matrix, rule
+
+
+def _unchanged(convex: ConvexFit) -> tuple[LowRank, RowRule]:
+    """At the optimum, each row of L solves a ridge regression on the right vectors."""
+    matrix, (l1, l2), rounding = (
+        convex.result.matrix,
+        convex.sparse.weights,
+        convex.pattern.rounding,
     )
+    ridge, p = convex.result.alpha / matrix.values, convex.spec.norm.p
+    if convex.spec.absolute:
+        threshold = ABSOLUTE_THRESHOLD * rounding
+        return matrix, RowRule("l1", threshold, threshold * ridge)
+    # With ‖S‖p held at its fitted value, the penalty splits into one term for each entry.
+    threshold = max(l1, rounding)
+    log_weight = float(np.log(threshold) - (p - 1) * np.log(convex.sparse.norm + TINY))
+    return matrix, RowRule(convex.spec.name, threshold, ridge, l2=l2, p=p, log_weight=log_weight)
 
 
-def _describe(
-    task: RobustTask, result: Result, block: SparseBlock | None, keep: bool
-) -> tuple[Array | None, tuple[float, float], tuple[float, float]]:
-    """The convex S if it is to be kept, its two norms, and the weights of their penalties."""
-    matrix, norm = result.matrix, task.spec.norm
-    right = np.ascontiguousarray((matrix.right * matrix.values).T)
+def _from_optimum(convex: ConvexFit) -> tuple[LowRank, RowRule]:
+    """Its sweeps find a local minimum, so a selected fit that is clearly better is kept."""
+    matrix, selected = convex.result.matrix, convex.choice.selected
+    fit = refit(convex.pattern, replace(matrix, left=matrix.left.copy()))  # no longer Hermitian
+    better = selected and selected.matrix.rank and selected.improves_on(convex.pattern, fit)
+    return _of_inliers(convex, selected if better else fit)
+
+
+def _lost_directions(convex: ConvexFit) -> bool:
+    """Gross errors leak through ℓp and the elastic net, and can cost the optimum its rank."""
+    selected = convex.choice.selected
+    return selected is not None and convex.result.matrix.rank < selected.matrix.rank
+
+
+def _of_inliers(convex: ConvexFit, fit: RobustFit | None = None) -> tuple[LowRank, RowRule]:
+    spec, fit = convex.spec, fit or convex.choice.selected
+    assert fit is not None
+    matrix = positive_part(fit.matrix) if spec.psd else fit.matrix
+    ridge = spec.samples * (convex.pattern.noise_factor * fit.scale / matrix.values) ** 2
+    name = "l1" if spec.norm.axis is None else spec.name
+    return matrix, RowRule(name, fit.cutoff, ridge, rejects=True)
+
+
+REFITS = (
+    Refit("none", lambda convex: not convex.spec.refits, _unchanged),
+    Refit("the selected fit", _lost_directions, _of_inliers),
+    Refit("least squares on the inliers", lambda convex: True, _from_optimum),
+)
+
+
+def eigengap_bound(problem: Problem, result: Result) -> float:
+    """A lower bound on the gap below the gradient's least eigenvalue, at any PSD optimum."""
+    if not problem.datafit.smooth:
+        return np.nan
+    if not result.matrix.rank:
+        return 0.0
+    values = np.append(result.descent_values, 0.0)
+    found = separation(Point(problem.eliminated(), result.matrix), values[0] - max(values[1], 0))
+    return found - drift(1.0, result.gap + 8 * EPSILON * result.objective)
+
+
+def sparse_part(
+    table: Blocks, norm: Norm, block: SparseBlock | None, result: Result, keep: bool
+) -> SparsePart:
+    right = np.ascontiguousarray((result.matrix.right * result.matrix.values).T)
     measure = partial(_measure_sparse, right=right, block=block, norm=norm, keep=keep)
     solved = [] if result.sparse is None else [result.sparse]
-    kept, size, squares, largest = task.table.sum(measure, matrix.left, *solved)
-    if isinstance(block, ElasticNet):
-        weights = block.l1, block.l2
-    elif isinstance(block, PenalizedBlock):
-        weights = block.alpha, 0.0
-    else:  # under the absolute loss, S is the whole residual
-        weights = 1.0 if block is None else max(largest), 0.0
-    return kept[0], (size, squares), weights
+    kept, size, squares, weights = table.sum(measure, result.matrix.left, *solved)
+    return SparsePart(kept[0], size, squares, max(weights))
 
 
 def _measure_sparse(
@@ -81,43 +136,19 @@ def _measure_sparse(
     block: SparseBlock | None,
     norm: Norm,
     keep: bool,
-) -> tuple[list[Array | None], float, float, list[float]]:
-    """S, its norm, and what only an elastic net or a bound needs: ``‖S‖²``, and the multiplier."""
+) -> tuple[list[Array | None], float, float, list[tuple[float, float]]]:
     everything = slice(0, len(table))
-    entrywise = block is None or influence_of(block).entrywise
+    entrywise = block is None or block.entry_limit is not None
     sparse = np.empty(table.shape) if keep else None
-    size, squares, largest = 0.0, 0.0, []
+    size, squares, weights = 0.0, 0.0, (1.0, 0.0)  # under the absolute loss, S is the residual
     for rows in cache_slices(everything, table.shape[1]) if entrywise else [everything]:
         part = residual_of(table[rows], np.dot(left[rows], right))
         if block is not None:
             remainder = block.remainder(part, 1.0)
-            part = part - remainder if solved is None else solved[rows]
-            if isinstance(block, ElasticNet):
-                squares += inner(part, part)
-            elif not isinstance(block, PenalizedBlock):
-                largest.append(norm.dual(remainder))
+            part = np.subtract(part, remainder, out=part) if solved is None else solved[rows]
+            weights = block.weights(remainder)
         size += norm.value(part)
+        squares += inner(part, part) if weights[1] else 0.0
         if sparse is not None:
             sparse[rows] = part
-    return [sparse], size, squares, largest
-
-
-def _convex_rule(
-    task: RobustTask,
-    result: Result,
-    block: SparseBlock | None,
-    name: str,
-    size: float,
-    weights: tuple[float, float],
-) -> RowRule:
-    """At the optimum, each row of L solves this ridge regression on the right vectors."""
-    values, norm, rounding = result.matrix.values, task.spec.norm, task.precision.rounding
-    if block is None:
-        threshold = ABSOLUTE_THRESHOLD * rounding
-        return RowRule("l1", threshold, threshold * result.alpha / values)
-    rule = RowRule(name, max(weights[0], rounding), result.alpha / values, l2=weights[1])
-    if not isinstance(norm, Lp):
-        return rule
-    # With ‖S‖p held at its fitted value, the penalty splits into one term for each entry.
-    log_weight = np.log(rule.threshold) - (norm.p - 1) * np.log(size + TINY)
-    return replace(rule, p=norm.p, log_weight=float(log_weight))
+    return [sparse], size, squares, [weights]

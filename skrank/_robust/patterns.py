@@ -1,84 +1,144 @@
 """How gross errors are laid out: in single entries, or in whole rows or columns."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from functools import partial
+from typing import TypeAlias
 
 import numpy as np
 
-from skrank._backend.arrays import Array
+from skrank._backend import kernels
+from skrank._backend.arrays import TINY, Array, read_only
 from skrank._backend.blocks import Blocks
-from skrank._solvers.datafits.dense import Capped, Influence, Remainder, residual_of
+from skrank._backend.caching import cached
+from skrank._fitting.noise import (
+    HUBER_THRESHOLD,
+    MEDIAN_SIZE,
+    OUTLIER_CUT,
+    hard_threshold,
+    robust_scale,
+)
+from skrank._solvers.datafits.dense import Capped, Influence, Remainder, cache_slices, residual_of
 from skrank._solvers.linalg.low_rank import LowRank
-from skrank._solvers.methods.subspace import subspace_iteration
+from skrank._solvers.methods.subspace import LONGEST_STEP, subspace_iteration
 from skrank._solvers.terms.sparse_blocks import PenalizedBlock
 from skrank._solvers.terms.sparse_norms import GroupNorm
 
 from .columns import fit_columns, improve_columns
-from .regression import Regression
-from .sampling import constant_lines, entries_at, in_stuck_lines, nonzero_sample
+from .regression import SHORT_ROW, Regression
+from .sampling import sample_cells, sample_rows
 
-SAMPLE = 10_000
-MEDIAN_TO_SIGMA = 1.4826  # for normal noise
+ROUNDING = 1e-7  # relative to the data; storing them as float32 adds less than this
+ROUNDING_MARGIN = 10  # rounding errors have far heavier tails than their median suggests
 PEAKED = 6  # the kurtosis of a vector that lives on a sixth of its entries
-MARGIN = 1.1  # above the top singular value that independent errors are expected to have
+# One step length suits all lines that keep this share of their cells, and this many for each rank.
+EVEN_SHARE, CELLS_PER_RANK = 0.6, 20
+
+Sweeper: TypeAlias = Callable[[LowRank, float, float], LowRank]  # of a fit, its noise and a cutoff
 
 
 class Pattern(ABC):
     """The statistics of a tall table's residual, and the refit's steps, for one layout.
 
-    A *size* is the magnitude of an entry, or the length of a row or column.
+    A *size* is the magnitude of an entry, or the length of a row or column. The *scale* of entries
+    is the standard deviation of the sound ones, and that of lengths is their median.
     """
 
-    threshold_factor: float  # from the median size to the threshold of the convex fit
-    cutoff_factor: float  # from the median size to the refit's cutoff
-    noise_factor: float  # from the median size to the noise of one entry
+    threshold_factor: float  # from the scale to the threshold of the convex fit
+    cutoff_factor: float  # from the scale to the refit's cutoff
+    noise_factor: float  # from the scale to the noise of one entry
+    pursuit_ratio: float  # the penalty on L over that on S, at which one bad line stays out of L
     count: float  # how many sizes the table has
+    zero_share = 0.0
 
-    def __init__(self, table: Blocks) -> None:
-        self.table = table
+    def __init__(self, table: Blocks, observed: float, tol: float) -> None:
+        self.table, self.shape, self.observed, self._tol = table, table.shape, observed, tol
         self.zero = LowRank.zero(table.shape, False)
-        self.observed = 1 - table.sum(_count_missing)[0] / table.size
 
     @abstractmethod
     def sizes(self, matrix: LowRank) -> Array:
         """The sizes of ``table − matrix``, or a fixed sample of them."""
 
     @abstractmethod
+    def scale(self, matrix: LowRank) -> float: ...
+
+    @abstractmethod
     def clipping(self, threshold: float) -> Influence: ...
 
     @abstractmethod
-    def alpha(self, threshold: float, squares: float, rank: int = 0) -> float:
-        """A penalty that keeps errors out of L, given their squares outside ``rank`` atoms."""
+    def sweeper(self, matrix: LowRank, cutoff: float) -> Sweeper:
+        """What refits both factors to the data within a cutoff, from near ``matrix``.
 
-    @abstractmethod
-    def sweep(self, matrix: LowRank, noise: float, cutoff: float) -> LowRank:
-        """Refit each factor in turn to the data within the cutoff."""
+        It drops the directions that noise would explain.
+        """
 
-    def quick_sweep(self, matrix: LowRank, cutoff: float) -> LowRank | None:
-        """A cheaper and weaker `sweep`, if there is one."""
-        return None
+    def gradient_step(self, matrix: LowRank, noise: float, cutoff: float) -> LowRank:
+        """A cheap and weak sweep, if there is one."""
+        return matrix
 
-    def degrees_of_freedom(self, rank: int) -> float:
+    def scale_along(self, matrix: LowRank, atoms: LowRank) -> float:
+        """The scale of the residual where these further atoms are large."""
+        return max(self.scale(matrix), self.rounding)
+
+    def error_levels(self, matrix: LowRank, cutoff: float, basis: Array) -> Array:
+        """For each further direction, the singular value that gross errors could give it."""
+        return np.zeros(basis.shape[1])
+
+    @cached
+    def size(self) -> float:
+        """The scale of the data themselves."""
+        return self.scale(self.zero) or 1.0
+
+    @property
+    def rounding(self) -> float:
+        """A fit whose scale is below this counts as exact."""
+        return ROUNDING * self.size
+
+    @property
+    def goal(self) -> float:
+        """The scale below which there is no reason to go on."""
+        return float(np.clip(1e-3 * self._tol, 1e-15, ROUNDING)) * self.size
+
+    @property
+    def rank_limit(self) -> int:
+        """Gross errors show only in a line that has twice as many cells as the rank."""
+        return round(min(self.shape) * self.observed) // 2 + (self.shape != self.table.shape)
+
+    def cutoff(self, scale: float) -> float:
+        return self.cutoff_factor * max(scale, ROUNDING_MARGIN * min(scale, self.rounding))
+
+    def median_size(self, matrix: LowRank) -> float:
+        sizes = self.sizes(matrix)
+        return float(np.partition(sizes, len(sizes) // 2)[len(sizes) // 2]) if len(sizes) else 0.0
+
+    def fitted_share(self, rank: int) -> float:
         """The degrees of freedom of a matrix of this rank, per observed entry."""
         return rank * (sum(self.table.shape) - rank) / (self.table.size * self.observed)
 
-    def scale(self, matrix: LowRank) -> float:
-        """The median size, among those beyond the share that any fit of this rank can make 0."""
-        sizes = self.sizes(matrix)
-        place = min(int(len(sizes) * (1 + self._free_share(matrix.rank)) / 2), len(sizes) - 1)
-        return float(np.partition(sizes, place)[place]) if len(sizes) else 0.0
-
-    def _free_share(self, rank: int) -> float:
-        return self.degrees_of_freedom(rank)
-
     def edge(self, squares: float, rank: int = 0) -> float:
         """The top singular value of noise with this sum of squares outside ``rank`` atoms."""
-        sides = np.maximum(np.subtract(self.table.shape, rank), 1)
+        sides = np.maximum(np.subtract(self.shape, rank), 1)
         return float(np.sqrt(squares) * (1 / np.sqrt(sides)).sum())
 
+    def strengths(self, values: Array, squares: float, rank: int) -> Array:
+        """The singular values beyond ``rank`` of a residual, over the least that stands out.
 
-def _count_missing(rows: Array) -> tuple[int]:
-    return (int(np.count_nonzero(np.isnan(rows))),)
+        Each is judged against the noise that it and the stronger ones leave of ``squares``.
+        """
+        ranks = rank + 1 + np.arange(len(values))
+        cells = np.maximum(np.subtract.outer(self.shape, ranks), 1).prod(axis=0)
+        variances = np.maximum((squares - np.cumsum(values**2)) / cells, self.rounding**2)
+        return values / (hard_threshold(self.shape) * np.sqrt(variances))
+
+    def above_noise(self, matrix: LowRank, noise: float) -> LowRank:
+        """The atoms of an unshrunk fit that are larger than its noise would make them.
+
+        A ridge spends fewer degrees of freedom than the scale allows for, so that allowance goes.
+        """
+        noise = max(noise * (1 - self.fitted_share(matrix.rank)), self.noise_factor * self.rounding)
+        shape = np.minimum(self.shape, matrix.shape)
+        kept = matrix.values > noise * np.sqrt(shape / self.observed).sum()
+        return matrix if kept.all() else matrix.select(kept)
 
 
 def regression_on(matrix: LowRank, noise: float) -> Regression:
@@ -91,106 +151,145 @@ def _with_rows(matrix: LowRank, coordinates: Array) -> LowRank:
 
 
 class EntryErrors(Pattern):
-    noise_factor = MEDIAN_TO_SIGMA
-    threshold_factor = 1.345 * MEDIAN_TO_SIGMA  # Huber's choice: 95% efficient under normal noise
-    cutoff_factor = 3.5 * MEDIAN_TO_SIGMA
+    threshold_factor, cutoff_factor, noise_factor = HUBER_THRESHOLD, OUTLIER_CUT, 1.0
 
-    def __init__(self, table: Blocks, rng: np.random.Generator) -> None:
-        super().__init__(table)
-        self.count = self.observed * table.size
-        # Exact zeros are left out: where they are the majority, L = 0 would seem a perfect fit.
-        chosen = np.sort(rng.integers(table.size, size=SAMPLE))
-        values = entries_at(table, chosen)
-        self.zero_share = np.mean(values == 0) / self.observed
-        nonzero = np.abs(values) > 0
-        chosen, self._values = chosen[nonzero], values[nonzero]
-        if table.size <= SAMPLE or len(chosen) < SAMPLE / 4:
-            chosen, self._values = nonzero_sample(table, SAMPLE, rng)
-        # So are stuck rows and columns, which one rank fits exactly whatever the noise is.
-        constants = constant_lines(table)
-        kept = ~in_stuck_lines(table, constants, chosen, self._values)
-        self._rows, self._columns = np.divmod(chosen[kept], table.shape[1])
-        self._values = self._values[kept]
-        self._longest = max(1, *map(np.count_nonzero, constants))  # without its lines of zeros
+    def __init__(
+        self, table: Blocks, observed: float, tol: float, rng: np.random.Generator
+    ) -> None:
+        super().__init__(table, observed, tol)
+        self._cells = cells = sample_cells(table, rng)
+        self.shape, self.zero_share = cells.noisy_shape, cells.zero_share / observed
+        self.count, self.pursuit_ratio = observed * table.size, np.sqrt(cells.longest * observed)
 
     def sizes(self, matrix: LowRank) -> Array:
-        left = matrix.left.take(self._rows, axis=0)
-        right = (matrix.right * matrix.values).take(self._columns, axis=0)
-        return np.abs(self._values - np.einsum("ek,ek->e", left, right))
+        return self._distances(self._cells.values, matrix)
+
+    def _distances(self, values: Array, matrix: LowRank) -> Array:
+        factors = map(read_only, (matrix.left, matrix.right * matrix.values))
+        return kernels.residual_sizes(values, self._cells.rows, self._cells.columns, *factors)
+
+    def scale(self, matrix: LowRank) -> float:
+        # Here a residual of exactly 0 is evidence of a fit, and must count.
+        scale = robust_scale(self.sizes(matrix) + TINY, self.fitted_share(matrix.rank))
+        return scale if scale > 2 * TINY else 0.0
+
+    def scale_along(self, matrix: LowRank, atoms: LowRank) -> float:
+        sizes, weights = self.sizes(matrix), self._distances(0 * self._cells.values, atoms) ** 2
+        order = np.argsort(sizes)
+        totals = np.cumsum(weights[order])
+        median = sizes[order[np.searchsorted(totals, totals[-1] / 2)]]
+        return max(median / self.threshold_factor, super().scale_along(matrix, atoms))
+
+    def error_levels(self, matrix: LowRank, cutoff: float, basis: Array) -> Array:
+        """From the spectrum of the errors' signs.
+
+        If the errors are correlated, like people who linger in a video, their next direction has
+        a multiple of the variance that independent ones could, and must be cleared by that factor.
+        A direction that is mostly errors must also be as widespread as component pursuit asks.
+        """
+        signs = Capped(cutoff, cutoff, slope=0.0)
+        for _ in range(2):
+            found, squares, _ = subspace_iteration(self.table, matrix, signs, basis, 1.0, cutoff)
+            values = np.append(found.values[matrix.rank :], np.zeros(len(basis) + 1))
+            multiples, basis = self.strengths(values, squares, matrix.rank), found.right
+            values[multiples <= 1] = 0
+            if not values.any():
+                break
+        clipped = self.threshold_factor / self.cutoff_factor  # their share in a clipped residual
+        localised = clipped * np.minimum(2 * values[:-1], self.pursuit_ratio * cutoff)
+        return np.maximum((multiples**2 * values)[1:], localised)
 
     def clipping(self, threshold: float) -> Influence:
         return Capped(threshold, threshold)
 
-    def alpha(self, threshold: float, squares: float, rank: int = 0) -> float:
-        """The ratio of principal component pursuit, or more if the errors call for it."""
-        pursuit = threshold * np.sqrt(self._longest * self.observed)
-        return max(pursuit, MARGIN * self.edge(squares, rank))
+    def gradient_step(self, matrix: LowRank, noise: float, cutoff: float) -> LowRank:
+        curvature = self.observed * np.mean(self.sizes(matrix) <= cutoff)
+        step = 1 / max(curvature, 1 / LONGEST_STEP)
+        found = subspace_iteration(self.table, matrix, Capped(cutoff), matrix.right, step, noise)
+        return self.above_noise(found.atoms, noise)
 
-    def quick_sweep(self, matrix: LowRank, cutoff: float) -> LowRank:
-        return subspace_iteration(self.table, matrix, Capped(cutoff, 0.0), matrix.right, True)[0]
-
-    def sweep(self, matrix: LowRank, noise: float, cutoff: float) -> LowRank:
+    def sweeper(self, matrix: LowRank, cutoff: float) -> Sweeper:
         concentrated = self._is_concentrated(matrix)
+        if not concentrated and self._is_even(matrix, cutoff):
+            return self.gradient_step
+        return partial(self._regress, thorough=concentrated)
+
+    def _regress(self, matrix: LowRank, noise: float, cutoff: float, thorough: bool) -> LowRank:
         matrix = matrix.adjoint()
         regression, start = regression_on(matrix, noise), matrix.left * matrix.values
-        columns = improve_columns(self.table, regression, start, cutoff, concentrated)
-        matrix = _with_rows(matrix, columns).adjoint()
-        improve = partial(
-            regression_on(matrix, noise).improved, cutoff=cutoff, thorough=concentrated
-        )
+        columns = improve_columns(self.table, self._rows, regression, start, cutoff, thorough)
+        matrix = self.above_noise(_with_rows(matrix, columns).adjoint(), noise)
+        improve = partial(regression_on(matrix, noise).improved, cutoff=cutoff, thorough=thorough)
         return _with_rows(matrix, self.table.stack(improve, matrix.left * matrix.values))
+
+    @cached
+    def _rows(self) -> tuple[Array, Array]:
+        return sample_rows(self.table)
+
+    def _is_even(self, matrix: LowRank, cutoff: float) -> bool:
+        """Whether every row and column keeps so many cells that gradient steps fit it as well."""
+        height, width = self.table.shape
+        if width < (fewest := max(SHORT_ROW, CELLS_PER_RANK * matrix.rank)):
+            return False
+        task = partial(_count_inliers, right=(matrix.right * matrix.values).T, cutoff=cutoff)
+        in_a_row, by_column = self.table.sum(task, matrix.left)
+        return min(in_a_row) >= max(fewest, EVEN_SHARE * width) and (
+            by_column.min() >= EVEN_SHARE * height
+        )
 
     def _is_concentrated(self, matrix: LowRank) -> bool:
         """Whether some of the signal sits in so few entries that a row could reject them all."""
-        typical = 0.0 if self.zero_share > 0.5 else np.median(np.abs(self._values))
+        typical = 0.0 if self.zero_share > 0.5 else MEDIAN_SIZE * self.size
         if typical < 0.2 * np.sqrt(matrix.squared_norm() / self.table.size):
             return True
-        sides = matrix.left, matrix.right
-        return any(len(side) * np.square(side**2).sum(axis=0).max() > PEAKED for side in sides)
+        squares = matrix.left**2, matrix.right**2
+        return any(len(s) * np.einsum("ij,ij->j", s, s).max() > PEAKED for s in squares)
+
+
+def _count_inliers(rows: Array, left: Array, right: Array, cutoff: float) -> tuple[list, Array]:
+    """The fewest inliers in any row, and each column's count."""
+    by_row, by_column = np.zeros(len(rows)), np.zeros(rows.shape[1])
+    for part in cache_slices(slice(0, len(rows)), rows.shape[1]):
+        fit = np.dot(left[part], right)
+        kernels.count_inliers(read_only(rows[part]), fit, float(cutoff), by_row[part], by_column)
+    return [by_row.min()], by_column
 
 
 class GroupErrors(Pattern):
     """Whole rows (``axis=1``) or columns. Their lengths vary far less than single entries do."""
 
-    threshold_factor = 1.2
+    threshold_factor, pursuit_ratio = 1.2, 1.1
 
-    def __init__(self, table: Blocks, axis: int) -> None:
-        super().__init__(table)
+    def __init__(self, table: Blocks, observed: float, tol: float, axis: int) -> None:
+        super().__init__(table, observed, tol)
         self._norm, self.count = GroupNorm(axis), table.shape[1 - axis]
-        self._length = table.shape[axis]
-        self.noise_factor = 1 / np.sqrt(self._length * self.observed)
+        self.noise_factor = 1 / np.sqrt(table.shape[axis] * observed)
         self.cutoff_factor = max(2.0, 1 + 4 * self.noise_factor)
-        self._nonzero = self.lengths(self.zero) > 0
-
-    def _free_share(self, rank: int) -> float:
-        return rank / self.count
-
-    def lengths(self, matrix: LowRank) -> Array:
-        task = partial(_residual_lengths, right=matrix.right * matrix.values, norm=self._norm)
-        return self.table.stack(task, matrix.left)
+        self._nonzero = group_lengths(table, self.zero, axis) > 0
 
     def sizes(self, matrix: LowRank) -> Array:
-        return self.lengths(matrix)[self._nonzero]
+        return group_lengths(self.table, matrix, self._norm.axis)[self._nonzero]
+
+    def scale(self, matrix: LowRank) -> float:
+        scale = MEDIAN_SIZE * robust_scale(self.sizes(matrix) + TINY, matrix.rank / self.count)
+        return scale if scale > 2 * TINY else 0.0
 
     def clipping(self, threshold: float) -> Influence:
         return Remainder(PenalizedBlock(self._norm, threshold))
 
-    def alpha(self, threshold: float, squares: float, rank: int = 0) -> float:
-        return MARGIN * (threshold + np.sqrt(squares / max(self._length - rank, 1)))
+    def sweeper(self, matrix: LowRank, cutoff: float) -> Sweeper:
+        return self._regress
 
-    def sweep(self, matrix: LowRank, noise: float, cutoff: float) -> LowRank:
-        kept = self.lengths(matrix) <= cutoff
-        table, matrix = (
-            (self.table, matrix)
-            if self._norm.axis
-            else (Blocks.of(self.table.whole.T), matrix.adjoint())
-        )
+    def _regress(self, matrix: LowRank, noise: float, cutoff: float) -> LowRank:
+        kept = group_lengths(self.table, matrix, self._norm.axis) <= cutoff
+        table = self.table
+        if not self._norm.axis:  # the groups are to be the rows
+            table, matrix = Blocks.of(table.whole.T), matrix.adjoint()
         inliers = LowRank(matrix.left[kept], matrix.values, matrix.right).svd().adjoint()
         columns = fit_columns(table, regression_on(inliers, noise), kept)
         inliers = _with_rows(inliers, columns).adjoint()
         # A direction that only the rejected groups have must go before they are projected.
-        edge = noise * np.sqrt(inliers.shape).sum() / np.sqrt(self.observed)
-        inliers = inliers.select(inliers.values > edge)
+        inliers = self.above_noise(inliers, noise)
         longest = np.linalg.norm(inliers.left * inliers.values, axis=1).max(initial=0)
         regression = regression_on(inliers, noise)
         project = partial(_projected, regression=regression, cutoff=cutoff, longest=longest)
@@ -201,12 +300,18 @@ class GroupErrors(Pattern):
 def _projected(rows: Array, regression: Regression, cutoff: float, longest: float) -> Array:
     """Coordinates. A corrupt row's are cut to ``longest``, or it would take over the spectrum."""
     coordinates = regression.weighted(rows, 1.0)
-    corrupt = _residual_lengths(rows, coordinates, regression.basis, GroupNorm(1)) > cutoff
+    corrupt = _residual_lengths(rows, coordinates, regression.basis, 1) > cutoff
     lengths = np.linalg.norm(coordinates, axis=1)
     outliers = corrupt & (lengths > longest)
     coordinates[outliers] *= longest / lengths[outliers, None]
     return coordinates
 
 
-def _residual_lengths(rows: Array, left: Array, right: Array, norm: GroupNorm) -> Array:
-    return norm.lengths(residual_of(rows, left @ right.T)).ravel()
+def group_lengths(table: Blocks, matrix: LowRank, axis: int) -> Array:
+    """The lengths of ``table − matrix`` along an axis."""
+    task = partial(_residual_lengths, right=matrix.right * matrix.values, axis=axis)
+    return table.stack(task, matrix.left)
+
+
+def _residual_lengths(rows: Array, left: Array, right: Array, axis: int) -> Array:
+    return GroupNorm(axis).lengths(residual_of(rows, left @ right.T)).ravel()

@@ -7,7 +7,7 @@ from math import comb
 import numpy as np
 
 from skrank._backend import kernels
-from skrank._backend.arrays import Array, column_inners
+from skrank._backend.arrays import Array, read_only
 from skrank._backend.caching import cached
 from skrank._backend.threads import map_blocks, split
 from skrank._fitting.row_regression import RowRegression
@@ -15,28 +15,15 @@ from skrank._solvers.datafits.dense import cache_slices, residual_of
 
 SHORT_ROW = 60  # up to this length, a few gross errors can trap a row in a wrong fit
 RESTARTS = 64
-MAX_STEPS = 30
+SWEEP_STEPS, MAX_STEPS = 4, 30
 MAX_REWEIGHTINGS = 300
 
 Fits = tuple[Array, Array]  # sets of columns, and the maps from their entries to the coordinates
 
 
-def inliers_of(sizes: Array, cutoff: float, rank: int) -> Array:
-    """The entries within the cutoff, which is widened for a row that would keep too few."""
-    inliers = sizes <= cutoff
-    few = np.flatnonzero(2 * inliers.sum(axis=1, dtype=np.int32) < sizes.shape[1] + rank)
-    if len(few):
-        inliers[few] = sizes[few] <= widened(sizes[few], cutoff, rank)[:, None]
-    return inliers
-
-
-def widened(sizes: Array, cutoff: float, rank: int) -> Array:
-    """For each row, a cutoff that leaves ``rank`` more inliers than outliers, if one is near."""
-    ordered, each = np.sort(sizes, axis=1), np.arange(len(sizes))
-    last = np.maximum((ordered == ordered).sum(axis=1) - 1, 0)
-    enough = ordered[each, np.minimum((last + rank) // 2, last)]
-    wider = np.minimum(2 * enough, 6 * ordered[each, last // 2])
-    return np.where(enough <= cutoff, cutoff, np.fmax(wider, cutoff))
+def row_cutoffs(sizes: Array, cutoff: float, rank: int) -> Array:
+    """The cutoff, widened for each row of residuals that would keep too few within it."""
+    return kernels.row_cutoffs(np.ascontiguousarray(sizes), float(cutoff), rank)
 
 
 def rejections(residual: Array, basis: Array, cutoff: float) -> tuple[Array, Array]:
@@ -55,13 +42,15 @@ class Regression(RowRegression):
 
     def __init__(self, basis: Array, ridge: Array) -> None:
         super().__init__(basis, ridge)
-        self._transposed = np.ascontiguousarray(basis.T)
+        self._transposed = np.array(basis.T, order="C")
 
     def improved(self, table: Array, start: Array, cutoff: float, thorough: bool) -> Array:
-        """One step down ``Σ min(|residual|, cutoff)²``, or if ``thorough``, all the way."""
+        """A few steps down ``Σ min(|residual|, cutoff)²``, or if ``thorough``, all the way."""
 
         def fit(rows: Array, coordinates: Array) -> Array:
-            return self._restarted(rows, self._concentrate(rows, coordinates, cutoff, 1), cutoff)
+            return self._restarted(
+                rows, self._concentrate(rows, coordinates, cutoff, SWEEP_STEPS), cutoff
+            )
 
         stepped = self._by_blocks(fit, table, start)
         return self.without_outliers(table, cutoff, stepped) if thorough else stepped
@@ -134,18 +123,10 @@ class Regression(RowRegression):
         return self.solve(curvature, slope @ self.basis - coordinates * self.ridge)
 
     def _concentrate(self, rows: Array, start: Array, cutoff: float, steps: int) -> Array:
-        coordinates, previous = start.copy(), None
-        for _ in range(steps):
-            residual = rows - np.dot(coordinates, self._transposed)
-            inliers = inliers_of(np.abs(residual), cutoff, len(self.ridge))
-            if previous is not None and np.array_equal(inliers, previous):
-                break
-            np.copyto(residual, 0.0, where=~inliers)
-            change = residual @ self.basis - coordinates * self.ridge
-            if steps == 1 and column_inners(change.T, change.T).max() < (0.02 * cutoff) ** 2:
-                break  # a sweep of the refit that finds nothing left to do
-            coordinates += self.solve(inliers, change)
-            previous = inliers
+        """Up to ``steps`` times, choose the inliers and fit them."""
+        coordinates = np.array(start, order="C")
+        factors = self._transposed, self._padded, self._gram, np.array(self.ridge)
+        kernels.fit_inliers(read_only(rows), *factors, float(cutoff), steps, coordinates)
         return coordinates
 
     def _graduated(self, rows: Array, cutoff: float) -> Array:

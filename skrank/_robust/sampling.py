@@ -1,13 +1,49 @@
 """Samples of a table's entries that do not depend on how its rows are split into blocks."""
 
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from skrank._backend.arrays import Array
 from skrank._backend.blocks import Blocks
 
-LEAST_SAMPLE = 30
+SAMPLE, LEAST_SAMPLE = 10_000, 30  # cells: a median of the first is good to about 1%
+SAMPLED_ROWS = 256
+
+
+class Cells(NamedTuple):
+    """A sample of the cells that can show the noise, and what the table's lines are like."""
+
+    rows: Array
+    columns: Array
+    values: Array
+    zero_share: float  # of all cells
+    noisy_shape: tuple[int, int]  # without the constant rows and columns
+    longest: int  # the longer side, without its lines of zeros
+
+
+def sample_cells(table: Blocks, rng: np.random.Generator) -> Cells:
+    """Without zeros and constant lines, which a low rank fits exactly whatever the noise is."""
+    places = np.sort(rng.integers(table.size, size=SAMPLE))
+    values = entries_at(table, places)
+    zero_share, nonzero = float(np.mean(values == 0)), np.abs(values) > 0
+    places, values = places[nonzero], values[nonzero]
+    if table.size <= SAMPLE or len(places) < SAMPLE / 4:
+        places, values = nonzero_sample(table, SAMPLE, rng)
+    constants = constant_lines(table)
+    kept = ~in_stuck_lines(table, constants, places, values)
+    height, width = (int(np.isnan(c).sum()) or len(c) for c in constants)
+    longest = max(1, *(int(np.count_nonzero(c)) for c in constants))
+    rows, columns = np.divmod(places[kept], table.shape[1])
+    return Cells(rows, columns, values[kept], zero_share, (height, width), longest)
+
+
+def sample_rows(table: Blocks) -> tuple[Array, Array]:
+    """The numbers of some rows, and their values."""
+    height = table.shape[0]
+    rows = np.sort(np.random.default_rng(0).choice(height, min(height, SAMPLED_ROWS), False))
+    return rows, table.stack(partial(_rows_at, rows=rows), range(height))
 
 
 def entries_at(table: Blocks, places: Array) -> Array:
@@ -66,6 +102,10 @@ def _within(positions: Array, start: int, length: int) -> Array:
 
 def _entries_at(rows: Array, numbers: range, places: Array) -> Array:
     return rows.reshape(-1)[_within(places, numbers.start * rows.shape[1], rows.size)]
+
+
+def _rows_at(block: Array, numbers: range, rows: Array) -> Array:
+    return block[_within(rows, numbers.start, len(block))]
 
 
 def _count_nonzero(rows: Array) -> Array:

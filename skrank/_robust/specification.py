@@ -1,12 +1,26 @@
 """The parameters of `RobustPCA` that shape its problem, checked and in the solver's units."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from skrank._data.units import Units
+import numpy as np
+
+from skrank._backend.arrays import Array
 from skrank._fitting.parameters import given
-from skrank._solvers.terms.sparse_blocks import L1, BoundedBlock, Norm, PenalizedBlock, SparseBlock
-from skrank._solvers.terms.sparse_norms import ElasticNet, GroupNorm, Lp
+from skrank._fitting.run import Run
+from skrank._solvers.terms.sparse_blocks import (
+    L1,
+    BoundedBlock,
+    ChosenBlock,
+    Norm,
+    PenalizedBlock,
+    SparseBlock,
+)
+from skrank._solvers.terms.sparse_norms import ChosenElasticNet, ElasticNet, GroupNorm, Lp
+
+from .data import ScaledTable
+from .patterns import EntryErrors, GroupErrors, Pattern
 
 
 @dataclass(frozen=True)
@@ -14,7 +28,8 @@ class Specification:
     """For a tall table."""
 
     name: str  # of the sparse norm, as the user sees it
-    flipped: bool  # the table is the transpose of X
+    samples: int  # the rows of X
+    group_size: int  # how many entries are an error together
     norm: Norm
     bound: float | None  # on S
     penalty: float | None  # on S
@@ -23,19 +38,22 @@ class Specification:
     entry_alpha: float
     psd: bool
     max_rank: int | None
+    refits: bool
 
     @classmethod
-    def of(cls, model: Any, units: Units, flipped: bool) -> "Specification":
+    def of(cls, model: Any, run: Run, data: ScaledTable) -> "Specification":
+        units, shape = run.units, data.table.shape
         name = "l1" if model.loss == "absolute" else model.sparse_norm
         norm: Norm = Lp(float(model.p)) if name == "lp" and model.p > 1 else L1()
         if name in ("rows", "columns"):
-            norm = GroupNorm(int((name == "rows") != flipped))
+            norm = GroupNorm(int((name == "rows") != units.transposed))
         elastic = None
         if name == "elastic_net" and model.l1_ratio < 1:
             elastic = model.l1_ratio, (1 - model.l1_ratio) * units.matrix
         return cls(
             name=name,
-            flipped=flipped,
+            samples=shape[units.transposed],
+            group_size=1 if norm.axis is None else shape[norm.axis],
             norm=norm,
             bound=given(model.sparse_bound, units.matrix),
             penalty=given(model.sparse_alpha, units.gradient),
@@ -44,7 +62,23 @@ class Specification:
             entry_alpha=(model.entry_alpha or 0.0) / units.gradient,
             psd=model.psd,
             max_rank=model.max_rank,
+            refits=run.refits and not (model.entry_alpha and model.refit == "auto"),
         )
+
+    def pattern(self, data: ScaledTable, run: Run) -> Pattern:
+        if self.norm.axis is None:
+            return EntryErrors(data.table, data.observed, run.settings.tol, run.rng)
+        return GroupErrors(data.table, data.observed, run.settings.tol, self.norm.axis)
+
+    def chosen(self, threshold: float, residual: Callable[[], Array]) -> SparseBlock:
+        """The automatic penalty on S that starts to take the residual at this threshold."""
+        # A penalty on the entries of L adds its own size to the residuals, which are no errors.
+        threshold += self.entry_alpha * np.sqrt(self.group_size)
+        if not (self.elastic and threshold):
+            return ChosenBlock(self.norm, self.norm.penalty_at(threshold, residual))
+        l1, l2 = self.elastic
+        penalty = threshold / l1 if l1 else 1 / l2
+        return ChosenElasticNet(penalty * l1, penalty * l2)
 
     def penalised(self, penalty: float) -> SparseBlock:
         if self.elastic and penalty:
@@ -60,8 +94,8 @@ class Specification:
 
     @property
     def plain(self) -> bool:
-        """Whether the automatic path solves problems of this very kind."""
-        return not (self.entry_alpha or self.elastic or isinstance(self.norm, Lp))
+        """Whether selection solves problems of this very kind."""
+        return not (self.entry_alpha or self.elastic or self.norm.p > 1)
 
 
 def check_problem(model: Any, shape: tuple[int, ...]) -> None:
@@ -92,7 +126,7 @@ def check_problem(model: Any, shape: tuple[int, ...]) -> None:
 def check_separable(model: Any, shape: tuple[int, ...]) -> None:
     """Refuse what is not a smooth sum over blocks of the longer side, as a Dask fit must be."""
     across = "rows" if shape[0] < shape[1] else "columns"
-    norm, bounded = model.sparse_norm, given(model.trace_bound) is not None
+    norm = model.sparse_norm
     for refused, what, remedy in (
         (model.loss == "absolute", "loss='absolute'", "Use loss='squared'"),
         (model.entry_alpha, "entry_alpha", "Leave it out"),
@@ -100,7 +134,6 @@ def check_separable(model: Any, shape: tuple[int, ...]) -> None:
         (norm == "lp" and model.p > 1, "sparse_norm='lp'", "Use 'l1'"),
         (norm == across, f"sparse_norm={norm!r} with shape {shape}", "Use 'l1'"),
         (given(model.sparse_bound) is not None, "A numeric sparse_bound", "Give sparse_alpha"),
-        (bounded and model.sparse_alpha is None, "A trace_bound alone", "Give sparse_alpha too"),
         (model.solver not in ("auto", "factored"), f"solver={model.solver!r}", "Use 'auto'"),
     ):
         if refused:

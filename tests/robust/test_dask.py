@@ -54,6 +54,7 @@ def test_a_block_of_gross_errors_does_not_end_the_fit(in_process):
         (X + np.random.default_rng(2).normal(size=X.shape) * (np.arange(70) < 9), {}),
         (X, {"alpha": 4.0}),
         (X, {"sparse_alpha": 0.3}),
+        (X, {"trace_bound": 300.0}),
         (X, {"trace_bound": 300.0, "sparse_alpha": 0.3}),
         (X, {"alpha": 4.0, "sparse_alpha": 0.3, "solver": "factored"}),
         (X, {"sparse_norm": "elastic_net"}),
@@ -136,7 +137,6 @@ def test_a_frame_keeps_its_names(in_process):
         {"sparse_norm": "lp"},
         {"sparse_norm": "columns"},
         {"sparse_bound": 1},
-        {"trace_bound": 1},
         {"solver": "cgcg"},
     ],
 )

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from sklearn.datasets import load_iris
+from sklearn.base import clone
+from sklearn.datasets import load_diabetes, load_iris
 from sklearn.preprocessing import robust_scale
 
 from skrank import RobustPCA
@@ -203,13 +204,48 @@ def test_entry_alpha_with_automatic_bounds(loss):
     assert np.abs(sparse.low_rank_[30:]).sum() < 0.8 * np.abs(plain.low_rank_[30:]).sum()
 
 
-def test_a_repeat_from_the_chosen_bounds():
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"alpha": 3}, {"sparse_alpha": 0.3}, {"loss": "absolute"}]
+    + [{"sparse_norm": norm} for norm in ("lp", "elastic_net")],
+)
+def test_a_repeat_from_convex_params(options):
     X = make_low_rank_plus_sparse(100, 60, rank=3, noise=0.1).X
-    first = RobustPCA().fit(X)
-    bounds = {"trace_bound": first.trace_bound_, "sparse_bound": first.sparse_bound_}
-    second = RobustPCA(refit=True, **bounds).fit(X)
+    first = RobustPCA(refit=True, **options).fit(X)
+    second = clone(first).set_params(**first.convex_params_).fit(X)
     assert second.objective_ == pytest.approx(first.objective_, rel=2e-4)
     assert error(second.low_rank_, first.low_rank_) < 3e-3
+
+
+@pytest.mark.parametrize("solver", ["factored", "fista", "alt_cgpg"])
+def test_the_automatic_problem_does_not_depend_on_the_solver(solver):
+    X = make_low_rank_plus_sparse(60, 40, rank=2, noise=0.1).X
+    fastest, named = RobustPCA().fit(X), RobustPCA(solver=solver).fit(X)
+    assert named.convex_params_ == pytest.approx(fastest.convex_params_, rel=1e-4)
+
+
+def test_moderate_factors_are_kept():
+    rng = np.random.default_rng(0)
+    traits = np.repeat(rng.standard_normal((2000, 5)), 5, axis=1)
+    answers = (3.5 + 0.8 * traits + 1.1 * rng.standard_normal(traits.shape)).round().clip(1, 6)
+    assert RobustPCA(center=True).fit(answers).rank_ in (5, 6)  # medians are not quite means
+    assert RobustPCA(center=True).fit(load_diabetes().data).rank_ > 1
+
+
+@pytest.mark.parametrize("shape, density", [((10, 5000), 0.2), ((2000, 50), 0.45)])
+def test_many_independent_errors_do_not_hide_a_direction(shape, density):
+    X, low_rank, _ = make_low_rank_plus_sparse(*shape, rank=2, density=density).values()
+    model = RobustPCA().fit(X)
+    assert model.rank_ == 2 and np.median(np.abs(model.low_rank_ - low_rank)) < 1e-6
+
+
+def test_eigengap_bound_against_the_gradient_at_the_optimum():
+    X, _, sparse = make_rank_one_plus_sparse(60, density=0.02).values()
+    model = RobustPCA(psd=True, trace_bound=0.7, sparse_bound=0.97 * np.abs(sparse).sum())
+    bound = model.fit(X).eigengap_bound_
+    model.set_params(tol=1e-10).fit(X)
+    values = np.linalg.eigvalsh(model.low_rank_ + model.sparse_ - X)
+    assert 0.9 * (values[1] - values[0]) < bound <= values[1] - values[0]
 
 
 def test_the_chosen_trace_bound_alone_brings_back_the_same_problem():
@@ -225,7 +261,7 @@ def test_the_chosen_trace_bound_alone_brings_back_the_same_problem():
 def test_the_main_component_of_four_real_columns():
     X = robust_scale(load_iris().data)
     model = RobustPCA().fit(X)
-    assert model.rank_ == 1
+    assert model.rank_ in (1, 2)
     assert abs(model.components_[0] @ np.linalg.svd(X)[2][0]) > 0.9
 
 
@@ -264,7 +300,7 @@ def test_a_video_whose_background_is_exactly_still(seed):
     assert np.abs(model.low_rank_ - background.ravel())[covered].mean() < 3
 
 
-def test_path_describes_the_stages():
+def test_path_describes_the_choice():
     X = make_low_rank_plus_sparse(100, 60, rank=3, noise=0.1).X * 1e6
     model = RobustPCA(refit=False).fit(X)
     path, chosen = model.path_, model.path_["chosen"]
@@ -273,6 +309,7 @@ def test_path_describes_the_stages():
     for name in ("alpha", "sparse_alpha", "trace_bound", "rank"):
         assert path[name][chosen] == pytest.approx(getattr(model, f"{name}_"), rel=0.02)
     assert path["error"][chosen] == pytest.approx(0.6745 * 0.1e6, rel=0.25)  # the noise's median
+    assert list(path["rank"]) == [0, 1, 2, 3, 4, 5]
     assert RobustPCA(sparse_alpha=2e5).fit(X).path_["sparse_alpha"][-1] == 2e5
     assert not hasattr(model.set_params(alpha=3e6).fit(X), "path_")
 

@@ -4,24 +4,98 @@ import numpy as np
 
 from skrank._backend.arrays import Array
 
-from .simd import add_row, kernel
+from .compiling import inlined, kernel
+from .simd import add_row
 
 
 @kernel
-def cap_residual(data: Array, fit: Array, limit: float, height: float, out: Array) -> float:
-    """Fill ``out`` with ``data − fit``, or ``±height`` where that is beyond ``±limit``.
+def cap_residual(
+    data: Array, fit: Array, slope: float, limit: float, height: float, out: Array
+) -> tuple[float, float]:
+    """Fill ``out`` with ``slope·(data − fit)``, or ``±height`` where that is beyond ``±limit``.
 
-    Missing entries get 0. Returns the sum of squares.
+    Missing entries get 0. Returns the sum of squares, and how many were within the limit.
     """
-    total = 0.0
+    total, inliers = 0.0, 0.0
     for k in range(data.size):
         residual = data[k] - fit[k]
-        capped = residual if abs(residual) <= limit else 0.0
+        inside = abs(residual) <= limit
+        capped = slope * residual if inside else 0.0
         capped = height if residual > limit else capped
         capped = -height if residual < -limit else capped
         out[k] = capped
         total += capped * capped
-    return total
+        inliers += 1.0 if inside else 0.0
+    return total, inliers
+
+
+@kernel
+def count_inliers(data: Array, fit: Array, limit: float, by_row: Array, by_column: Array) -> None:
+    """Add to each row's and each column's count of residuals within ``±limit``."""
+    for i in range(data.shape[0]):
+        total = 0.0
+        for j in range(data.shape[1]):
+            inside = 1.0 if abs(data[i, j] - fit[i, j]) <= limit else 0.0
+            total += inside
+            by_column[j] += inside
+        by_row[i] += total
+
+
+@kernel
+def residual_sizes(values: Array, rows: Array, columns: Array, left: Array, right: Array) -> Array:
+    """``|values − (left·rightᵀ)[rows, columns]|``."""
+    sizes = np.empty(len(values))
+    for k in range(len(values)):
+        i, j, fit = rows[k], columns[k], 0.0
+        for a in range(left.shape[1]):
+            fit += left[i, a] * right[j, a]
+        sizes[k] = abs(values[k] - fit)
+    return sizes
+
+
+@inlined
+def _solve_row(
+    weights: Array,
+    basis: Array,
+    gram: Array,
+    ridge: Array,
+    side: Array,
+    system: Array,
+    listed: Array,
+) -> None:
+    # Most weights are usually 1, and then taking the others out of BᵀB is the shorter sum.
+    rank, total = len(ridge), 0.0
+    for j in range(len(basis)):
+        total += weights[j]
+    base = 1.0 if 2 * total > len(basis) else 0.0
+    for a in range(rank):
+        for b in range(gram.shape[1]):
+            system[a, b] = base * gram[a, b]
+        system[a, a] += ridge[a] + 1e-14 * base
+    count = np.uint64(0)
+    for j in range(len(basis)):  # a branch here would be mispredicted at every outlier
+        listed[count] = j
+        count += np.uint64(weights[j] != base)
+    for k in range(count):
+        j = listed[k]
+        change = weights[j] - base
+        for a in range(rank):
+            add_row(system, a, change * basis[j, a], basis, j)
+    # Elimination needs no pivoting on a positive definite system.
+    floor = 1e-300
+    for a in range(rank):
+        floor = max(floor, 1e-13 * system[a, a])
+    for a in range(rank):
+        system[a, a] = max(system[a, a], floor)
+        for b in range(a + 1, rank):
+            factor = -system[a, b] / system[a, a]
+            add_row(system, b, factor, system, a)
+            side[b] += factor * side[a]
+    for a in range(rank - 1, -1, -1):
+        total = side[a]
+        for b in range(a + 1, rank):
+            total -= system[a, b] * side[b]
+        side[a] = total / system[a, a]
 
 
 @kernel
@@ -30,41 +104,114 @@ def solve_weighted(weights: Array, basis: Array, gram: Array, ridge: Array, side
 
     w is the same row of ``weights``, B is ``basis`` and ``gram`` is ``BᵀB``, both padded.
     """
-    rank = len(ridge)
     system, listed = np.empty_like(gram), np.empty(len(basis), np.int64)
     for row in range(len(weights)):
-        # Most weights are usually 1, and then taking the others out of BᵀB is the shorter sum.
-        total = 0.0
-        for j in range(len(basis)):
-            total += weights[row, j]
-        base = 1.0 if 2 * total > len(basis) else 0.0
-        for a in range(rank):
-            for b in range(gram.shape[1]):
-                system[a, b] = base * gram[a, b]
-            system[a, a] += ridge[a] + 1e-14 * base
-        count = np.uint64(0)
-        for j in range(len(basis)):  # a branch here would be mispredicted at every outlier
-            listed[count] = j
-            count += np.uint64(weights[row, j] != base)
-        for j in listed[:count]:
-            change = weights[row, j] - base
+        _solve_row(weights[row], basis, gram, ridge, sides[row], system, listed)
+
+
+@inlined
+def _order_statistic(sizes: Array, place: int, work: Array) -> float:
+    """The size at this place in ascending order, with NaN last."""
+    if len(sizes) <= 64:  # counting has no branch to mispredict
+        best = 0.0
+        for k in range(len(sizes)):
+            size, below = sizes[k], 0
+            for j in range(len(sizes)):
+                below += sizes[j] < size
+            best = size if below <= place and size > best else best
+        return best
+    count = 0
+    for size in sizes:
+        work[count] = size
+        count += size == size
+    low, high = 0, count - 1
+    while low < high:  # Hoare's selection
+        pivot, i, j = work[place], low, high
+        while i <= j:
+            while work[i] < pivot:
+                i += 1
+            while work[j] > pivot:
+                j -= 1
+            if i <= j:
+                work[i], work[j] = work[j], work[i]
+                i, j = i + 1, j - 1
+        low, high = (i if j < place else low), (j if place < i else high)
+    return work[place]
+
+
+@inlined
+def _row_cutoff(sizes: Array, cutoff: float, rank: int, work: Array) -> float:
+    """A cutoff that leaves ``rank`` more inliers than outliers, if one is near."""
+    inliers, observed = 0, 0
+    for j in range(len(sizes)):
+        inliers += sizes[j] <= cutoff
+        observed += sizes[j] == sizes[j]
+    place = min((observed - 1 + rank) // 2, observed - 1)
+    if inliers > place:
+        return cutoff
+    wider = 2 * _order_statistic(sizes, place, work)
+    small = 0
+    for j in range(len(sizes)):
+        small += 6 * sizes[j] < wider
+    if small > (observed - 1) // 2:  # no further than six times the median
+        wider = 6 * _order_statistic(sizes, (observed - 1) // 2, work)
+    return max(wider, cutoff)
+
+
+@kernel
+def row_cutoffs(sizes: Array, cutoff: float, rank: int) -> Array:
+    """For each row of residuals' sizes, the cutoff, or a wider one if too few are within it."""
+    cutoffs, work = np.empty(len(sizes)), np.empty(sizes.shape[1])
+    for i in range(len(sizes)):
+        cutoffs[i] = _row_cutoff(sizes[i], cutoff, rank, work)
+    return cutoffs
+
+
+@kernel
+def fit_inliers(
+    rows: Array,
+    transposed: Array,
+    basis: Array,
+    gram: Array,
+    ridge: Array,
+    cutoff: float,
+    steps: int,
+    coordinates: Array,
+) -> None:
+    """Fit each row's coordinates to its inliers, until those repeat or for ``steps`` steps.
+
+    ``transposed`` is the basis, unpadded; the rest is as in `solve_weighted`.
+    """
+    rank, width = transposed.shape
+    system, listed, side = np.empty_like(gram), np.empty(width, np.int64), np.empty(rank)
+    residual, sizes = np.empty(width), np.empty(width)
+    weights, work = np.empty(width), np.empty(width)
+    for i in range(len(rows)):
+        for step in range(steps):
+            for j in range(width):
+                residual[j] = rows[i, j]
             for a in range(rank):
-                add_row(system, a, change * basis[j, a], basis, j)
-        # Elimination needs no pivoting on a positive definite system.
-        side, floor = sides[row], 1e-300
-        for a in range(rank):
-            floor = max(floor, 1e-13 * system[a, a])
-        for a in range(rank):
-            system[a, a] = max(system[a, a], floor)
-            for b in range(a + 1, rank):
-                factor = -system[a, b] / system[a, a]
-                add_row(system, b, factor, system, a)
-                side[b] += factor * side[a]
-        for a in range(rank - 1, -1, -1):
-            total = side[a]
-            for b in range(a + 1, rank):
-                total -= system[a, b] * side[b]
-            side[a] = total / system[a, a]
+                coordinate = coordinates[i, a]
+                for j in range(width):
+                    residual[j] -= coordinate * transposed[a, j]
+            for j in range(width):
+                sizes[j] = abs(residual[j])
+            limit, changed = _row_cutoff(sizes, cutoff, rank, work), 0
+            for j in range(width):
+                weight = 1.0 if sizes[j] <= limit else 0.0
+                changed += weight != weights[j]
+                weights[j] = weight
+                residual[j] = residual[j] if sizes[j] <= limit else 0.0
+            if step and not changed:
+                break
+            for a in range(rank):
+                total = -coordinates[i, a] * ridge[a]
+                for j in range(width):
+                    total += residual[j] * transposed[a, j]
+                side[a] = total
+            _solve_row(weights, basis, gram, ridge, side, system, listed)
+            for a in range(rank):
+                coordinates[i, a] += side[a]
 
 
 @kernel

@@ -9,18 +9,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from skrank._backend import kernels
-from skrank._backend.arrays import Array, column_inners, inner
+from skrank._backend.arrays import Array, column_inners, inner, read_only
 from skrank._backend.blocks import Blocks
 from skrank._solvers.linalg.linear_maps import DenseMap, LinearMap, Negated
 from skrank._solvers.linalg.low_rank import LowRank
 from skrank._solvers.terms.losses import DualTerms, Loss
-from skrank._solvers.terms.sparse_blocks import (
-    L1,
-    ChosenBlock,
-    Envelope,
-    PenalizedBlock,
-    SparseBlock,
-)
+from skrank._solvers.terms.sparse_blocks import Envelope, SparseBlock
 
 from .base import ArrayDatafit, Evaluation
 from .measurement import Measurement
@@ -58,24 +52,30 @@ class Influence(ABC):
     """What is left of a residual once its gross errors are set aside."""
 
     entrywise = True  # it can be applied to any block of rows alone
+    limit = np.inf  # no entry of the result is larger
 
     @abstractmethod
-    def __call__(self, data: Array, fit: Array, out: Array) -> float:
-        """Fill ``out`` with what is left of ``data − fit``, and return its sum of squares."""
+    def __call__(self, data: Array, fit: Array, out: Array) -> tuple[float, float]:
+        """Fill ``out`` with what is left of ``data − fit``.
+
+        Returns its sum of squares, and at most how many entries follow the residual.
+        """
 
 
 @dataclass
 class Capped(Influence):
-    """Residuals beyond ``±limit`` become ``±height``: clipped if that is the limit, or dropped."""
+    """Residuals beyond ``±limit`` become ``±height``: clipped if that is the limit, or dropped.
 
-    limit: float
-    height: float
+    With a ``slope`` of 0 the other residuals are dropped, which leaves the gross errors' signs.
+    """
 
-    def __call__(self, data: Array, fit: Array, out: Array) -> float:
-        limit, height = float(self.limit), float(self.height)
-        return kernels.cap_residual(
-            data.reshape(-1), fit.reshape(-1), limit, height, out.reshape(-1)
-        )
+    limit: float = np.inf
+    height: float = 0.0
+    slope: float = 1.0
+
+    def __call__(self, data: Array, fit: Array, out: Array) -> tuple[float, float]:
+        shape = float(self.slope), float(self.limit), float(self.height)
+        return kernels.cap_residual(read_only(data).ravel(), fit.ravel(), *shape, out.reshape(-1))
 
 
 @dataclass
@@ -83,15 +83,14 @@ class Remainder(Influence):
     block: SparseBlock
     entrywise = False
 
-    def __call__(self, data: Array, fit: Array, out: Array) -> float:
+    def __call__(self, data: Array, fit: Array, out: Array) -> tuple[float, float]:
         out[:] = remainder = self.block.remainder(residual_of(data, fit), 1.0)
-        return inner(remainder, remainder)
+        return inner(remainder, remainder), data.size
 
 
 def influence_of(block: SparseBlock) -> Influence:
-    if isinstance(block, PenalizedBlock) and isinstance(block.norm, L1):
-        return Capped(block.alpha, block.alpha)
-    return Remainder(block)
+    limit = block.entry_limit
+    return Remainder(block) if limit is None else Capped(limit, limit)
 
 
 class DenseEntries(Measurement):
@@ -146,8 +145,8 @@ class DenseDatafit(ArrayDatafit, TableDatafit):
         descent, terms = np.empty(self.shape), DualTerms()
         for rows in cache_slices(slice(0, self.shape[0]), self.shape[1]):
             fit, clipped = np.dot(left[rows], right), descent[rows]
-            squares = influence(self.table.whole[rows], fit, clipped)
-            if isinstance(block, ChosenBlock):  # the terms in S cancel, however large S is
+            squares = influence(self.table.whole[rows], fit, clipped)[0]
+            if block.chosen:  # the terms in S cancel, however large S is
                 terms += DualTerms(squares / 2, inner(clipped, fit) + squares, squares)
             else:
                 fit[np.isnan(self.table.whole[rows])] = 0

@@ -5,9 +5,9 @@ little from step to step, so one warm subspace iteration stands in for a decompo
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -18,25 +18,47 @@ from skrank._solvers.linalg import lapack
 from skrank._solvers.linalg.low_rank import LowRank
 from skrank._solvers.linalg.spectral import Spectrum
 from skrank._solvers.problem import Point, Problem
+from skrank._solvers.terms.regularizers import Regularizer
 from skrank._solvers.terms.sparse_blocks import Envelope
 
 from .steps import Options, Step
 
 SPARE = 5  # directions followed beyond the rank
-ROUND_STEPS, ROUND_REDUCTION = 15, 0.05  # a round ends at whichever comes first
+ROUND_STEPS = 15  # the most between two gaps
+LONGEST_STEP = 1.3  # with momentum, steps beyond 4/3 of the inverse curvature diverge
+SINGLE_ROUNDING = 2e-7  # the relative error of a product in single precision
+
+
+class Sweep(NamedTuple):
+    """What one pass over the table finds."""
+
+    atoms: LowRank  # the leading ones of ``matrix + step·Y``
+    squares: float  # ``‖Y‖²``
+    curvature: float  # the loss's, on average: the share of entries where Y follows the residual
 
 
 def subspace_iteration(
-    table: Blocks, matrix: LowRank, influence: Influence, basis: Array, rough: bool = False
-) -> tuple[LowRank, float]:
-    """The leading atoms of ``matrix + Y`` from a guess at their right vectors, and ``‖Y‖²``.
+    table: Blocks,
+    matrix: LowRank,
+    influence: Influence,
+    basis: Array,
+    step: float = 1.0,
+    accuracy: float = 0.0,
+) -> Sweep:
+    """A gradient step from ``matrix``, along the influence Y, from a guess at the right vectors.
 
-    If ``rough``, Y is used in single precision, whose error is relative to Y and not to the data.
+    The matrix and Y are each formed in single precision if that errs by less than ``accuracy``.
     """
+    sizes = np.linalg.norm(matrix.values), influence.limit * np.sqrt(table.size)
+    in_range = 1e-10 < sizes[1] < 1e10 and sizes[0] < 1e10
+    single = [in_range and SINGLE_ROUNDING * size < accuracy for size in sizes]
+    dtypes = [np.float32 if allowed else np.float64 for allowed in (all(single), single[1])]
     right = np.ascontiguousarray((matrix.right * matrix.values).T)
-    task = partial(_both_products, right=right, influence=influence, basis=basis, rough=rough)
+    task = partial(
+        _both_products, right=right, influence=influence, basis=basis, step=step, dtypes=dtypes
+    )
     work = table.size * basis.shape[1] if influence.entrywise else 0
-    images, back, squares = table.sum(task, matrix.left, work=work)
+    images, back, squares, inliers = table.sum(task, matrix.left, work=work)
     image = stacked(images)
     del images
 
@@ -47,7 +69,7 @@ def subspace_iteration(
     energies, axes = lapack.eigh(gram / lengths / lengths[:, None])
     kept = energies > 1e-10
     if not kept.any():
-        return LowRank.zero(matrix.shape, False), squares
+        return Sweep(LowRank.zero(matrix.shape, False), squares, inliers / table.size)
     whiten = axes[:, kept] / np.sqrt(energies[kept]) / lengths[:, None]
     frame, triangle = lapack.thin_qr(back @ whiten)
     right_rotation, values, left_rotation = lapack.svd(triangle)
@@ -55,26 +77,41 @@ def subspace_iteration(
     for rows in cache_slices(slice(0, len(image)), len(whiten)):  # on few columns, it is large
         vectors[rows] = image[rows] @ whiten
     atoms = LowRank(vectors, values, frame @ right_rotation, True)
-    return atoms, squares
+    return Sweep(atoms, squares, inliers / table.size)
 
 
 def _both_products(
-    table: Array, left: Array, right: Array, influence: Influence, basis: Array, rough: bool
-) -> tuple[list[Array], Array, float]:
-    """``M·basis``, ``MᵀM·basis`` and ``‖Y‖²`` on some rows, for ``M = left·right + Y``.
+    table: Array,
+    left: Array,
+    right: Array,
+    influence: Influence,
+    basis: Array,
+    step: float,
+    dtypes: list[Any],
+) -> tuple[list[Array], Array, float, float]:
+    """``M·basis``, ``MᵀM·basis`` and Y's totals on some rows, for ``M = left·right + step·Y``.
 
     Each block of Y is made, used twice and dropped while it is still in the cache.
     """
-    dtype, everything = np.float32 if rough else np.float64, slice(0, len(table))
-    image, forward = left @ (right @ basis), np.ascontiguousarray(basis, dtype)
-    back, squares = np.zeros(basis.shape[::-1]), 0.0
+    (fit_type, dtype), everything = dtypes, slice(0, len(table))
+    image, forward = left @ (right @ basis), np.ascontiguousarray(step * basis, dtype)
+    back, totals, rounded = np.zeros(basis.shape[::-1]), np.zeros(2), right.astype(fit_type)
     for rows in cache_slices(everything, len(basis)) if influence.entrywise else [everything]:
-        fit = np.dot(left[rows], right)  # matmul is slow at rank one
-        clipped = np.empty(fit.shape, dtype)
-        squares += influence(table[rows], fit, clipped)
+        fit = np.dot(left[rows].astype(fit_type, copy=False), rounded)  # matmul is slow at rank one
+        clipped: Array = np.empty(fit.shape, dtype)
+        totals += influence(table[rows], fit, clipped)
         image[rows] += clipped @ forward
-        back += image[rows].astype(dtype).T @ clipped
-    return [image], (back + (image.T @ left) @ right).T, squares
+        back += image[rows].astype(dtype, copy=False).T @ clipped
+    return [image], (step * back + (image.T @ left) @ right).T, totals[0], totals[1]
+
+
+def with_spare(basis: Array, width: int, rng: np.random.Generator) -> Array:
+    """The first ``width`` orthonormal vectors, with random ones added where there are fewer."""
+    size, known = basis.shape
+    if min(width, size) > known:
+        noise = rng.standard_normal((size, min(width, size) - known))
+        basis = np.hstack([basis, lapack.orthonormalize(noise, basis)])
+    return np.ascontiguousarray(basis[:, :width])
 
 
 def distance(first: LowRank, second: LowRank) -> float:
@@ -89,27 +126,30 @@ class SubspaceFista:
     """The iterate, its momentum and the subspace. The problem may change between steps."""
 
     def __init__(
-        self, table: Blocks, start: LowRank, rank_limit: int, rng: np.random.Generator
+        self,
+        table: Blocks,
+        start: LowRank,
+        rank_limit: int,
+        rng: np.random.Generator,
+        basis: Array | None = None,
     ) -> None:
         self._table, self._rank_limit, self._rng = table, rank_limit, rng
         self.matrix = self.atoms = self._previous = start  # atoms: before they were shrunk
-        self.movement, self.squares = np.inf, 0.0
-        self.basis, self.saturated = start.right, True
-        self._weight = 1.0
-        self._resize(start.rank + SPARE if start.rank else 3 * SPARE)
-
-    def restart(self) -> None:
-        self._weight, self.movement = 1.0, np.inf
+        self.movement, self.squares, self.saturated = np.inf, 0.0, True
+        self.length = self._weight = self._curvature = 1.0  # length: of the last step
+        width = start.rank + SPARE if start.rank else 3 * SPARE
+        self.basis = with_spare(start.right, width, rng) if basis is None else basis
 
     def step(self, influence: Influence, shrink: Callable[[Array], Array]) -> None:
-        """One step. ``shrink`` maps singular values, and may read the new ``squares``."""
+        """One step. ``shrink`` maps singular values, and may read ``squares`` and ``length``."""
         weight = (1 + np.sqrt(1 + 4 * self._weight**2)) / 2
         momentum, current = (self._weight - 1) / weight, self.matrix
         ahead = current.scaled(1 + momentum).plus(self._previous.scaled(-momentum))
         self.atoms = current  # lets go of the spare left vectors
-        rough = 0 < 1e-4 * np.sqrt(self.squares) < self.movement and 1e-20 < self.squares < 1e20
-        self.atoms, self.squares = subspace_iteration(
-            self._table, ahead, influence, self.basis, rough
+        self.length = 1 / max(self._curvature, 1 / LONGEST_STEP)
+        accuracy = 0.1 * min(self.movement, 0.01 * influence.limit * np.sqrt(self._table.size))
+        self.atoms, self.squares, self._curvature = subspace_iteration(
+            self._table, ahead, influence, self.basis, self.length, accuracy
         )
         leading = self.atoms.select(slice(self._rank_limit))
         values = shrink(leading.values)
@@ -125,16 +165,27 @@ class SubspaceFista:
                 weight = 1.0  # it pointed uphill
         self._previous, self._weight, self.movement = current, weight, movement
 
-        rank, self.basis = self.matrix.rank, self.atoms.right
+        rank = self.matrix.rank
         self.saturated = 0 < rank == self.atoms.rank < min(self._rank_limit, len(self.basis))
-        self._resize((2 * rank if self.saturated else rank) + SPARE)
+        width = (2 * rank if self.saturated else rank) + SPARE
+        self.basis = with_spare(self.atoms.right, width, self._rng)
 
-    def _resize(self, width: int) -> None:
-        size, known = self.basis.shape
-        if min(width, size) > known:
-            noise = self._rng.standard_normal((size, min(width, size) - known))
-            self.basis = np.hstack([self.basis, lapack.orthonormalize(noise, self.basis)])
-        self.basis = np.ascontiguousarray(self.basis[:, :width])
+    def converge(
+        self, influence: Influence, regularizer: Regularizer, tol: float, rate: float = np.inf
+    ) -> None:
+        """A round of steps, which ends once the relative gap is likely to be within ``tol``.
+
+        It also ends with a step that is not shorter than ``rate`` times the last. The gap is the
+        trace norm times an error in the gradient's core, a random projection of the last step.
+        """
+        for _ in range(ROUND_STEPS):
+            before = self.movement
+            self.step(influence, lambda values: regularizer.shrink(values, self.length)[0])
+            core_error = self.movement * np.sqrt(self.matrix.rank / self._table.size)
+            if 2 * self.matrix.values.sum() * core_error <= tol * self.squares:
+                break
+            if self.movement > rate * before:
+                break
 
 
 def applies(problem: Problem) -> bool:
@@ -153,25 +204,21 @@ def subspace_fista(point: Point, options: Options) -> Iterator[Step]:
     influence = influence_of(cast(Envelope, datafit.loss).block)
     fista = SubspaceFista(datafit.table, point.matrix, problem.rank_limit, problem.rng)
     del point  # its gradient is as large as the data
-
-    def shrink(values: Array) -> Array:
-        return problem.regularizer.shrink(values, 1.0)[0]
-
+    tol = getattr(problem, "tol", 0.0)
     while True:
-        fista.step(influence, shrink)
-        goal = ROUND_REDUCTION * fista.movement
-        for _ in range(ROUND_STEPS - 1):
-            fista.step(influence, shrink)
-            if fista.movement <= goal:
-                break
+        fista.converge(influence, problem.regularizer, tol)
+        tol *= 0.1  # if there is another round, the estimate of the gap was too low
         fista.atoms = fista.matrix  # lets go of the spare left vectors
         matrix = replace(fista.matrix, orthonormal=False).svd()
         matrix = matrix.with_values(problem.regularizer.shrink(matrix.values, 0.0)[0])
         yield Step(_with_spectrum(Point(problem, matrix), fista.basis), "fista")
 
 
+@dataclass(eq=False)
 class SubspaceProblem(Problem):
     """For `subspace_fista`, which has no use for a search of the gradient at a warm start."""
+
+    tol: float = 0.0  # the relative gap that will be asked for
 
     def start(self, matrix: LowRank | None = None, sparse: Array | None = None) -> Point:
         point = super().start(matrix, sparse)

@@ -1,6 +1,7 @@
 """A second block of variables, S, that absorbs gross errors."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -22,6 +23,10 @@ class Geometry:
 
 
 class Norm(ABC):
+    axis: int | None = None  # along which entries form groups, which are errors as a whole
+    p = 1.0  # the exponent that combines the entries or groups
+    entrywise = False  # whether `clip` acts on each entry alone
+
     @abstractmethod
     def value(self, sparse: Array) -> float: ...
 
@@ -45,12 +50,22 @@ class Norm(ABC):
         """``sparse`` with nothing beyond ``level``, and with the same subgradients."""
         return self.clip(sparse, level)
 
+    def penalty_at(self, threshold: float, residual: Callable[[], Array]) -> float:
+        """The weight of this norm under which S starts to take the residual at about this size."""
+        return threshold
+
+    def largest(self, values: Array) -> float:
+        """The size of the largest entry, or group."""
+        return self.dual(values)
+
     def geometry(self, radius: float, size: int) -> Geometry:
         """Of the ball of this radius, among arrays of this many entries."""
         return Geometry(2 * radius)
 
 
 class L1(Norm):
+    entrywise = True
+
     def value(self, sparse: Array) -> float:
         return float(np.abs(sparse).sum())
 
@@ -73,6 +88,20 @@ class SparseBlock(ABC):
     """The bound or penalty on S."""
 
     has_vertex = False  # whether it can take a conditional-gradient step
+    chosen = False  # whether it is an automatic choice, which counts as a bound
+
+    @property
+    def entry_limit(self) -> float | None:
+        """Where `remainder` clips each entry, if that is all that it does."""
+        return None
+
+    @abstractmethod
+    def weights(self, remainder: Array) -> tuple[float, float]:
+        """The penalties on the norm of S and on ``½‖S‖²`` under which this remainder is optimal."""
+
+    def as_bound(self, residual: Callable[[], Array]) -> "SparseBlock":
+        """An automatic penalty as the bound that takes as much of the residual; else itself."""
+        return self
 
     @abstractmethod
     def penalty(self, sparse: Array) -> float: ...
@@ -110,6 +139,9 @@ class BoundedBlock(SparseBlock):
     radius: float
     has_vertex = True
 
+    def weights(self, remainder: Array) -> tuple[float, float]:
+        return self.norm.dual(remainder), 0.0
+
     def penalty(self, sparse: Array) -> float:
         return 0.0
 
@@ -135,6 +167,13 @@ class BoundedBlock(SparseBlock):
 class PenalizedBlock(SparseBlock):
     norm: Norm
     alpha: float
+
+    @property
+    def entry_limit(self) -> float | None:
+        return self.alpha if self.norm.entrywise else None
+
+    def weights(self, remainder: Array) -> tuple[float, float]:
+        return self.alpha, 0.0
 
     def penalty(self, sparse: Array) -> float:
         return self.alpha * self.norm.value(sparse)
@@ -163,6 +202,11 @@ class PenalizedBlock(SparseBlock):
 
 class ChosenBlock(PenalizedBlock):
     """An automatic choice: solved as a penalty, certified as a bound at the block's own norm."""
+
+    chosen = True
+
+    def as_bound(self, residual: Callable[[], Array]) -> SparseBlock:
+        return BoundedBlock(self.norm, self.norm.value(self.prox(residual(), 1.0)))
 
     def dual_terms(self, sparse: Array, gradient: Array, level: float) -> DualTerms:
         return DualTerms(linear=-self.norm.value(sparse) * self.norm.dual(gradient))

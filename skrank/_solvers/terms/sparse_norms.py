@@ -1,5 +1,6 @@
 """Regularisers of the sparse block beyond ℓ1: whole rows or columns, ℓp and the elastic net."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -80,6 +81,12 @@ class Lp(Norm):
         size = self.dual(direction) or 1.0
         return np.sign(direction) * (np.abs(direction) / size) ** (self.q - 1)
 
+    def penalty_at(self, threshold: float, residual: Callable[[], Array]) -> float:
+        return self.dual(np.clip(residual(), -threshold, threshold))
+
+    def largest(self, values: Array) -> float:
+        return float(np.abs(values).max(initial=0))
+
     def clip_outliers(self, sparse: Array, level: float) -> Array:
         largest = np.abs(sparse).max(initial=0)
         return sparse * (level / largest) if largest > level else sparse
@@ -151,6 +158,9 @@ class ElasticNet(SparseBlock):
     l2: float
     has_vertex = True
 
+    def weights(self, remainder: Array) -> tuple[float, float]:
+        return self.l1, self.l2
+
     def penalty(self, sparse: Array) -> float:
         return self.l1 * float(np.abs(sparse).sum()) + 0.5 * self.l2 * inner(sparse, sparse)
 
@@ -172,6 +182,8 @@ class ElasticNet(SparseBlock):
 
 class ChosenElasticNet(ElasticNet):
     """An automatic choice: solved as a penalty, certified as a bound at the block's own value."""
+
+    chosen = True
 
     def dual_terms(self, sparse: Array, gradient: Array, level: float) -> DualTerms:
         # By Fenchel's inequality, no S within the bound gains more from the gradient than this.
