@@ -25,9 +25,9 @@ from .variational import MAX_SWEEPS, FactorModel, Posterior
 FIRST_ROOM = 16  # finding this many directions costs little more than finding one
 SEARCH_TOLERANCE = 2e-3
 STANDING = 1.05  # the strength of a residual's direction that noise does not explain
-# Strengths of fitted factors: one that is dying out, one that no shrunk noise reaches, and one so
-# far above the noise that a gap follows it.
-DYING, STRONG, CLEAR = 0.15, 0.7, 1.5
+DYING = 0.15  # the strength of a fitted factor that inference is removing
+CLEAR, GAP_RATIO = 1.5, 2.2  # a gap follows a factor this strong, and this many times the next
+USELESS = 1e-3  # a share of the squared error that the last factors must be able to gain
 SPARE, SPARE_STRENGTH = 2, 0.4  # factors tried beyond a gap, and what they start from
 LIGHT_PENALTY, START_STEPS = 0.25, 12  # the penalty is a share of the noise's spectral norm
 MOMENT_NUMBERS = 2e7  # that the columns' second moments may hold, however few the entries
@@ -83,8 +83,9 @@ def _with_more_factors(
     atoms = _residual_atoms(model, fit, room - fit.rank, rng, even=not is_dense(model.observed))
     squares, edge = _energies(model, fit, atoms.left, atoms.right), _noise_edge(model, fit)
     strengths = atoms.values / np.sqrt(squares) / edge
-    standing = strengths[strengths > STANDING]
-    clear = (standing.min() if standing.size else stage.weakest) > CLEAR
+    standing, rest = strengths[strengths > STANDING], strengths[strengths <= STANDING]
+    last = standing.min() if standing.size else stage.weakest
+    clear = last > max(CLEAR * rest.max(initial=0.0), STANDING)
     count = min(len(standing) + SPARE if clear else room, np.sum(strengths > DYING))
     kept, had_room = np.argsort(-strengths)[:count], len(standing) < atoms.rank
     # What is left of a direction's size once the noise's part is taken out (Gavish and Donoho).
@@ -115,7 +116,10 @@ def _penalised_start(model: FactorModel, fit: Posterior, atoms: LowRank) -> Post
 def _pruned(
     model: FactorModel, fit: Posterior, test: EntryData, rng: np.random.Generator
 ) -> Trial[Stage]:
-    """Without the dying factors, nor those beyond a gap that held-out entries do not ask for."""
+    """Without the dying factors, nor those that held-out entries show to be of no use.
+
+    Beyond a gap in the strengths, the burden of proof is on the factors.
+    """
     strengths = np.sqrt(_energies(model, fit, fit.left, fit.right)) / _noise_edge(model, fit)
     order = np.argsort(-strengths)[: np.sum(strengths > DYING)]
     fit, strengths = fit.select(order), np.append(0.0, strengths[order])
@@ -123,8 +127,12 @@ def _pruned(
     losses = np.hstack(test.blocks.gather(task, fit.offsets.rows, fit.left))
     losses *= test.count / test.total_weight
     trials = [Trial("variational", k, fit, fit.noise**0.5, row) for k, row in enumerate(losses)]
-    strong = int(np.sum(strengths > STRONG))
-    chosen = simplest(trials[strong:]) if strengths[strong] > CLEAR else trials[-1]
+    following = np.append(strengths[1:], 0.0)
+    gaps = np.flatnonzero((strengths > CLEAR) & (strengths > GAP_RATIO * following))
+    chosen = simplest(trials[gaps[-1] :]) if len(gaps) else trials[-1]
+    gains = losses[: chosen.rank + 1] - losses[chosen.rank]
+    most = gains.mean(axis=1) + gains.std(axis=1) / np.sqrt(test.count)
+    chosen = trials[np.argmax(most <= USELESS * chosen.error)]
 
     fit = fit.select(slice(chosen.rank))
     atoms = _residual_atoms(model, fit, 4, rng, even=False)
