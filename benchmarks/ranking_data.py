@@ -76,8 +76,8 @@ def als(clicks):
     """implicit's ALS, over a grid of ranks, penalties and confidences."""
     from implicit.als import AlternatingLeastSquares
 
-    for rank in (4, 16, 64):
-        for penalty, confidence in ((1, 1), (10, 1), (10, 4), (40, 4), (100, 12)):
+    for rank in (16, 64, 256):
+        for penalty, confidence in ((10, 1), (10, 4), (25, 2), (20, 4), (40, 4), (60, 12)):
             model = AlternatingLeastSquares(
                 rank, penalty, confidence, num_threads=1, random_state=0
             )
