@@ -7,9 +7,12 @@ from functools import cache
 from threading import get_ident
 from typing import Any
 
+import numpy as np
+from scipy.linalg.blas import dgemm
 from threadpoolctl import ThreadpoolController
 
 from .locks import BLAS_LIMITS
+from .memory import require_address_space
 
 _holders: list[int] = []  # the threads inside `serial_blas`, once for each entry
 _shared_limit: list[Any] = []  # in force while there are any
@@ -25,6 +28,7 @@ def serial_blas() -> Iterator[None]:
                 _shared_limit.append(_libraries(per_thread=False).limit(limits=1))
         _holders.append(get_ident())
     try:
+        _claim_buffers()
         yield
     finally:
         with BLAS_LIMITS:
@@ -38,6 +42,14 @@ def serial_blas() -> Iterator[None]:
 def limit_this_thread() -> Any:
     """Limit the libraries that keep a setting for each thread, which a new one does not inherit."""
     return _libraries(per_thread=True).limit(limits=1)
+
+
+@cache
+def _claim_buffers() -> None:
+    """OpenBLAS allocates at its first large product: let that be before the data take the room."""
+    require_address_space("Starting BLAS")
+    square = np.zeros((128, 128))
+    dgemm(1.0, square @ square.copy(), square)  # NumPy and SciPy may each have a BLAS
 
 
 def _is_per_thread(library: dict[str, Any]) -> bool:

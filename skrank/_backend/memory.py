@@ -10,6 +10,8 @@ from pathlib import Path
 import psutil
 
 SMALL = 2**24  # bytes that are not worth asking the system about
+# Libraries that find no address space end the process, or fail with an error that does not say so.
+LIBRARY_SPACE = {"Loading Numba": 2e8, "Compiling a loop": 5e7, "Starting BLAS": 8e7}
 
 
 def memory_limit() -> float:
@@ -24,6 +26,12 @@ def require_memory(size: float, what: str, alternative: str) -> None:
             f"{what} needs {_amount(size)}, and this process may use {_amount(limit)}. "
             f"{alternative}"
         )
+
+
+def require_address_space(step: str) -> None:
+    """Raise `MemoryError` if ``ulimit -v`` leaves too little for a step in `LIBRARY_SPACE`."""
+    if LIBRARY_SPACE[step] > _free_address_space():
+        require_memory(LIBRARY_SPACE[step], step, "Raise ulimit -v, or use less data.")
 
 
 @contextmanager

@@ -10,7 +10,7 @@ from skrank._backend.arrays import Array
 from skrank._backend.blocks import is_dask
 from skrank._backend.warnings import warn
 
-from .frames import as_frame, column_label, frame_columns, is_missing, series_subject
+from .frames import Column, as_frame, column_label, frame_columns, is_missing, series_subject
 from .id_index import number_ids
 from .tables import as_array, read_numbers
 
@@ -103,13 +103,14 @@ def _read_numbers(given: Any, count: int, title: str, if_missing: str) -> Array:
 
 
 def read_id_list(given: Any, name: str) -> Array:
-    """The ids in a list, set, array or series."""
+    """The ids in a list, set, array or series. Lists of items may have holes, as padding."""
     if isinstance(given, str | bytes) or not (is_dask(given) or np.iterable(given)):
         raise ValueError(f"{name}={given!r} is not valid. Use a list of {_KINDS[name]} ids.")
     ids = as_array(given) if hasattr(given, "__array__") else np.fromiter(given, object)
-    if ids.ndim != 1:
+    if ids.ndim != 1 and ids.shape[1:] != (1,):
         raise ValueError(f"{name} has shape {ids.shape}. Use a list of {_KINDS[name]} ids.")
-    return _checked_ids(ids, name)
+    ids = ids.ravel()
+    return _checked_ids(ids if name == "users" else ids[~Column(name, ids).missing], name)
 
 
 def warn_if_rounded(ids: Array, where: str) -> None:

@@ -103,6 +103,25 @@ def test_a_fit_beyond_the_address_space_is_refused_with_a_remedy():
     assert all("this process may use" in message and ". " in message for message in messages)
 
 
+@on_linux
+def test_no_room_for_the_libraries_is_no_crash():
+    program = """
+        import resource, numpy as np, psutil, skrank
+        table = np.random.default_rng(0).random((300, 200))
+        used = psutil.Process().memory_info().vms
+        for megabytes in range(20, 1000, 20):
+            resource.setrlimit(resource.RLIMIT_AS, (used + megabytes * 10**6, -1))
+            try:
+                print(skrank.RobustPCA(alpha=20.0, sparse_alpha=1.0).fit(table).converged_)
+                break
+            except MemoryError as error:
+                print(error)
+    """
+    *refusals, converged = run(program).splitlines()
+    assert refusals and all("this process may use" in message for message in refusals)
+    assert converged == "True"
+
+
 @pytest.mark.parametrize(
     ("groups", "files", "limit"),
     [

@@ -3,16 +3,20 @@
 Numba is slow to import, so the files load when a loop is first used.
 """
 
+import sys
 from importlib import import_module
 from pkgutil import iter_modules
 from typing import Any
 
 from skrank._backend.locks import COMPILING
+from skrank._backend.memory import require_address_space
 
 
 def __getattr__(name: str) -> Any:
     files = [file.name for file in iter_modules(__path__)]
     if not name.startswith("_") and name not in files:
+        if "numba" not in sys.modules:
+            require_address_space("Loading Numba")
         with COMPILING:
             modules = [import_module(f".{file}", __name__) for file in files]
         for module in modules:

@@ -12,6 +12,7 @@ import numba
 
 from skrank._backend import padding
 from skrank._backend.locks import COMPILING
+from skrank._backend.memory import require_address_space
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -26,6 +27,7 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     compile_and_save = dispatcher.compile
 
     def compile_signature(signature: Any) -> Any:
+        require_address_space("Compiling a loop")
         with _jit_enabled():
             try:
                 return compile_and_save(signature)
