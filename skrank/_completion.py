@@ -1,5 +1,6 @@
 """Matrix completion as an imputer."""
 
+from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
@@ -11,23 +12,35 @@ from skrank._backend.arrays import Array
 from skrank._backend.memory import require_memory
 from skrank._backend.warnings import warn
 from skrank._data.entries import EntryData, Observations
-from skrank._data.tables import check_features, column_label, read_observations
+from skrank._data.tables import check_features, column_label
+from skrank._data.units import Units
 from skrank._entries.fit import EntryEstimator
-from skrank._entries.model import sample_product
+from skrank._entries.model import EntryModel, sample_product
 from skrank._entries.offsets import standardize
+from skrank._entries.task import Task
+from skrank._entries.two_way import Panel, panel_model, read_panel, select_penalty
 from skrank._entries.weights import merge_repeats
-from skrank._fitting.parameters import FLAG, one_of
+from skrank._fitting.parameters import FLAG, Rule, one_of
 from skrank._fitting.row_model import RowModel
-from skrank._fitting.run import require_room
+from skrank._fitting.run import Choice, Run, require_room
+from skrank._imputation.categories import find_levels
+from skrank._imputation.encoding import Encoding
+from skrank._imputation.limits import read_limits
+from skrank._imputation.output import OutputMixin
+from skrank._imputation.scoring import explained_share
+from skrank._imputation.table import Table, in_memory, read_cells
 
 
 def _from_first_format(state: dict[str, Any]) -> None:
     form = "trace_bound" if state["alpha"] is None else "alpha"
     state["convex_params_"] = {form: state[f"{form}_"]}
+    state.update(categories_=[None] * state["n_features_in_"], _ordered=[], _indicated=np.arange(0))
 
 
-class TraceNormMatrixCompletion(OneToOneFeatureMixin, TransformerMixin, EntryEstimator):
-    r"""Fill the holes of a matrix from a low-rank model.
+class TraceNormMatrixCompletion(
+    OutputMixin, OneToOneFeatureMixin, TransformerMixin, EntryEstimator
+):
+    r"""Fill the holes of a table, of numbers and categories, from a low-rank model.
 
     After centring and scaling ``X``, it solves
 
@@ -46,20 +59,31 @@ class TraceNormMatrixCompletion(OneToOneFeatureMixin, TransformerMixin, EntryEst
     refit : bool or "auto", default="auto"
         Whether to undo the shrinkage after the convex fit, where held-out entries say that it
         helps. "auto" does so only if the bound was chosen automatically.
-    center : {"columns", "both", "global"} or None, default="columns"
+    center : {"columns", "both", "global", "two_way"} or None, default="columns"
         The offsets to remove first. "both" fits shrunk row and column offsets, as ratings need.
+        "two_way" fits unpenalised row and column effects jointly with the matrix, as causal panel
+        studies do, and is never refitted.
     scale : bool, default=True
-        Whether to give each column unit spread first.
-    min_value, max_value : float or array of shape (n_features,), default=-inf and inf
-        Limits on the filled values.
+        Whether to give each column unit spread first; under "two_way", the whole table.
+    categorical_features : "from_dtype", array-like or None, default="from_dtype"
+        The categorical columns: their names, positions or a mask. "from_dtype" takes the columns
+        of a frame that hold text. Numbers and booleans stay numeric unless they are named.
+    add_indicator : bool, default=False
+        Whether ``transform`` appends a column for each feature that had holes in training, with 1
+        where it is missing.
+    min_value, max_value : float, "observed", array-like, dict or Series, default=-inf and inf
+        Limits on the filled numbers: one for all the columns, one for each, or some by name.
+        "observed" is a column's extreme in training.
     solver : str, default="auto"
         "factored" (what "auto" picks), "fw", "fwpg", "pg", "fista", "nesterov", "sgd" or
         "block_fw". All reach the same optimum. Only "factored", "pg", "fista" and "nesterov" take
         ``alpha``; the others need a bound.
     beta : float or "auto", default="auto"
         The smoothness of the loss. "auto" backtracks.
-    step : {"line_search", "quadratic_bound", "fixed"}, default="line_search"
+    step : {"line_search", "quadratic_bound", "fixed", "theorem"}, default="line_search"
         The step rule of the Frank-Wolfe solvers.
+    init : {"auto", "spectral"} or array, default="auto"
+        Where the solver starts. "spectral" is the projection of the mean-filled table.
     svd_rank : int or "auto", default="auto"
         The rank of truncated decompositions. "auto" grows it until the step is certified.
     batch_size : int or "auto", default="auto"
@@ -91,6 +115,9 @@ class TraceNormMatrixCompletion(OneToOneFeatureMixin, TransformerMixin, EntryEst
         Both forms of the regularisation.
     refit_ : {"gaussian", "variational", "transposed", "unweighted"} or None
         The refit that was kept.
+    categories_ : list
+        For each column, an array of its levels, or None if it is numeric. The arrays below have
+        one entry for each level of an unordered category.
     rank_ : int
         The rank of the final model, apart from its offsets.
     components_ : ndarray of shape (rank, n_features)
@@ -122,7 +149,13 @@ class TraceNormMatrixCompletion(OneToOneFeatureMixin, TransformerMixin, EntryEst
     array([[2., 4., 6.]])
     """
 
-    _rules = {"center": one_of("columns", "both", "global", None), "scale": FLAG}
+    _rules = {
+        "center": one_of("columns", "both", "global", "two_way", None),
+        "scale": FLAG,
+        "add_indicator": FLAG,
+        "categorical_features": one_of("from_dtype", None)
+        | Rule("a list of names, positions or flags", lambda v: np.ndim(np.array(v, object)) == 1),
+    }
     _folds_in_rows = True
     _migrations = {1: _from_first_format}
 
@@ -134,11 +167,14 @@ class TraceNormMatrixCompletion(OneToOneFeatureMixin, TransformerMixin, EntryEst
         refit: bool | str = "auto",
         center: str | None = "columns",
         scale: bool = True,
+        categorical_features: Any = "from_dtype",
+        add_indicator: bool = False,
         min_value: Any = -np.inf,
         max_value: Any = np.inf,
         solver: str = "auto",
         beta: float | str = "auto",
         step: str = "line_search",
+        init: Any = "auto",
         svd_rank: int | str = "auto",
         batch_size: int | str = "auto",
         max_rank: int | None = None,
@@ -154,11 +190,14 @@ class TraceNormMatrixCompletion(OneToOneFeatureMixin, TransformerMixin, EntryEst
         self.refit = refit
         self.center = center
         self.scale = scale
+        self.categorical_features = categorical_features
+        self.add_indicator = add_indicator
         self.min_value = min_value
         self.max_value = max_value
         self.solver = solver
         self.beta = beta
         self.step = step
+        self.init = init
         self.svd_rank = svd_rank
         self.batch_size = batch_size
         self.max_rank = max_rank
@@ -174,12 +213,20 @@ class TraceNormMatrixCompletion(OneToOneFeatureMixin, TransformerMixin, EntryEst
         with self._fitting(X, y) as make_run:
             if scipy.sparse.issparse(X) and X.ndim == 2:  # its shape may far exceed its size
                 require_room(X.shape, self.max_rank)
-            observed = read_observations(X)
-            check_features(self, X, observed.shape, reset=True)
-            self._limits = _read_limits(self.min_value, self.max_value, observed.shape[1])
-            if not len(observed.values):
+            X = in_memory(X)
+            table = self._read_first(X)
+            if not len(table.observed.values):
                 raise ValueError("X has no observed entries. At least one is needed.")
-            task, model = self._fit_entries(make_run, EntryData.of(observed), self.scale)
+            limits = read_limits(
+                self.min_value, self.max_value, X, table.encoding.numeric, table.ranges
+            )
+            self._limits = limits[:, table.encoding.groups]
+            self._indicated = table.incomplete_columns() if self.add_indicator else np.arange(0)
+            given = EntryData.of(table.observed)
+            if self.center == "two_way":
+                task, model = self._fit_two_way(make_run, given)
+            else:
+                task, model = self._fit_entries(make_run, given, self.scale, table.encoding.groups)
             self._means, self._unit = task.means, task.units.matrix
             self.offsets_ = task.centres + task.scales * model.offsets.columns
             self.scales_ = task.scales / self._unit
@@ -188,29 +235,30 @@ class TraceNormMatrixCompletion(OneToOneFeatureMixin, TransformerMixin, EntryEst
             self._row_coordinates = self._coordinates(
                 model.matrix.left, model.matrix.right * model.matrix.values
             )
-        if len(empty := np.flatnonzero(task.totals == 0)):
+        if len(empty := table.encoding.groups[task.totals == 0]):
             names = ", ".join(column_label(X, j) for j in empty[:10])
             more = f" and {len(empty) - 10} more" if len(empty) > 10 else ""
             warn(f"No values in column {names}{more}: filled from the offsets alone.")
         return self
 
-    def transform(self, X: Any) -> Array:
-        """``X`` as a dense array with its holes filled, each row from its own entries alone."""
-        observed = self._read(X)
-        size = 8.0 * observed.shape[0] * observed.shape[1]
-        require_memory(size, "The filled matrix", "Use predict_entries, or fewer rows at a time.")
-        offsets, coordinates = self._fold_in(observed)
-        filled = coordinates @ self.components_
-        filled += offsets[:, None]
-        filled *= self.scales_
-        filled += self.offsets_
-        np.clip(filled, *self._limits, out=filled)
-        observed.write(filled)
-        return filled
+    def transform(self, X: Any) -> Any:
+        """``X`` with its holes filled, each row from its own entries alone.
+
+        The result is dense. It is an array of objects if it holds text, unless ``set_output`` asks
+        for a frame.
+        """
+        table = self._read(X := in_memory(X))
+        if empty := np.count_nonzero(np.diff(table.observed.indptr) == 0):
+            warn(
+                f"No values in {empty:,} of the {table.shape[0]:,} rows: filled from the offsets "
+                "alone."
+            )
+        completed = table.completed(self._predicted(table.observed), self._indicated)
+        return self._present(completed, self.get_feature_names_out, X, table.encoding.levels)
 
     def embed(self, X: Any) -> Array:
         """The rows' coordinates along ``components_``, of shape ``(n_samples, rank_)``."""
-        return self._fold_in(self._read(X))[1]
+        return self._fold_in(self._read(X).observed)[1]
 
     def predict_entries(self, rows: Any, cols: Any) -> Array:
         """The fitted training matrix at these positions, without forming it.
@@ -219,7 +267,11 @@ class TraceNormMatrixCompletion(OneToOneFeatureMixin, TransformerMixin, EntryEst
         """
         check_is_fitted(self)
         rows = _read_positions(rows, len(self._row_offsets), "rows")
-        cols = _read_positions(cols, len(self.offsets_), "cols")
+        cols = _read_positions(cols, self.n_features_in_, "cols")
+        encoding = self._encoding
+        if not encoding.numeric[cols].all():
+            raise ValueError("cols holds a categorical column, which has no number. Use transform.")
+        cols = encoding.starts[:-1][cols]
         try:
             shape = np.broadcast_shapes(rows.shape, cols.shape)
         except ValueError:
@@ -235,25 +287,85 @@ class TraceNormMatrixCompletion(OneToOneFeatureMixin, TransformerMixin, EntryEst
         """R² of each observed entry, predicted from the other entries of its row.
 
         The baseline is the training column means, and the squares are summed in the units of
-        ``X``. With no observed entry the score is 0.
+        ``X``. Each categorical column has an R² of its own, on its encoding, and joins that of the
+        numbers in proportion to its cells. With no observed entry the score is 0.
         """
-        observed = self._read(X)
+        table = self._read(X)
+        observed, encoding = table.observed, table.encoding
         columns, values = observed.indices, np.asarray(observed.values, float)
         with self._threads():
             errors = RowModel(*self._row_model).left_out_errors(self._centred(observed))
         predicted = values - errors * self._unit * self.scales_[columns]
         errors = values - np.clip(predicted, *self._limits[:, columns])
-        deviations = values - self._means[columns]
-        if not deviations.any():
-            return float(len(values) > 0 and not errors.any())
-        size = np.abs(deviations).max()
-        return float(1 - np.sum((errors / size) ** 2) / np.sum((deviations / size) ** 2))
+        deviations, sources = values - self._means[columns], encoding.groups[columns]
+        numeric = encoding.numeric[sources]
+        scores, cells = [explained_share(errors[numeric], deviations[numeric])], [numeric.sum()]
+        for j in encoding.levels:  # one-hot columns would give each other away
+            own = np.flatnonzero(sources == j)
+            predicted = self._predicted(observed.without(own))[observed.rows[own], columns[own]]
+            scores.append(explained_share(values[own] - predicted, deviations[own]))
+            cells.append(len(own) // np.diff(encoding.starts)[j])
+        return float(np.dot(scores, cells) / max(sum(cells), 1))
 
-    def _read(self, X: Any) -> Observations:
+    def get_feature_names_out(self, input_features: Any = None) -> Array:
+        """The names of the input's columns, and then of the indicators."""
+        names = super().get_feature_names_out(input_features)
+        return np.array(
+            [*names, *(f"missingindicator_{n}" for n in names[self._indicated])], object
+        )
+
+    def _fit_two_way(
+        self, make_run: Callable[[Units], Run], given: EntryData
+    ) -> tuple[Task, EntryModel]:
+        if self._encoding.levels:
+            raise ValueError(
+                "center='two_way' needs one quantity in every cell, and X has categorical columns. "
+                "Move them to the index, or leave them out."
+            )
+        task, solved = read_panel(given, self.scale, self.max_rank)
+        run, panel = make_run(solved.units), Panel(solved.observed.blocks.whole)
+        if run.regularizer is None:
+            choice = select_penalty(run, solved, panel)
+        else:
+            start = self._warm_start(panel.datafit, run.units)
+            choice = Choice(run.problem(panel.datafit, run.regularizer), start)
+        convex = run.solve(choice.problem, choice.start)
+        self.refit_, model = None, panel_model(panel, convex, run.units.transposed)
+        self._record(convex, run.units, choice)
+        self._record_model(model.matrix, run.units)
+        return task, model
+
+    @property
+    def _encoding(self) -> Encoding:
+        levels = {j: found for j, found in enumerate(self.categories_) if found is not None}
+        return Encoding(len(self.categories_), levels, self._ordered)
+
+    def _read_first(self, X: Any) -> Table:
+        """Read the training table, and learn its columns."""
+        levels, self._ordered = find_levels(X, self.categorical_features)
+        cells, shape = read_cells(X, bool(levels))
+        check_features(self, X, shape, reset=True)
+        self.categories_ = [levels.get(j) for j in range(shape[1])]
+        return Table.of(cells, self._encoding)
+
+    def _read(self, X: Any) -> Table:
         check_is_fitted(self)
-        observed = read_observations(X)
-        check_features(self, X, observed.shape, reset=False)
-        return merge_repeats(observed)[0]
+        encoding = self._encoding
+        cells, shape = read_cells(X, bool(encoding.levels))
+        check_features(self, X, shape, reset=False)
+        table = Table.of(cells, encoding)
+        return table._replace(observed=merge_repeats(table.observed)[0])
+
+    def _predicted(self, observed: Observations) -> Array:
+        """The encoded table that the model predicts from these entries, within the limits."""
+        size = 8.0 * observed.shape[0] * observed.shape[1]
+        require_memory(size, "The filled matrix", "Use predict_entries, or fewer rows at a time.")
+        offsets, coordinates = self._fold_in(observed)
+        filled = coordinates @ self.components_
+        filled += offsets[:, None]
+        filled *= self.scales_
+        filled += self.offsets_
+        return np.clip(filled, *self._limits, out=filled)
 
     def _centred(self, observed: Observations) -> Observations:
         return standardize(observed, self.offsets_, self.scales_ * self._unit)
@@ -272,24 +384,6 @@ class TraceNormMatrixCompletion(OneToOneFeatureMixin, TransformerMixin, EntryEst
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = tags.input_tags.sparse = True
         return tags
-
-
-def _read_limits(min_value: Any, max_value: Any, width: int) -> Array:
-    limits = np.empty((2, width))
-    given = ("min_value", min_value, -np.inf), ("max_value", max_value, np.inf)
-    for limit, (name, value, default) in zip(limits, given, strict=True):
-        numbers = np.asarray(default if value is None else value)
-        numeric = numbers.dtype.kind in "iuf" and not np.isnan(numbers).any()
-        if not numeric or numbers.shape not in ((), (width,)):
-            raise ValueError(
-                f"{name}={value!r} is not valid. Use a number, or one for each of {width} columns."
-            )
-        limit[:] = numbers
-    if (crossed := limits[0] >= limits[1]).any():
-        raise ValueError(
-            f"min_value must be below max_value; in column {crossed.argmax()} it is not."
-        )
-    return limits
 
 
 def _read_positions(given: Any, length: int, name: str) -> Array:

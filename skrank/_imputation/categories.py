@@ -6,12 +6,12 @@ from numbers import Integral, Number
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 
 from skrank._backend.arrays import Array
 from skrank._backend.warnings import warn
 from skrank._data.frames import Column, as_frame
-from skrank._data.tables import read_columns
+
+from .table import dense_columns
 
 # Limits on the columns that become categories unasked. Named columns are taken as they are.
 FEW_LEVELS = 10  # so few are plausible categories, whatever they look like
@@ -25,12 +25,9 @@ def find_levels(X: Any, wanted: Any) -> tuple[dict[int, Array], list[int]]:
     automatic = isinstance(wanted, str) and wanted == "from_dtype"
     if wanted is None or (automatic and not _may_hold_text(X)):
         return {}, []
-    if scipy.sparse.issparse(X):
-        raise ValueError(
-            "categorical_features needs a dense table or a frame, and X is sparse. Pass one with "
-            "NaN in its holes."
-        )
-    columns = read_columns(X)
+    if not (automatic or len(wanted)):
+        return {}, []
+    columns = dense_columns(X)
     if automatic:
         chosen = [j for j, column in enumerate(columns) if column.holds_text]
     else:

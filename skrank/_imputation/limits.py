@@ -1,5 +1,7 @@
 """The parameters ``min_value`` and ``max_value``."""
 
+from collections.abc import Callable
+from functools import cache
 from numbers import Real
 from typing import Any
 
@@ -11,23 +13,24 @@ from skrank._data.frames import as_frame, column_label
 NO_LIMITS = -np.inf, np.inf
 
 
-def read_limits(min_value: Any, max_value: Any, X: Any, ranges: Array, numeric: Array) -> Array:
+def read_limits(
+    min_value: Any, max_value: Any, X: Any, numeric: Array, ranges: Callable[[], Array]
+) -> Array:
     """The lowest and the highest fill of each column, in two rows.
 
-    ``ranges`` holds the observed extremes likewise. Only ``numeric`` columns are limited.
+    ``ranges()`` gives the observed extremes likewise. Only ``numeric`` columns are limited.
     """
     frame = as_frame(X)
     names = None if frame is None else list(frame.columns)
-    limits = np.empty_like(ranges)
+    limits, ranges = np.empty((2, len(numeric))), cache(ranges)
     for side, (name, value) in enumerate((("min_value", min_value), ("max_value", max_value))):
         limits[side] = NO_LIMITS[side]
         for where, limit in _by_position(name, value, names, len(numeric)):
             if limit is None or not numeric[where].any():
                 continue
             if isinstance(limit, str) and limit == "observed":
-                limit = np.where(
-                    np.isfinite(ranges[side, where]), ranges[side, where], NO_LIMITS[side]
-                )
+                extremes = ranges()[side, where]
+                limit = np.where(np.isfinite(extremes), extremes, NO_LIMITS[side])
             elif not isinstance(limit, Real) or isinstance(limit, bool) or limit != limit:
                 raise _invalid(name, value, len(numeric))
             limits[side, where] = limit

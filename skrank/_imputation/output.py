@@ -1,14 +1,37 @@
 """A completed table, in the container that ``set_output`` asks for."""
 
-from collections.abc import Sequence
+from collections.abc import Callable
 from numbers import Real
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
+from sklearn import get_config
 
 from skrank._backend.arrays import Array
 
 from .encoding import Completed
+
+
+class OutputMixin:
+    """Remembers ``set_output``, whose own frames would give all the columns one dtype."""
+
+    _container: str | None = None
+
+    def set_output(self, *, transform: str | None = None) -> Self:
+        """Make the methods that return tables return "pandas" or "polars" frames, or "default"."""
+        if transform is not None:
+            self._container = transform
+        return super().set_output(transform=transform)  # type: ignore[misc]
+
+    def __sklearn_clone__(self) -> Self:
+        twin = super().__sklearn_clone__()  # type: ignore[misc]
+        return twin.set_output(transform=self._container)
+
+    def _present(
+        self, table: Completed, names: Callable[[], Array], X: Any, levels: dict[int, Array]
+    ) -> Any:
+        build = FRAMES.get(self._container or get_config()["transform_output"])
+        return build(table, names(), X, levels) if build else as_numpy(table)
 
 
 def as_numpy(table: Completed) -> Array:
@@ -22,7 +45,7 @@ def as_numpy(table: Completed) -> Array:
     return array
 
 
-def as_pandas(table: Completed, names: Sequence[str], X: Any, levels: dict[int, Array]) -> Any:
+def as_pandas(table: Completed, names: Array, X: Any, levels: dict[int, Array]) -> Any:
     """With the index of a pandas ``X``, and its dtypes in the categorical columns."""
     import pandas as pd
 
@@ -39,7 +62,7 @@ def as_pandas(table: Completed, names: Sequence[str], X: Any, levels: dict[int, 
     return frame
 
 
-def as_polars(table: Completed, names: Sequence[str], X: Any, levels: dict[int, Array]) -> Any:
+def as_polars(table: Completed, names: Array, X: Any, levels: dict[int, Array]) -> Any:
     """With the dtypes of ``X`` in the categorical columns, if it is a polars frame."""
     import polars as pl
 
@@ -53,6 +76,9 @@ def as_polars(table: Completed, names: Sequence[str], X: Any, levels: dict[int, 
             column = column.cast(dtype)
         frame = frame.with_columns(column)
     return frame
+
+
+FRAMES = {"pandas": as_pandas, "polars": as_polars}
 
 
 def _including(categories: list[Any], trained: Array, values: Array) -> list[Any]:
