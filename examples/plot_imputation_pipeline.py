@@ -43,7 +43,7 @@ for rank in np.argsort(search.cv_results_["rank_test_score"]):
     print(f"log loss {loss:.3f}  {search.cv_results_['params'][rank]}")
 
 # %%
-# Alone, the imputer lowers its penalty until the error on held-out cells stops falling.
+# Alone, the imputer adds factors until the error on held-out cells stops falling.
 
 imputer = TraceNormMatrixCompletion().fit(X)
 figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3.8), layout="constrained")

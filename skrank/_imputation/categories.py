@@ -105,9 +105,9 @@ def _refuse_non_categories(label: str, counts: Counter) -> None:
     mixed = any(isinstance(level, Number) and not isinstance(level, bool) for level in counts)
     if mixed or (measured and 2 * len(numerals) >= len(counts)):
         raise ValueError(
-            f"Column {label} looks numeric but holds text, such as {(stray or text)[0]!r}. Convert "
-            "it to numbers, with NaN for a hole (pandas.read_csv has na_values and decimal). "
-            f"{remedy}"
+            f"Column {label} holds text, such as {(stray or text)[0]!r}, but looks numeric. "
+            "Convert it to numbers, with NaN for a hole (pandas.read_csv has na_values and "
+            f"decimal). {remedy}"
         )
     if len(counts) > min(MAX_LEVELS, max(FEW_LEVELS, ID_SHARE * counts.total())):
         raise ValueError(
