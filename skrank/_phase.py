@@ -1,33 +1,28 @@
 """Phase retrieval: a signal from the intensities of its measurements."""
 
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from skrank._backend.arrays import Array
 from skrank._data.measurements import read_matrix
+from skrank._data.tables import as_array, read_numbers
 from skrank._data.units import Units
-from skrank._fitting.parameters import AUTO, NON_NEGATIVE, NONE, POSITIVE, given, one_of
+from skrank._fitting.parameters import AUTO, FLAG, NON_NEGATIVE, NONE, POSITIVE, given, one_of
 from skrank._measured.base import MeasurementRegressor
 from skrank._measured.eigengap import eigengap_bound
-from skrank._measured.initial_fit import FactoredFit
 from skrank._measured.interface import real_columns
-from skrank._measured.start import fit_amplitudes, fit_plausible_amplitudes, spectral_start
-from skrank._measured.task import MeasurementTask
+from skrank._measured.specification import INTENSITY_LOSSES, Specification
 from skrank._solvers.driver import Result
 from skrank._solvers.linalg.low_rank import LowRank
-from skrank._solvers.terms.regularizers import Regularizer, TraceBall
-from skrank._solvers.terms.sparse_blocks import L1, BoundedBlock, SparseBlock
-
-LONG_SIGNAL = 2000  # beyond which the automatic bound is set by cost
-SEARCH_RANK = 3  # spare ranks let the initial fit out of a local minimum
+from skrank._solvers.problem import Problem
 
 
 class RankOnePhaseRecovery(MeasurementRegressor):
     """Recover a real or complex signal x from ``y ≈ abs(X @ x)**2``.
 
     It minimises ``½ Σ (aᵢᵀ W āᵢ − yᵢ)²`` over ``W ⪰ 0`` with ``Tr W ≤ τ``, where the ``aᵢ`` are
-    the rows of X and W stands for ``xxᴴ``. W is never formed. The signal is complex if X is.
+    the rows of X and W stands for ``xxᴴ``. W is never formed.
     A `RecoveryWarning` says when the data do not determine it.
 
     Parameters
@@ -41,24 +36,32 @@ class RankOnePhaseRecovery(MeasurementRegressor):
     measurement : {"quadratic", "bilinear"}, default="quadratic"
         With "bilinear", X is ``[A | B]`` and ``yᵢ = aᵢᵀ W bᵢ``; for complex X,
         ``y ≈ ((A @ x) * (B @ x).conj()).real``.
-    loss : {"squared", "huber", "absolute"}, default="squared"
-        The last two resist gross errors in y.
+    signal_type : {"auto", "real", "nonnegative"}, default="auto"
+        "auto" is complex if X is. "nonnegative" solves the real problem, and constrains the refit.
+    loss : {"squared", "huber", "absolute", "poisson", "amplitude"}, default="squared"
+        "huber" and "absolute" resist gross errors in y. For photon counts, with μ the predicted
+        intensity, "poisson" is ``Σ μ − y + y·log(y/μ)`` and "amplitude" is ``½ Σ (√μ − √y)²``.
     huber_threshold : float or "auto", default="auto"
         Where the Huber loss turns linear, in the unit of y.
     outlier_bound : float, default=None
         An ℓ1 bound on a vector of gross errors in y, which is fitted with W.
+    fit_intercept : bool, default=False
+        Add an unpenalised constant to the measurements, such as a background.
     solver : str, default="auto"
         All solvers reach the same optimum, and "auto" is the fastest.
     beta, gap_estimate : float or "auto", default="auto"
         The smoothness of the loss and an estimate of the eigengap, for solvers that use them.
-    step : {"line_search", "quadratic_bound", "fixed"}, default="line_search"
+    step : {"line_search", "quadratic_bound", "fixed", "theorem"}, default="line_search"
         The step rule of the Frank-Wolfe solvers.
+    init : {"auto", "spectral"} or array, default="auto"
+        Where the solver starts: "spectral" is the papers' start.
     svd_rank, batch_size : int or "auto", default="auto"
         The rank of truncated projections, and the batch of ``solver="sgd"``.
     max_rank : int, default=None
         A cap on the rank of the iterates, for memory.
     tol : float, default=1e-4
-        Stop when ``dual_gap_ ≤ tol · max(objective_, tol · objective at W = 0)``.
+        Stop when ``dual_gap_ ≤ tol · max(objective_, tol · objective at W = 0)``. For the Poisson
+        and amplitude losses, the best constant stands in for W = 0.
     max_iter : int, default=1000
         The most iterations of the convex solver.
     warm_start : bool, default=False
@@ -74,10 +77,12 @@ class RankOnePhaseRecovery(MeasurementRegressor):
     ----------
     signal_ : ndarray of shape (n,)
         The signal, with its largest entry real and positive.
+    intercept_ : float
+        The background; 0 without ``fit_intercept``.
     eigengap_bound_ : float
         Above 0, it proves that the convex optimum is unique and of rank one; with ``alpha``, that
         every optimum is a multiple of one such matrix, perhaps zero. It is not above 0 without
-        noise, and NaN for the absolute loss.
+        noise, and NaN for the absolute, Poisson and amplitude losses.
     outliers_ : ndarray of bool, of shape (n_measurements,)
         Where the residual exceeds 3.5 robust standard deviations, and the Huber threshold too if
         it was given or there is no refit. All False for plain least squares; not set by a fit to a
@@ -90,6 +95,9 @@ class RankOnePhaseRecovery(MeasurementRegressor):
     n_iter_ : int
     trace_bound_, alpha_ : float
         Both forms of the regularisation.
+    convex_params_ : dict
+        The parameters that state the convex problem which was proved. A refitted signal longer
+        than 128 proves an easier one, with ``fit_intercept=True`` and a squared or Huber loss.
     rank_, components_, singular_values_
         The rank of the final model, its right vectors as rows, and its values.
     convex_rank_, eigengap_
@@ -106,7 +114,7 @@ class RankOnePhaseRecovery(MeasurementRegressor):
     Notes
     -----
     `transform` gives the measurements with their signs or phases restored: ``X @ signal_`` as a
-    column, or ``A @ signal_`` and ``B @ signal_`` if bilinear. For a complex signal it gives the
+    column, or ``A @ signal_`` and ``B @ signal_`` if bilinear. For a complex X it gives the
     real parts and then the imaginary parts.
 
     Examples
@@ -121,7 +129,9 @@ class RankOnePhaseRecovery(MeasurementRegressor):
 
     _rules = {
         "measurement": one_of("quadratic", "bilinear"),
-        "loss": one_of("squared", "huber", "absolute"),
+        "loss": one_of("squared", "huber", "absolute", *INTENSITY_LOSSES),
+        "signal_type": one_of("auto", "real", "nonnegative"),
+        "fit_intercept": FLAG,
         "huber_threshold": AUTO | POSITIVE,
         "outlier_bound": NONE | NON_NEGATIVE,
     }
@@ -133,13 +143,16 @@ class RankOnePhaseRecovery(MeasurementRegressor):
         alpha: float | None = None,
         refit: bool | str = "auto",
         measurement: str = "quadratic",
+        signal_type: str = "auto",
         loss: str = "squared",
         huber_threshold: float | str = "auto",
         outlier_bound: float | None = None,
+        fit_intercept: bool = False,
         solver: str = "auto",
         beta: float | str = "auto",
         gap_estimate: float | str = "auto",
         step: str = "line_search",
+        init: Any = "auto",
         svd_rank: int | str = "auto",
         batch_size: int | str = "auto",
         max_rank: int | None = None,
@@ -154,13 +167,16 @@ class RankOnePhaseRecovery(MeasurementRegressor):
         self.alpha = alpha
         self.refit = refit
         self.measurement = measurement
+        self.signal_type = signal_type
         self.loss = loss
         self.huber_threshold = huber_threshold
         self.outlier_bound = outlier_bound
+        self.fit_intercept = fit_intercept
         self.solver = solver
         self.beta = beta
         self.gap_estimate = gap_estimate
         self.step = step
+        self.init = init
         self.svd_rank = svd_rank
         self.batch_size = batch_size
         self.max_rank = max_rank
@@ -171,67 +187,89 @@ class RankOnePhaseRecovery(MeasurementRegressor):
         self.n_jobs = n_jobs
         self.verbose = verbose
 
-    @property
-    def _robust(self) -> bool:
-        return self.loss != "squared" or bool(self.outlier_bound)
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, signal_init: Any = None) -> Self:
+        """Recover the signal from its intensities.
 
-    def _read_X(self, X: Any, reset: bool = False) -> Any:
+        Parameters
+        ----------
+        X : array, data frame, sparse matrix, LinearOperator or Dask array
+            One row for each measurement, laid out as ``measurement`` says.
+        y : array of shape (n_measurements,)
+            The intensities, which may be NaN where the weight is 0. With an operator of
+            `skrank.operators`, they may also be stacked in its ``pattern_shape``.
+        sample_weight : array of shape (n_measurements,), default=None
+            The weight of each measurement's loss. It may be stacked too, or be a single pattern.
+        signal_init : array, default=None
+            A guess at the signal, of any shape and scale, in place of the automatic start.
+
+        Returns
+        -------
+        self
+        """
+        return self._fit(X, y, sample_weight, signal_init=signal_init)
+
+    def _read_X(self, X: Any, y: Any = None) -> Any:
         matrix = read_matrix(X, allow_complex=True)
-        self._check_width(X, matrix, reset)
-        if self.measurement == "bilinear" and matrix.shape[1] % 2:
-            raise ValueError(
-                f"With measurement='bilinear', X is [A | B] with halves of equal width, but it has "
-                f"{matrix.shape[1]} feature(s). Pass np.hstack([A, B])."
-            )
-        if reset:
-            size = matrix.shape[1] // (2 if self.measurement == "bilinear" else 1)
-            self._layout_fields = self.measurement, (size, size), True
+        self._check_width(X, matrix, reset=y is not None)
+        if y is not None:
+            size, odd = divmod(matrix.shape[1], 2 if self.measurement == "bilinear" else 1)
+            if odd:
+                raise ValueError(
+                    "With measurement='bilinear', X is [A | B] with halves of equal width, but it "
+                    f"has {matrix.shape[1]} feature(s). Pass np.hstack([A, B])."
+                )
+            real = self.signal_type != "auto" and np.iscomplexobj(matrix)
+            self._layout_fields = self.measurement, (size, size), True, real
+            self._complex_signal = np.iscomplexobj(matrix) and not real
         return matrix
 
-    def _block(self, units: Units, target_unit: float) -> SparseBlock | None:
-        radius = given(self.outlier_bound, target_unit)
-        return None if radius is None else BoundedBlock(L1(), float(radius))
+    def _specification(self, signal_init: Any = None) -> Specification:
+        if self.loss in INTENSITY_LOSSES and (
+            self.measurement != "quadratic" or self.outlier_bound is not None
+        ):
+            raise ValueError(
+                f"loss={self.loss!r} needs measurement='quadratic' and no outlier_bound, since it "
+                "takes no negative intensity. Use loss='squared' or 'huber'."
+            )
+        return Specification(
+            self.loss,
+            given(self.huber_threshold) if self.loss == "huber" else None,
+            self.fit_intercept,
+            rank_one=True,
+            outlier_bound=self.outlier_bound,
+            nonnegative=self.signal_type == "nonnegative",
+            signal=None if signal_init is None else self._read_guess(signal_init),
+        )
 
-    def _search(self, task: MeasurementTask) -> FactoredFit:
-        fitter, datafit = task.fitter, task.data.datafit
-        start = datafit.zero()
-        if self.measurement == "quadratic":
-            start = spectral_start(datafit, fitter.robust, task.run.rng)
-            if fitter.robust:
-                start = fit_plausible_amplitudes(datafit, start)
-            else:
-                start = fit_amplitudes(datafit, start, fitter.precision)
-        wide = fitter.search(start, min(SEARCH_RANK, task.problem.rank_limit))
-        fit = wide if wide.matrix.rank <= 1 else fitter.converge(wide.matrix.select(slice(1)))
-        for earlier, _ in fitter.path if fit is not wide else ():
-            fit = fitter.better(fit, earlier) if earlier.matrix.rank == 1 else fit
-        if fit.exact or fit.threshold == fitter.least_threshold < fitter.easy_threshold:
-            return fit
-        if datafit.count < 3 * datafit.shape[0]:
-            task.doubt = "with under three measurements an unknown, a wrong signal passes for noise"
-        elif fit is not wide and fitter.scale(wide.matrix) < 0.3 * fitter.scale(fit.matrix):
-            task.doubt = f"a mixture of {wide.matrix.rank} signals fits far better than any one did"
-        return fit
+    def _read_guess(self, signal_init: Any) -> Array:
+        guess = read_numbers(as_array(signal_init).ravel(), "signal_init", "It must hold numbers.")
+        size = self._layout.shape[0]
+        if len(guess) != size or not (np.isfinite(guess).all() and guess.any()):
+            raise ValueError(
+                f"signal_init has {len(guess)} entries. It needs {size} finite ones, not all 0."
+            )
+        guess = guess.astype(complex)
+        guess /= guess[np.abs(guess).argmax()]
+        if self._complex_signal:
+            return guess
+        return (guess * np.exp(-0.5j * np.angle(guess @ guess))).real  # the most real of its phases
 
-    def _affordable_bound(self, task: MeasurementTask) -> Regularizer | None:
-        # With noise, the convex optimum near the true trace has a rank that grows with the size.
-        size = task.problem.datafit.shape[0]
-        if size <= LONG_SIGNAL or not task.run.refits or task.initial_fit().exact:
-            return None
-        return TraceBall(task.initial_fit().matrix.trace_norm * LONG_SIGNAL / (2 * size))
-
-    def _keep(self, task: MeasurementTask, result: Result, model: LowRank) -> None:
+    def _keep(self, problem: Problem, convex: Result, model: LowRank, units: Units) -> None:
         self.signal_ = model.select(slice(1)).factors()[1].sum(axis=1)
-        self.eigengap_bound_ = eigengap_bound(task.problem, result) * task.run.units.gradient
-        images = 2 if self.measurement == "bilinear" else 1
-        self._n_features_out = images * (2 if np.iscomplexobj(self.signal_) else 1)
+        self.eigengap_bound_ = eigengap_bound(problem, convex) * units.gradient
+        images = 2 if self._layout.kind == "bilinear" else 1
+        self._n_features_out = images * (2 if self._complex_images else 1)
+
+    @property
+    def _complex_images(self) -> bool:
+        return self._layout.real or np.iscomplexobj(self.signal_)
 
     def _images(self, matrix: Any) -> list[Array]:
         return [design.apply(self.signal_[:, None]) for design in self._layout.designs(matrix)]
 
     def _predict(self, matrix: Any) -> Array:
         images = self._images(matrix)
-        return np.ascontiguousarray((images[0] * images[-1].conj()).real[:, 0])
+        return (images[0] * images[-1].conj()).real[:, 0] + self.intercept_
 
     def _transform(self, matrix: Any) -> Array:
-        return real_columns(np.hstack(self._images(matrix)), self.signal_)
+        return real_columns(np.hstack(self._images(matrix)), self._complex_images)

@@ -1,25 +1,23 @@
 """A low-rank matrix from linear measurements, some of them grossly wrong."""
 
 from numbers import Integral
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 from skrank._backend.arrays import Array
 from skrank._backend.memory import require_memory
-from skrank._data.measurements import flatten_matrices, read_matrix
+from skrank._data.measurements import count_outputs, flatten_matrices, read_matrix
 from skrank._data.units import Units
-from skrank._fitting.parameters import AUTO, NON_NEGATIVE, NONE, POSITIVE, Rule, given, one_of
+from skrank._fitting.parameters import AUTO, FLAG, NON_NEGATIVE, NONE, POSITIVE, Rule, given, one_of
 from skrank._measured.base import MeasurementRegressor
-from skrank._measured.initial_fit import FactoredFit
 from skrank._measured.interface import real_columns
 from skrank._measured.layout import checked_shape
-from skrank._measured.sparse_part import separate, without_sparse
-from skrank._measured.task import MeasurementTask
+from skrank._measured.specification import Specification
 from skrank._solvers.driver import Result
 from skrank._solvers.linalg.low_rank import LowRank
-from skrank._solvers.terms.sparse_blocks import L1, BoundedBlock, SparseBlock
+from skrank._solvers.problem import Problem
 
 SHAPE = Rule(
     "a pair of whole numbers, each at least 1",
@@ -44,26 +42,36 @@ class HuberMatrixSensing(MeasurementRegressor):
     alpha : float, default=None
         A number selects the penalised form, ``loss + alpha·‖W‖*``.
     refit : bool or "auto", default="auto"
-        End with an unpenalised fit that keeps only the ranks that stand out from the noise, and
-        ignores the outliers. "auto": only if the bound was automatic.
+        End with a fit that ignores the outliers and keeps, unshrunk, only the ranks that stand out
+        from the noise; it stays shrunk if held-out rows prefer that. "auto": only if the bound was
+        automatic.
     measurement : {"quadratic", "bilinear", "linear"}, default="quadratic"
-        "quadratic": ``yᵢ = aᵢᵀ W āᵢ`` for the rows ``aᵢ`` of X, real or complex, and ``W ⪰ 0``.
-        "bilinear": X is ``[A | B]`` and ``yᵢ = aᵢᵀ W bᵢ``.
+        "quadratic": ``yᵢ = aᵢᵀ W āᵢ`` for the rows ``aᵢ`` of X, and ``W ⪰ 0``.
+        "bilinear": X is ``[A | B]`` and ``yᵢ = Re aᵢᵀ W b̄ᵢ``.
         "linear": X holds the ``Aᵢ``, with shape ``(m, p, q)`` or ``(m, p·q)``, or as a list of
-        dense or sparse matrices.
+        dense or sparse matrices, and ``yᵢ = Re Tr(AᵢᴴW)``. If y has several columns, ``y = X @ W``.
+        W is complex if X is.
     shape : (int, int), default=None
         The shape ``(p, q)`` of W. Needed if bilinear and not square, or linear with a flat X.
+    psd : bool, default=False
+        Require ``W ⪰ 0``, as quadratic measurements always do.
+    fixed_trace : bool, default=False
+        Require ``Tr W = trace_bound``, as of a density matrix. It needs ``W ⪰ 0`` and a number.
     loss : {"huber", "squared"}, default="huber"
     huber_threshold : float or "auto", default="auto"
         ζ, in the unit of y. "auto" is 1.345 robust standard deviations of the noise.
     sparse_bound : float, default=None
         With linear measurements, adds to W a sparse part with this bound on its ℓ1 norm.
+    fit_intercept : bool, default=False
+        Add an unpenalised constant to the measurements, such as a background.
     solver : str, default="auto"
         All solvers reach the same optimum, and "auto" is the fastest.
     beta, gap_estimate : float or "auto", default="auto"
         The smoothness of the loss and an estimate of the eigengap, for solvers that use them.
-    step : {"line_search", "quadratic_bound", "fixed"}, default="line_search"
+    step : {"line_search", "quadratic_bound", "fixed", "theorem"}, default="line_search"
         The step rule of the Frank-Wolfe solvers.
+    init : {"auto", "spectral"} or array, default="auto"
+        Where the solver starts: "spectral" is the papers' start.
     svd_rank, batch_size : int or "auto", default="auto"
         The rank of truncated projections, and the batch of ``solver="sgd"``.
     max_rank : int, default=None
@@ -89,7 +97,11 @@ class HuberMatrixSensing(MeasurementRegressor):
         Its low-rank part, formed on demand.
     sparse_ : ndarray of shape (p, q), or None
         Its sparse part, with ``sparse_bound``.
-    outliers_ : ndarray of bool, of shape (n_measurements,)
+    coef_ : ndarray of shape (p·q,) or (n_outputs, p)
+        With linear measurements, ``matrix_`` flattened; transposed, if there are several outputs.
+    intercept_ : float or ndarray of shape (n_outputs,)
+        0 without ``fit_intercept``.
+    outliers_ : ndarray of bool, shaped like y
         Where the residual exceeds 3.5 robust standard deviations, and the Huber threshold too if
         it was given or there is no refit. All False for plain least squares; not set by a fit to a
         Dask array.
@@ -101,6 +113,9 @@ class HuberMatrixSensing(MeasurementRegressor):
     n_iter_ : int
     trace_bound_, alpha_ : float
         Both forms of the regularisation.
+    convex_params_ : dict
+        The parameters that state the convex problem which was proved. A refitted quadratic problem
+        with over 128 columns proves an easier one, with ``fit_intercept=True``.
     rank_, components_, singular_values_
         The rank of the final model, its right vectors as rows, and its values.
     convex_rank_, eigengap_
@@ -110,15 +125,16 @@ class HuberMatrixSensing(MeasurementRegressor):
     path_ : dict of ndarray
         With an automatic bound, the unpenalised fits up to the chosen rank: ``rank``,
         ``trace_bound``, the noise level ``error``, and the penalty ``alpha`` that admits no more;
-        ``chosen`` marks the last.
+        ``chosen`` marks the last. Where that choice is not clear, cross-validated fits of each
+        ``kind`` instead, with their held-out ``error``.
     n_features_in_, feature_names_in_
         As in scikit-learn.
 
     Notes
     -----
-    With ``W = U·diag(singular_values_)·Vᴴ``, `transform` gives ``X @ V`` if quadratic (the real
-    parts and then the imaginary parts, if complex), ``[A @ U | B @ V]`` if bilinear, and each
-    ``Uᵀ Aᵢ V``, flattened, if linear.
+    With ``W = U·diag(singular_values_)·Vᴴ``, `transform` gives ``X @ V`` if quadratic,
+    ``[A @ U | B @ V]`` if bilinear, each ``Uᴴ Aᵢ V``, flattened, if linear, and ``X @ U`` for
+    several outputs. If complex, it gives the real parts and then the imaginary parts.
 
     Examples
     --------
@@ -138,7 +154,10 @@ class HuberMatrixSensing(MeasurementRegressor):
     _rules = {
         "measurement": one_of("quadratic", "bilinear", "linear"),
         "shape": NONE | SHAPE,
+        "psd": FLAG,
+        "fixed_trace": FLAG,
         "loss": one_of("huber", "squared"),
+        "fit_intercept": FLAG,
         "huber_threshold": AUTO | POSITIVE,
         "sparse_bound": NONE | NON_NEGATIVE,
     }
@@ -151,13 +170,17 @@ class HuberMatrixSensing(MeasurementRegressor):
         refit: bool | str = "auto",
         measurement: str = "quadratic",
         shape: tuple[int, int] | None = None,
+        psd: bool = False,
+        fixed_trace: bool = False,
         loss: str = "huber",
         huber_threshold: float | str = "auto",
         sparse_bound: float | None = None,
+        fit_intercept: bool = False,
         solver: str = "auto",
         beta: float | str = "auto",
         gap_estimate: float | str = "auto",
         step: str = "line_search",
+        init: Any = "auto",
         svd_rank: int | str = "auto",
         batch_size: int | str = "auto",
         max_rank: int | None = None,
@@ -173,13 +196,17 @@ class HuberMatrixSensing(MeasurementRegressor):
         self.refit = refit
         self.measurement = measurement
         self.shape = shape
+        self.psd = psd
+        self.fixed_trace = fixed_trace
         self.loss = loss
         self.huber_threshold = huber_threshold
         self.sparse_bound = sparse_bound
+        self.fit_intercept = fit_intercept
         self.solver = solver
         self.beta = beta
         self.gap_estimate = gap_estimate
         self.step = step
+        self.init = init
         self.svd_rank = svd_rank
         self.batch_size = batch_size
         self.max_rank = max_rank
@@ -190,57 +217,66 @@ class HuberMatrixSensing(MeasurementRegressor):
         self.n_jobs = n_jobs
         self.verbose = verbose
 
-    def _read_X(self, X: Any, reset: bool = False) -> Any:
-        shape = self.shape if reset else self._layout.shape
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Recover the matrix from its measurements.
+
+        Parameters
+        ----------
+        X : array, data frame, sparse matrix, LinearOperator or Dask array
+            One row for each measurement, laid out as ``measurement`` says.
+        y : array of shape (n_measurements,) or (n_measurements, n_outputs)
+            The measured values, which are real. They may be NaN where the weight is 0.
+        sample_weight : array of shape (n_measurements,), default=None
+            The weight of each row's loss.
+
+        Returns
+        -------
+        self
+        """
+        return self._fit(X, y, sample_weight)
+
+    def _read_X(self, X: Any, y: Any = None) -> Any:
+        kind, shape = self._layout_fields[:2] if y is None else (self.measurement, self.shape)
         X, held = flatten_matrices(X)
         if held is not None:
-            if self.measurement != "linear":
+            if kind != "linear":
                 raise ValueError("X has three axes, which needs measurement='linear'.")
             if shape is not None and tuple(shape) != held:
                 raise ValueError(f"X holds matrices of shape {held}, not {tuple(shape)}.")
             shape = held
-        matrix = read_matrix(X, allow_complex=self.measurement == "quadratic")
-        self._check_width(X, matrix, reset)
-        if reset:
-            shape = checked_shape(self.measurement, shape, matrix.shape[1])
-            if self.measurement == "linear":  # it forms the matrix, its gradient and their copies
-                what = f"Fitting linear measurements of a {shape[0]:,} x {shape[1]:,} matrix"
-                advice = "Use measurement='bilinear', or TraceNormRecommender for single entries."
-                require_memory(32.0 * shape[0] * shape[1], what, advice)
-            self._layout_fields = self.measurement, shape, self.measurement == "quadratic"
+        outputs = count_outputs(y) if kind == "linear" and y is not None and held is None else 1
+        kind = "outputs" if outputs > 1 else kind
+        matrix = read_matrix(X, allow_complex=kind != "outputs")
+        self._check_width(X, matrix, reset=y is not None)
+        if y is not None:
+            shape = checked_shape(kind, shape, matrix.shape[1], outputs, self.psd)
+            self._layout_fields = kind, shape, bool(kind == "quadratic" or self.psd)
         return matrix
 
-    def _block(self, units: Units, target_unit: float) -> SparseBlock | None:
-        if self.sparse_bound is None:
-            return None
-        if self.measurement != "linear":
+    def _specification(self) -> Specification:
+        if self.sparse_bound is not None and self.measurement != "linear":
             raise ValueError(
                 f"sparse_bound needs measurement='linear', not {self.measurement!r}. For gross "
                 "errors in y, use loss='huber'."
             )
-        return BoundedBlock(L1(), float(given(self.sparse_bound, units.matrix)))
+        if self.fixed_trace and not (self._layout.hermitian and given(self.trace_bound)):
+            raise ValueError(
+                "fixed_trace=True needs a number above 0 as trace_bound, and psd=True or "
+                "measurement='quadratic'."
+            )
+        return Specification(
+            self.loss,
+            given(self.huber_threshold) if self.loss == "huber" else None,
+            self.fit_intercept,
+            sparse_bound=self.sparse_bound,
+            fixed_trace=self.fixed_trace,
+        )
 
-    def _search(self, task: MeasurementTask) -> FactoredFit:
-        if task.problem.block is None:
-            return task.fitter.search(task.problem.datafit.zero(), task.problem.rank_limit)
-        task.fitter, fit, task.rough = separate(task.run, task.problem, task.fitter)
-        return fit
-
-    def _refit(self, task: MeasurementTask, result: Result) -> LowRank:
-        if result.sparse is not None:
-            task.fitter = task.fitter.on(without_sparse(task.problem.data, result.sparse))
-            task.fit = task.fitter.search(task.problem.datafit.zero(), result.matrix.rank)
-        return super()._refit(task, result)
-
-    def _keep(self, task: MeasurementTask, result: Result, model: LowRank) -> None:
+    def _keep(self, problem: Problem, convex: Result, model: LowRank, units: Units) -> None:
         self._left = None if model.hermitian else model.left
-        self.sparse_ = None if result.sparse is None else result.sparse * task.run.units.matrix
-        widths = {
-            "quadratic": model.rank * (2 if np.iscomplexobj(model.right) else 1),
-            "bilinear": 2 * model.rank,
-            "linear": model.rank**2,
-        }
-        self._n_features_out = widths[self.measurement]
+        self.sparse_ = None if convex.sparse is None else convex.sparse * units.matrix
+        width = {"bilinear": 2, "linear": model.rank}.get(self._layout.kind, 1) * model.rank
+        self._n_features_out = width * (2 if np.iscomplexobj(model.right) else 1)
 
     def _model(self) -> LowRank:
         check_is_fitted(self)
@@ -261,19 +297,26 @@ class HuberMatrixSensing(MeasurementRegressor):
         low_rank = self.low_rank_
         return low_rank if self.sparse_ is None else low_rank + self.sparse_
 
+    @property
+    def coef_(self) -> Array:
+        """The coefficients of a linear model, laid out as in scikit-learn."""
+        check_is_fitted(self)
+        if self._layout.kind not in ("linear", "outputs"):
+            raise AttributeError("coef_ needs a fit with measurement='linear'. Use matrix_.")
+        return self.matrix_.ravel() if self._layout.kind == "linear" else self.matrix_.T
+
     def _predict(self, matrix: Any) -> Array:
         form = self._layout.form(self._layout.designs(matrix))
         if self.sparse_ is not None:
-            return form.measure_sparse(self.matrix_)
-        return form.measure(self._model())
+            return form.measure_sparse(self.matrix_) + self.intercept_
+        return form.measure(self._model()) + self.intercept_
 
     def _transform(self, matrix: Any) -> Array:
         model = self._model()
         if not model.rank:
             return np.zeros((matrix.shape[0], 0))
         linear = self._layout.kind == "linear"
-        bases = [np.kron(model.left, model.right)] if linear else [model.left, model.right]
+        bases = [np.kron(model.left.conj(), model.right)] if linear else [model.left, model.right]
         pairs = zip(self._layout.designs(matrix), bases, strict=False)
-        return real_columns(
-            np.hstack([design.apply(basis) for design, basis in pairs]), model.right
-        )
+        images = np.hstack([design.apply(basis) for design, basis in pairs])
+        return real_columns(images, np.iscomplexobj(model.right))

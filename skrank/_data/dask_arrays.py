@@ -80,8 +80,8 @@ def on_one_block(function: Callable[..., Any], *arguments: Any) -> Any:
         raise
 
 
-def beside(X: Any, vector: Any, name: str) -> list[None] | DaskBlocks:
-    """One value for each row of ``X``, split as it is, to pass to the methods of `Blocks`."""
+def beside(X: Any, vector: Any, name: str, width: int = 1) -> list[None] | DaskBlocks:
+    """``width`` values for each row of ``X``, split as it is, for the methods of `Blocks`."""
     import dask.array
 
     if vector is None:
@@ -93,6 +93,8 @@ def beside(X: Any, vector: Any, name: str) -> list[None] | DaskBlocks:
             values = read_numbers(values.ravel(), subject).reshape(values.shape)
         vector = dask.array.from_array(values, name=False)
     vector = by_rows(vector) if vector.ndim else dask.array.broadcast_to(vector, X.shape[:1])
+    if width > 1 and vector.shape == (X.shape[0], width):
+        return row_blocks(vector.rechunk((X.chunks[0], width)))
     if vector.shape not in (X.shape[:1], (X.shape[0], 1)):
         raise ValueError(
             f"{name} has shape {vector.shape}, which is inconsistent with the {X.shape[0]} rows of "

@@ -31,7 +31,7 @@ def read_matrix(X: Any, allow_complex: bool) -> Any:
     if len(X.shape) != 2 or 0 in X.shape:
         raise ValueError(f"X has shape {X.shape}. It needs two axes, and neither may be empty.")
     if np.issubdtype(X.dtype, np.complexfloating) and not allow_complex:
-        raise ValueError("Complex data not supported, other than with measurement='quadratic'.")
+        raise ValueError("Complex data not supported with several outputs.")
     if isinstance(X, LinearOperator):
         if (operator := _users_operator(X)) is not None:
             _probe(operator, np.random.default_rng(0))
@@ -67,8 +67,8 @@ def _not_finite(X: Any, column: int) -> ValueError:
     )
 
 
-def read_vector(values: Any, name: str, length: int) -> Array:
-    """One finite real number for each row of X."""
+def read_vector(values: Any, name: str, length: int, unused: Array | None = None) -> Array:
+    """One real number for each row of X. It is finite, or NaN in a row that is ``unused``."""
     array, subject = as_array(values, name), series_subject(values, name)
     if np.iscomplexobj(array):
         hint = " Pass intensities, such as abs(field)**2." if name == "y" else ""
@@ -82,14 +82,47 @@ def read_vector(values: Any, name: str, length: int) -> Array:
         )
     vector = read_numbers(array.ravel(), subject, "It must hold real numbers.")
     if np.iscomplexobj(vector):  # they were among objects
-        return read_vector(vector, name, length)
-    if not (finite := np.isfinite(vector)).all():
+        return read_vector(vector, name, length, unused)
+    finite = (
+        np.isfinite(vector) if unused is None else np.isfinite(vector) | unused & np.isnan(vector)
+    )
+    if not finite.all():
         row = finite.argmin()
         raise ValueError(
             f"{subject} contains {'NaN' if np.isnan(vector[row]) else 'infinity'}, first at row "
-            f"{row}. Leave those rows out."
+            f"{row}. Leave those rows out{', or give them a weight of 0' * (name == 'y')}."
         )
     return vector.astype(float, copy=False)
+
+
+def count_outputs(y: Any) -> int:
+    """The number of columns of y; 1 for a vector."""
+    shape = y.shape if hasattr(y, "shape") else as_array(y, "y").shape
+    return shape[1] if len(shape) == 2 else 1
+
+
+def read_targets(y: Any, length: int, outputs: int, unused: Array | None) -> Array:
+    """A vector, or a table with a column for each of several ``outputs``."""
+    if outputs == 1:
+        return read_vector(y, "y", length, unused)
+    if count_outputs(y) != outputs:
+        raise ValueError(
+            f"y has {count_outputs(y)} column(s), but the model has {outputs} outputs."
+        )
+    try:
+        table = read_table(y)
+    except ValueError as error:
+        raise ValueError(f"In y: {error}") from None
+    return np.column_stack([read_vector(column, "y", length, unused) for column in table.T])
+
+
+def as_rows(values: Any, matrix: Any, shared: bool = False) -> Any:
+    """An operator's stacked patterns, flattened. With ``shared``, one pattern may stand for all."""
+    if (shape := getattr(matrix, "pattern_shape", None)) is None or values is None:
+        return values
+    array = as_array(values)
+    fits = array.shape == shape or (shared and array.shape == shape[1:])
+    return np.broadcast_to(array, shape).ravel() if fits else values
 
 
 def read_weights(sample_weight: Any, length: int) -> Array | None:

@@ -1,15 +1,13 @@
 """The fit that phase retrieval and matrix sensing share."""
 
 from abc import abstractmethod
-from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
 
 from skrank._backend.arrays import Array, typical_size
-from skrank._backend.blocks import Blocks
 from skrank._backend.warnings import warn
-from skrank._data.measurements import merge_repeats, require_adjoint
+from skrank._data.measurements import require_adjoint
 from skrank._data.units import Units
 from skrank._fitting.base import RecoveryWarning
 from skrank._fitting.noise import OUTLIER_CUT, robust_scale
@@ -17,133 +15,117 @@ from skrank._fitting.parameters import given
 from skrank._fitting.run import Run, require_room
 from skrank._solvers.driver import Result
 from skrank._solvers.linalg.low_rank import LowRank
-from skrank._solvers.terms.losses import Absolute, Squared
-from skrank._solvers.terms.regularizers import Regularizer, TracePenalty
-from skrank._solvers.terms.sparse_blocks import SparseBlock
+from skrank._solvers.problem import Problem
 
 from . import diagnosis
-from .data import Rows, load
-from .datafits import sample_rows
-from .initial_fit import LEAST_THRESHOLD, FactoredFit, InitialFitter
+from .data import Rows, ScaledRows, load, sample_rows
 from .interface import MeasurementModel
-from .noise import degrees_of_freedom
-from .task import MeasurementTask
+from .refit import Model, refit, with_full_trace
+from .selection import LEAST_THRESHOLD, Selection, is_large, select
+from .specification import Specification
+from .trials import degrees_of_freedom
+
+
+def _from_format_one(state: dict[str, Any]) -> None:
+    name = "trace_bound" if state["alpha"] is None else "alpha"
+    params = {name: state[name + "_"]}
+    if "huber_threshold_" in state:
+        params["huber_threshold"] = state["huber_threshold_"]
+    state.update(intercept_=0.0, convex_params_=params)
 
 
 class MeasurementRegressor(MeasurementModel):
-    """An initial fit, the convex problem that it chooses, a refit and a diagnosis."""
+    """Trial fits, the convex problem that they choose, a refit and a diagnosis."""
 
-    measurement: str
-    loss: str
-    huber_threshold: Any
-    tol: float
+    _migrations = {1: _from_format_one}
+    refit: Any
 
     @abstractmethod
-    def _block(self, units: Units, target_unit: float) -> SparseBlock | None: ...
-
-    @abstractmethod
-    def _search(self, task: MeasurementTask) -> FactoredFit:
-        """The unpenalised fit that the automatic choices rest on."""
-
-    @abstractmethod
-    def _keep(self, task: MeasurementTask, result: Result, model: LowRank) -> None:
+    def _keep(self, problem: Problem, convex: Result, model: LowRank, units: Units) -> None:
         """Store what this estimator predicts from; ``model`` is in the user's units."""
 
-    def _affordable_bound(self, task: MeasurementTask) -> Regularizer | None:
-        """An automatic bound set by cost, where the one that noise suggests is out of reach."""
-        return None
-
-    def _refit(self, task: MeasurementTask, result: Result) -> LowRank:
-        return task.refit(result.matrix)
-
-    @property
-    def _robust(self) -> bool:
-        return self.loss != "squared"
-
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """Recover the matrix from its measurements.
-
-        Parameters
-        ----------
-        X : array, data frame, sparse matrix, LinearOperator or Dask array
-            One row for each measurement, laid out as ``measurement`` says.
-        y : array of shape (n_measurements,)
-            The measured values, which are real.
-        sample_weight : array of shape (n_measurements,), default=None
-            The weight of each measurement's loss.
-
-        Returns
-        -------
-        self
-        """
+    def _fit(self, X: Any, y: Any, sample_weight: Any, **guess: Any) -> Self:
         with self._fitting(X, y) as make_run:
-            if y is None:
-                raise ValueError(
-                    f"{type(self).__name__} requires y to be passed, but the target y is None."
-                )
-            for stale in ("path_", "huber_threshold_", "outliers_"):
-                self.__dict__.pop(stale, None)
             rows = self._read(X, y, sample_weight, reset=True)
-            task = self._prepare(make_run, rows)
-            run = task.run
-            task.regularizer = task.regularizer or self._affordable_bound(task)
-            if self.loss == "huber":
-                result = task.solve_huber(given(self.huber_threshold, task.data.scales.target))
-                self.huber_threshold_ = task.threshold * task.data.scales.target
-            else:
-                result = task.solve(Absolute() if self.loss == "absolute" else Squared())
-            self._record(result, run.units)
-            model = self._refit(task, result) if run.refits else result.matrix
-            self._keep(task, result, self._record_model(model, run.units))
-            if run.regularizer is None:
-                self.path_ = task.path(result.alpha)
-            if isinstance(rows, Rows):
-                self.outliers_ = self._flag_outliers(task, rows)
-            self._warn_if_undetermined(task)
+            wanted = self._specification(**guess)
+            if rows.in_memory:
+                require_adjoint(rows.whole.matrix)
+            require_room(self._layout.shape, self.max_rank, self._layout.hermitian)
+            data = load(rows, self._layout, wanted)
+            loss = self._convex_loss(data, wanted)
+            unit = data.scales.target ** (2 if loss in ("squared", "huber") else 1)
+            run = make_run(Units(data.scales.matrix, data.scales.weight * unit))
+
+            selection = select(data, wanted, loss, run, self._warm_start(data.datafit, run.units))
+            choice = selection.choice
+            convex = run.solve(choice.problem, choice.start)
+            convex = with_full_trace(convex) if wanted.fixed_trace else convex
+            model = refit(selection, wanted, convex, run)
+
+            self._record(convex, run.units, choice)
+            matrix = self._record_model(model.matrix, run.units)
+            self._keep(choice.problem, convex, matrix, run.units)
+            self._describe(data, wanted, selection, model, run)
+            if rows.in_memory:
+                self.outliers_ = self._flag_outliers(data, rows.whole, wanted, run)
         return self
 
-    def _prepare(self, make_run: Callable[[Units], Run], rows: Rows | Blocks) -> MeasurementTask:
-        has_block = self._block(Units(), 1.0) is not None
-        require_room(self._layout.shape, self.max_rank, self._layout.hermitian)
-        if isinstance(rows, Rows):
-            require_adjoint(rows.matrix)
-            if not has_block:  # a bound on errors counts each row apart
-                rows = Rows(*merge_repeats(rows.matrix, rows.y, rows.weights))
-        elif has_block or self.loss == "absolute" or self.solver not in ("auto", "factored"):
-            raise ValueError(
-                "A Dask array needs solver='auto' or 'factored', loss='squared' or 'huber', and no "
-                "outlier_bound or sparse_bound. For the others, pass X.compute()."
-            )
-        data = load(rows, self._layout, self._robust)
-        unit = data.scales.target
-        objective = data.scales.weight * unit * (1 if self.loss == "absolute" else unit)
-        run = make_run(Units(data.scales.matrix, objective))
-        threshold = given(self.huber_threshold, unit) if self.loss == "huber" else None
-        fitter = InitialFitter(
-            data.datafit, threshold if self._robust else np.inf, self.tol, run.rng
-        )
-        problem = run.problem(data.datafit, TracePenalty(0.0), block=self._block(run.units, unit))
-        start = self._warm_start(data.datafit, run.units)
-        return MeasurementTask(run, data, problem, fitter, self._search, run.regularizer, start)
+    @abstractmethod
+    def _specification(self) -> Specification: ...
 
-    def _warn_if_undetermined(self, task: MeasurementTask) -> None:
-        rank = min(self.rank_, task.fit.matrix.rank if task.fit else 1)
-        doubt = diagnosis.structural(task.data, self.measurement, rank) or task.doubt
-        if doubt and not task.data.all_zero:
+    def _convex_loss(self, data: ScaledRows, wanted: Specification) -> str:
+        """The name of the loss to prove, once the data are known to allow it.
+
+        Shrinkage does not lower the rank under a loss of intensities, so a large fit that chooses
+        its own bound leaves that loss to the refit.
+        """
+        automatic = self.alpha is None and given(self.trace_bound) is None
+        relaxed = automatic and self.refit and is_large(data) and not wanted.on_residuals
+        loss = "squared" if relaxed else wanted.loss
+        kinked = loss == "absolute" or (
+            not (relaxed or wanted.on_residuals) and wanted.intercept and data.least == 0
+        )
+        fast = self.solver in ("auto", "factored")
+        if not data.rows.in_memory and (wanted.bound is not None or kinked or not fast):
+            raise ValueError(
+                "A Dask array needs solver='auto' or 'factored', and takes no outlier_bound, "
+                "sparse_bound or loss='absolute', and no intercept beside counts of 0. For those, "
+                "pass X.compute()."
+            )
+        return loss
+
+    def _describe(
+        self, data: ScaledRows, wanted: Specification, selection: Selection, model: Model, run: Run
+    ) -> None:
+        for stale in ("huber_threshold_", "outliers_"):
+            self.__dict__.pop(stale, None)
+        if wanted.loss == "huber":
+            self.huber_threshold_ = float(selection.threshold * data.scales.target)
+        if hasattr(self, "path_"):
+            self.path_["alpha"][self.path_["chosen"]] = self.alpha_
+        intercept = model.intercept * data.scales.target + data.scales.offset
+        several = data.layout.kind == "outputs"
+        self.intercept_ = (
+            intercept + np.zeros(data.layout.shape[1]) if several else float(intercept)
+        )
+        rank = min(self.rank_, selection.fit.rank if selection.fit else 1)
+        if (data.mean or data.least) and (doubt := diagnosis.structural(data, rank) or model.doubt):
             warn(
-                f"The data do not determine the solution: {doubt}. Add measurements, or more "
-                "varied ones.",
+                f"The data do not determine the solution: {doubt}. "
+                + diagnosis.remedy(data, wanted),
                 RecoveryWarning,
             )
 
-    def _flag_outliers(self, task: MeasurementTask, rows: Rows) -> Array:
-        if not self._robust:
-            return np.zeros(len(rows.y), bool)
-        residuals, datafit = self._predict(rows.matrix) - rows.y, task.problem.datafit
-        share = degrees_of_freedom(datafit, self.rank_) / datafit.count if task.run.refits else 0.0
-        sampled = sample_rows(len(rows.y), rows.weights)
-        scale = robust_scale(residuals[sampled], share)
-        least = 10 * LEAST_THRESHOLD * typical_size(rows.y[sampled])
-        if self.loss == "huber" and (self.huber_threshold != "auto" or not task.run.refits):
+    def _flag_outliers(
+        self, data: ScaledRows, rows: Rows, wanted: Specification, run: Run
+    ) -> Array:
+        if not wanted.robust:
+            return np.zeros(rows.y.shape, bool)
+        residuals, datafit = self._predict(rows.matrix) - rows.y, data.datafit
+        share = degrees_of_freedom(datafit, self.rank_) / datafit.count if run.refits else 0.0
+        sampled = sample_rows(rows)
+        least = 10 * LEAST_THRESHOLD * typical_size(rows.y[sampled] - data.scales.offset)
+        if wanted.loss == "huber" and (wanted.threshold or not run.refits):
             least = self.huber_threshold_
+        scale = robust_scale(residuals[sampled], share)
         return np.abs(residuals) > max(OUTLIER_CUT * scale, least)

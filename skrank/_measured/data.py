@@ -1,22 +1,33 @@
 """From rows of measurements, in memory or on Dask workers, to one datafit of moderate scale."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from skrank._backend.arrays import Array, pooled_size, typical_size
+from skrank._backend.arrays import Array, adjoint, typical_size
 from skrank._backend.blocks import Blocks
-from skrank._data.dask_arrays import beside, on_one_block, row_blocks
-from skrank._data.measurements import entry_size, read_vector, read_weights, require_comparable_rows
+from skrank._data.dask_arrays import on_one_block
+from skrank._data.measurements import (
+    as_rows,
+    entry_size,
+    merge_repeats,
+    read_targets,
+    read_weights,
+    require_comparable_rows,
+)
 from skrank._data.units import working_unit
-from skrank._solvers.datafits.designs import Design
+from skrank._solvers.datafits.designs import DenseDesign
+from skrank._solvers.datafits.partitioned import SAMPLE_SIZE
+from skrank._solvers.datafits.rows import Energies, LocalRows, RemoteRows, RowDatafit
+from skrank._solvers.linalg import lapack
 from skrank._solvers.terms.losses import Squared
 
-from .datafits import BlockPosition, RowDatafit, SummedDatafit, WeightedDatafit, sample_rows
-from .layout import Layout, make_design
+from .layout import Layout
+from .specification import Specification
+
+AXES_SIDE = 2000  # up to which the eigenvectors of X's moments cost less than they save
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,21 +37,28 @@ class Rows:
     weights: Array | None
 
     @classmethod
-    def read(cls, read_X: Callable[[Any], Any], X: Any, y: Any, sample_weight: Any) -> "Rows":
-        matrix = read_X(X)
-        y = read_vector(y, "y", matrix.shape[0])
-        return cls(matrix, y, read_weights(sample_weight, len(y)))
+    def read(cls, matrix: Any, y: Any, sample_weight: Any, outputs: int) -> "Rows":
+        weights = read_weights(as_rows(sample_weight, matrix, shared=True), matrix.shape[0])
+        unused = None if weights is None else weights == 0
+        y = read_targets(as_rows(y, matrix), matrix.shape[0], outputs, unused)
+        return cls(matrix, y, weights)
+
+    @property
+    def counted(self) -> Array:
+        """y, with 0 where the weight is."""
+        return self.y if self.weights is None else np.where(self.weights > 0, self.y.T, 0.0).T
 
     def __sizeof__(self) -> int:
         """Tells Dask's scheduler that a block is costly to move."""
         return getattr(self.matrix, "nbytes", 0) + self.y.nbytes
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Scales:
-    """What X is multiplied by, and what y and the weights are divided by."""
+    """The solver sees ``parts · X``, ``(y − offset) / target`` and the weights over ``weight``."""
 
     parts: tuple[float, ...]
+    offset: Any
     target: float
     weight: float
     matrix: float  # the unit of W that results
@@ -48,69 +66,122 @@ class Scales:
 
 @dataclass(frozen=True, eq=False)
 class ScaledRows:
-    datafit: RowDatafit  # under the squared loss
+    rows: Blocks
+    layout: Layout
     scales: Scales
-    designs: list[Design]  # if the rows are remote, one row each with the same column energies
-    all_zero: bool  # whether y is
+    datafit: RowDatafit  # under the squared loss
+    mean: float  # of the targets
+    least: float
 
 
-def remote_rows(read_X: Callable[[Any], Any], X: Any, y: Any, sample_weight: Any) -> Blocks:
-    """The `Rows` of each block of an array from `by_rows`."""
-    vectors = beside(X, y, "y"), beside(X, sample_weight, "sample_weight")
-    return row_blocks(X).map(partial(on_one_block, Rows.read, read_X), *vectors)
-
-
-def load(rows: Rows | Blocks, layout: Layout, robust: bool) -> ScaledRows:
-    measure = partial(_sizes, layout=layout, robust=robust)
-    sizes = np.array(
-        [measure(rows)] if isinstance(rows, Rows) else rows.gather(partial(on_one_block, measure))
-    )
-    weight, count = sizes[:, :2].sum(axis=0)
+def load(rows: Blocks, layout: Layout, wanted: Specification) -> ScaledRows:
+    if rows.in_memory and wanted.bound is None and layout.kind != "outputs":
+        rows = rows.map(lambda r: Rows(*merge_repeats(r.matrix, r.y, r.weights)))
+    measure = partial(_sizes, layout=layout)
+    sizes = np.array(rows.gather(measure if rows.in_memory else partial(on_one_block, measure)))
+    (weight, count, height, total), least = sizes[:, :4].sum(axis=0), sizes[:, 4].min()
     if not count:
         raise ValueError("Every sample_weight is zero. At least one weight must be non-zero.")
-    size = pooled_size(sizes[:, 3], sizes[:, 1]) if robust else sizes[:, 3].max()
-    parts = tuple(1 / working_unit(largest) for largest in sizes[:, 4:].max(axis=0))
-    target = working_unit(size)
-    matrix = target * parts[0] * (1 if layout.kind == "linear" else parts[-1])
-    scales = Scales(parts, target, float(weight / count), matrix)
-    before, total_rows = np.cumsum(sizes[:, 0]) - sizes[:, 0], int(sizes[:, 2].sum())
-    positions = [BlockPosition(earlier, weight, total_rows) for earlier in before]
-    if isinstance(rows, Rows):
-        designs = layout.designs(rows.matrix, parts, rows.weights)
-        return ScaledRows(
-            _datafit(rows, positions[0], layout, scales, designs), scales, designs, not size
-        )
-    energies = rows.sum(partial(_column_energies, layout=layout, scales=scales))
-    designs = [make_design(np.sqrt(part)[None]) for part in energies]
-    datafits = rows.map(partial(_datafit, layout=layout, scales=scales), positions)
-    return ScaledRows(SummedDatafit(datafits, layout.form(designs)), scales, designs, not size)
+    wanted.check_targets(least)
+    weight_before, first_rows = (np.cumsum(sizes[:, :3], axis=0) - sizes[:, :3]).T[::2].tolist()
+    sampled = rows.map(partial(sample_rows, total=weight, height=int(height)), weight_before)
+    sample = rows.stack(lambda block, some: block.y[some], sampled)
+
+    offset = background(sample) if wanted.intercept and wanted.on_residuals else 0.0
+    largest = max(np.max(sizes[:, 5].max() - offset), np.max(offset - least))
+    target = working_unit((typical_size(sample - offset) if wanted.robust else 0) or largest)
+    parts = tuple(1 / working_unit(size) for size in sizes[:, 6:].max(axis=0))
+    unit = target * parts[0] * (parts[-1] if layout.kind in ("quadratic", "bilinear") else 1)
+    scales = Scales(parts, offset, target, float(weight / count), unit)
+
+    energies = _energies(rows, layout, scales, wanted.intercept)
+    blocks = rows.map(partial(_datafit, layout, scales, energies), sampled, first_rows)
+    datafit = blocks.whole if blocks.in_memory else RemoteRows(blocks, energies, Squared())
+    return ScaledRows(rows, layout, scales, datafit, total / weight / target, least / target)
 
 
-def _column_energies(rows: Rows, layout: Layout, scales: Scales) -> tuple[Array | None, ...]:
-    designs = layout.designs(rows.matrix, scales.parts, rows.weights)
-    return tuple(design.column_energies for design in designs)
+def background(sample: Array) -> Any:
+    """Roughly the constant under intensities, which lies 1.1 to 1.4 deviations below the median."""
+    median = np.median(sample, axis=0)
+    return median - 1.25 * np.median(np.abs(sample - median), axis=0)
 
 
-def _sizes(rows: Rows, layout: Layout, robust: bool) -> list[float]:
-    """The total weight, the rows with weight, all rows, and the sizes of y and of X's parts."""
+def _sizes(rows: Rows, layout: Layout) -> list[float]:
+    """The total weight, the rows with weight, all rows, y's sum and range, and X's sizes."""
     require_comparable_rows(rows.matrix)
-    y = rows.y if rows.weights is None else rows.y[rows.weights > 0]
-    size = typical_size(y) if robust else np.abs(y).max(initial=0)
-    weight = len(y) if rows.weights is None else rows.weights.sum()
-    return [weight, len(y), len(rows.y), size, *map(entry_size, layout.parts(rows.matrix))]
+    weights = np.ones(len(rows.y)) if rows.weights is None else rows.weights
+    y, weight, total = rows.y[weights > 0], weights.sum(), np.sum(weights @ rows.counted)
+    extremes = y.min(initial=np.inf), y.max(initial=-np.inf)
+    entries = map(entry_size, layout.parts(rows.matrix))
+    return [weight, len(y), len(rows.y), total, *extremes, *entries]
+
+
+def sample_rows(rows: Rows, weight_before: float = 0, total: float = 0, height: int = 0) -> Array:
+    """A block's part of a fixed sample, in which a row appears in proportion to its weight.
+
+    ``total`` and ``height`` are the weight and the number of all the rows, if there are others.
+    """
+    length, weights, height = len(rows.y), rows.weights, height or len(rows.y)
+    size = min(1 if weights is None else 8, SAMPLE_SIZE // height) * height or SAMPLE_SIZE
+    if weights is None and size == height:
+        return np.arange(length)
+    totals = np.arange(1.0, length + 1) if weights is None else np.cumsum(weights)
+    strata = np.arange(size) + np.random.default_rng(0).random(size)
+    levels = strata * ((total or totals[-1]) / size) - weight_before
+    return np.searchsorted(totals, levels[(levels >= 0) & (levels < totals[-1])], side="right")
 
 
 def _datafit(
-    rows: Rows,
-    position: BlockPosition,
-    layout: Layout,
-    scales: Scales,
-    designs: list[Design] | None = None,
-) -> WeightedDatafit:
-    y, weights = rows.y, rows.weights
-    sampled = sample_rows(len(y), weights, position)
+    layout: Layout, scales: Scales, energies: Energies, rows: Rows, sampled: Array, first_row: float
+) -> LocalRows:
+    targets, weights = (rows.counted - scales.offset) / scales.target, rows.weights
     if weights is not None:
-        y, weights = np.where(weights > 0, y, 0.0), weights / scales.weight
-        weights = None if (weights == 1).all() else weights
-    form = layout.form(designs or layout.designs(rows.matrix, scales.parts))
-    return WeightedDatafit(form, Squared(weights), y / scales.target, sampled)
+        weights = np.broadcast_to(weights / scales.weight, targets.T.shape).T
+        weights = None if (weights == 1).all() else np.ascontiguousarray(weights)
+    form = layout.form(layout.designs(rows.matrix, scales.parts))
+    return LocalRows(form, Squared(weights), targets, sampled, int(first_row), energies)
+
+
+def _energies(rows: Blocks, layout: Layout, scales: Scales, centred: bool) -> Energies:
+    """Along the principal axes for linear measurements, whose columns are often collinear."""
+    linear = layout.kind in ("linear", "outputs")
+    dense = not rows.in_memory or isinstance(rows.whole.matrix, np.ndarray)
+    if not (linear and dense and max(layout.shape) <= AXES_SIDE):
+        each = rows.gather(partial(_column_energies, layout, scales))
+        sides: list[Any] = [
+            None if part[0] is None else sum(part) for part in zip(*each, strict=True)
+        ]
+        if linear:
+            return Energies((sides[0] if layout.kind == "outputs" else None, None))
+        return Energies((sides[0], sides[-1]))
+    weight, total, left, right = rows.sum(partial(_moments, layout, scales))
+    if centred:
+        left, right = (
+            left - total @ adjoint(total) / weight,
+            right - adjoint(total) @ total / weight,
+        )
+    if layout.hermitian:
+        left = right = (left + right) / 2
+    right = np.eye(layout.shape[1]) if layout.kind == "outputs" else right / (left.trace() or 1)
+    values, axes = zip(*map(lapack.eigh, (left, right)), strict=True)
+    first, second = (np.where(side > 1e-13 * side[0], side, 0) for side in values)
+    return Energies((first, second), axes if first.any() and second.any() else None)
+
+
+def _column_energies(layout: Layout, scales: Scales, rows: Rows) -> list[Array | None]:
+    return [
+        part.column_energies for part in layout.designs(rows.matrix, scales.parts, rows.weights)
+    ]
+
+
+def _moments(layout: Layout, scales: Scales, rows: Rows) -> tuple[Any, ...]:
+    """The weighted sums of 1, A, AAᴴ and AᴴA over the rows, each taken as a matrix A."""
+    weights = np.ones(len(rows.y)) if rows.weights is None else rows.weights / scales.weight
+    height, (total, left, right) = layout.shape[0], np.zeros((3, 1, 1))
+    for part, chunk in DenseDesign(rows.matrix).chunks(slice(0, len(weights))):
+        roots = np.sqrt(weights[part])
+        stack = (chunk * (scales.parts[0] * roots[:, None])).reshape(len(chunk), height, -1)
+        beside, above = stack.swapaxes(0, 1).reshape(height, -1), stack.reshape(-1, stack.shape[2])
+        total = total + np.tensordot(roots, stack, 1)
+        left, right = left + beside @ adjoint(beside), right + adjoint(above) @ above
+    return weights.sum(), total, left, right

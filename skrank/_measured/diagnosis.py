@@ -12,15 +12,13 @@ from skrank._backend.arrays import Array, gaussian
 from skrank._data.measurements import entry_size
 from skrank._fitting.noise import OUTLIER_CUT, robust_scale, stands_out
 from skrank._solvers.datafits.base import Datafit
-from skrank._solvers.datafits.designs import Design
 from skrank._solvers.datafits.sensing import Quadratic
 from skrank._solvers.linalg.low_rank import LowRank
 
 from .data import ScaledRows
-from .datafits import WeightedDatafit
-from .initial_fit import FactoredFit, InitialFitter
 from .layout import make_design
-from .noise import degrees_of_freedom, unfitted_share
+from .specification import Specification
+from .trials import Fit, Fitter, degrees_of_freedom, unfitted_share
 
 SECOND_FIT_WORK = 2**20  # measurements times parameters, up to which a second fit costs little
 INSPECTED_ENTRIES, INSPECTED_WIDTH = 2**22, 400
@@ -43,15 +41,15 @@ def too_few(datafit: Datafit, rank: int) -> str | None:
     )
 
 
-def _shares(designs: list[Design], hermitian: bool) -> Array:
+def _shares(data: ScaledRows) -> Array:
     """Each column's energy over the greatest in its part of X; empty if that is unknown.
 
     A PSD matrix has one factor, which either half of ``[A | B]`` may measure.
     """
-    energies: list[Any] = [design.column_energies for design in designs]
-    if any(part is None for part in energies):
+    first, second = data.datafit.energies.sides
+    if first is None or second is None:
         return np.zeros(0)
-    parts = [np.sum(energies, axis=0)] if hermitian else energies
+    parts = [first + second] if data.layout.hermitian else [first, second]
     return np.hstack([part / (part.max() or 1.0) for part in parts])
 
 
@@ -75,13 +73,12 @@ def faint(shares: Array) -> str | None:
 
 def _inspectable(data: ScaledRows) -> list[Any]:
     """The rows with weight of each part of X, if X is a small enough matrix in memory."""
-    parts = [design.matrix for design in data.designs]
-    if not isinstance(data.datafit, WeightedDatafit) or any(
-        isinstance(part, LinearOperator) or part.size > INSPECTED_ENTRIES for part in parts
-    ):
+    if not data.rows.in_memory or isinstance(data.rows.whole.matrix, LinearOperator):
         return []
-    weights = data.datafit.loss.weights
-    return parts if weights is None or weights.all() else [part[weights > 0] for part in parts]
+    parts, weights = data.layout.parts(data.rows.whole.matrix), data.rows.whole.weights
+    if any(part.size > INSPECTED_ENTRIES for part in parts):
+        return []
+    return [part if weights is None or weights.all() else part[weights > 0] for part in parts]
 
 
 def disconnected(matrix: Any) -> str | None:
@@ -99,13 +96,14 @@ def disconnected(matrix: Any) -> str | None:
     )
 
 
-def dependent(parts: list[Any]) -> str | None:
+def dependent(parts: list[Any], real: bool) -> str | None:
     """A combination of columns that vanishes in every one of ``parts`` is never measured."""
     width = parts[0].shape[1]
     if width > INSPECTED_WIDTH:
         return None
     for rows in (slice(2 * width), slice(None)):  # a few rows nearly always settle it
-        gram = sum(_gram(part[rows]) for part in parts)
+        gram: Any = sum(_gram(part[rows]) for part in parts)
+        gram = gram.real if real else gram
         norms = np.sqrt(np.diagonal(gram).real)
         norms[norms == 0] = 1
         pivoted_cholesky = get_lapack_funcs("pstrf", (gram,))
@@ -120,34 +118,55 @@ def _gram(matrix: Any) -> Array:
     return Quadratic(design).adjoint(np.ones(design.shape[0])).dense_square()
 
 
-def structural(data: ScaledRows, kind: str, rank: int) -> str | None:
+def structural(data: ScaledRows, rank: int) -> str | None:
     """What can be told from X alone."""
     doubt, hermitian = too_few(data.datafit, rank), data.datafit.hermitian
-    if kind == "linear":
+    if (kind := data.layout.kind) in ("linear", "outputs"):
         return doubt
-    shares = _shares(data.designs, hermitian)
+    shares = _shares(data)
     doubt, parts = doubt or unseen(shares), _inspectable(data)
     if parts and kind == "quadratic":
         doubt = doubt or disconnected(parts[0])
     for group in [parts] if parts and hermitian else [[part] for part in parts]:
-        doubt = doubt or dependent(group)
+        doubt = doubt or dependent(group, data.layout.real)
     return doubt or faint(shares)
 
 
-def only_noise(fitter: InitialFitter, matrix: LowRank) -> str | None:
+def remedy(data: ScaledRows, wanted: Specification) -> str:
+    complex_signal = wanted.rank_one and data.datafit.dtype is complex
+    return "Add measurements, or more varied ones." + complex_signal * (
+        " If the signal is real, set signal_type='real', which halves the unknowns."
+    )
+
+
+def no_single_signal(fitter: Fitter, fit: Fit, wide: Fit) -> str | None:
+    """``wide`` is the best fit with further ranks."""
+    if fit.exact or (fitter.robust and fit.scale == fitter.least_scale):
+        return None
+    if fitter.datafit.count < 3 * fitter.datafit.shape[0]:
+        return "with under three measurements an unknown, a wrong signal passes for noise"
+    if wide.rank > 1 and wide.scale < 0.3 * fit.scale:
+        return f"a mixture of {wide.rank} signals fits far better than any one did"
+    return None
+
+
+def only_noise(fitter: Fitter, matrix: LowRank) -> str | None:
     """Whether the fit explains less than twice what it would of pure noise about a constant."""
     datafit = fitter.datafit
-    residuals, targets = datafit.residual_sample(matrix), datafit.residual_sample(datafit.zero())
+    residuals, targets = (
+        fitter.residuals(datafit.sample(matrix)),
+        fitter.targets - np.median(fitter.targets, axis=0),
+    )
     used = degrees_of_freedom(datafit, max(matrix.rank, 1))
     comparisons = []  # of the variance about a constant with that about the fit
     if fitter.robust:
         scale = robust_scale(residuals)
-        comparisons.append((robust_scale(targets - np.median(targets)) ** 2, scale**2))
+        comparisons.append((robust_scale(targets) ** 2, scale**2))
         inliers = np.abs(residuals) <= OUTLIER_CUT * scale
         residuals, targets = residuals[inliers], targets[inliers]
     comparisons.append((float(np.var(targets)), float(np.mean(residuals**2))))
     unfitted = unfitted_share(datafit, max(matrix.rank, 1))
-    if comparisons[-1][1] <= 1e-8 * np.mean(targets**2) or all(
+    if comparisons[-1][1] <= 1e-8 * fitter.size**2 or all(
         stands_out(0.5 * datafit.count * (total - left), used, 2 * left / unfitted)
         for total, left in comparisons
     ):
@@ -155,25 +174,25 @@ def only_noise(fitter: InitialFitter, matrix: LowRank) -> str | None:
     return "the fit explains little more of y than it would of pure noise"
 
 
-def other_solution(fitter: InitialFitter, fit: FactoredFit, rng: np.random.Generator) -> str | None:
+def other_solution(fitter: Fitter, fit: Fit) -> str | None:
     """Look, from a random start, for a distant matrix that fits as well."""
-    datafit, matrix = fitter.datafit, fit.matrix
+    datafit, matrix = fitter.datafit, fit.model
     work = datafit.count * degrees_of_freedom(datafit, matrix.rank)
     if not (datafit.in_memory and 0 < work <= SECOND_FIT_WORK):
         return None
 
     def scattered(vectors: Array) -> Array:
-        return gaussian(rng, vectors.shape, datafit.dtype) / np.sqrt(len(vectors))
+        return gaussian(fitter.rng, vectors.shape, datafit.dtype) / np.sqrt(len(vectors))
 
     right = scattered(matrix.right)
     left = right if matrix.hermitian else scattered(matrix.left)
     other = fitter.converge(LowRank(left, matrix.values, right).svd(), 1e-3, rounds=12)
-    other = fitter.assess(other.matrix, fit.threshold)
-    distance = np.sqrt(matrix.plus(other.matrix.scaled(-1)).squared_norm() / matrix.squared_norm())
-    negligible = 1e-7 * fitter.assess(datafit.zero(), fit.threshold).loss * fit.exact
-    if distance < 0.1 or other.loss > fit.loss + fit.variance + negligible:
+    other = fitter.assess(other.model, fit.scale)
+    difference = matrix.plus(other.model.scaled(-1))
+    distance = np.sqrt(difference.squared_norm() / matrix.squared_norm())
+    negligible = 1e-7 * fitter.baseline(fit.scale) * fit.exact
+    if distance < 0.1 or other.loss > fit.loss + fit.noise**2 + negligible:
         return None
-    change = datafit.curvature(matrix.plus(other.matrix.scaled(-1)))
-    if change > 1e-2 * distance**2 * datafit.curvature(matrix):
+    if datafit.curvature(difference) > 1e-2 * distance**2 * datafit.curvature(matrix):
         return None  # the measurements do tell the two apart: the first was only fitted roughly
     return f"another solution, at a relative distance of {distance:.2g}, fits them as well"

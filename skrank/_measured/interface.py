@@ -12,11 +12,19 @@ from sklearn.utils.validation import check_is_fitted
 
 from skrank._backend.arrays import Array
 from skrank._backend.blocks import Blocks, is_dask
-from skrank._data.dask_arrays import by_rows, map_rows
+from skrank._data.dask_arrays import (
+    beside,
+    by_rows,
+    map_rows,
+    on_one_block,
+    paired,
+    row_blocks,
+    stand_in,
+)
 from skrank._data.tables import check_features
 from skrank._fitting.base import TraceNormEstimator
 
-from .data import Rows, remote_rows
+from .data import Rows
 from .layout import Layout
 from .scoring import d2_score
 
@@ -26,12 +34,13 @@ class MeasurementModel(
 ):
     """A regressor whose prediction for a row of X is a linear measurement of a low-rank matrix."""
 
+    intercept_: Any
     _n_features_out: int
-    _layout_fields: tuple[str, tuple[int, int], bool]
+    _layout_fields: tuple[Any, ...]
 
     @abstractmethod
-    def _read_X(self, X: Any, reset: bool = False) -> Any:
-        """X as a finite matrix or operator. With ``reset``, it sets ``_layout_fields``."""
+    def _read_X(self, X: Any, y: Any = None) -> Any:
+        """X as a finite matrix or operator. Given the y of a fit, it sets ``_layout_fields``."""
 
     @abstractmethod
     def _predict(self, matrix: Any) -> Array: ...
@@ -43,22 +52,23 @@ class MeasurementModel(
     def _layout(self) -> Layout:
         return Layout(*self._layout_fields)
 
-    def _read(self, X: Any, y: Any, sample_weight: Any, reset: bool) -> Rows | Blocks:
+    def _read(self, X: Any, y: Any, sample_weight: Any, reset: bool) -> Blocks:
+        """The `Rows` of each block."""
+        if y is None:
+            raise ValueError(
+                f"{type(self).__name__} requires y to be passed, but the target y is None."
+            )
+        # On Dask this checks the layout alone, and the workers check the values.
+        matrix = self._read_X(stand_in(X) if is_dask(X) else X, y if reset else None)
+        outputs = self._layout.outputs
         if not is_dask(X):
-            return Rows.read(partial(self._read_X, reset=reset), X, y, sample_weight)
-        X = self._read_dask(X, reset)
-        return remote_rows(self._for_workers()._read_X, X, y, sample_weight)
+            return Blocks([Rows.read(matrix, y, sample_weight, outputs)], matrix.shape[:1])
+        X, y, sample_weight = paired(X, y, sample_weight)
+        vectors = beside(X, y, "y", outputs), beside(X, sample_weight, "sample_weight")
+        return row_blocks(X).map(partial(on_one_block, self._for_workers()._read_block), *vectors)
 
-    def _read_dask(self, X: Any, reset: bool) -> Any:
-        """Check the layout of X on a stand-in row. The workers check its values."""
-        rows = by_rows(X)
-        stand_in = np.ones((1, *rows.shape[1:]), rows.dtype)
-        if hasattr(X, "columns"):
-            import pandas
-
-            stand_in = pandas.DataFrame(stand_in, columns=X.columns)
-        self._read_X(stand_in, reset)
-        return rows
+    def _read_block(self, X: Any, y: Any, sample_weight: Any) -> Rows:
+        return Rows.read(self._read_X(X), y, sample_weight, self._layout.outputs)
 
     def _for_workers(self) -> Self:
         light = copy(self)
@@ -72,8 +82,9 @@ class MeasurementModel(
     def _apply(self, method: Callable[[Self, Any], Array], X: Any, *row_shape: int) -> Any:
         """``method`` on the rows of X; lazily, if X is a Dask collection."""
         if is_dask(X):
+            self._read_X(stand_in(X))
             on_block = partial(self._for_workers()._apply, method)
-            return map_rows(self._read_dask(X, reset=False), on_block, *row_shape)
+            return map_rows(by_rows(X), on_block, *row_shape)
         with self._threads():
             return method(self, self._read_X(X))
 
@@ -102,10 +113,10 @@ class MeasurementModel(
 
         Returns
         -------
-        ndarray of shape (n_measurements,)
+        ndarray of shape (n_measurements,) or (n_measurements, n_outputs)
         """
         check_is_fitted(self)
-        return self._apply(type(self)._predict, X)
+        return self._apply(type(self)._predict, X, *np.shape(self.intercept_))
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """D² on the absolute error: 1 is perfect, and 0 is no better than the median of ``y``.
@@ -133,9 +144,9 @@ class MeasurementModel(
         return tags
 
 
-def real_columns(images: Array, fitted: Array) -> Array:
+def real_columns(images: Array, fitted_complex: bool) -> Array:
     """For a complex model, the real parts of the columns and then their imaginary parts."""
-    if np.iscomplexobj(fitted):
+    if fitted_complex:
         return np.hstack([images.real, images.imag])
     if np.iscomplexobj(images):
         raise ValueError("Complex data not supported by a model that was fitted to a real X.")

@@ -5,7 +5,6 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from sklearn.metrics import d2_absolute_error_score
 
 from skrank._backend.arrays import Array
 from skrank._backend.blocks import Blocks
@@ -15,15 +14,16 @@ from .data import Rows
 QUANTILES = 1000  # that stand for one block's y
 
 
-def d2_score(rows: Rows | Blocks, predict: Callable[[Any], Array]) -> float:
-    if isinstance(rows, Rows):
-        predicted = predict(rows.matrix)
-        return float(d2_absolute_error_score(rows.y, predicted, sample_weight=rows.weights))
+def d2_score(rows: Blocks, predict: Callable[[Any], Array]) -> float:
+    """The mean over the outputs."""
     # The error about a value is least at the median, so a close estimate of it is enough.
-    values, weights = np.hstack(rows.gather(_sketch))
-    median = _quantiles(values, weights, np.array([0.5]))[0]
+    sketches = rows.gather(partial(_sketch, whole=len(rows) == 1))
+    values, weights = map(np.concatenate, zip(*sketches, strict=True))
+    if not weights.any():
+        raise ValueError("Every sample_weight is zero. At least one weight must be non-zero.")
+    median = np.array([_quantiles(column, weights, np.array([0.5]))[0] for column in values.T])
     ours, constant = rows.sum(partial(_errors, predict=predict, median=median))
-    return float(1 - ours / constant) if constant else float(not ours)
+    return float(np.mean(np.where(constant, 1 - ours / np.where(constant, constant, 1), ours == 0)))
 
 
 def _quantiles(values: Array, weights: Array, levels: Array) -> Array:
@@ -32,13 +32,20 @@ def _quantiles(values: Array, weights: Array, levels: Array) -> Array:
     return values[order[np.searchsorted(totals, levels * totals[-1])]]
 
 
-def _sketch(rows: Rows) -> Array:
+def _table(rows: Rows) -> tuple[Array, Array]:
     weights = np.ones(len(rows.y)) if rows.weights is None else rows.weights
-    values = _quantiles(rows.y, weights, (np.arange(QUANTILES) + 0.5) / QUANTILES)
-    return np.array([values, np.full(QUANTILES, weights.sum())])
+    return rows.counted.reshape(len(weights), -1), weights
 
 
-def _errors(rows: Rows, predict: Callable[[Any], Array], median: float) -> tuple[float, float]:
-    weights = 1.0 if rows.weights is None else rows.weights
-    ours, constant = (weights * np.abs(rows.y - guess) for guess in (predict(rows.matrix), median))
-    return float(ours.sum()), float(constant.sum())
+def _sketch(rows: Rows, whole: bool) -> tuple[Array, Array]:
+    y, weights = _table(rows)
+    if whole:
+        return y, weights
+    levels = (np.arange(QUANTILES) + 0.5) / QUANTILES
+    values = np.column_stack([_quantiles(column, weights, levels) for column in y.T])
+    return values, np.full(QUANTILES, weights.sum())
+
+
+def _errors(rows: Rows, predict: Callable[[Any], Array], median: Array) -> tuple[Array, Array]:
+    y, weights = _table(rows)
+    return weights @ np.abs(y - predict(rows.matrix).reshape(y.shape)), weights @ np.abs(y - median)

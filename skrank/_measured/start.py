@@ -1,35 +1,87 @@
-"""A first guess at a signal from its intensities."""
+"""Finding one signal from its intensities: first guesses, and descent on the amplitudes."""
 
-from copy import copy
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
-from skrank._backend.arrays import Array, adjoint, gaussian, typical_size
-from skrank._fitting.noise import BIWEIGHT_CUT, robust_scale
-from skrank._solvers.datafits.base import ArrayDatafit, Datafit
-from skrank._solvers.linalg import lapack
+from skrank._backend.arrays import Array, typical_size
+from skrank._fitting.noise import BIWEIGHT_CUT
+from skrank._solvers.linalg.linear_maps import Congruent
 from skrank._solvers.linalg.low_rank import LowRank
-from skrank._solvers.methods.refine import Descent
-from skrank._solvers.terms.losses import Loss, ResidualLoss, Squared
+from skrank._solvers.linalg.spectral import leading_vector
+from skrank._solvers.terms.losses import Biweight, Nonconvex, ResidualLoss, Squared
 
-from .datafits import RowDatafit
-from .noise import Amplitude, Biweight, Heuristic, softened_roots
+from .data import background
+from .specification import LARGE_SIDE
+from .trials import Fit, Fitter
 
-LANCZOS_STEPS, ROUND_STEPS, MAX_ROUNDS = 14, 5, 60
-SOFTENING = 0.1
+LANCZOS_STEPS = 12
+SOFTENING = 0.1  # of the typical intensity, which keeps the square root's slope finite
 CEILING = 12  # times the median: a real Gaussian measurement is brighter once in 50
+SEARCH_RANK = 3  # spare ranks let a fit out of a local minimum
 
 
-class _Brightness(Heuristic, ResidualLoss):
+def find_signal(fitter: Fitter, guess: Array | None, quadratic: bool) -> tuple[Fit, Fit]:
+    """The best fit of rank one, and the best with a few more ranks if they stand out."""
+    start = fitter.datafit.zero() if guess is None else _sized(fitter, guess[:, None])
+    if quadratic:
+        start = _spectral_start(fitter) if guess is None else start
+        start = _on_amplitudes(fitter).converge(start).model
+    fit = fitter.converge(start)
+    if fit.exact:
+        return fit, fit
+    if fit.rank and fitter.datafit.shape[0] > LARGE_SIDE:  # each further rank costs a whole fit
+        stepped = fitter.assess(fitter.widened(fit, 1), fit.scale)
+        if not fitter.beats(stepped, fit):
+            return fit, fit
+    wide = fitter.search(fit, min(SEARCH_RANK, fitter.datafit.shape[0]))
+    single = wide if wide.rank <= 1 else fitter.converge(wide.model.select(slice(1)))
+    return fitter.better(single, fit) if fit.rank else single, wide
+
+
+def _roots(intensities: Array, softening: float) -> Array:
+    roots = np.add(intensities, softening)
+    return np.sqrt(np.maximum(roots, softening, out=roots), out=roots)
+
+
+class OnRoots(Nonconvex):
+    """A loss on the softened square roots of both sides, which is better conditioned."""
+
+    entrywise, lipschitz = True, False
+
+    def __init__(self, loss: ResidualLoss, size: float, weights: Array | None = None) -> None:
+        self.of_residual, self.weights = loss.of_residual, weights
+        self._loss, self._softening, self.curvature = loss, SOFTENING * size, 1 / (8 * size)
+
+    def value_and_slope(self, measured: Array, targets: Array) -> tuple[float, Array]:
+        roots, loss = _roots(measured, self._softening), self._loss.weighted_by(self.weights)
+        value, slope = loss.value_and_slope(roots, _roots(targets, self._softening))
+        roots *= 2
+        return value, np.divide(slope, roots, out=roots)
+
+
+def _on_amplitudes(fitter: Fitter) -> Fitter:
+    """If robust, it ignores what is far off: bright errors would at first capture Huber's loss."""
+    size = fitter.size
+    return replace(
+        fitter,
+        family=lambda s: OnRoots(Biweight(BIWEIGHT_CUT * s) if fitter.robust else Squared(), size),
+        link=partial(_roots, softening=SOFTENING * size),
+        precision=1e-3 if fitter.robust else fitter.precision / 2,
+        least_scale=1e-3 * np.sqrt(size),
+    )
+
+
+class _Brightness(Nonconvex, ResidualLoss):
     """Its slope at W = 0 is how bright each measurement is, between bounds, less ``centre``."""
 
-    def __init__(self, size: float, ceiling: float, centre: float = 0.0) -> None:
-        self._size, self._ceiling, self._centre = size, ceiling, centre
+    def __init__(self, floor: float, size: float, ceiling: float, centre: float = 0.0) -> None:
+        self._floor, self._size, self._ceiling, self._centre = floor, size, ceiling, centre
 
     def of_residual(self, residual: Array) -> tuple[float, Array]:
-        brightness = np.minimum(residual, 0)  # minus the intensity, so far
+        brightness = np.minimum(residual + self._floor, 0)  # minus the intensity, so far
         outliers = brightness < -self._ceiling * self._size
         brightness /= brightness - 0.5 * self._size
         brightness -= self._centre
@@ -37,83 +89,36 @@ class _Brightness(Heuristic, ResidualLoss):
         return 0.0, self._weighted(brightness)
 
 
-def spectral_start(datafit: Datafit, robust: bool, rng: np.random.Generator) -> LowRank:
+def _intensities(fitter: Fitter) -> tuple[float, Array]:
+    """The background, and a sample of what lies above it."""
+    floor = background(fitter.targets) if fitter.intercept else 0.0
+    return floor, np.maximum(fitter.targets - floor, 0)
+
+
+def _spectral_start(fitter: Fitter) -> LowRank:
     """The direction that the dim measurements avoid and the bright ones share.
 
     The weights are bounded, so that neither a gross error nor a heavy tail can steer it (after
     Luo, Alghamdi and Lu, whose optimal weight is ``1 − 1/y``).
     """
-    zero = datafit.zero()
-    sample = datafit.residual_sample(zero)
-    size = typical_size(np.minimum(sample, 0))
-    if not size:
-        return zero
-    ceiling = (CEILING / 2 if datafit.dtype is complex else CEILING) if robust else np.inf
-    believed = sample[-sample <= ceiling * size]
-    centre = float(_Brightness(size, ceiling).of_residual(believed)[1].mean())
-    operator = datafit.with_loss(_Brightness(size, ceiling, centre)).evaluate(zero).gradient
+    datafit, (floor, intensities) = fitter.datafit, _intensities(fitter)
+    if not (size := typical_size(intensities)):
+        return datafit.zero()
+    ceiling = (CEILING / 2 if datafit.dtype is complex else CEILING) if fitter.robust else np.inf
+    believed = fitter.targets[intensities <= ceiling * size]
+    centre = float(_Brightness(floor, size, ceiling).of_residual(-believed)[1].mean())
+    loss = _Brightness(floor, size, ceiling, centre)
+    operator = datafit.with_loss(loss).evaluate(datafit.zero()).gradient
     whiten = np.ones((datafit.shape[1], 1))
     whiten = whiten / np.sqrt(datafit.factor_curvatures(whiten, whiten, 1.0)[1])
+    direction = leading_vector(Congruent(operator, whiten), LANCZOS_STEPS, fitter.rng)
+    return _sized(fitter, whiten * direction)
 
-    steps = min(LANCZOS_STEPS, datafit.shape[1])
-    basis = np.zeros((steps, datafit.shape[1]), datafit.dtype).T
-    compressed = np.zeros((steps, steps), datafit.dtype)
-    vector = gaussian(rng, whiten.shape, datafit.dtype)
-    for step in range(steps):
-        vector = lapack.orthonormalize(vector, basis[:, :step])
-        if not vector.shape[1]:
-            basis, compressed = basis[:, :step], compressed[:step, :step]
-            break
-        basis[:, step : step + 1] = vector
-        vector = whiten * operator.matmat(whiten * vector)
-        compressed[step, : step + 1] = (adjoint(vector) @ basis[:, : step + 1])[0]
-        compressed[:step, step] = compressed[step, :step].conj()
-    direction = whiten * (basis @ lapack.eigh(compressed)[1][:, :1])
+
+def _sized(fitter: Fitter, direction: Array) -> LowRank:
+    """The multiple of this signal whose measurements are as large as the data."""
     atom = LowRank.from_factors(direction, direction)
-    # At about the right size, so that the difference of two residuals keeps its digits.
-    reach = np.sqrt(datafit.count / (datafit.curvature(atom) or 1.0))
-    measured = typical_size(datafit.residual_sample(atom.scaled(size * reach)) - sample)
-    return atom.scaled(size * reach * size / measured) if measured else zero
-
-
-def _on_amplitudes(datafit: ArrayDatafit, softening: float, loss: Loss) -> ArrayDatafit:
-    loss = copy(loss)
-    loss.weights = datafit.loss.weights
-    roots = softened_roots(datafit.targets, softening)
-    return replace(datafit.with_loss(Amplitude(softening, loss)), targets=roots)
-
-
-def _descent(datafit: RowDatafit, matrix: LowRank, size: float, loss: Loss) -> Descent:
-    """On the square roots of intensities of this typical size."""
-    amplitudes = datafit.changed(partial(_on_amplitudes, softening=SOFTENING * size, loss=loss))
-    return Descent.unpenalized(amplitudes, matrix, 8 * size)
-
-
-def fit_amplitudes(datafit: RowDatafit, matrix: LowRank, precision: float) -> LowRank:
-    """Descend on the square roots of the intensities, until they match or stop improving."""
-    if not matrix.rank:
-        return matrix
-    sizes = np.abs(datafit.residual_sample(datafit.zero()))
-    descent = _descent(datafit, matrix, typical_size(sizes), Squared())
-    # An error d in an amplitude is one of 2d·√y in the intensity.
-    goal = 0.1 * precision**2 * datafit.count * np.mean(sizes**2) / (8 * sizes.mean())
-    for _ in range(MAX_ROUNDS):
-        before = descent.value
-        descent.advance(ROUND_STEPS, goal)
-        if descent.stuck or not goal < descent.value < 0.995 * before:
-            break
-    return descent.matrix
-
-
-def fit_plausible_amplitudes(datafit: RowDatafit, matrix: LowRank) -> LowRank:
-    """The same, ignoring what is far off: from afar, bright errors would capture a Huber loss."""
-    targets, previous = -datafit.residual_sample(datafit.zero()), np.inf
-    size = typical_size(targets)
-    roots = partial(softened_roots, softening=SOFTENING * size)
-    for _ in range(MAX_ROUNDS if matrix.rank else 0):
-        scale = robust_scale(roots(datafit.residual_sample(matrix) + targets) - roots(targets))
-        if not 1e-3 * np.sqrt(size) < scale < 0.98 * previous:
-            break
-        descent = _descent(datafit, matrix, size, Biweight(BIWEIGHT_CUT * scale))
-        matrix, previous = descent.advance(2 * ROUND_STEPS).matrix, scale
-    return matrix
+    wanted = np.abs(fitter.targets - _intensities(fitter)[0])
+    size: Any = typical_size if fitter.robust else np.mean
+    measured = size(np.abs(fitter.datafit.sample(atom)))
+    return atom.scaled(size(wanted) / measured) if measured else fitter.datafit.zero()

@@ -30,6 +30,7 @@ class Problem:
     block: SparseBlock | None = None
     max_rank: int | None = None
     baseline: DualTerms | None = None  # the objective at W = 0, if the default is wrong or costly
+    block_size: int = BLOCK_SIZE  # less, where each direction is costly and few are expected
 
     @property
     def data(self) -> ArrayDatafit:
@@ -44,7 +45,7 @@ class Problem:
         if self.block is None:
             return None
         direct = self.data.measurement.adjoint_sparse(self.data.targets) is self.data.targets
-        return self.block.minimised_out_of(self.data.loss) if direct else None
+        return self.data.loss.around(self.block.minimised_out_of) if direct else None
 
     @property
     def eliminable(self) -> bool:
@@ -63,10 +64,10 @@ class Problem:
         matrix = (matrix or self.datafit.zero()).svd().select(slice(self.rank_limit))
         matrix = matrix.with_values(self.regularizer.shrink(matrix.values, 0.0)[0])
         if self.block is None:
-            return Point(self, matrix)
+            return Point(self, matrix, block_size=self.block_size)
         if sparse is None:
             sparse = np.zeros(self.data.measurement.adjoint_sparse(self.data.targets).shape)
-        return Point(self, matrix, self.block.prox(sparse, 0.0))
+        return Point(self, matrix, self.block.prox(sparse, 0.0), block_size=self.block_size)
 
 
 @dataclass(eq=False)

@@ -22,7 +22,7 @@ LOSSES = {
 
 
 @cache
-def case(name, loss, form="bound", extra=None, weighted=False):
+def case(name, loss, form="bound", extra=None, weighted=False, intercept=False):
     """An estimator, its arguments to ``fit`` and the optimum."""
     psd, kind = name not in ("bilinear", "linear"), name
     shape = (5, 5) if psd else (4, 5)
@@ -55,6 +55,9 @@ def case(name, loss, form="bound", extra=None, weighted=False):
         penalty = 8.0 * size
     if weighted:
         weights = np.arange(len(y)) % 4 * 1.5
+    if intercept:
+        model.set_params(fit_intercept=True)
+        residual = residual + cp.Variable()
     if extra:
         S = cp.Variable(len(y) if extra == "outlier_bound" else rows.shape[1])
         residual = residual + (S if extra == "outlier_bound" else rows @ S)
@@ -120,6 +123,22 @@ def test_outlier_bound_under_any_loss(loss, weighted, solver):
 @pytest.mark.parametrize("solver", ["auto", "fw", "alt_cgpg", "alt_pgcg", "cgcg", "cgcg_p"])
 def test_sparse_part(solver):
     check(solver, "linear", "huber", "bound", "sparse_bound")
+
+
+@pytest.mark.parametrize(
+    ("solver", "description"),
+    [
+        *((solver, ("real", "squared", "bound", None, False)) for solver in PSD),
+        ("auto", ("complex", "huber", "penalty", None, True)),
+        ("auto", ("real", "absolute", "bound", None, True)),
+        ("auto", ("real", "huber", "bound", "outlier_bound", False)),
+        ("fw", ("real", "squared", "bound", "outlier_bound", False)),
+        ("auto", ("bilinear", "squared", "penalty", None, True)),
+        ("auto", ("linear", "huber", "bound", "sparse_bound", False)),
+    ],
+)
+def test_an_intercept(solver, description):
+    check(solver, *description, True)
 
 
 @pytest.mark.parametrize("step", ["quadratic_bound", "fixed"])

@@ -1,14 +1,20 @@
 """HuberMatrixSensing: recovery, outliers and the sparse part."""
 
+import warnings
+from functools import reduce
+
 import numpy as np
 import pytest
 import scipy.sparse
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.optimize import least_squares
+from sklearn.base import clone
+from sklearn.linear_model import RidgeCV
 from sklearn.model_selection import GridSearchCV
 
 from skrank import HuberMatrixSensing, RecoveryWarning
+from skrank._backend import memory
 from tests.measured.problems import corrupted, draw, error, lifted, sensing_problem
 
 pytestmark = pytest.mark.filterwarnings("error::skrank.RecoveryWarning")
@@ -207,7 +213,45 @@ def test_columns_on_far_different_scales_are_reported():
         HuberMatrixSensing().fit(*with_one_large_column(1e4, 0)[:2])
 
 
-def test_linear_measurements_of_a_matrix_too_large_to_form_are_refused():
-    X = scipy.sparse.csr_array(([1.0, 2.0], [0, 1], [0, 1, 2]), shape=(2, 10**14))
+def test_linear_measurements_of_a_matrix_too_large_to_form_are_refused(monkeypatch):
+    X = scipy.sparse.csr_array(([1.0, 2.0], [0, 1], [0, 1, 2]), shape=(2, 45_000**2))
+    monkeypatch.setattr(memory, "memory_limit", lambda: 1e10)
     with pytest.raises(MemoryError, match=r"needs [\d,.]+ GB.*'bilinear'"):
-        HuberMatrixSensing(measurement="linear", shape=(10**7, 10**7)).fit(X, [1.0, 2.0])
+        HuberMatrixSensing(measurement="linear", shape=(45_000, 45_000)).fit(X, [1.0, 2.0])
+
+
+@pytest.mark.parametrize("qubits", [2, 3])
+def test_ranks_that_help_only_together_are_all_found(qubits):
+    states = np.array([[1, 0], [0, 1], [1, 1], [1, -1], [1, 1j], [1, -1j]])
+    X = reduce(np.kron, [states / np.linalg.norm(states, axis=1, keepdims=True)] * qubits)
+    model = HuberMatrixSensing().fit(X, np.full(len(X), 0.5**qubits))
+    np.testing.assert_allclose(model.matrix_, np.eye(2**qubits) * 0.5**qubits, atol=1e-3)
+    assert not model.outliers_.any()
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_refit_that_would_overfit_is_not_kept(seed):
+    warnings.simplefilter("ignore", RecoveryWarning)
+    rng = np.random.default_rng(seed)
+    blur = np.exp(-(np.subtract.outer(np.arange(12), np.arange(12)) ** 2) / 8)
+    X = blur @ draw(rng, (600, 12, 12)) @ blur
+    y = np.tensordot(X, draw(rng, (12, 12)))
+    y += 0.5 * y.std() * draw(rng, 600)
+    model = HuberMatrixSensing(measurement="linear").fit(X[:80], y[:80])
+    ridge = RidgeCV(np.geomspace(0.1, 1e5, 20)).fit(X[:80].reshape(80, -1), y[:80])
+    expected = error(ridge.predict(X[80:].reshape(520, -1)), y[80:])
+    assert error(model.predict(X[80:]), y[80:]) < 1.1 * expected
+    assert list(model.path_["kind"][model.path_["chosen"]]) == ["convex"]
+    again = clone(model).set_params(**model.convex_params_, refit=True).fit(X[:80], y[:80])
+    assert again.objective_ == pytest.approx(model.objective_, rel=2e-4)
+    assert error(again.predict(X), model.predict(X)) < 1e-2
+
+
+def test_the_automatic_problem_does_not_depend_on_the_solver():
+    X, y, _ = sensing_problem(shape=(6, 6), count=120)
+    first, second = (
+        HuberMatrixSensing(solver=solver).fit(X, corrupted(y, 0.15)[0])
+        for solver in ("auto", "fista")
+    )
+    assert first.huber_threshold_ == second.huber_threshold_
+    assert first.trace_bound_ == pytest.approx(second.trace_bound_, rel=1e-3)

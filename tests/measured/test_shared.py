@@ -8,6 +8,7 @@ import polars as pl
 import pytest
 import scipy.sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
+from sklearn.base import clone
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from skrank import HuberMatrixSensing, RankOnePhaseRecovery, RecoveryWarning
@@ -294,3 +295,32 @@ def test_a_column_that_only_rows_without_weight_fill_is_not_measured(estimator, 
     X[10:, 3] = 0
     with pytest.warns(RecoveryWarning, match="column 3 of X is zero"):
         estimator().fit(container(X), y, np.arange(len(y)) >= 10)
+
+
+@both
+@pytest.mark.parametrize("parameters", [{}, {"trace_bound": 5.0}, {"alpha": 20.0}])
+@pytest.mark.parametrize("loss", ["squared", "huber"])
+def test_a_constant_in_y_changes_only_the_intercept(estimator, loss, parameters):
+    X, y, _ = phase_problem(noise=0.05)
+    model = estimator(loss=loss, fit_intercept=True, **parameters)
+    plain, raised = (clone(model).fit(X, y + constant) for constant in (0, -3e6))
+    assert raised.intercept_ + 3e6 == pytest.approx(plain.intercept_, abs=1e-4)
+    assert raised.objective_ == pytest.approx(plain.objective_, rel=1e-6)
+    np.testing.assert_allclose(raised.singular_values_, plain.singular_values_, rtol=1e-5)
+    assert parameters or abs(plain.intercept_) < 0.03 * y.mean()
+
+
+@both
+@pytest.mark.parametrize("size", [20, 140])
+@pytest.mark.parametrize("loss", ["squared", "huber"])
+def test_convex_params_state_the_problem_that_was_proved(estimator, loss, size):
+    X, y, signal = phase_problem(size, 12, noise=0.1)
+    model = estimator(loss=loss).fit(X, y)
+    assert model.intercept_ == 0
+    assert model.convex_params_.get("fit_intercept", False) == (size > 128)
+    assert model.trace_bound_ > 0.3 * signal @ signal
+    again = clone(model).set_params(**model.convex_params_).fit(X, y)
+    assert again.objective_ == pytest.approx(model.objective_, rel=2e-4)
+    assert abs(again.components_[0] @ signal) > 0.85 * np.linalg.norm(signal)
+    if size <= 128:
+        assert error(again.set_params(refit=True).fit(X, y).predict(X), model.predict(X)) < 1e-5

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from copy import copy
 from dataclasses import dataclass, field, replace
 from typing import Any, cast
 
@@ -38,6 +37,8 @@ class Datafit(ABC):
     count: int  # of measurements
     smooth = True
     in_memory = False  # whether it is an `ArrayDatafit`, which the papers' solvers need
+    # Orthonormal bases for the two factors, in which `factor_curvatures` is close to the Hessian.
+    axes: tuple[Array, Array] | None = None
 
     @abstractmethod
     def evaluate(self, matrix: LowRank) -> Evaluation: ...
@@ -87,8 +88,7 @@ class ArrayDatafit(Datafit):
 
     def with_loss(self, loss: Loss) -> ArrayDatafit:
         if loss.weights is None and self.loss.weights is not None:
-            loss = copy(loss)
-            loss.weights = self.loss.weights
+            loss = loss.weighted_by(self.loss.weights)
         return replace(self, loss=loss)
 
     def residual_sample(self, matrix: LowRank) -> Array:

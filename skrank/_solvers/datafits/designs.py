@@ -23,6 +23,8 @@ class Design(ABC):
     Rows whose ``weights`` are 0 do not count toward `column_energies`.
     """
 
+    streams = False  # whether two sweeps cost less than one `sweep_at_once`
+
     def __init__(self, matrix: Any, scale: float = 1.0, weights: Array | None = None) -> None:
         self.matrix, self.scale = matrix, scale
         self._counted = None if weights is None or weights.all() else weights > 0
@@ -59,6 +61,9 @@ class Design(ABC):
         images = self.apply(block)
         value = task(slice(0, len(images)), images)
         return value, self.apply_adjoint(images) if back else block[:, :0]
+
+    def in_single_precision(self) -> "Design":
+        return self
 
     def cross(self, weights: Array, other: "Design") -> Array | None:
         """``selfᴴ diag(weights) other``, if there is a quicker way than through products."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import scipy.fft
@@ -16,10 +16,10 @@ CHUNK = 2**15  # measurements that stay in the cache from one transform, through
 FFT_WORK = 4  # a measurement's cost, in the multiplications of a compiled loop
 
 
-def workspace(shape: tuple[int, ...]) -> Array:
+def workspace(shape: tuple[int, ...], dtype: Any = complex) -> Array:
     """Images with padded lines: a stride that is a power of two makes the cache thrash."""
     *others, width = shape
-    return np.empty((*others, width + 4), complex)[..., :width]
+    return np.empty((*others, width + 64 // np.dtype(dtype).itemsize), dtype)[..., :width]
 
 
 @contextmanager
@@ -35,20 +35,31 @@ def _unbuffered() -> Iterator[None]:
 class DiffractionDesign(OperatorDesign):
     """A ``CodedDiffraction``. Each thread takes some of its masks."""
 
+    streams = True
+
     def __init__(self, matrix: Any, scale: float = 1.0, weights: Array | None = None) -> None:
         super().__init__(matrix, scale, weights)
         self._workspaces: dict[int, Array] = {}
+        self._masks, self._precision = matrix.masks, cast(type, complex)
+
+    def in_single_precision(self) -> "DiffractionDesign":
+        if self.scale != 1:  # the masks may be beyond its range
+            return self
+        single = DiffractionDesign(self.matrix)
+        single._precision = np.complex64
+        single._masks = self._masks.astype(np.complex64)
+        return single
 
     def _workspace(self, share: slice, shape: tuple[int, ...]) -> Array:
         """Kept from pass to pass, since new memory is slow on its first use."""
         kept = self._workspaces.get(share.start)
         if kept is None or kept.shape != shape:
-            kept = self._workspaces[share.start] = workspace(shape)
+            kept = self._workspaces[share.start] = workspace(shape, self._precision)
         return kept
 
     def sweep(self, block: Array, task: RowTask, back: bool = True) -> tuple[float, Array]:
-        masks, count = self.matrix.masks, block.shape[1]
-        images = np.multiply(block.T, self.scale, dtype=complex, order="C")
+        masks, count = self._masks, block.shape[1]
+        images = np.multiply(block.T, self.scale, dtype=self._precision, order="C")
         images = images.reshape(count, 1, *masks.shape[1:])
         shares = split(len(masks), FFT_WORK * masks.size * count)
         workers = max(1, scipy.fft.get_workers() // len(shares))
@@ -61,7 +72,7 @@ class DiffractionDesign(OperatorDesign):
         @_unbuffered()
         def run(share: slice) -> tuple[float, Array]:
             work = self._workspace(share, (count, min(together, len(masks)), *masks.shape[1:]))
-            value, total = 0.0, np.zeros((count if back else 0, *masks.shape[1:]), complex)
+            value, total = 0.0, np.zeros((count if back else 0, *masks.shape[1:]), work.dtype)
             for first in range(share.start, share.stop, together):
                 some = masks[first : min(first + together, share.stop)]
                 stack = across_lines(np.multiply(some, images, out=work[:, : len(some)]))
@@ -76,8 +87,7 @@ class DiffractionDesign(OperatorDesign):
         values, (total, *others) = zip(*map_blocks(run, shares), strict=True)
         for other in others:
             total += other
-        np.conjugate(total, out=total)
-        total *= self.scale
+        total = np.multiply(np.conjugate(total, out=total), self.scale, dtype=complex)
         return sum(values), total.reshape(-1, self.shape[1]).T
 
 

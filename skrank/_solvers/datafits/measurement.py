@@ -26,6 +26,10 @@ class Measurement(ABC):
     def adjoint(self, slope: Array) -> LinearMap:
         """``Σ slopeᵢ·Aᵢ``, or its Hermitian part."""
 
+    def in_single_precision(self) -> "Measurement":
+        """A quicker stand-in for fits that prove nothing, if there is one."""
+        return self
+
     def residual(self, matrix: LowRank, targets: Array) -> Array:
         residual = self.measure(matrix)
         residual -= targets  # in place: on large data this array is most of the memory

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from skrank._backend.arrays import Array, adjoint, column_inners
+from skrank._backend.arrays import Array, adjoint
 from skrank._solvers.linalg.linear_maps import DenseMap, LinearMap
 from skrank._solvers.linalg.low_rank import LowRank
 from skrank._solvers.terms.losses import Loss
@@ -20,20 +20,8 @@ def _row_products(first: Array, second: Array, weights: Array) -> Array:
         products = first * second
     if len(weights) > 1:
         return products @ weights
-    products *= weights[0]
+    products *= float(weights[0])
     return products[:, 0]
-
-
-def _relative_energies(design: Design) -> Array | float:
-    """How much more than the average each coordinate curves the loss, as a column."""
-    energies = design.column_energies
-    if energies is None or not energies.any():
-        return 1.0
-    return np.where(energies > 0, energies / energies.mean(), 1.0)[:, None]
-
-
-def _curvatures(design: Design, partner: Array, typical: float) -> Array:
-    return typical * column_inners(partner, partner) * _relative_energies(design)
 
 
 class Quadratic(Measurement):
@@ -43,6 +31,10 @@ class Quadratic(Measurement):
 
     def __init__(self, design: Design) -> None:
         self.design, self.shape, self.dtype = design, (design.shape[1],) * 2, design.dtype
+
+    def in_single_precision(self) -> Measurement:
+        design = self.design.in_single_precision()
+        return self if design is self.design else Quadratic(design)
 
     def measure(self, matrix: LowRank) -> Array:
         if not matrix.rank:
@@ -67,21 +59,18 @@ class Quadratic(Measurement):
             fused := self.design.fused_gradient(right, loss.weights, targets, threshold)
         ):
             return fused[0], fused[1], fused[1]
+        if self.design.streams and not loss.entrywise:
+            return super().factor_gradient(loss, targets, left, right)
 
         def scale_by_slopes(rows: slice, images: Array) -> float:
             measured = _row_products(images, images, np.ones(right.shape[1]))
             value, slope = loss.within(rows).value_and_slope(measured, targets[rows])
-            images *= slope[:, None]
+            images *= slope[:, None].astype(images.real.dtype, copy=False)
             return value
 
         sweep = self.design.sweep if loss.entrywise else self.design.sweep_at_once
         value, gradient = sweep(right, scale_by_slopes)
         return value, gradient, gradient
-
-    def factor_curvatures(
-        self, weights: Array | None, left: Array, right: Array, typical: float
-    ) -> tuple[Array, Array]:
-        return (_curvatures(self.design, right, typical),) * 2
 
 
 class Bilinear(Measurement):
@@ -111,11 +100,6 @@ class Bilinear(Measurement):
         if self.hermitian:
             left_gradient = right_gradient = (left_gradient + right_gradient) / 2
         return value, left_gradient, right_gradient
-
-    def factor_curvatures(
-        self, weights: Array | None, left: Array, right: Array, typical: float
-    ) -> tuple[Array, Array]:
-        return _curvatures(self.first, right, typical), _curvatures(self.second, left, typical)
 
 
 class _WeightedProduct(LinearMap):
@@ -167,24 +151,53 @@ class _WeightedProduct(LinearMap):
         return np.hstack([outward.apply_adjoint(self._weights * inward.apply(p)) for p in parts])
 
     def _weigh(self, rows: slice, images: Array) -> float:
-        images *= self._weights[rows]
+        images *= self._weights[rows].astype(images.real.dtype, copy=False)
         return 0.0
 
 
 class Linear(Measurement):
-    """``⟨Aᵢ, W⟩`` with each ``Aᵢ`` a flattened row of the design. A sparse block adds to W."""
+    """``Re Tr(AᵢᴴW)`` with each ``Aᵢ`` a flattened row of the design. A sparse block adds to W."""
 
-    def __init__(self, design: Design, shape: tuple[int, int]) -> None:
-        self.design, self.shape = design, shape
+    def __init__(self, design: Design, shape: tuple[int, int], hermitian: bool = False) -> None:
+        self.design, self.shape, self.hermitian, self.dtype = design, shape, hermitian, design.dtype
 
     def measure(self, matrix: LowRank) -> Array:
         return self.measure_sparse(matrix.dense())
 
     def adjoint(self, slope: Array) -> LinearMap:
+        total = self.adjoint_sparse(slope)
+        return DenseMap((total + adjoint(total)) / 2 if self.hermitian else total, self.hermitian)
+
+    def measure_sparse(self, sparse: Array) -> Array:
+        return np.ascontiguousarray(self.design.apply(sparse.conj().reshape(-1, 1))[:, 0].real)
+
+    def adjoint_sparse(self, slope: Array) -> Array:
+        return self.design.apply_adjoint(slope[:, None]).conj().reshape(self.shape)
+
+
+class Outputs(Measurement):
+    """``X @ W`` for a real X: a regression with one column of W for each output."""
+
+    def __init__(self, design: Design, shape: tuple[int, int]) -> None:
+        self.design, self.shape = design, shape
+
+    def measure(self, matrix: LowRank) -> Array:
+        if not matrix.rank:
+            return np.zeros((self.design.shape[0], self.shape[1]))
+        return (self.design.apply(matrix.left) * matrix.values) @ matrix.right.T
+
+    def adjoint(self, slope: Array) -> LinearMap:
         return DenseMap(self.adjoint_sparse(slope))
 
     def measure_sparse(self, sparse: Array) -> Array:
-        return self.design.apply(sparse.reshape(-1, 1))[:, 0]
+        return self.design.apply(sparse)
 
     def adjoint_sparse(self, slope: Array) -> Array:
-        return self.design.apply_adjoint(slope[:, None]).reshape(self.shape)
+        return self.design.apply_adjoint(slope)
+
+    def factor_gradient(
+        self, loss: Loss, targets: Array, left: Array, right: Array
+    ) -> tuple[float, Array, Array]:
+        scores = self.design.apply(left)
+        value, slope = loss.value_and_slope(scores @ right.T, targets)
+        return value, self.design.apply_adjoint(slope @ right), slope.T @ scores

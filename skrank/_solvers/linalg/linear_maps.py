@@ -99,6 +99,19 @@ class Negated(LinearMap):
         return Negated(self._original.adjoint())
 
 
+class Congruent(LinearMap):
+    """``D M D`` for a Hermitian M and a real diagonal D, given as a column."""
+
+    def __init__(self, original: LinearMap, diagonal: Array) -> None:
+        super().__init__(original.shape, True, original.dtype)
+        self._original, self._diagonal = original, diagonal
+
+    def matmat(self, block: Array) -> Array:
+        return self._diagonal * self._original.matmat(self._diagonal * block)
+
+    rmatmat = matmat
+
+
 class Shifted(LinearMap):
     """``matrix + step * direction``."""
 

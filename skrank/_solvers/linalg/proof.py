@@ -102,7 +102,10 @@ def bound_complement(
     the Lanczos method"). This needs only the three-term recurrence, not orthogonality.
     """
     size = operator.shape[1]
+    # The chance that |γ| < δ is at most δ·√(2n/π), or n·δ² if γ is complex.
     log_limit = np.log(np.sqrt(2 * size / np.pi) / FAILURE_PROBABILITY)
+    if np.issubdtype(operator.dtype, np.complexfloating):
+        log_limit = np.log(size / FAILURE_PROBABILITY) / 2
     known_rows = np.ascontiguousarray(adjoint(known))
 
     def deflate(vector: Array) -> Array:
@@ -126,7 +129,7 @@ def bound_complement(
             hopeless = low > ceiling and high - low <= max(resolution, 0.5 * (low - ceiling))
             if last or high <= ceiling or hopeless:
                 return low, high
-            next_check += max(4, next_check // 8)
+            next_check += max(1 if size > 10_000 else 4, next_check // 16)
         previous, current = current, following / norm
 
 

@@ -110,6 +110,12 @@ def leading(
     return (atoms.adjoint() if flipped else atoms), errors
 
 
+def leading_vector(operator: LinearMap, steps: int, rng: np.random.Generator) -> Array:
+    """A rough leading right vector, as a column, from this many products."""
+    start = gaussian(rng, (operator.shape[1], 1), operator.dtype)
+    return _krylov(operator, start, start[:, :0], steps, 1)[1]
+
+
 def _start_block(
     operator: LinearMap, hint: LowRank | None, width: int, rng: np.random.Generator
 ) -> Array:
@@ -123,15 +129,18 @@ def _krylov(
     operator: LinearMap, start: Array, known: Array, depth: int, count: int
 ) -> tuple[Array, Array, Array]:
     """The square's ``count`` top Ritz values outside ``known``, their vectors and residuals."""
-    basis, images, block = known, [], start
+    first = used = known.shape[1]
+    # By columns, so that each block is written once and the used part is contiguous.
+    basis = np.empty((first + depth * start.shape[1], len(start)), operator.dtype).T
+    basis[:, :first], image, block = known, np.empty_like(basis[:, first:]), start
     for _ in range(depth):
-        block = lapack.orthonormalize(block, basis)
-        if not block.shape[1]:
+        block = lapack.orthonormalize(block, basis[:, :used])
+        if not (width := block.shape[1]):
             break
-        basis = np.hstack([basis, block])
-        block = operator.square(block)
-        images.append(block)
-    basis, image = basis[:, known.shape[1] :], np.hstack(images)
+        basis[:, used : used + width] = block
+        block = image[:, used - first : used - first + width] = operator.square(block)
+        used += width
+    basis, image = basis[:, first:used], image[:, : used - first]
     values, rotation = lapack.eigh(adjoint(basis) @ image)
     values, rotation = values[:count], rotation[:, :count]
     vectors = basis @ rotation

@@ -6,7 +6,7 @@ import numpy as np
 
 from skrank._backend.arrays import TINY, inner
 from skrank._solvers.linalg.low_rank import LowRank
-from skrank._solvers.problem import BLOCK_SIZE, Point
+from skrank._solvers.problem import Point
 
 from .refine import Descent
 from .steps import Options, Step
@@ -21,7 +21,8 @@ def factored(point: Point, options: Options) -> Iterator[Step]:
     """Grow and prune the atoms by a proximal step, then refine them on their factors."""
     datafit, regularizer = point.problem.datafit, point.problem.regularizer
     point = point if point.matrix.orthonormal else point.moved(point.matrix.svd())
-    curvature, stationarity, block_size = point.curvature(), 0.0, BLOCK_SIZE
+    least = block_size = point.problem.block_size
+    curvature, stationarity = point.curvature(), 0.0
     while True:
         multiplier = _multiplier(point)
         # Far from stationary, a large value beyond the factors says little about the rank.
@@ -29,7 +30,7 @@ def factored(point: Point, options: Options) -> Iterator[Step]:
         if added >= 0.75 * block_size:
             block_size = min(2 * block_size, MAX_BLOCK_SIZE)
         elif added < 0.25 * block_size:
-            block_size = max(block_size // 2, BLOCK_SIZE)
+            block_size = max(block_size // 2, least)
         point = point.moved(matrix)  # lets go of the old gradient before a new one is made
         reduction, steps = GROWING if added else REFINING
         stationarity = 0.0
@@ -40,9 +41,7 @@ def factored(point: Point, options: Options) -> Iterator[Step]:
             del descent
         point = point.moved(matrix.svd())
         # Seeking more directions than there is room for would cost more memory than the factors.
-        point.block_size = min(
-            block_size, max(BLOCK_SIZE, point.problem.rank_limit - point.matrix.rank)
-        )
+        point.block_size = min(block_size, max(least, point.problem.rank_limit - point.matrix.rank))
         yield Step(point, "grow" if added else "refine")
 
 

@@ -1,9 +1,11 @@
 """Descent on the factors, at a fixed rank."""
 
+from collections import deque
+
 import numpy as np
 from scipy.linalg.blas import daxpy
 
-from skrank._backend.arrays import TINY, Array, inner
+from skrank._backend.arrays import TINY, Array, adjoint, inner
 from skrank._backend.threads import map_runs
 from skrank._solvers.datafits.base import Datafit
 from skrank._solvers.linalg.lbfgs import lbfgs
@@ -11,6 +13,7 @@ from skrank._solvers.linalg.low_rank import LowRank
 from skrank._solvers.terms.regularizers import Regularizer, TracePenalty
 
 MIN_STEPS = 8
+RECENT_STEPS = 3  # over which a gain is judged: one step of L-BFGS can be poor by chance
 
 
 def _fill(out: Array, values: Array) -> None:
@@ -36,6 +39,14 @@ class _FactoredObjective:
         height = self._datafit.shape[0]
         return (rows, rows) if self._datafit.hermitian else (rows[:height], rows[height:])
 
+    def turned(self, left: Array, right: Array, back: bool = False) -> tuple[Array, Array]:
+        """Factors given along the datafit's axes, in its own coordinates; or ``back``."""
+        if self._datafit.axes is None:
+            return left, right
+        first, second = map(adjoint, self._datafit.axes) if back else self._datafit.axes
+        right = second @ right
+        return (right if self._datafit.hermitian else first @ left), right
+
     def pack(self, left: Array, right: Array, slack: float) -> Array:
         datafit = self._datafit
         rows = datafit.shape[0] if datafit.hermitian else sum(datafit.shape)
@@ -55,8 +66,8 @@ class _FactoredObjective:
 
     def __call__(self, position: Array) -> tuple[float, Array]:
         position, scale = self.on_sphere(position)
-        value, left, right = self._datafit.factor_gradient(*self.factors(position))
-        gradient = self.pack(left, right, 0.0)
+        value, left, right = self._datafit.factor_gradient(*self.turned(*self.factors(position)))
+        gradient = self.pack(*self.turned(left, right, back=True), 0.0)
         squared_length, alpha = inner(position, position), self._domain.alpha
         weight = -inner(gradient, position) / squared_length if self._domain.bounded else alpha
         daxpy(position, gradient, a=weight)
@@ -83,8 +94,9 @@ class Descent:
         unused = regularizer.radius - matrix.values.sum() if regularizer.bounded else 0.0
         slack = np.sqrt(unused / objective.share) if unused > 1e-12 * regularizer.radius else 0.0
 
-        left, right = matrix.factors()
-        ridge = multiplier + 1e-3 * curvature * matrix.values
+        left, right = objective.turned(*matrix.factors(), back=True)
+        # It stands in for the curvature that a rough diagonal misses.
+        ridge = multiplier + (1e-12 if datafit.axes else 1e-3) * curvature * matrix.values
         both_parts = 1 + 1j if np.iscomplexobj(left) else 1
         first, second = datafit.factor_curvatures(left, right, curvature)
         third = curvature * inner(matrix.values, matrix.values) * (slack / regularizer.radius) ** 2
@@ -96,6 +108,7 @@ class Descent:
         del left, right, first, second, diagonal
         self._position, self.value, self._norm = next(self._steps)
         self.stuck = False  # as stationary as rounding allows
+        self._values = deque([self.value], RECENT_STEPS + 1)
 
     @classmethod
     def unpenalized(cls, datafit: Datafit, matrix: LowRank, flatness: float = 1.0) -> "Descent":
@@ -103,8 +116,10 @@ class Descent:
         curvature = datafit.curvature(matrix) / (matrix.squared_norm() + TINY) or 1.0
         return cls(datafit, TracePenalty(0.0), matrix, 0.0, curvature / flatness)
 
-    def advance(self, steps: int, goal: float = -np.inf, reduction: float = 0.0) -> "Descent":
-        """Take this many steps, unless `value` reaches ``goal`` or the gradient ``reduction``."""
+    def advance(
+        self, steps: int, goal: float = -np.inf, reduction: float = 0.0, gain: float = 0.0
+    ) -> "Descent":
+        """Take this many steps, or fewer once `value`, the gradient or `gain` has fallen enough."""
         small = reduction * self._norm
         for taken in range(1, steps + 1):
             state = next(self._steps, None)
@@ -112,14 +127,23 @@ class Descent:
                 self.stuck = True
                 break
             self._position, self.value, self._norm = state
-            if self.value <= goal or (taken >= MIN_STEPS and self._norm <= small):
+            self._values.append(self.value)
+            stationary = taken >= MIN_STEPS and self._norm <= small
+            if self.value <= goal or stationary or self.gain < gain:
                 break
         return self
 
     @property
+    def gain(self) -> float:
+        """A bound on what the last few steps saved, rounding included."""
+        if self.stuck or len(self._values) <= RECENT_STEPS:
+            return 0.0 if self.stuck else np.inf
+        return abs(self._values[0] - self.value) + 1e-13 * abs(self.value)
+
+    @property
     def matrix(self) -> LowRank:
         position = self._objective.on_sphere(self._position)[0]
-        return LowRank.from_factors(*self._objective.factors(position))
+        return LowRank.from_factors(*self._objective.turned(*self._objective.factors(position)))
 
     @property
     def stationarity(self) -> float:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from copy import copy
 from dataclasses import dataclass
 from typing import Any
@@ -47,6 +48,8 @@ class Loss(ABC):
     huber_threshold: float | None = None  # set if it is exactly Σ w·huber(r), for them too
     entrywise = False  # whether it is the sum of what `within` gives for runs of residuals
     curvature = 1.0  # a bound on the second derivative, before any weights
+    lipschitz = True  # whether it has such a bound; if not, `curvature` is only typical
+    has_boundary = False  # whether it is finite at the edge of its domain
     weights: Array | None = None
 
     @abstractmethod
@@ -61,13 +64,34 @@ class Loss(ABC):
         """A smooth stand-in whose slope is drawn toward the multipliers ``centre``."""
         return self
 
+    @property
+    def without_intercept(self) -> Loss:
+        return self
+
+    def intercept(self, measured: Array, targets: Array) -> Any:
+        """The constant that it adds to the measurements."""
+        return 0.0
+
+    def centred(self, measured: Array) -> Array:
+        """A change in the measurements, less what `intercept` would take up."""
+        return measured
+
+    def least_shift(self, measured: Array) -> float:
+        """The least constant that leaves these measurements in its domain."""
+        return -np.inf
+
+    def around(self, change: Callable[[Loss], Loss | None]) -> Loss | None:
+        """The changed loss, with the same `intercept` still minimised out of it."""
+        return change(self)
+
     def within(self, rows: slice) -> Loss:
         """The loss on these residuals. Only of an `entrywise` loss may you ask for just some."""
-        if self.weights is None:
-            return self
-        part = copy(self)
-        part.weights = self.weights[rows]
-        return part
+        return self if self.weights is None else self.weighted_by(self.weights[rows])
+
+    def weighted_by(self, weights: Array | None) -> Loss:
+        other = copy(self)
+        other.weights = weights
+        return other
 
     def _weighted(self, values: Array) -> Array:
         return values if self.weights is None else self.weights * values
@@ -160,6 +184,28 @@ class Absolute(_LinearTails):
 
     def smoothed(self, width: float, centre: Array) -> Loss:
         return _SmoothedAbsolute(self, width, self._unweighted(centre))
+
+
+class Nonconvex(Loss):
+    """A loss for fits at a fixed rank. Its only lower bound is 0."""
+
+    def dual_terms(self, measured: Array, targets: Array, slope: Array, level: float) -> DualTerms:
+        return DualTerms(loss=self.value_and_slope(measured, targets)[0])
+
+
+class Biweight(Nonconvex, ResidualLoss):
+    """Tukey's loss: ``r²/2`` near 0 and flat beyond ``cut``, so gross errors have no influence."""
+
+    entrywise = True
+
+    def __init__(self, cut: float, weights: Array | None = None) -> None:
+        self.cut, self.weights = cut, weights
+
+    def of_residual(self, residual: Array) -> tuple[float, Array]:
+        clipped = np.clip(residual, -self.cut, self.cut)
+        share, weighted = (clipped / self.cut) ** 2, self._weighted(clipped)
+        value = 0.5 * inner(weighted, clipped * (1 - share + share**2 / 3))
+        return value, weighted * (1 - share) ** 2
 
 
 class _SmoothedAbsolute(ResidualLoss):

@@ -11,11 +11,11 @@ from numpy.testing import assert_allclose
 from skrank import RankOnePhaseRecovery, RecoveryWarning
 from skrank._backend import threads
 from skrank._measured.layout import make_design
-from skrank._measured.noise import Amplitude, Biweight
+from skrank._measured.start import OnRoots
 from skrank._solvers.datafits import diffraction
 from skrank._solvers.datafits.sensing import Quadratic
 from skrank._solvers.linalg.low_rank import LowRank
-from skrank._solvers.terms.losses import Absolute, Huber, Squared
+from skrank._solvers.terms.losses import Absolute, Biweight, Huber, Squared
 from skrank._solvers.terms.outlier_bound import WithOutlierBound
 from skrank.operators import CodedDiffraction
 from tests.measured.problems import draw
@@ -23,8 +23,8 @@ from tests.measured.problems import draw
 LOSSES = [
     lambda y, weights: Squared(weights),
     lambda y, weights: Huber(np.median(y), weights),
-    lambda y, weights: Amplitude(0.1, Squared(weights)),
-    lambda y, weights: Amplitude(0.1, Biweight(3.0, weights)),
+    lambda y, weights: OnRoots(Squared(), 1.0, weights),
+    lambda y, weights: OnRoots(Biweight(3.0), 1.0, weights),
     lambda y, weights: Absolute(1.0, weights).smoothed(9.0, np.cos(y)),
     lambda y, weights: WithOutlierBound(Squared(weights), y.sum() / 9),
 ]

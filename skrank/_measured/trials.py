@@ -1,0 +1,248 @@
+"""Cheap fits on the factors, which measure the rank and the noise.
+
+They are not convex, and prove nothing. They choose the convex problem, start it, and refit it.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, Self, cast
+
+import numpy as np
+
+from skrank._backend.arrays import Array, inner, typical_size
+from skrank._backend.caching import cached
+from skrank._backend.padding import LANES
+from skrank._fitting.noise import BIWEIGHT_CUT, robust_scale, stands_out
+from skrank._fitting.selection import Trial, search_rank
+from skrank._solvers.datafits.base import Datafit
+from skrank._solvers.datafits.rows import RowDatafit
+from skrank._solvers.linalg.low_rank import LowRank
+from skrank._solvers.methods.refine import Descent
+from skrank._solvers.problem import Point, Problem
+from skrank._solvers.terms.intercept import FixedIntercept, WithIntercept
+from skrank._solvers.terms.losses import Biweight, Loss
+from skrank._solvers.terms.regularizers import TraceBall, TracePenalty
+
+ROUND_STEPS, MAX_ROUNDS, RESTART = 8, 60, 6  # a restart rebalances the factors
+WIDE_ROUNDS = 4  # enough for spare factors to fall behind, though not to vanish
+ROUGH = 3e-2  # the gain at which a descent stops, as a share of what one rank gains from noise
+FALL = 3.0  # a ratio of neighbouring values that suggests the rank
+CLEAR = 10.0  # times the gain that stands out: more than the other factors could make up for
+
+
+def degrees_of_freedom(datafit: Datafit, rank: int) -> int:
+    """How many real numbers describe a matrix of this rank."""
+    count, real = rank * (sum(datafit.shape) - rank), datafit.dtype is not complex
+    if datafit.hermitian:
+        return (count + rank) // 2 if real else count
+    return count if real else 2 * count
+
+
+def unfitted_share(datafit: Datafit, rank: int) -> float:
+    """How much of the noise's variance a fit of this rank leaves in its residuals."""
+    return max(1 - degrees_of_freedom(datafit, rank) / datafit.count, 0.05)
+
+
+@dataclass(frozen=True, eq=False)
+class Fit(Trial[LowRank]):
+    scale: float = 1.0  # of the inliers' residuals, which sets a robust loss
+    exact: bool = False  # the loss is so near 0 that the lower bound 0 certifies it
+    alpha: float = 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class Fitter:
+    """Fits under the loss ``family(scale)``. If it is ``robust``, the scale follows the noise."""
+
+    datafit: RowDatafit
+    family: Callable[[float], Loss]
+    robust: bool
+    intercept: bool
+    precision: float  # the relative error that counts as none
+    least_scale: float  # without noise, the scale would fall for ever
+    rng: np.random.Generator
+    link: Callable[[Array], Array] = np.asarray  # the loss compares these functions of both sides
+    trace: float | None = None  # if it is fixed
+
+    @cached
+    def targets(self) -> Array:
+        return self.datafit.stacked(lambda rows: rows.targets[rows.sampled])
+
+    @cached
+    def size(self) -> float:
+        return typical_size(self.link(self.targets)) or 1.0
+
+    def on(self, datafit: RowDatafit) -> Self:
+        return replace(self, datafit=datafit)
+
+    def redescending(self) -> Self:
+        """Under Tukey's biweight, if it is robust: gross errors then have no influence at all."""
+        if not self.robust:
+            return self
+        least = min(self.least_scale, 1e-2 * self.precision * self.size)
+        return replace(self, family=lambda scale: Biweight(BIWEIGHT_CUT * scale), least_scale=least)
+
+    def at(self, scale: float) -> Any:
+        """The datafit to minimise. A background under an intensity cannot be negative."""
+        loss = self.family(scale)
+        least = -np.inf if loss.lipschitz else 0.0
+        return self.datafit.with_loss(WithIntercept(loss, least) if self.intercept else loss)
+
+    def residuals(self, measured: Array) -> Array:
+        """Those of a sample of the measurements."""
+        if self.intercept:
+            measured = measured + np.median(self.targets - measured, axis=0)
+        return self.link(measured) - self.link(self.targets)
+
+    def baseline(self, scale: float) -> float:
+        """The loss at W = 0; for an intensity, where that may be infinite, at the best constant."""
+        scale = scale if self.robust else 1.0
+        if scale not in self._baselines:
+            loss, zero = self.family(scale), self.datafit.zero()
+            datafit, least = self.at(scale), 0.0
+            if not loss.lipschitz:  # the least serves where the constant is exact
+                mean = float(self.targets.mean())
+                datafit = self.datafit.with_loss(FixedIntercept(loss, mean))
+                least = self.precision * datafit.count * loss.curvature * mean**2
+            self._baselines[scale] = max(datafit.clipped_loss(zero), least)
+        return self._baselines[scale]
+
+    @cached
+    def _baselines(self) -> dict[float, float]:
+        return {}
+
+    def assess(self, matrix: LowRank, scale: float | None = None) -> Fit:
+        """The fit, judged at this scale or at that of its own residuals."""
+        count, parameters = self.datafit.count, degrees_of_freedom(self.datafit, matrix.rank)
+        residuals = self.residuals(self.datafit.sample(matrix))
+        scale = scale or max(robust_scale(residuals, parameters / count), self.least_scale)
+        loss, baseline = self.at(scale).clipped_loss(matrix), self.baseline(scale)
+        variance = 2 * loss / count
+        if self.robust:  # twice what a parameter gains from noise: E ψ² / E ψ′
+            slope_at, step = cast(Any, self.family(scale)).of_residual, scale / 2
+            below, slope, above = (slope_at(residuals + k * step)[1] for k in (-1, 0, 1))
+            variance = inner(slope, slope) / max((above - below).sum() / scale, 1.0)
+        noise = np.sqrt(max(variance, 0) / unfitted_share(self.datafit, matrix.rank))
+        noise = max(noise, 1e-2 * self.precision * np.sqrt(baseline / count))
+        exact = loss <= 0.5 * self.precision**2 * baseline
+        return Fit("factored", matrix.rank, matrix, noise, None, loss, parameters, scale, exact)
+
+    def descent(self, matrix: LowRank, scale: float, alpha: float = 0.0) -> Descent:
+        datafit = self.at(scale)
+        regularizer = TraceBall(self.trace) if self.trace else TracePenalty(alpha)
+        curvature = datafit.curvature(matrix) / matrix.squared_norm() or 1.0
+        return Descent(datafit, regularizer, matrix, alpha, curvature)
+
+    def converge(
+        self,
+        matrix: LowRank,
+        patience: float = ROUGH,
+        rounds: int = MAX_ROUNDS,
+        scale: float | None = None,
+        alpha: float = 0.0,
+    ) -> Fit:
+        """Descend at a fixed rank. Unless the scale is given, lower it as the residuals shrink."""
+        if self.trace and matrix.rank:
+            matrix = matrix.scaled(self.trace / matrix.trace_norm)
+        fit, descent = self.assess(matrix, scale), None
+        small = patience * degrees_of_freedom(self.datafit, 1)
+        for done in range(rounds):
+            if fit.exact or not fit.rank:
+                break
+            if descent is None or done % RESTART == 0:
+                descent, used = self.descent(fit.model, fit.scale, alpha), fit.scale
+                goal = 0.1 * self.precision**2 * self.baseline(used)
+            descent.advance(ROUND_STEPS, goal, gain=small * fit.noise**2)
+            fit = self.assess(descent.matrix, scale)
+            settled = descent.gain <= small * fit.noise**2
+            if self.robust and fit.scale < (0.9 if settled else 0.7) * used:
+                descent = None
+            elif settled:
+                break
+        useless = fit.loss >= (1 - 1e-12) * self.baseline(fit.scale)  # it never quite reaches 0
+        if useless and fit.rank and self.family(fit.scale).lipschitz and not self.trace:
+            return self.assess(self.datafit.zero(), scale)
+        return fit
+
+    def beats(self, wider: Fit, narrower: Fit) -> bool:
+        """Whether the wider fit's further ranks are signal."""
+        if narrower.exact or wider.rank <= narrower.rank:
+            return False
+        narrower = self.assess(narrower.model, wider.scale) if self.robust else narrower
+        crowding = unfitted_share(self.datafit, wider.rank) ** -0.25
+        return replace(wider, noise=crowding * wider.noise).improves_on(narrower)
+
+    def better(self, first: Fit, second: Fit) -> Fit:
+        """The first, unless the second is clearly closer."""
+        scale = min(first.scale, second.scale)
+        one, other = (self.assess(f.model, scale) if self.robust else f for f in (first, second))
+        margin = ROUGH * degrees_of_freedom(self.datafit, 1) * other.noise**2
+        return second if other.loss < one.loss - margin else first
+
+    def clear_ranks(self, fit: Fit, times: float = CLEAR) -> int:
+        """How many of its values gain, by their size alone, so many times what stands out."""
+        if not fit.rank:
+            return 0
+        weakest = fit.model.select(slice(-1, None)).with_values(np.ones(1))
+        gains = 0.5 * self.at(fit.scale).curvature(weakest) * fit.model.values**2 / times
+        parameters = degrees_of_freedom(self.datafit, 1)
+        return sum(stands_out(gain, parameters, fit.noise**2) for gain in gains)
+
+    def search(self, start: Fit, limit: int) -> Fit:
+        """The fit whose every rank, beyond the first, explains more than noise would."""
+        limit = self._rank_within(self.datafit.count - 1, limit)
+        return cast(Fit, search_rank(cast(Any, self._grow), start, limit, LANES)[-1])
+
+    def _rank_within(self, parameters: float, limit: int) -> int:
+        ranks = range(2, limit + 1)
+        return next(
+            (r - 1 for r in ranks if degrees_of_freedom(self.datafit, r) > parameters), limit
+        )
+
+    def _grow(self, fit: Fit, room: int) -> Fit:
+        """Guess the rank from a fit with room to spare, then try one more and one fewer."""
+        safe = self._rank_within(self.datafit.count / 2, room)  # more could fit the noise too well
+        if (guess := self._guess(fit, safe)) and (not fit.rank or self.beats(guess, fit)):
+            fit = guess
+        while fit.rank < room and not fit.exact:
+            wider = self.converge(self.widened(fit, 1))
+            if not (self.beats(wider, fit) if fit.rank else wider.rank):
+                break
+            fit = wider
+        # Ranks may help only together. Noise is never fitted exactly, so that much is safe.
+        if safe < room and (guess := self._guess(fit, room)) and guess.exact:
+            fit = guess
+        return self.pruned(fit)
+
+    def _guess(self, fit: Fit, room: int) -> Fit | None:
+        """A fit of several more ranks, cut where its values fall or cease to stand out."""
+        if fit.exact or room < fit.rank + 2:
+            return None
+        wide = self.converge(self.widened(fit, room - fit.rank), rounds=WIDE_ROUNDS)
+        values, rank = wide.model.values[fit.rank :], max(self.clear_ranks(wide, FALL), 1)
+        if (falls := values[:-1] / values[1:]).max(initial=0) >= FALL:
+            rank = min(rank, fit.rank + 1 + int(falls.argmax()))
+        return self.converge(wide.model.select(slice(rank))) if rank > fit.rank else None
+
+    def pruned(self, fit: Fit) -> Fit:
+        """Without the ranks that it can spare. One that let it leave a local minimum dwindles."""
+        while fit.rank > 1:
+            values = fit.model.values
+            if values[-2] < FALL * values[-1] and self.clear_ranks(fit) == fit.rank:
+                break
+            if self.beats(fit, narrower := self.converge(fit.model.select(slice(-1)))):
+                break
+            fit = narrower
+        return fit
+
+    def widened(self, fit: Fit, count: int) -> LowRank:
+        """With the gradient's leading atoms added, by one step along them all."""
+        problem = Problem(self.at(fit.scale), TracePenalty(0.0), self.rng)
+        atoms = Point(problem, fit.model, block_size=count).spectrum.candidates
+        rates = np.maximum(atoms.values, 0)
+        atoms = atoms.with_values(rates / (rates.max(initial=0) or 1))
+        rate, curvature = inner(rates[rates > 0], atoms.values), problem.datafit.curvature(atoms)
+        # No step can gain more than the loss. One that promises to is rounding in a null space.
+        if not 0 < rate <= np.sqrt(4 * curvature) * np.sqrt(fit.loss):
+            return fit.model
+        return fit.model.plus(atoms.scaled(rate / curvature)).svd()
