@@ -30,6 +30,7 @@ from .sampling import sample_cells, sample_rows
 
 ROUNDING = 1e-7  # relative to the data; storing them as float32 adds less than this
 ROUNDING_MARGIN = 10  # rounding errors have far heavier tails than their median suggests
+RARE = 0.01  # a smaller share of errors would seem correlated only for being so few
 PEAKED = 6  # the kurtosis of a vector that lives on a sixth of its entries
 # One step length suits all lines that keep this share of their cells, and this many for each rank.
 EVEN_SHARE, CELLS_PER_RANK = 0.6, 20
@@ -80,9 +81,12 @@ class Pattern(ABC):
         """The scale of the residual where these further atoms are large."""
         return max(self.scale(matrix), self.rounding)
 
-    def error_levels(self, matrix: LowRank, cutoff: float, basis: Array) -> Array:
-        """For each further direction, the singular value that gross errors could give it."""
-        return np.zeros(basis.shape[1])
+    def error_spectrum(self, matrix: LowRank, cutoff: float, basis: Array) -> tuple[Array, Array]:
+        """The singular values of the gross errors' signs, and their `strengths`.
+
+        They are 0 where independent errors would explain them, and beyond the basis.
+        """
+        return np.zeros(len(basis) + 2), np.zeros(len(basis) + 2)
 
     @cached
     def size(self) -> float:
@@ -180,24 +184,16 @@ class EntryErrors(Pattern):
         median = sizes[order[np.searchsorted(totals, totals[-1] / 2)]]
         return max(median / self.threshold_factor, super().scale_along(matrix, atoms))
 
-    def error_levels(self, matrix: LowRank, cutoff: float, basis: Array) -> Array:
-        """From the spectrum of the errors' signs.
-
-        If the errors are correlated, like people who linger in a video, their next direction has
-        a multiple of the variance that independent ones could, and must be cleared by that factor.
-        A direction that is mostly errors must also be as widespread as component pursuit asks.
-        """
+    def error_spectrum(self, matrix: LowRank, cutoff: float, basis: Array) -> tuple[Array, Array]:
         signs = Capped(cutoff, cutoff, slope=0.0)
         for _ in range(2):
             found, squares, _ = subspace_iteration(self.table, matrix, signs, basis, 1.0, cutoff)
-            values = np.append(found.values[matrix.rank :], np.zeros(len(basis) + 1))
-            multiples, basis = self.strengths(values, squares, matrix.rank), found.right
-            values[multiples <= 1] = 0
-            if not values.any():
+            values = np.append(found.values[matrix.rank :], np.zeros(len(basis) + 2))
+            strengths, basis = self.strengths(values, squares, matrix.rank), found.right
+            if not (strengths > 1).any():
                 break
-        clipped = self.threshold_factor / self.cutoff_factor  # their share in a clipped residual
-        localised = clipped * np.minimum(2 * values[:-1], self.pursuit_ratio * cutoff)
-        return np.maximum((multiples**2 * values)[1:], localised)
+        rare = hard_threshold(self.shape) * cutoff * np.sqrt(RARE)
+        return values / cutoff * (strengths > 1), np.minimum(strengths, values / rare)
 
     def clipping(self, threshold: float) -> Influence:
         return Capped(threshold, threshold)

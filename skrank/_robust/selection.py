@@ -41,6 +41,7 @@ class Candidates(NamedTuple):
     atoms: LowRank  # a fit's own, then those of its clipped residual
     accepted: int  # how many of the latter stand out
     correlation: float
+    beyond_doubt: bool = False  # widespread, and followed by a clear gap
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,13 +77,12 @@ def _grow(
     while found.basis is None and (rank := found.fit.matrix.rank) < room:
         fit = found.fit
         basis = with_spare(fit.matrix.right, width, rng)
-        atoms, count, correlation = _candidates(pattern, fit, basis, room)
-        found = Selected(fit, atoms.right[:, : rank + SPARE], correlation)
-        if count:
-            atoms = _descend(pattern, fit, atoms, rank + count, rng)
-            larger = refit(pattern, atoms)
-            if larger.matrix.rank > rank and not fit.improves_on(pattern, larger):
-                found, width = Selected(larger), larger.matrix.rank + max(count // 4, 2 * SPARE)
+        candidates = _candidates(pattern, fit, basis, room)
+        found = Selected(fit, candidates.atoms.right[:, : rank + SPARE], candidates.correlation)
+        if (start := _above_errors(pattern, fit, candidates, rng)) is not None:
+            larger = refit(pattern, start)
+            if (gain := larger.matrix.rank - rank) > 0 and not fit.improves_on(pattern, larger):
+                found, width = Selected(larger), rank + gain + max(gain // 4, 2 * SPARE)
     return _trial(pattern, found)
 
 
@@ -102,14 +102,38 @@ def _candidates(pattern: Pattern, fit: RobustFit, basis: Array, room: int) -> Ca
         count = _up_to_last(stand_out)
         if 0 < count < len(values) and values[count - 1] > CLEAR_GAP * values[count]:
             if values[count - 1] > pattern.pursuit_ratio * threshold:
-                return Candidates(atoms, count, 1.0)  # too widespread to be gross errors
+                return Candidates(atoms, count, 1.0, beyond_doubt=True)
             break
         # After two steps, a direction that will stand out is already beyond those of noise.
         if step and (count or values[0] < 0.95 * pattern.edge(squares, rank)):
             break
-    if count:
-        stand_out &= values > pattern.error_levels(fit.matrix, fit.cutoff, basis)[: len(values)]
+    if count:  # one that is mostly gross errors must be as widespread as component pursuit asks
+        signs = pattern.error_spectrum(fit.matrix, fit.cutoff, basis)[0][: len(values)]
+        stand_out &= values > threshold * np.minimum(2 * signs, pattern.pursuit_ratio)
     return Candidates(atoms, _up_to_last(stand_out), max(float(strengths[0]), 1.0))
+
+
+def _above_errors(
+    pattern: Pattern, fit: RobustFit, candidates: Candidates, rng: np.random.Generator
+) -> LowRank | None:
+    """A rough fit with the candidates that are stronger than the errors which it leaves, if any.
+
+    Correlated errors, like people who linger in a video, have directions with a multiple of the
+    variance that independent ones could give. The second of them must be cleared by that factor:
+    errors that share a sign make one such direction, and only one.
+    """
+    atoms, count, rank = candidates.atoms, candidates.accepted, fit.matrix.rank
+    while count:
+        rough = _descend(pattern, fit, atoms, rank + count, rng)
+        if candidates.beyond_doubt:
+            return rough
+        basis = with_spare(rough.right, rough.rank + SPARE, rng)
+        signs, strengths = pattern.error_spectrum(rough, fit.cutoff, basis)
+        level = fit.cutoff * signs[1] * strengths[1] ** 2
+        if atoms.values[rank + count - 1] > level:
+            return rough
+        count = int(np.count_nonzero(atoms.values[rank:] > level))
+    return None
 
 
 def _up_to_last(flags: Array) -> int:
