@@ -2,6 +2,7 @@
 
 from copy import deepcopy
 from dataclasses import asdict, replace
+from functools import partial
 from types import SimpleNamespace
 from typing import Any, Self
 
@@ -20,6 +21,8 @@ from skrank._robust.data import check_squarable, load, read, require_room
 from skrank._robust.new_rows import RobustRowModel, RowRule, decompose_lazily
 from skrank._robust.outcome import ConvexFit, SparsePart, eigengap_bound, final_model, sparse_part
 from skrank._robust.specification import Specification, check_problem, check_separable
+
+SCORED_ROWS = 20_000  # enough to measure what hiding entries costs, to about a thousandth
 
 
 def _from_first_format(state: dict[str, Any]) -> None:
@@ -252,7 +255,8 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, TraceNormEsti
 
     def score(self, X: Any, y: Any = None) -> float:
         """Minus the mean absolute error of entries predicted from others in their row."""
-        errors, rows = self._model.held_out_errors, self._read(X)
+        model, rows = self._model, self._read(X)
+        errors = partial(model.held_out_errors, stride=max(rows.shape[0] // SCORED_ROWS, 1))
         with self._threads():
             total, count = row_blocks(rows).sum(errors) if is_dask(rows) else errors(rows)
         return -total / max(count, 1)

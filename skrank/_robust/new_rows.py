@@ -62,8 +62,8 @@ class RowRule:
         """The sparse part beside ``low_rank``: zero where an entry is missing."""
         sparse = np.empty(table.shape)
         for rows in cache_slices(slice(0, len(table)), table.shape[1]):
-            sparse[rows] = low_rank[rows]
-            residual = residual_of(table[rows], sparse[rows])
+            residual = np.subtract(table[rows], low_rank[rows], out=sparse[rows])
+            np.copyto(residual, 0.0, where=np.isnan(residual))
             weights = self.weights(residual)
             residual *= ~weights if weights.dtype == bool else 1 - weights
         return sparse
@@ -100,21 +100,32 @@ class RobustRowModel:
         counts = np.count_nonzero(table == table, axis=1)
         return -np.abs(residual_of(table, low_rank)).sum(axis=1) / np.where(counts, counts, np.nan)
 
-    def held_out_errors(self, rows: Any) -> tuple[float, int]:
+    def held_out_errors(self, rows: Any, stride: int = 1) -> tuple[float, int]:
         """The sum and count of absolute errors, with each entry hidden from its row's fit.
 
-        A robust fit chooses which entries to trust, so leaving one out has no closed form. Short
-        rows lose one entry at a time, and longer ones every tenth or fifth.
+        With a ``stride``, what hiding adds to the errors of plain fits is measured on a sample.
         """
-        table, basis = self._centred(rows), self.components.T
-        width = table.shape[1]
+        table = self._centred(rows)
+        sample, count = table[::stride], int(np.count_nonzero(table == table))
+        if stride == 1:
+            return self._hidden_errors(table), count
+        errors = np.abs(residual_of(*self._project(rows))).sum(axis=1)
+        added = self._hidden_errors(sample) - errors[::stride].sum()
+        return float(errors.sum() + added * len(table) / len(sample)), count
+
+    def _hidden_errors(self, table: Array) -> float:
+        """A robust fit chooses which entries to trust, so leaving one out has no closed form.
+
+        Short rows lose one entry at a time, and longer ones every tenth or fifth.
+        """
+        basis, width = self.components.T, table.shape[1]
         folds, total = min(width, 10 if width <= 100 else 5), 0.0
         for fold in range(folds):
             held, visible = slice(fold, None, folds), table.astype(float)
             visible[:, held] = np.nan
             predicted = self.rule.coordinates(visible, basis) @ basis[held].T
             total += float(np.abs(residual_of(table[:, held], predicted)).sum())
-        return total, int(np.count_nonzero(table == table))
+        return total
 
     def _centred(self, rows: Any) -> Array:
         return read(rows) - self.centre if self.centre.any() else read(rows)

@@ -67,7 +67,7 @@ class Pattern(ABC):
     def clipping(self, threshold: float) -> Influence: ...
 
     @abstractmethod
-    def sweeper(self, matrix: LowRank, cutoff: float) -> Sweeper:
+    def regression_sweep(self, matrix: LowRank) -> Sweeper:
         """What refits both factors to the data within a cutoff, from near ``matrix``.
 
         It drops the directions that noise would explain.
@@ -76,6 +76,14 @@ class Pattern(ABC):
     def gradient_step(self, matrix: LowRank, noise: float, cutoff: float) -> LowRank:
         """A cheap and weak sweep, if there is one."""
         return matrix
+
+    def curvature(self, matrix: LowRank, threshold: float) -> float:
+        """On average, of the loss that is flat or straight beyond this threshold."""
+        return 1.0
+
+    def is_even(self, matrix: LowRank, cutoff: float) -> bool:
+        """Whether every row and column keeps so many cells that gradient steps fit it as well."""
+        return False
 
     def scale_along(self, matrix: LowRank, atoms: LowRank) -> float:
         """The scale of the residual where these further atoms are large."""
@@ -198,17 +206,17 @@ class EntryErrors(Pattern):
     def clipping(self, threshold: float) -> Influence:
         return Capped(threshold, threshold)
 
+    def curvature(self, matrix: LowRank, threshold: float) -> float:
+        sizes = self.sizes(matrix)
+        return self.observed * float(np.mean(sizes <= threshold)) if len(sizes) else 1.0
+
     def gradient_step(self, matrix: LowRank, noise: float, cutoff: float) -> LowRank:
-        curvature = self.observed * np.mean(self.sizes(matrix) <= cutoff)
-        step = 1 / max(curvature, 1 / LONGEST_STEP)
+        step = 1 / max(self.curvature(matrix, cutoff), 1 / LONGEST_STEP)
         found = subspace_iteration(self.table, matrix, Capped(cutoff), matrix.right, step, noise)
         return self.above_noise(found.atoms, noise)
 
-    def sweeper(self, matrix: LowRank, cutoff: float) -> Sweeper:
-        concentrated = self._is_concentrated(matrix)
-        if not concentrated and self._is_even(matrix, cutoff):
-            return self.gradient_step
-        return partial(self._regress, thorough=concentrated)
+    def regression_sweep(self, matrix: LowRank) -> Sweeper:
+        return partial(self._regress, thorough=self._is_concentrated(matrix))
 
     def _regress(self, matrix: LowRank, noise: float, cutoff: float, thorough: bool) -> LowRank:
         matrix = matrix.adjoint()
@@ -222,10 +230,9 @@ class EntryErrors(Pattern):
     def _rows(self) -> tuple[Array, Array]:
         return sample_rows(self.table)
 
-    def _is_even(self, matrix: LowRank, cutoff: float) -> bool:
-        """Whether every row and column keeps so many cells that gradient steps fit it as well."""
-        height, width = self.table.shape
-        if width < (fewest := max(SHORT_ROW, CELLS_PER_RANK * matrix.rank)):
+    def is_even(self, matrix: LowRank, cutoff: float) -> bool:
+        (height, width), fewest = self.table.shape, max(SHORT_ROW, CELLS_PER_RANK * matrix.rank)
+        if width < fewest or self._is_concentrated(matrix):
             return False
         task = partial(_count_inliers, right=(matrix.right * matrix.values).T, cutoff=cutoff)
         in_a_row, by_column = self.table.sum(task, matrix.left)
@@ -273,7 +280,7 @@ class GroupErrors(Pattern):
     def clipping(self, threshold: float) -> Influence:
         return Remainder(PenalizedBlock(self._norm, threshold))
 
-    def sweeper(self, matrix: LowRank, cutoff: float) -> Sweeper:
+    def regression_sweep(self, matrix: LowRank) -> Sweeper:
         return self._regress
 
     def _regress(self, matrix: LowRank, noise: float, cutoff: float) -> LowRank:

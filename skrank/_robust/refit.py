@@ -46,9 +46,10 @@ def refit(pattern: Pattern, matrix: LowRank) -> RobustFit:
     fit = RobustFit.at(pattern, matrix)
     if not matrix.rank:  # which leaves no noise in a table that is mostly zeros
         return RobustFit.at(pattern, matrix, 0.0) if pattern.zero_share > 0.5 else fit
-    sweep = pattern.sweeper(matrix, fit.cutoff)
-    if sweep != pattern.gradient_step:
+    if not (even := pattern.is_even(matrix, fit.cutoff)):
         fit = _gradient_steps(pattern, fit)
+        even = fit.exact and pattern.is_even(fit.matrix, fit.cutoff)  # rows may have caught up
+    sweep = pattern.gradient_step if even else pattern.regression_sweep(fit.matrix)
     movement, widening, widen_below = np.inf, 1, np.inf
     for _ in range(MAX_SWEEPS):
         if not fit.matrix.rank:
@@ -61,7 +62,9 @@ def refit(pattern: Pattern, matrix: LowRank) -> RobustFit:
         # The median is blind to a few rows that lag behind, which the movement shows.
         movement = distance(fit.matrix, before.matrix)
         error = noise * np.sqrt(pattern.fitted_share(fit.matrix.rank) * pattern.table.size)
-        settled = movement <= error / 2 or (not fit.exact and movement > DRIFT * movement_before)
+        settled = movement <= (error if even else error / 2) or (
+            not fit.exact and movement > DRIFT * movement_before
+        )
         if widening == 1 and fit.scale > STALLED * before.scale and settled:
             break
         falling = pattern.goal < fit.scale < min(FALLING * before.scale, widen_below)

@@ -198,6 +198,7 @@ def penalties(
         SubspaceFista(pattern.table, fit.matrix, min(pattern.table.shape), run.rng, basis),
         0.0,
     )
+    fista.curvature = pattern.curvature(fit.matrix, threshold)
 
     def shrink(values: Array) -> Array:
         nonlocal alpha

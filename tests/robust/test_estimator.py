@@ -69,6 +69,14 @@ def test_score_is_the_error_of_hidden_entries():
     assert RobustPCA().fit(train).score(test) == pytest.approx(-10 / 5)
 
 
+def test_the_score_of_many_rows_rests_on_a_sample(monkeypatch):
+    rows = make_low_rank_plus_sparse(8000, 12, rank=2, noise=0.1).X
+    model = RobustPCA().fit(rows[:500])
+    exact = model.score(rows)
+    monkeypatch.setattr("skrank._robust_pca.SCORED_ROWS", 2000)
+    assert exact != model.score(rows) == pytest.approx(exact, rel=0.01)
+
+
 def test_grid_search_avoids_both_extremes():
     grid = {"alpha": [0.01, 1.5, 300]}
     search = GridSearchCV(RobustPCA(sparse_alpha=0.15, tol=1e-2), grid, cv=2).fit(X[:, :15])

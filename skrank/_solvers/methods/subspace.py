@@ -71,6 +71,8 @@ def subspace_iteration(
     if not kept.any():
         return Sweep(LowRank.zero(matrix.shape, False), squares, inliers / table.size)
     whiten = axes[:, kept] / np.sqrt(energies[kept]) / lengths[:, None]
+    if kept.all():  # then it need not mix large and small columns, which would cost a slower QR
+        whiten = whiten @ axes.T
     frame, triangle = lapack.thin_qr(back @ whiten)
     right_rotation, values, left_rotation = lapack.svd(triangle)
     whiten, vectors = whiten @ left_rotation, image[:, : len(values)]
@@ -136,7 +138,7 @@ class SubspaceFista:
         self._table, self._rank_limit, self._rng = table, rank_limit, rng
         self.matrix = self.atoms = self._previous = start  # atoms: before they were shrunk
         self.movement, self.squares, self.saturated = np.inf, 0.0, True
-        self.length = self._weight = self._curvature = 1.0  # length: of the last step
+        self.length = self._weight = self.curvature = 1.0  # length: of the last step
         width = start.rank + SPARE if start.rank else 3 * SPARE
         self.basis = with_spare(start.right, width, rng) if basis is None else basis
 
@@ -146,9 +148,9 @@ class SubspaceFista:
         momentum, current = (self._weight - 1) / weight, self.matrix
         ahead = current.scaled(1 + momentum).plus(self._previous.scaled(-momentum))
         self.atoms = current  # lets go of the spare left vectors
-        self.length = 1 / max(self._curvature, 1 / LONGEST_STEP)
+        self.length = 1 / max(self.curvature, 1 / LONGEST_STEP)
         accuracy = 0.1 * min(self.movement, 0.01 * influence.limit * np.sqrt(self._table.size))
-        self.atoms, self.squares, self._curvature = subspace_iteration(
+        self.atoms, self.squares, self.curvature = subspace_iteration(
             self._table, ahead, influence, self.basis, self.length, accuracy
         )
         leading = self.atoms.select(slice(self._rank_limit))
