@@ -19,8 +19,9 @@ from skrank._fitting.parameters import AUTO, FLAG, NON_NEGATIVE, NONE, given, nu
 from skrank._robust.choice import choose
 from skrank._robust.data import check_squarable, load, read, require_room
 from skrank._robust.new_rows import RobustRowModel, RowRule, decompose_lazily
-from skrank._robust.outcome import ConvexFit, SparsePart, eigengap_bound, final_model, sparse_part
+from skrank._robust.outcome import ConvexFit, eigengap_bound, final_model
 from skrank._robust.specification import Specification, check_problem, check_separable
+from skrank._solvers.datafits.dense_tables import SparsePart, sparse_part
 
 SCORED_ROWS = 20_000  # enough to measure what hiding entries costs, to about a thousandth
 
@@ -284,9 +285,8 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, TraceNormEsti
         pattern = spec.pattern(data, run)
         choice = choose(run, spec, pattern, self._warm_start(layout, units))
         result = run.solve(choice.problem, choice.start, choice.sparse)
-        sparse = sparse_part(
-            table, spec.norm, choice.block, result, not spec.refits and table.in_memory
-        )
+        keep = not spec.refits and table.in_memory
+        sparse = sparse_part(table, spec.norm, choice.block, result.matrix, result.sparse, keep)
         matrix, rule = final_model(ConvexFit(spec, pattern, choice, result, sparse))
 
         self._record_sparse(sparse, units)

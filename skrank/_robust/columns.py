@@ -9,10 +9,9 @@ import numpy as np
 
 from skrank._backend.arrays import Array
 from skrank._backend.blocks import Blocks
-from skrank._solvers.datafits.dense import cache_slices, residual_of
-from skrank._solvers.methods.subspace import SPARE
+from skrank._solvers.datafits.dense import cache_slices
 
-from .regression import Regression, alignment, rejections, row_cutoffs
+from .regression import Regression, row_cutoffs
 
 
 def improve_columns(
@@ -21,9 +20,8 @@ def improve_columns(
     regression: Regression,
     start: Array,
     cutoff: float,
-    thorough: bool,
 ) -> Array:
-    """`Regression.improved` for the columns. If ``thorough``, trapped ones start afresh.
+    """`Regression.improved` for the columns.
 
     ``sample`` has the numbers and values of some rows, to widen cutoffs that keep too few.
     """
@@ -38,8 +36,7 @@ def improve_columns(
         sizes = np.abs(rows.T - start @ basis[numbers].T)
         wider = row_cutoffs(sizes, cutoff, len(ridge) * len(rows) // len(basis))
         grams, sides, _ = equations(np.where(few, wider, cutoff))
-    columns = start + _solve(grams, sides - start * ridge, ridge)
-    return _restart_columns(table, regression, columns, cutoff) if thorough else columns
+    return start + _solve(grams, sides - start * ridge, ridge)
 
 
 def fit_columns(table: Blocks, regression: Regression, kept: Array) -> Array:
@@ -50,26 +47,6 @@ def fit_columns(table: Blocks, regression: Regression, kept: Array) -> Array:
     task = partial(_normal_equations, start=zeros, cutoffs=np.inf)
     grams, sides, _ = table.sum(task, basis)
     return _solve(grams, sides, regression.ridge)
-
-
-def _restart_columns(table: Blocks, regression: Regression, columns: Array, cutoff: float) -> Array:
-    """Fetch and refit columns that rejected their signal: no more than a sweep would return."""
-    task = partial(_rejections, columns=columns, cutoff=cutoff)
-    scores = alignment(*table.sum(task, regression.basis))
-    worst = np.argsort(-scores)[: min(np.sum(scores > 1), len(regression.ridge) + SPARE)]
-    if len(worst):
-        fetched = table.stack(partial(np.take, indices=worst, axis=1))
-        columns[worst] = regression.without_outliers(fetched.T, cutoff, columns[worst])
-    return columns
-
-
-def _rejections(rows: Array, basis: Array, columns: Array, cutoff: float) -> tuple[Array, Array]:
-    coordinates, counts = np.zeros(columns.shape), np.zeros(len(columns))
-    for part in cache_slices(slice(0, len(rows)), len(columns)):
-        residual = residual_of(rows[part], basis[part] @ columns.T)
-        some, count = rejections(residual.T, basis[part], cutoff)
-        coordinates, counts = coordinates + some, counts + count
-    return coordinates, counts
 
 
 def _normal_equations(

@@ -69,33 +69,29 @@ def require_room(X: Any) -> None:
 
 def load(X: Any, rows: Any, center: bool) -> ScaledTable:
     """``rows`` is ``read(X)``. X itself only lends the names of its columns."""
-    if is_dask(rows):
-        return _load_remote(X, rows, center)
     require_room(rows)
-    _report_empty(X, counts := _observed_counts(rows))
-    centre = _medians(rows.T) if center else np.zeros(rows.shape[1])
-    rows = rows - centre if center else rows
-    unit, flipped = working_unit(typical_entry(rows)), rows.shape[0] < rows.shape[1]
-    tall = rows.T if flipped else rows
-    if not (tall.shape[1] <= NARROW and unit == 1 and tall.dtype == np.float64):
-        tall = scaled_copy(tall, unit)
-    return ScaledTable(Blocks.of(tall), centre, unit, flipped, counts.sum() / tall.size)
-
-
-def _load_remote(X: Any, rows: Any, center: bool) -> ScaledTable:
     width, flipped = rows.shape[1], rows.shape[0] < rows.shape[1]
-    rows, centre = map_rows(rows, _read_block, width), np.zeros(width)
-    if center:
-        centre = np.concatenate(row_blocks(_transposed(rows)).gather(_medians))
-        rows = map_rows(rows, partial(np.add, -centre), width)
-    tall = _transposed(rows) if flipped else rows
-    blocks = row_blocks(tall).map(partial(scaled_copy, unit=1.0))
-    sizes, observed = blocks.sum(partial(_survey, flipped=flipped))
+    rows = map_rows(rows, _read_block, width) if is_dask(rows) else rows
+    centre = np.concatenate(_blocks(rows, True).gather(_medians)) if center else np.zeros(width)
+    table = _blocks(rows - centre if center else rows, flipped).map(_laid_out)
+    sizes, observed = table.sum(partial(_survey, flipped=flipped))
     _report_empty(X, counts := np.concatenate(observed) if flipped else observed)
-    unit = working_unit(pooled_size(sizes, tall.chunks[0]))
-    if unit != 1:
-        blocks = blocks.map(partial(scaled_copy, unit=unit))
-    return ScaledTable(blocks, centre, unit, flipped, counts.sum() / blocks.size)
+    if (unit := working_unit(pooled_size(sizes, table.heights))) != 1:
+        table = table.map(partial(scaled_copy, unit=unit))
+    return ScaledTable(table, centre, unit, flipped, counts.sum() / table.size)
+
+
+def _blocks(rows: Any, transposed: bool) -> Blocks:
+    """To transpose a Dask array, its workers exchange the data once, by tasks that can replay."""
+    if not is_dask(rows):
+        return Blocks.of(rows.T if transposed else rows)
+    height = -(-rows.shape[1] // rows.numblocks[0])
+    return row_blocks(rows.T.rechunk((height, -1), method="tasks") if transposed else rows)
+
+
+def _laid_out(block: Array) -> Array:
+    narrow = block.shape[1] <= NARROW and block.dtype == np.float64
+    return block if narrow else scaled_copy(block, 1.0)
 
 
 def check_squarable(data: ScaledTable, sparse_norm: str) -> None:
@@ -114,12 +110,6 @@ def _largest(rows: Array) -> tuple[list[float]]:
 
 def _read_block(block: Any) -> Array:
     return read(block).astype(float, copy=False)
-
-
-def _transposed(rows: Any) -> Any:
-    """In as many blocks of rows. The workers exchange the data once, by tasks that can replay."""
-    height = -(-rows.shape[1] // rows.numblocks[0])
-    return rows.T.rechunk((height, -1), method="tasks")
 
 
 def _survey(block: Array, flipped: bool) -> tuple[list[float], Any]:

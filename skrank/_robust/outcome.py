@@ -2,36 +2,25 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from skrank._backend.arrays import EPSILON, TINY, Array, inner
-from skrank._backend.blocks import Blocks
-from skrank._solvers.datafits.dense import cache_slices, residual_of
+from skrank._backend.arrays import EPSILON, TINY
+from skrank._solvers.datafits.dense_tables import SparsePart, group_lengths
 from skrank._solvers.driver import Result
 from skrank._solvers.eigengap import drift, separation
 from skrank._solvers.linalg.low_rank import LowRank
+from skrank._solvers.linalg.positive import positive_part
 from skrank._solvers.problem import Point, Problem
-from skrank._solvers.terms.sparse_blocks import Norm, SparseBlock
 
-from .choice import RobustChoice, positive_part
+from .choice import RobustChoice
 from .new_rows import RowRule
-from .patterns import Pattern, group_lengths
+from .patterns import Pattern
 from .refit import RobustFit, refit
 from .specification import Specification
 
 ABSOLUTE_THRESHOLD = 100  # times the rounding: where new rows' absolute loss is smoothed
-
-
-class SparsePart(NamedTuple):
-    """The S of the convex fit."""
-
-    values: Array | None  # if they were asked for
-    norm: float
-    squares: float
-    weights: tuple[float, float]  # the penalties on those two that give the same optimum
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,40 +104,3 @@ def eigengap_bound(problem: Problem, result: Result) -> float:
     values = np.append(result.descent_values, 0.0)
     found = separation(Point(problem.eliminated(), result.matrix), values[0] - max(values[1], 0))
     return found - drift(1.0, result.gap + 8 * EPSILON * result.objective)
-
-
-def sparse_part(
-    table: Blocks, norm: Norm, block: SparseBlock | None, result: Result, keep: bool
-) -> SparsePart:
-    right = np.ascontiguousarray((result.matrix.right * result.matrix.values).T)
-    measure = partial(_measure_sparse, right=right, block=block, norm=norm, keep=keep)
-    solved = [] if result.sparse is None else [result.sparse]
-    kept, size, squares, weights = table.sum(measure, result.matrix.left, *solved)
-    return SparsePart(kept[0], size, squares, max(weights))
-
-
-def _measure_sparse(
-    table: Array,
-    left: Array,
-    solved: Array | None = None,
-    *,
-    right: Array,
-    block: SparseBlock | None,
-    norm: Norm,
-    keep: bool,
-) -> tuple[list[Array | None], float, float, list[tuple[float, float]]]:
-    everything = slice(0, len(table))
-    entrywise = block is None or block.entry_limit is not None
-    sparse = np.empty(table.shape) if keep else None
-    size, squares, weights = 0.0, 0.0, (1.0, 0.0)  # under the absolute loss, S is the residual
-    for rows in cache_slices(everything, table.shape[1]) if entrywise else [everything]:
-        part = residual_of(table[rows], np.dot(left[rows], right))
-        if block is not None:
-            remainder = block.remainder(part, 1.0)
-            part = np.subtract(part, remainder, out=part) if solved is None else solved[rows]
-            weights = block.weights(remainder)
-        size += norm.value(part)
-        squares += inner(part, part) if weights[1] else 0.0
-        if sparse is not None:
-            sparse[rows] = part
-    return [sparse], size, squares, [weights]

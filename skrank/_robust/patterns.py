@@ -18,7 +18,8 @@ from skrank._fitting.noise import (
     hard_threshold,
     robust_scale,
 )
-from skrank._solvers.datafits.dense import Capped, Influence, Remainder, cache_slices, residual_of
+from skrank._solvers.datafits.dense import Capped, Influence, Remainder
+from skrank._solvers.datafits.dense_tables import fewest_inliers, group_lengths, residual_lengths
 from skrank._solvers.linalg.low_rank import LowRank
 from skrank._solvers.methods.subspace import LONGEST_STEP, subspace_iteration
 from skrank._solvers.terms.sparse_blocks import PenalizedBlock
@@ -119,10 +120,6 @@ class Pattern(ABC):
     def cutoff(self, scale: float) -> float:
         return self.cutoff_factor * max(scale, ROUNDING_MARGIN * min(scale, self.rounding))
 
-    def median_size(self, matrix: LowRank) -> float:
-        sizes = self.sizes(matrix)
-        return float(np.partition(sizes, len(sizes) // 2)[len(sizes) // 2]) if len(sizes) else 0.0
-
     def fitted_share(self, rank: int) -> float:
         """The degrees of freedom of a matrix of this rank, per observed entry."""
         return rank * (sum(self.table.shape) - rank) / (self.table.size * self.observed)
@@ -153,6 +150,11 @@ class Pattern(ABC):
         return matrix if kept.all() else matrix.select(kept)
 
 
+def _robust_scale(sizes: Array, fitted_share: float) -> float:
+    """Here a residual of exactly 0 is evidence of a fit, and must count."""
+    return max(robust_scale(sizes + TINY, fitted_share) - 2 * TINY, 0.0)
+
+
 def regression_on(matrix: LowRank, noise: float) -> Regression:
     """For the rows, with the ridge of a normal prior that has the spread of their coordinates."""
     return Regression(matrix.right, len(matrix.left) * (noise / matrix.values) ** 2)
@@ -181,9 +183,7 @@ class EntryErrors(Pattern):
         return kernels.residual_sizes(values, self._cells.rows, self._cells.columns, *factors)
 
     def scale(self, matrix: LowRank) -> float:
-        # Here a residual of exactly 0 is evidence of a fit, and must count.
-        scale = robust_scale(self.sizes(matrix) + TINY, self.fitted_share(matrix.rank))
-        return scale if scale > 2 * TINY else 0.0
+        return _robust_scale(self.sizes(matrix), self.fitted_share(matrix.rank))
 
     def scale_along(self, matrix: LowRank, atoms: LowRank) -> float:
         sizes, weights = self.sizes(matrix), self._distances(0 * self._cells.values, atoms) ** 2
@@ -221,7 +221,7 @@ class EntryErrors(Pattern):
     def _regress(self, matrix: LowRank, noise: float, cutoff: float, thorough: bool) -> LowRank:
         matrix = matrix.adjoint()
         regression, start = regression_on(matrix, noise), matrix.left * matrix.values
-        columns = improve_columns(self.table, self._rows, regression, start, cutoff, thorough)
+        columns = improve_columns(self.table, self._rows, regression, start, cutoff)
         matrix = self.above_noise(_with_rows(matrix, columns).adjoint(), noise)
         improve = partial(regression_on(matrix, noise).improved, cutoff=cutoff, thorough=thorough)
         return _with_rows(matrix, self.table.stack(improve, matrix.left * matrix.values))
@@ -234,11 +234,8 @@ class EntryErrors(Pattern):
         (height, width), fewest = self.table.shape, max(SHORT_ROW, CELLS_PER_RANK * matrix.rank)
         if width < fewest or self._is_concentrated(matrix):
             return False
-        task = partial(_count_inliers, right=(matrix.right * matrix.values).T, cutoff=cutoff)
-        in_a_row, by_column = self.table.sum(task, matrix.left)
-        return min(in_a_row) >= max(fewest, EVEN_SHARE * width) and (
-            by_column.min() >= EVEN_SHARE * height
-        )
+        in_row, in_column = fewest_inliers(self.table, matrix, cutoff)
+        return in_row >= max(fewest, EVEN_SHARE * width) and in_column >= EVEN_SHARE * height
 
     def _is_concentrated(self, matrix: LowRank) -> bool:
         """Whether some of the signal sits in so few entries that a row could reject them all."""
@@ -246,16 +243,7 @@ class EntryErrors(Pattern):
         if typical < 0.2 * np.sqrt(matrix.squared_norm() / self.table.size):
             return True
         squares = matrix.left**2, matrix.right**2
-        return any(len(s) * np.einsum("ij,ij->j", s, s).max() > PEAKED for s in squares)
-
-
-def _count_inliers(rows: Array, left: Array, right: Array, cutoff: float) -> tuple[list, Array]:
-    """The fewest inliers in any row, and each column's count."""
-    by_row, by_column = np.zeros(len(rows)), np.zeros(rows.shape[1])
-    for part in cache_slices(slice(0, len(rows)), rows.shape[1]):
-        fit = np.dot(left[part], right)
-        kernels.count_inliers(read_only(rows[part]), fit, float(cutoff), by_row[part], by_column)
-    return [by_row.min()], by_column
+        return any(len(s) * np.einsum("ij,ij->j", s, s).max(initial=0) > PEAKED for s in squares)
 
 
 class GroupErrors(Pattern):
@@ -274,8 +262,7 @@ class GroupErrors(Pattern):
         return group_lengths(self.table, matrix, self._norm.axis)[self._nonzero]
 
     def scale(self, matrix: LowRank) -> float:
-        scale = MEDIAN_SIZE * robust_scale(self.sizes(matrix) + TINY, matrix.rank / self.count)
-        return scale if scale > 2 * TINY else 0.0
+        return MEDIAN_SIZE * _robust_scale(self.sizes(matrix), matrix.rank / self.count)
 
     def clipping(self, threshold: float) -> Influence:
         return Remainder(PenalizedBlock(self._norm, threshold))
@@ -303,18 +290,8 @@ class GroupErrors(Pattern):
 def _projected(rows: Array, regression: Regression, cutoff: float, longest: float) -> Array:
     """Coordinates. A corrupt row's are cut to ``longest``, or it would take over the spectrum."""
     coordinates = regression.weighted(rows, 1.0)
-    corrupt = _residual_lengths(rows, coordinates, regression.basis, 1) > cutoff
+    corrupt = residual_lengths(rows, coordinates, regression.basis, 1) > cutoff
     lengths = np.linalg.norm(coordinates, axis=1)
     outliers = corrupt & (lengths > longest)
     coordinates[outliers] *= longest / lengths[outliers, None]
     return coordinates
-
-
-def group_lengths(table: Blocks, matrix: LowRank, axis: int) -> Array:
-    """The lengths of ``table − matrix`` along an axis."""
-    task = partial(_residual_lengths, right=matrix.right * matrix.values, axis=axis)
-    return table.stack(task, matrix.left)
-
-
-def _residual_lengths(rows: Array, left: Array, right: Array, axis: int) -> Array:
-    return GroupNorm(axis).lengths(residual_of(rows, left @ right.T)).ravel()

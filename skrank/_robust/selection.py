@@ -1,6 +1,5 @@
 """Choosing the rank and the noise level from cheap fits, and the penalty that they call for."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
@@ -8,11 +7,17 @@ from typing import NamedTuple
 import numpy as np
 
 from skrank._backend.arrays import Array
+from skrank._fitting.noise import MEDIAN_SIZE, robust_scale
 from skrank._fitting.run import Run
 from skrank._fitting.selection import Trial, as_path, search_rank
-from skrank._solvers.datafits.dense import Influence
 from skrank._solvers.linalg.low_rank import LowRank
-from skrank._solvers.methods.subspace import SPARE, SubspaceFista, subspace_iteration, with_spare
+from skrank._solvers.methods.subspace import (
+    DECAY,
+    SPARE,
+    SubspaceFista,
+    subspace_iteration,
+    with_spare,
+)
 from skrank._solvers.terms.regularizers import TracePenalty
 
 from .patterns import Pattern
@@ -22,10 +27,8 @@ FIRST_ROOM = 32  # below it, a pass costs more in reading the table than in arit
 POWER_STEPS = 5  # the most that a direction worth having needs, to rise out of the noise
 STAGE = 0.25  # directions weaker than this share of the first wait for a lower threshold
 CLEAR_GAP = 2  # between singular values, which no further power step would move
-DECAY = 0.25  # of the threshold in a step; any faster, and rows that lag are left behind
 STALLED = 0.95  # a step that leaves this share of the residual's scale has reached the noise
 SEPARATED = 0.01  # once the scale has fallen to this share, the gross errors are plain to see
-SETTLED = 0.05  # a step this small, relative to the clipped residual, is near the optimum
 QUICK = 0.5  # steps that shrink this fast reach the optimum for less than a gap costs
 MAX_STEPS = 60
 
@@ -193,11 +196,8 @@ def penalties(
     if threshold is None:
         usual = pattern.threshold_factor * fit.scale * found.correlation
         threshold = fit.cutoff if exact else factor * usual
-    basis = None if found.basis is None or not found.basis.size else found.basis
-    fista, alpha = (
-        SubspaceFista(pattern.table, fit.matrix, min(pattern.table.shape), run.rng, basis),
-        0.0,
-    )
+    fista = SubspaceFista(pattern.table, fit.matrix, pattern.table.shape[1], run.rng, found.basis)
+    alpha, clipping = 0.0, pattern.clipping(threshold)
     fista.curvature = pattern.curvature(fit.matrix, threshold)
 
     def shrink(values: Array) -> Array:
@@ -208,38 +208,13 @@ def penalties(
         alpha = min(max(margin * following, pattern.pursuit_ratio * threshold), halfway)
         return np.maximum(values - fista.length * alpha, 0)
 
-    _settle(fista, pattern.clipping(threshold), shrink, 1 if exact else MAX_STEPS)
+    fista.settle(clipping, shrink, 1 if exact else MAX_STEPS)
     if not exact and run.on_fast_path:
-        fista.converge(pattern.clipping(threshold), TracePenalty(alpha), run.settings.tol, QUICK)
+        fista.converge(clipping, TracePenalty(alpha), run.settings.tol, QUICK)
     atoms = fista.atoms  # as a step of unit length would give them:
     excess = np.minimum(atoms.values, fista.length * alpha) * (1 - 1 / fista.length)
     atoms = replace(atoms, values=atoms.values - excess)
     return Penalties(threshold, alpha, fit.matrix if exact else fista.matrix, atoms)
-
-
-def warm_up(
-    pattern: Pattern, threshold: float, alpha: float, rank_limit: int, rng: np.random.Generator
-) -> LowRank:
-    """A start for given penalties, from larger ones: a small threshold allows only small steps."""
-    fista = SubspaceFista(pattern.table, pattern.zero, rank_limit, rng)
-    factor = min(pattern.threshold_factor * pattern.size / threshold, 1e12)
-
-    def shrink(values: Array) -> Array:
-        return np.maximum(values - fista.length * factor * alpha, 0)
-
-    while factor > 1 / DECAY:
-        _settle(fista, pattern.clipping(factor * threshold), shrink, MAX_STEPS)
-        factor *= DECAY
-    return fista.matrix
-
-
-def _settle(
-    fista: SubspaceFista, clipping: Influence, shrink: Callable[[Array], Array], steps: int
-) -> None:
-    for step in range(steps):
-        fista.step(clipping, shrink)
-        if step and not fista.saturated and fista.movement <= SETTLED * np.sqrt(fista.squares):
-            break
 
 
 def path(pattern: Pattern, chosen: Penalties, unit: float) -> dict[str, Array]:
@@ -248,7 +223,10 @@ def path(pattern: Pattern, chosen: Penalties, unit: float) -> dict[str, Array]:
     ranks = np.union1d(np.linspace(0, rank, 6).astype(int), np.arange(atoms.rank)[rank : rank + 3])
     values = np.append(atoms.values, np.zeros(rank + 1))
     alphas = np.where(ranks == rank, chosen.alpha, values[ranks])
-    trials = [Trial("robust", k, None, pattern.median_size(atoms.select(slice(k)))) for k in ranks]
+    trials = [
+        Trial("robust", k, None, MEDIAN_SIZE * robust_scale(pattern.sizes(atoms.select(slice(k)))))
+        for k in ranks
+    ]
     bounds = np.maximum(values - alphas[:, None], 0).sum(axis=1)
     return as_path(
         trials,

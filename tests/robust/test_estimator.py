@@ -40,13 +40,13 @@ def test_each_row_is_transformed_alone(norm, refit):
 
 
 @pytest.mark.parametrize("options", [{}, {"refit": False}, {"loss": "absolute"}])
-def test_a_wild_cell_barely_moves_the_projection(options):
+def test_a_huge_cell_barely_moves_the_projection(options):
     model = RobustPCA(**options).fit(X[:100])
     new = (X - SPARSE)[100:130]
-    wild = new + 1e9 * np.eye(30)
-    change = model.transform(wild) - model.transform(new)
+    huge = new + 1e9 * np.eye(30)
+    change = model.transform(huge) - model.transform(new)
     assert np.linalg.norm(change) < 0.03 * np.linalg.norm(model.transform(new))
-    np.testing.assert_allclose(model.decompose(wild)[1].diagonal(), 1e9)
+    np.testing.assert_allclose(model.decompose(huge)[1].diagonal(), 1e9)
 
 
 @pytest.mark.parametrize("center", [False, True])

@@ -112,12 +112,12 @@ def test_one_huge_cell(options, value):
 
 
 @pytest.mark.parametrize("norm", ["lp", "elastic_net"])
-@pytest.mark.parametrize("scale, wild", [(1, 30), (1e3, 30), (1, 1e9)])
-def test_errors_that_leak_through_the_norm_do_not_reach_the_refit(norm, scale, wild):
+@pytest.mark.parametrize("scale, huge", [(1, 30), (1e3, 30), (1, 1e9)])
+def test_errors_that_leak_through_the_norm_do_not_reach_the_refit(norm, scale, huge):
     X, low_rank, _ = make_low_rank_plus_sparse(
         150, 30, rank=3, noise=0.01, error_scale=100
     ).values()
-    X[5, 7] = wild
+    X[5, 7] = huge
     model = RobustPCA(sparse_norm=norm).fit(scale * X)
     assert model.rank_ == 3
     assert error(model.low_rank_, scale * low_rank) < 0.01

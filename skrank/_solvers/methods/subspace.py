@@ -13,7 +13,13 @@ import numpy as np
 
 from skrank._backend.arrays import TINY, Array, column_inners, inner
 from skrank._backend.blocks import Blocks, stacked
-from skrank._solvers.datafits.dense import Influence, TableDatafit, cache_slices, influence_of
+from skrank._solvers.datafits.dense import (
+    Capped,
+    Influence,
+    TableDatafit,
+    cache_slices,
+    influence_of,
+)
 from skrank._solvers.linalg import lapack
 from skrank._solvers.linalg.low_rank import LowRank
 from skrank._solvers.linalg.spectral import Spectrum
@@ -25,6 +31,8 @@ from .steps import Options, Step
 
 SPARE = 5  # directions followed beyond the rank
 ROUND_STEPS = 15  # the most between two gaps
+SETTLED = 0.05  # a step this small, relative to the clipped residual, is near the optimum
+DECAY = 0.25  # of a falling threshold; any faster, and rows that lag are left behind
 LONGEST_STEP = 1.3  # with momentum, steps beyond 4/3 of the inverse curvature diverge
 SINGLE_ROUNDING = 2e-7  # the relative error of a product in single precision
 
@@ -140,7 +148,9 @@ class SubspaceFista:
         self.movement, self.squares, self.saturated = np.inf, 0.0, True
         self.length = self._weight = self.curvature = 1.0  # length: of the last step
         width = start.rank + SPARE if start.rank else 3 * SPARE
-        self.basis = with_spare(start.right, width, rng) if basis is None else basis
+        self.basis = (
+            with_spare(start.right, width, rng) if basis is None or not basis.size else basis
+        )
 
     def step(self, influence: Influence, shrink: Callable[[Array], Array]) -> None:
         """One step. ``shrink`` maps singular values, and may read ``squares`` and ``length``."""
@@ -172,6 +182,13 @@ class SubspaceFista:
         width = (2 * rank if self.saturated else rank) + SPARE
         self.basis = with_spare(self.atoms.right, width, self._rng)
 
+    def settle(self, influence: Influence, shrink: Callable[[Array], Array], steps: int) -> None:
+        """Step until the rank and the rough solution are known."""
+        for step in range(steps):
+            self.step(influence, shrink)
+            if step and not self.saturated and self.movement <= SETTLED * np.sqrt(self.squares):
+                break
+
     def converge(
         self, influence: Influence, regularizer: Regularizer, tol: float, rate: float = np.inf
     ) -> None:
@@ -188,6 +205,30 @@ class SubspaceFista:
                 break
             if self.movement > rate * before:
                 break
+
+
+def continuation(
+    table: Blocks,
+    threshold: float,
+    alpha: float,
+    first: float,
+    max_rank: int | None,
+    rng: np.random.Generator,
+) -> LowRank:
+    """A start for these penalties, from multiples of both that fall from the ``first`` threshold.
+
+    From zero, a small threshold would allow only small steps.
+    """
+    fista = SubspaceFista(table, LowRank.zero(table.shape, False), max_rank or table.shape[1], rng)
+    factor = min(first / threshold, 1e12)
+
+    def shrink(values: Array) -> Array:
+        return np.maximum(values - fista.length * factor * alpha, 0)
+
+    while factor > 1 / DECAY:
+        fista.settle(Capped(factor * threshold, factor * threshold), shrink, 4 * ROUND_STEPS)
+        factor *= DECAY
+    return fista.matrix
 
 
 def applies(problem: Problem) -> bool:
