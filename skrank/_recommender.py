@@ -10,6 +10,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from skrank._backend.arrays import Array
 from skrank._backend.blocks import is_dask
+from skrank._backend.warnings import warn
 from skrank._data.entries import EntryData, Observations
 from skrank._data.ids import NO_WEIGHT, read_ratings, read_values
 from skrank._data.tables import check_features
@@ -21,6 +22,8 @@ from skrank._fitting.parameters import FLAG, one_of
 from skrank._ranking.serving import UserItemEstimator
 
 from ._data import dask_ratings
+
+CLICKS = "To rank items from clicks or purchases, use TraceNormRanker."
 
 
 def _from_first_format(state: dict[str, Any]) -> None:
@@ -39,7 +42,7 @@ class TraceNormRecommender(RegressorMixin, UserItemEstimator, EntryEstimator):
 
     or the same with the penalty :math:`\alpha \|W\|_*`. Ids may be of any hashable type. A
     repeated pair is a repeated measurement. ``X`` may be a Dask frame, with ``y`` a Dask series:
-    the ratings then stay on the workers.
+    the ratings then stay on the workers. To rank items from clicks, use `TraceNormRanker`.
 
     Parameters
     ----------
@@ -153,6 +156,8 @@ class TraceNormRecommender(RegressorMixin, UserItemEstimator, EntryEstimator):
         with self._fitting(X, y) as make_run:
             observed = self._read_ratings(X, y, sample_weight)
             self.rating_range_ = value_range(observed)
+            if self.rating_range_[0] == self.rating_range_[1]:
+                warn(f"Every rating is {self.rating_range_[0]:g}: nothing can be learnt. {CLICKS}")
             task, model = self._fit_entries(make_run, observed, scale=False)
             matrix, unit = model.matrix, task.units.matrix
             items = task.centres + unit * model.offsets.columns
@@ -184,7 +189,7 @@ class TraceNormRecommender(RegressorMixin, UserItemEstimator, EntryEstimator):
     def _read_ratings(self, X: Any, y: Any, sample_weight: Any) -> EntryData:
         """Number the ids, and lay the ratings out by user."""
         if y is None:
-            raise ValueError("fit requires y to be passed, but the target y is None. Give ratings.")
+            raise ValueError(f"fit requires y to be passed, but the target y is None. {CLICKS}")
         self._centred = self.center is not None
         if is_dask(X):
             if self.solver not in ("auto", "factored"):

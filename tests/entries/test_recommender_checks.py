@@ -1,4 +1,4 @@
-"""scikit-learn's estimator checks, on an estimator whose X is two columns of ids."""
+"""scikit-learn's estimator checks, on the estimators whose X is two columns of ids."""
 
 import numpy as np
 import pytest
@@ -6,9 +6,11 @@ import scipy.sparse
 import sklearn
 from sklearn.utils.estimator_checks import check_estimator
 
-from skrank import TraceNormRecommender
+from skrank import TraceNormRanker, TraceNormRecommender
 
-pytestmark = pytest.mark.filterwarnings("ignore:No id in", "ignore:Skipping check")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:No id in", "ignore:Skipping check", "ignore:X has no pair", "ignore:Every rating"
+)
 
 # What still fails once the data are cut to two columns, and why.
 EXCEPTIONS = {
@@ -28,6 +30,23 @@ class OnFirstTwoColumns(TraceNormRecommender):
         return super().predict(first_two_columns(X))
 
 
+class RankerOnFirstTwoColumns(TraceNormRanker):
+    """The checks' targets also have either sign."""
+
+    def fit(self, X, y=None):
+        return super().fit(first_two_columns(X), sizes(y))
+
+    def predict(self, X):
+        return super().predict(first_two_columns(X))
+
+    def score(self, X, y=None):
+        return super().score(first_two_columns(X), sizes(y))
+
+
+def sizes(y):
+    return None if y is None else np.abs(np.asarray(y)) + 1
+
+
 def first_two_columns(X):
     if scipy.sparse.issparse(X) or np.asarray(X).ndim != 2:
         return X
@@ -43,11 +62,13 @@ def failures(estimator):
     return {name: f"{error} {error.__cause__}" for name, error in errors.items()}
 
 
-def test_checks_fail_only_for_their_number_of_columns():
-    failed = failures(TraceNormRecommender())
+@pytest.mark.parametrize("kind", [TraceNormRecommender, TraceNormRanker])
+def test_checks_fail_only_for_their_number_of_columns(kind):
+    failed = failures(kind())
     assert {name: why for name, why in failed.items() if "exactly 2 columns" not in why} == {}
 
 
-def test_checks_pass_on_two_columns():
-    failed = failures(OnFirstTwoColumns())
+@pytest.mark.parametrize("kind", [OnFirstTwoColumns, RankerOnFirstTwoColumns])
+def test_checks_pass_on_two_columns(kind):
+    failed = failures(kind())
     assert {name: why for name, why in failed.items() if name not in EXCEPTIONS} == {}
