@@ -11,7 +11,7 @@ from skrank._backend import kernels
 from skrank._backend.arrays import TINY, Array, read_only
 from skrank._backend.threads import map_blocks
 
-USERS_AT_ONCE, SCORES_AT_ONCE = 256, 2**18  # a tile of scores stays in the cache
+USERS_AT_ONCE, SCORES_AT_ONCE = 512, 2**17  # a tile of scores stays in the cache
 
 
 class ItemLists(NamedTuple):
