@@ -15,26 +15,39 @@ from skrank._data.entries import EntryData, Observations
 from skrank._data.tables import check_features, column_label
 from skrank._data.units import Units
 from skrank._entries.fit import EntryEstimator
+from skrank._entries.mixture import Mixture
 from skrank._entries.model import EntryModel, sample_product
 from skrank._entries.offsets import standardize
+from skrank._entries.predictive import Predictive
 from skrank._entries.task import Task
 from skrank._entries.two_way import Panel, panel_model, read_panel, select_penalty
 from skrank._entries.weights import merge_repeats
-from skrank._fitting.parameters import FLAG, Rule, one_of
+from skrank._fitting.parameters import (
+    COUNT,
+    FLAG,
+    SHARED_RULES,
+    Rule,
+    check_parameters,
+    number,
+    one_of,
+)
 from skrank._fitting.row_model import RowModel
-from skrank._fitting.run import Choice, Run, require_room
+from skrank._fitting.run import Choice, Run, make_rng, require_room
 from skrank._imputation.categories import find_levels
-from skrank._imputation.encoding import Encoding
+from skrank._imputation.encoding import Completed, Encoding
 from skrank._imputation.limits import read_limits
 from skrank._imputation.output import OutputMixin
 from skrank._imputation.scoring import explained_share
 from skrank._imputation.table import Table, in_memory, read_cells
+
+COVERAGE = number("a number between 0 and 1", lambda value: 0 < value < 1)
 
 
 def _from_first_format(state: dict[str, Any]) -> None:
     form = "trace_bound" if state["alpha"] is None else "alpha"
     state["convex_params_"] = {form: state[f"{form}_"]}
     state.update(categories_=[None] * state["n_features_in_"], _ordered=[], _indicated=np.arange(0))
+    state.update(_mixture=None, _predictive=None)
 
 
 class TraceNormMatrixCompletion(
@@ -113,8 +126,9 @@ class TraceNormMatrixCompletion(
         The iterations of the final convex fit.
     trace_bound_, alpha_ : float
         Both forms of the regularisation.
-    refit_ : {"gaussian", "variational", "transposed", "unweighted"} or None
-        The refit that was kept.
+    refit_ : str or None
+        The refit that was kept: "variational", "gaussian", "transposed", "normal_scores",
+        "mixture" or "unweighted".
     categories_ : list
         For each column, an array of its levels, or None if it is numeric. The arrays below have
         one entry for each level of an unordered category.
@@ -231,6 +245,8 @@ class TraceNormMatrixCompletion(
             self.offsets_ = task.centres + task.scales * model.offsets.columns
             self.scales_ = task.scales / self._unit
             self._row_model: Any = tuple(model.row_model)
+            self._mixture: Any = model.mixture and tuple(model.mixture)
+            self._predictive: Any = tuple(Predictive.of(task, model))
             self._row_offsets = model.offsets.rows * self._unit
             self._row_coordinates = self._coordinates(
                 model.matrix.left, model.matrix.right * model.matrix.values
@@ -255,6 +271,41 @@ class TraceNormMatrixCompletion(
             )
         completed = table.completed(self._predicted(table.observed), self._indicated)
         return self._present(completed, self.get_feature_names_out, X, table.encoding.levels)
+
+    def predict_interval(self, X: Any, coverage: float = 0.9) -> tuple[Any, Any]:
+        """The lower and upper ends of intervals that hold this share of the missing numbers.
+
+        Each is shaped like ``X``. Both equal an observed number, and are NaN in a categorical
+        column.
+        """
+        check_parameters({"coverage": coverage}, {"coverage": COVERAGE})
+        table, cells, predictive = self._read_for("predict_interval", X := in_memory(X))
+        with self._threads():
+            ends = predictive.interval(cells, float(coverage))
+        for end in ends:
+            table.observed.write(np.clip(end, *self._limits, out=end))
+        lower, upper = (
+            self._present(Completed(table.encoding.numbers(end), {}), self._input_names, X, {})
+            for end in ends
+        )
+        return lower, upper
+
+    def sample(self, X: Any, n_draws: int = 5, random_state: Any = None) -> list[Any]:
+        """A list of tables shaped like ``X``, with the holes drawn at random.
+
+        Each comes from its own draw of the model, so their spread suits Rubin's rules.
+        ``random_state=None`` is a fixed seed.
+        """
+        given = {"n_draws": n_draws, "random_state": random_state}
+        check_parameters(given, {"n_draws": COUNT, "random_state": SHARED_RULES["random_state"]})
+        table, cells, predictive = self._read_for("sample", X := in_memory(X), n_draws)
+        rng, tables = make_rng(random_state), []
+        for _ in range(n_draws):
+            with self._threads():
+                drawn = np.clip(predictive.draw(cells, rng), *self._limits)
+            completed, levels = table.completed(drawn), table.encoding.levels
+            tables.append(self._present(completed, self._input_names, X, levels))
+        return tables
 
     def embed(self, X: Any) -> Array:
         """The rows' coordinates along ``components_``, of shape ``(n_samples, rank_)``."""
@@ -294,7 +345,7 @@ class TraceNormMatrixCompletion(
         observed, encoding = table.observed, table.encoding
         columns, values = observed.indices, np.asarray(observed.values, float)
         with self._threads():
-            errors = RowModel(*self._row_model).left_out_errors(self._centred(observed))
+            errors = self._left_out_errors(self._centred(observed))
         predicted = values - errors * self._unit * self.scales_[columns]
         errors = values - np.clip(predicted, *self._limits[:, columns])
         deviations, sources = values - self._means[columns], encoding.groups[columns]
@@ -309,10 +360,13 @@ class TraceNormMatrixCompletion(
 
     def get_feature_names_out(self, input_features: Any = None) -> Array:
         """The names of the input's columns, and then of the indicators."""
-        names = super().get_feature_names_out(input_features)
+        names = self._input_names(input_features)
         return np.array(
             [*names, *(f"missingindicator_{n}" for n in names[self._indicated])], object
         )
+
+    def _input_names(self, input_features: Any = None) -> Array:
+        return super().get_feature_names_out(input_features)
 
     def _fit_two_way(
         self, make_run: Callable[[Units], Run], given: EntryData
@@ -356,6 +410,22 @@ class TraceNormMatrixCompletion(
         table = Table.of(cells, encoding)
         return table._replace(observed=merge_repeats(table.observed)[0])
 
+    def _read_for(self, method: str, X: Any, results: int = 2) -> tuple[Table, Array, Predictive]:
+        """The table, its encoded cells with NaN in the holes, and their distribution."""
+        table = self._read(X)
+        if self._predictive is None:
+            raise ValueError(f"This model was saved without what {method} needs. Fit it again.")
+        size = 8.0 * (results + 4) * table.observed.shape[0] * table.observed.shape[1]
+        require_memory(size, f"The result of {method}", "Pass fewer rows at a time.")
+        return table, table.observed.table(), Predictive(*self._predictive)
+
+    def _left_out_errors(self, centred: Observations) -> Array:
+        if self._mixture is None:
+            return RowModel(*self._row_model).left_out_errors(centred)
+        numeric = self._encoding.starts[:-1][self._encoding.numeric]
+        errors = Mixture(*self._mixture).left_out_errors(centred.table(), numeric)
+        return errors[centred.rows, centred.indices]
+
     def _predicted(self, observed: Observations) -> Array:
         """The encoded table that the model predicts from these entries, within the limits."""
         size = 8.0 * observed.shape[0] * observed.shape[1]
@@ -372,10 +442,14 @@ class TraceNormMatrixCompletion(
 
     def _fold_in(self, observed: Observations) -> tuple[Array, Array]:
         """The rows' offsets and coordinates."""
-        model = RowModel(*self._row_model)
+        model, centred = RowModel(*self._row_model), self._centred(observed)
         with self._threads():
-            offsets, factors = model.fold_in(self._centred(observed))
-        return offsets * self._unit, self._coordinates(factors, model.loadings)
+            offsets, factors = model.fold_in(centred)
+            if self._mixture is None:
+                return offsets * self._unit, self._coordinates(factors, model.loadings)
+            fitted = factors @ model.loadings.T + offsets[:, None]
+            fitted = Mixture(*self._mixture).over(fitted, centred.table()) - offsets[:, None]
+        return offsets * self._unit, self._unit * fitted @ self.components_.T
 
     def _coordinates(self, factors: Array, loadings: Array) -> Array:
         return factors @ (self._unit * (self.components_ @ loadings).T)

@@ -15,6 +15,7 @@ from skrank._solvers.terms.regularizers import TracePenalty
 from .holdout import hold_out
 from .model import EntryModel, entry_losses
 from .penalty import best_convex, convex_for_refit
+from .predictive import held_out_deviates
 from .refits import REFITS
 from .selection import Selection, select_model
 from .task import Task
@@ -45,6 +46,9 @@ class EntryEstimator(TraceNormEstimator):
         choice, selection = self._select(run, task)
         convex = run.solve(choice.problem, choice.start)
         self.refit_, model = _refit(run, task, selection, convex)
+        if task.new_rows and selection is not None and self.refit_ is not None:
+            trial = selection.fitted(next(t for t in selection.trials if t.kind == self.refit_))
+            model = replace(model, deviates=held_out_deviates(selection.split, trial))
         self._record(convex, run.units, choice)
         self._record_model(model.matrix, run.units)
         return task, model

@@ -19,6 +19,7 @@ from .task import Task
 MAX_STEPS = 30
 SETTLED = 2e-3  # EM stops at this mean squared change, of fills in their spreads or of log noise
 LEAST_NOISE = 1e-9  # as a share of a column's variance
+ONE_HOT_NOISE = 0.5  # the same for a level, which the others would otherwise explain exactly
 CHANCE = 1.5  # times its expected deviance: what a set of equal eigenvalues may show
 MOST_COLUMNS = 500
 WORK_PER_ENTRY = 5000  # multiplications in one step
@@ -37,7 +38,9 @@ def refit_gaussian(task: Task, start: EntryModel) -> EntryModel:
     """Start from the table as ``start`` completes it."""
     table = task.observed.blocks.whole.table()
     table[:, task.constant] = np.fmax.reduce(table[:, task.constant])
-    means, model = fit_gaussian(table, start.dense(), task.center in BY_COLUMN, task.max_rank)
+    means, model = fit_gaussian(
+        table, start.dense(), task.center in BY_COLUMN, task.max_rank, task.grouped
+    )
     return EntryModel.folded_in(task, means, model)
 
 
@@ -61,7 +64,7 @@ def refit_transposed(task: Task, start: EntryModel) -> EntryModel:
 
 
 def fit_gaussian(
-    table: Array, start: Array, fit_means: bool, max_rank: int
+    table: Array, start: Array, fit_means: bool, max_rank: int, one_hot: Array | None = None
 ) -> tuple[Array, RowModel]:
     """The means and the covariance of a table with NaN holes. ``start`` guesses every cell."""
     (height, width), missing = table.shape, np.isnan(table)
@@ -76,6 +79,7 @@ def fit_gaussian(
     batches, means = Holes.batches(missing), np.zeros(table.shape[1])
     unseen, change = np.zeros((len(means),) * 2), np.inf
     unique = table.var(axis=0)
+    floors = 0.0 if one_hot is None else ONE_HOT_NOISE * unique * one_hot[varies]
     unique *= min(unexplained / (unique.mean() + 1e-200), 1)
     count = np.count_nonzero(missing)
     pairs = height * (1 - count / table.size) ** 2  # how many rows see two given columns
@@ -85,7 +89,7 @@ def fit_gaussian(
             table -= shift
             means += shift
         scatter = table.T @ table + unseen
-        unique, before = _unique_variances(scatter, unique, height), unique
+        unique, before = np.maximum(_unique_variances(scatter, unique, height), floors), unique
         change = max(change, np.mean(np.log(unique / (before + 1e-200)) ** 2))
         values, vectors = _whitened_spectrum(_covariance(scatter, unique, height), unique)
         if step == MAX_STEPS or (step > 1 and change < SETTLED):

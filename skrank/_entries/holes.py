@@ -30,10 +30,10 @@ class Holes:
         self._starts = np.append(0, np.cumsum(counts * (counts + 1) // 2))
 
     @classmethod
-    def batches(cls, missing: Array) -> list[tuple[slice, "Holes"]]:
-        """Runs of rows that keep the memory bounded, and their holes."""
+    def batches(cls, missing: Array, copies: int = 1) -> list[tuple[slice, "Holes"]]:
+        """Runs of rows and their holes, short enough to keep ``copies`` results for each."""
         size = np.mean(np.count_nonzero(missing, axis=1) ** 2) / 2 + missing.shape[1]
-        height = int(BATCH_NUMBERS / size) + 1
+        height = int(BATCH_NUMBERS / size / copies**0.5) + 1
         runs = (slice(start, start + height) for start in range(0, len(missing), height))
         return [(rows, cls(missing[rows])) for rows in runs]
 

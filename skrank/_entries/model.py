@@ -13,6 +13,7 @@ from skrank._data.entries import EntryData, Observations
 from skrank._fitting.row_model import RowModel
 from skrank._solvers.linalg.low_rank import LowRank
 
+from .mixture import Mixture
 from .offsets import Offsets, without_offsets
 from .task import Task
 
@@ -36,6 +37,8 @@ class EntryModel:
     matrix: LowRank
     row_model: RowModel  # folds in rows that the fit has not seen
     row_prior: RowPrior | None = None
+    mixture: Mixture | None = None  # if there is one, it fills the holes in place of `row_model`
+    deviates: Array | None = None  # held-out errors, in the model's own standard deviations
 
     @classmethod
     def convex(cls, offsets: Offsets, matrix: LowRank, alpha: float) -> EntryModel:

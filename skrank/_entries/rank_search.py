@@ -26,7 +26,7 @@ FIRST_ROOM = 16  # finding this many directions costs little more than finding o
 SEARCH_TOLERANCE = 2e-3
 STANDING = 1.05  # the strength of a residual's direction that noise does not explain
 DYING = 0.15  # the strength of a fitted factor that inference is removing
-CLEAR, GAP_RATIO = 1.5, 2.2  # a gap follows a factor this strong, and this many times the next
+CLEAR, GAP_RATIO = 1.5, 2.2  # a gap follows a factor this strong, and this many times a weaker one
 USELESS = 1e-3  # a share of the squared error that the last factors must be able to gain
 SPARE, SPARE_STRENGTH = 2, 0.4  # factors tried beyond a gap, and what they start from
 LIGHT_PENALTY, START_STEPS = 0.25, 12  # the penalty is a share of the noise's spectral norm
@@ -128,7 +128,9 @@ def _pruned(
     losses *= test.count / test.total_weight
     trials = [Trial("variational", k, fit, fit.noise**0.5, row) for k, row in enumerate(losses)]
     following = np.append(strengths[1:], 0.0)
-    gaps = np.flatnonzero((strengths > CLEAR) & (strengths > GAP_RATIO * following))
+    gaps = np.flatnonzero(
+        (strengths > np.maximum(CLEAR, GAP_RATIO * following)) & (following < CLEAR)
+    )
     chosen = simplest(trials[gaps[-1] :]) if len(gaps) else trials[-1]
     gains = losses[: chosen.rank + 1] - losses[chosen.rank]
     most = gains.mean(axis=1) + gains.std(axis=1) / np.sqrt(test.count)

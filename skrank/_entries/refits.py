@@ -6,10 +6,12 @@ from typing import NamedTuple
 from skrank._data.entries import EntryData
 
 from .gaussian import refit_gaussian, refit_transposed, suits_gaussian
+from .mixture_fit import ROWS_PER_COMPONENT, is_far_from_normal, refit_mixture, refit_normal_scores
 from .model import EntryModel
 from .offsets import BY_COLUMN
 from .task import Task
 
+MOST_COLUMNS = 100  # for a mixture, which has a covariance for each component
 CHEAP = 3e6  # entries times the shorter side: up to here, a fit of full rank takes a moment
 
 
@@ -34,8 +36,20 @@ def _transposed_applies(task: Task) -> bool:
     )
 
 
+def _normal_scores_apply(task: Task) -> bool:
+    height, width = task.observed.shape
+    sized = width <= min(MOST_COLUMNS, task.max_rank) and height >= 2 * max(
+        width, ROWS_PER_COMPONENT
+    )
+    return (
+        sized and task.center in BY_COLUMN and _gaussian_applies(task) and is_far_from_normal(task)
+    )
+
+
 # Where held-out entries cannot tell two apart, the earlier is kept.
 REFITS = {
     "gaussian": Refit(_gaussian_applies, refit_gaussian),
     "transposed": Refit(_transposed_applies, refit_transposed),
+    "normal_scores": Refit(_normal_scores_apply, refit_normal_scores),
+    "mixture": Refit(_normal_scores_apply, refit_mixture),
 }

@@ -10,10 +10,10 @@ from skrank._fitting.selection import Trial, simplest
 
 from .convex_path import PLATEAU, PathPoint, walk_path
 from .holdout import Split
-from .model import entry_losses
+from .model import EntryModel, entry_losses
 from .offsets import BY_COLUMN
 from .pattern import pattern_features
-from .rank_search import Stage, affordable_rank, determined_rank, search_factors
+from .rank_search import STANDING, Stage, affordable_rank, determined_rank, search_factors
 from .refits import REFITS, is_cheap
 from .task import Task
 from .variational import FactorModel, Posterior
@@ -29,6 +29,7 @@ class Selection:
     split: Split
     stages: list[Trial[Stage]]  # the variational fits, of growing rank
     trials: list[Trial]  # the best of each kind, in the order in which they win ties
+    searched: FactorModel  # of the training entries
     model: FactorModel  # of all the entries
     start: Posterior  # the best stage, with all the rows
 
@@ -36,6 +37,14 @@ class Selection:
         first, *rest = *self.trials, *others
         needed = (1 - NEGLIGIBLE) * first.error if first.kind == "variational" else np.inf
         return simplest([first, *(trial for trial in rest if trial.error < needed)])
+
+    def fitted(self, trial: Trial) -> EntryModel:
+        """A trial's model of the training entries."""
+        if isinstance(trial.model, Stage):
+            return self.searched.model(trial.model.posterior)
+        if isinstance(trial.model, PathPoint):
+            return EntryModel.convex(self.split.offsets, *trial.model)
+        return trial.model
 
     @property
     def best_stage(self) -> Trial[Stage]:
@@ -50,23 +59,29 @@ def select_model(run: Run, task: Task, split: Split) -> Selection:
     features = pattern_features(split.train, constants) if sampled else whole.features
     model = replace(whole, observed=split.train, features=features)
     limit = min(determined_rank(observed), affordable_rank(observed), task.max_rank)
+    refits = {name: refit for name, refit in REFITS.items() if refit.applies(split.task)}
+    if "gaussian" in refits:  # it is the quicker, and the better, way to a rank near the full one
+        limit = min(limit, max(len(np.unique(task.groups)) // 2, 1))
     stages = search_factors(model, split, limit, run.rng)
     best = _best(stages)
 
     trials: list[Trial] = []
     start = model.model(best.model.posterior)
-    for name, refit in REFITS.items():
-        if refit.applies(task):
-            fit = refit.fit(split.task, start)
-            losses = fit.losses(split.test)
-            trials.append(Trial(name, fit.matrix.rank, fit, losses.mean() ** 0.5, losses))
+    for name, refit in refits.items():
+        fit = refit.fit(split.task, start)
+        losses = fit.losses(split.test)
+        trials.append(Trial(name, fit.matrix.rank, fit, losses.mean() ** 0.5, losses))
     # Where held-out entries cannot tell, the spectrum of the training entries decides.
-    gap = best.model.weakest > WIDE_GAP and 2 * best.rank <= min(observed.shape)
+    gap = best.model.weakest > WIDE_GAP and best.model.residual_strength < STANDING
     trials.insert(0 if gap or not best.rank else 1, best)
     if best.rank:
         trials.append(stages[0])
+    if not gap and (lowest := min(trials, key=lambda trial: trial.error)).kind == "mixture":
+        # An average of many fits overfits less than any one, so it need not win by a margin.
+        trials.sort(key=lambda trial: trial is not lowest)
     out_of_room = best.rank == affordable_rank(observed) and not sampled
-    if run.regularizer is None and (out_of_room or (is_cheap(observed) and not gap)):
+    small = is_cheap(observed) and not gap and trials[0].kind != "mixture"
+    if run.regularizer is None and (out_of_room or small):
         trials.append(convex_trials(run, split)[1])
     if is_uneven(observed):
         # The other fits read weights as precisions, but they may only say what matters more.
@@ -77,7 +92,7 @@ def select_model(run: Run, task: Task, split: Split) -> Selection:
     posterior = best.model.posterior.rescaled(split.centres, split.scales)
     if sampled:
         posterior = whole.infer(posterior.with_height(observed.shape[0]), 0.0, sweeps=1)
-    return Selection(split, stages, trials, whole, posterior)
+    return Selection(split, stages, trials, model, whole, posterior)
 
 
 def convex_trials(run: Run, split: Split) -> tuple[list[Trial], Trial[PathPoint]]:

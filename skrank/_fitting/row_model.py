@@ -69,18 +69,47 @@ class RowModel(NamedTuple):
         step = 2**16 // centred.shape[1] + 8
         return np.vstack(map_blocks(task, range(0, centred.shape[0], step)))
 
+    @property
+    def design(self) -> Array:
+        """All the loadings. A shrunk row mean acts as one more factor, the same in each column."""
+        if self.row_ridge == np.inf:
+            return self.loadings + self.level
+        constant = np.full(len(self.noise), np.sqrt(self.noise.mean() / self.row_ridge))
+        return np.column_stack([self.loadings + self.level, constant])
+
+    def variances(self, centred: Observations) -> Array:
+        """A table of each cell's variance, given its row's entries, were it measured anew."""
+        design = self.design
+        variances = np.tile(self.noise + np.sum(design**2, axis=1), (centred.shape[0], 1))
+        whitened, size = design / np.sqrt(self.noise[:, None]), design.shape[1]
+        for group, entries in rows_by_length(centred.indptr, size):
+            # The root of the precision, by QR: squaring would lose the prior where noise is tiny.
+            prior = np.broadcast_to(np.eye(size), (len(group), size, size))
+            stacked = np.concatenate([whitened[centred.indices[entries]], prior], axis=1)
+            roots = np.linalg.inv(np.linalg.qr(stacked, mode="r"))
+            step = 2**18 // (design.size + 1) + 1
+            for start in range(0, len(group), step):
+                spread = design @ roots[start : start + step]
+                variances[group[start : start + step]] = self.noise + np.sum(spread**2, axis=2)
+        return variances
+
     def left_out_errors(self, centred: Observations) -> Array:
         """Each entry minus its prediction from the other entries of its row."""
-        errors = np.empty(len(centred.values))
+        return self.left_out(centred)[0]
+
+    def left_out(self, centred: Observations) -> tuple[Array, Array]:
+        """Those errors, and their variances under the model."""
+        errors, variances = np.empty((2, len(centred.values)))
         for _, entries in self._groups(centred, slice(0, centred.shape[0])):
             design, roots, values, shares = self._regression(centred, entries)
             offsets = ((shares * values).sum(axis=1, keepdims=True) - shares * values) / (
                 1 - shares
             )
             # The error is linear in the row, and so in the offset that the other entries give.
-            both = left_out_residuals(design, np.stack([roots * values, roots], axis=2))
+            both, spare = left_out_residuals(design, np.stack([roots * values, roots], axis=2))
             errors[entries] = (both[..., 0] - offsets * both[..., 1]) / roots
-        return errors
+            variances[entries] = 1 / (spare * (1 - shares) * roots**2)
+        return errors, variances
 
     def _groups(self, centred: Observations, rows: slice) -> Iterator[tuple[Array, Array]]:
         for group, entries in rows_by_length(

@@ -58,12 +58,13 @@ def ridge_solution(design: Array, targets: Array) -> Array:
     return np.linalg.solve(_gram(transposed), transposed @ targets)
 
 
-def left_out_residuals(design: Array, targets: Array) -> Array:
-    """The residuals ``r / (1 − h)`` of ridge regressions that each leave one target out."""
+def left_out_residuals(design: Array, targets: Array) -> tuple[Array, Array]:
+    """The residuals ``r / (1 − h)`` of ridge regressions that leave one target out, and 1 − h."""
     transposed = design.swapaxes(1, 2)
     if design.shape[1] <= 2 * design.shape[2]:  # here h can be near 1, and 1 − h would cancel
         inverse = np.linalg.inv(_gram(design))
-        return inverse @ targets / np.einsum("nii->ni", inverse)[..., None]
+        spare = np.einsum("nii->ni", inverse)
+        return inverse @ targets / spare[..., None], spare
     solved = np.linalg.solve(_gram(transposed), transposed)
-    leverages = np.einsum("nek,nke->ne", design, solved)[..., None]
-    return (targets - design @ (solved @ targets)) / np.maximum(1 - leverages, 1e-14)
+    spare = np.maximum(1 - np.einsum("nek,nke->ne", design, solved), 1e-14)
+    return (targets - design @ (solved @ targets)) / spare[..., None], spare

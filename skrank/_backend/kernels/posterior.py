@@ -10,6 +10,7 @@ import numpy as np
 from skrank._backend.arrays import Array
 
 from .compiling import inlined, kernel
+from .simd import subtract_product
 
 BATCH = 32
 
@@ -20,31 +21,32 @@ def _at(i: int, j: int) -> np.uint64:
 
 
 @kernel
-def _invert_negated(matrices: Array, size: int, pivots: Array) -> None:
+def _invert_negated(matrices: Array, size: int, lanes: int, pivots: Array) -> None:
     """Replace each positive definite ``matrices[:, b]`` by minus its inverse.
 
     This is the sweep operator, which needs no pivoting on such matrices. The product of
-    ``pivots[:size, b]`` is the determinant.
+    ``pivots[:size, b]`` is the determinant. The number of ``lanes`` in use is a variable, since
+    LLVM would unroll a loop of fixed length and leave it scalar.
     """
-    column, scaled = np.empty((size, BATCH)), np.empty((size, BATCH))
+    column, scaled = np.zeros((size, BATCH)), np.zeros((size, BATCH))
+    inverse = np.empty(BATCH)
     for k in range(size):
         at = _at(k, k)
-        for b in range(BATCH):
+        for b in range(lanes):
             pivots[k, b] = matrices[at, b]
+            inverse[b] = 1 / matrices[at, b]
         for i in range(size):
             at = _at(i, k)
-            for b in range(BATCH):
+            for b in range(lanes):
                 column[i, b] = matrices[at, b]
-                scaled[i, b] = column[i, b] / pivots[k, b]
+                scaled[i, b] = column[i, b] * inverse[b]
         for i in range(size):
             for j in range(i + 1):
-                at = _at(i, j)
-                for b in range(BATCH):
-                    matrices[at, b] -= column[i, b] * scaled[j, b]
+                subtract_product(matrices, i * (i + 1) // 2 + j, column, i, scaled, j)
         for i in range(size):
             at = _at(i, k)
-            for b in range(BATCH):
-                matrices[at, b] = scaled[i, b] if i != k else -1 / pivots[k, b]
+            for b in range(lanes):
+                matrices[at, b] = scaled[i, b] if i != k else -inverse[b]
 
 
 @kernel
@@ -68,12 +70,12 @@ def update_posteriors(
     Returns the sum of the second moments.
     """
     count, size, free = len(means), means.shape[1], len(prior)
-    gram, work = np.empty((grams.shape[1], BATCH)), np.empty((free * (free + 1) // 2, BATCH))
-    mean, target, side = np.empty((size, BATCH)), np.empty((size, BATCH)), np.empty((size, BATCH))
+    gram, work = np.empty((grams.shape[1], BATCH)), np.zeros((free * (free + 1) // 2, BATCH))
+    mean, target, side = np.zeros((size, BATCH)), np.empty((size, BATCH)), np.zeros((size, BATCH))
     weight, error, pivots = np.empty(BATCH), np.empty(BATCH), np.empty((size, BATCH))
-    total, counted = np.zeros(len(gram)), np.empty(BATCH)
+    total, counted, lanes = np.zeros(len(gram)), np.empty(BATCH), min(count, BATCH)
     for begin in range(0, count, BATCH):
-        for b in range(BATCH):
+        for b in range(lanes):
             counted[b] = begin + b < count
             row = np.uint64(min(begin + b, count - 1))
             weight[b], error[b] = weights[row] / noise, errors[row]
@@ -82,35 +84,33 @@ def update_posteriors(
             for i in range(size):
                 mean[i, b], target[i, b] = means[row, i], targets[row, i]
         for i in range(free):
-            for b in range(BATCH):
+            for b in range(lanes):
                 side[i, b] = weight[b] * target[np.uint64(first + i), b]
             for j in range(size):
                 at, to = _at(first + i, j), _at(i, max(j - first, 0))
                 if not first <= j < first + free:
-                    for b in range(BATCH):
+                    for b in range(lanes):
                         side[i, b] -= weight[b] * gram[at, b]
                     continue
                 precision = prior[i, j - first]
-                for b in range(BATCH):
+                for b in range(lanes):
                     side[i, b] += precision * mean[j, b]
                     work[to, b] = weight[b] * gram[at, b] + precision
-        _invert_negated(work, free, pivots)
+        _invert_negated(work, free, lanes, pivots)
         for i in range(free):
             to = np.uint64(first + i)
-            for b in range(BATCH):
+            for b in range(lanes):
                 mean[to, b] = 0.0
             for j in range(free):
-                at = _at(i, j)
-                for b in range(BATCH):
-                    mean[to, b] -= work[at, b] * side[j, b]
+                subtract_product(mean, first + i, work, np.intp(_at(i, j)), side, j)
         for i in range(size):
-            for b in range(BATCH):
+            for b in range(lanes):
                 error[b] -= 2 * target[i, b] * mean[i, b]
             for j in range(i + 1):
                 uncertain = j >= first and i < first + free
                 at, to = _at(i, j), _at((i - first) * uncertain, (j - first) * uncertain)
                 share, copies, added = 1.0 * uncertain, 1.0 + (i != j), 0.0
-                for b in range(BATCH):
+                for b in range(lanes):
                     moment = mean[i, b] * mean[j, b] - share * work[to, b]
                     error[b] += copies * moment * gram[at, b]
                     gram[at, b] = noise * weight[b] * moment
@@ -147,12 +147,12 @@ def condition_holes(
     ``starts[row]`` on, with minus the logarithm of its determinant in ``log_determinants``.
     """
     most = indptr[order[-1] + 1] - indptr[order[-1]]
-    work, pivots = np.empty((most * (most + 1) // 2, BATCH)), np.empty((most, BATCH))
+    work, pivots = np.zeros((most * (most + 1) // 2, BATCH)), np.empty((most, BATCH))
     side, move = np.empty((most, BATCH)), np.empty(BATCH)
-    begin = 0
+    begin, lanes = 0, min(len(order), BATCH)
     while begin < len(order):
         size, used = indptr[order[begin] + 1] - indptr[order[begin]], 0
-        for b in range(BATCH):
+        for b in range(lanes):
             row = order[min(begin + b, len(order) - 1)]
             if begin + b < len(order) and indptr[row + 1] - indptr[row] == size:
                 used += 1
@@ -164,12 +164,12 @@ def condition_holes(
                 for j in range(i + 1):
                     work[at, b] = precision[np.uint64(listed[i]), np.uint64(listed[j])]
                     at += np.uint64(1)
-        _invert_negated(work, size, pivots)
+        _invert_negated(work, size, lanes, pivots)
         for i in range(size):
             move[:] = 0.0
             for j in range(size):
                 at = _at(i, j)
-                for b in range(BATCH):
+                for b in range(lanes):
                     move[b] -= work[at, b] * side[j, b]
             for b in range(used):
                 moves[indptr[order[begin + b]] + i] = move[b]

@@ -152,3 +152,22 @@ def add_row(typing_context: Any, out: Any, i: Any, weight: Any, source: Any, j: 
         return context.get_dummy_value()
 
     return numba.void(out, numba.intp, numba.float64, source, numba.intp), generate
+
+
+@intrinsic
+def subtract_product(
+    typing_context: Any, out: Any, i: Any, first: Any, j: Any, second: Any, k: Any
+) -> Any:
+    """``out[i] -= first[j] * second[k]``, for rows of one length."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        ((row,), count), ((left,), _), ((right,), _) = (
+            _rows(context, builder, signature.args[at], arguments[at], [arguments[at + 1]])
+            for at in (0, 2, 4)
+        )
+        with cgutils.for_range(builder, count) as loop:
+            factors = (load(builder, each, loop.index) for each in (left, right))
+            add_to(builder, row, loop.index, builder.fneg(builder.fmul(*factors, flags=FUSE)))
+        return context.get_dummy_value()
+
+    return numba.void(out, numba.intp, first, numba.intp, second, numba.intp), generate
