@@ -128,7 +128,7 @@ class TraceNormMatrixCompletion(
         Both forms of the regularisation.
     refit_ : str or None
         The refit that was kept: "variational", "gaussian", "transposed", "normal_scores",
-        "mixture" or "unweighted".
+        "mixture", "fixed_rank" or "unweighted".
     categories_ : list
         For each column, an array of its levels, or None if it is numeric. The arrays below have
         one entry for each level of an unordered category.

@@ -12,6 +12,8 @@ from skrank._fitting.selection import Trial
 from skrank._solvers.driver import Result
 from skrank._solvers.terms.regularizers import TracePenalty
 
+from .convex_path import PathPoint
+from .fixed_rank import STEPS, descend
 from .holdout import hold_out
 from .model import EntryModel, entry_losses
 from .penalty import best_convex, convex_for_refit
@@ -22,6 +24,7 @@ from .task import Task
 from .weights import unweighted
 
 REFIT_TOLERANCE = 7e-4
+START_SWEEPS, FINAL_SWEEPS = 5, 200  # at most, where another refit follows and where none does
 
 
 class EntryEstimator(TraceNormEstimator):
@@ -86,18 +89,29 @@ def _refit(
     chosen = selection.chosen(*[_convex_trial(run, selection, convex)] if given else [])
     if chosen.kind == "convex" or not chosen.rank:
         return None, model
+    if chosen.kind == "fixed_rank":
+        point = PathPoint(chosen.model.matrix, selection.split.growth * chosen.model.alpha)
+        matrix = descend(observed, task.datafit, point, 2 * STEPS)
+        return chosen.kind, _for_new_rows(
+            task, EntryModel.convex(task.offsets, matrix, point.alpha)
+        )
     whole, start = selection.model, selection.start
     if chosen.kind == "unweighted":
         observed, start = unweighted(observed), chosen.model.posterior
         whole = replace(whole, observed=observed)
         start = start.with_height(observed.shape[0])
+    sweeps = START_SWEEPS if chosen.kind in REFITS else FINAL_SWEEPS
     start = start.turned_to(convex.matrix.right)
-    model = whole.model(whole.infer(start, REFIT_TOLERANCE))
+    model = whole.model(whole.infer(start, REFIT_TOLERANCE, sweeps))
     if chosen.kind in REFITS:
         return chosen.kind, REFITS[chosen.kind].fit(task, model)
-    if task.new_rows:
-        model = EntryModel.folded_in(task, model.offsets.columns, model.row_model)
-    return chosen.kind, model
+    return chosen.kind, _for_new_rows(task, model)
+
+
+def _for_new_rows(task: Task, model: EntryModel) -> EntryModel:
+    if not task.new_rows:
+        return model
+    return EntryModel.folded_in(task, model.offsets.columns, model.row_model)
 
 
 def _convex_trial(run: Run, selection: Selection, convex: Result) -> Trial:

@@ -3,7 +3,10 @@
 Unlike a low-rank matrix it can use weak correlations and exact relations between a few columns.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
+from sklearn.linear_model import RidgeCV
 
 from skrank._backend.arrays import Array
 from skrank._data.entries import Observations
@@ -17,9 +20,10 @@ from .offsets import BY_COLUMN
 from .task import Task
 
 MAX_STEPS = 30
-SETTLED = 2e-3  # EM stops at this mean squared change, of fills in their spreads or of log noise
+SETTLED = 2e-3  # EM stops at this squared change: the mean of the fills', the most of log noise
 LEAST_NOISE = 1e-9  # as a share of a column's variance
 ONE_HOT_NOISE = 0.5  # the same for a level, which the others would otherwise explain exactly
+RARE = 0.15  # by this much does the share of holes in a rare column exceed the usual one
 CHANCE = 1.5  # times its expected deviance: what a set of equal eigenvalues may show
 MOST_COLUMNS = 500
 WORK_PER_ENTRY = 5000  # multiplications in one step
@@ -81,6 +85,8 @@ def fit_gaussian(
     unique = table.var(axis=0)
     floors = 0.0 if one_hot is None else ONE_HOT_NOISE * unique * one_hot[varies]
     unique *= min(unexplained / (unique.mean() + 1e-200), 1)
+    for j, variance in _regress_rare_columns(table, missing):
+        unique[j], unseen[j, j] = variance, variance * missing[:, j].sum()
     count = np.count_nonzero(missing)
     pairs = height * (1 - count / table.size) ** 2  # how many rows see two given columns
     for step in range(MAX_STEPS + 1):
@@ -90,7 +96,7 @@ def fit_gaussian(
             means += shift
         scatter = table.T @ table + unseen
         unique, before = np.maximum(_unique_variances(scatter, unique, height), floors), unique
-        change = max(change, np.mean(np.log(unique / (before + 1e-200)) ** 2))
+        change = max(change, np.max(np.log(unique / (before + 1e-200)) ** 2))
         values, vectors = _whitened_spectrum(_covariance(scatter, unique, height), unique)
         if step == MAX_STEPS or (step > 1 and change < SETTLED):
             break
@@ -103,6 +109,8 @@ def fit_gaussian(
             change += given.gains.sum() / max(count, 1)
 
     values, rank = _level_noise(values, pairs, max_rank)
+    if rank > len(values) / 2:  # a few tight relations may lie below the noise
+        values[:rank] = _level_noise(values[:rank], pairs, rank)[0]
     loadings, noise = np.zeros((width, rank)), np.ones(width)
     strengths = np.sqrt(np.maximum(values[:rank] - values[-1], 0))
     loadings[varies] = np.sqrt(unique)[:, None] * vectors[:, :rank] * strengths
@@ -111,19 +119,37 @@ def fit_gaussian(
     return columns, RowModel(loadings, np.zeros(rank), noise)
 
 
-def _covariance(scatter: Array, unique: Array, height: int) -> Array:
-    """The estimate after adding ``columns + 10`` pseudo-observations of pure noise.
+def _regress_rare_columns(table: Array, missing: Array) -> Iterator[tuple[int, float]]:
+    """Fill the columns with unusually many holes by ridge regression; yields each one's variance.
+
+    EM moves a column only by the share of it that is observed, so it must start near its end.
+    """
+    shares = missing.mean(axis=0)
+    for j in np.flatnonzero((shares > np.median(shares) + RARE) & (np.sum(~missing, axis=0) > 2)):
+        others, seen = np.delete(table, j, axis=1), ~missing[:, j]
+        others /= others.std(axis=0) + 1e-200
+        ridge = RidgeCV(np.geomspace(1e-6, 1e4, 21)).fit(others[seen], table[seen, j])
+        table[~seen, j] = ridge.predict(others[~seen])
+        yield int(j), -ridge.best_score_
+
+
+def _covariance(scatter: Array, unique: Array, height: int, share: float = 1.0) -> Array:
+    """The estimate after adding this share of ``columns + 10`` pseudo-observations of pure noise.
 
     Their variances are only what other columns cannot explain, so tight relations stay tight.
     """
-    pseudo_observations = len(unique) + 10
+    pseudo_observations = share * (len(unique) + 10)
     return (scatter + np.diag(pseudo_observations * unique)) / (height + pseudo_observations)
 
 
 def _unique_variances(scatter: Array, unique: Array, height: int) -> Array:
-    """The variance of each column given all the others."""
+    """The variance of each column given all the others.
+
+    It takes few pseudo-observations where the rows suffice, or they would sustain their own noise.
+    """
     least = LEAST_NOISE * scatter.diagonal() / height + 1e-200
-    covariance = _covariance(scatter, np.maximum(unique, least), height)
+    share = min(2 * len(unique) / height, 1.0)
+    covariance = _covariance(scatter, np.maximum(unique, least), height, share)
     roots = np.sqrt(covariance.diagonal())
     precisions = np.linalg.inv(covariance / roots / roots[:, None]).diagonal()
     return np.maximum(roots**2 / precisions, least)

@@ -35,6 +35,7 @@ class Split:
     centres: Array
     scales: Array
     growth: float  # how much larger a penalty should be on all the entries
+    in_runs: bool  # whether test entries come in runs, whose errors are not independent
 
     @property
     def train(self) -> EntryData:
@@ -54,10 +55,10 @@ def hold_out(task: Task, rng: np.random.Generator, sample_rows: bool = False) ->
 
     It leaves every row and column an entry. Outliers and very heavy entries stay in.
     """
-    observed, residuals, (height, width) = task.observed, task.residuals, task.observed.shape
+    observed, residuals, width = task.observed, task.residuals, task.observed.shape[1]
     wanted = max(ENTRIES_PER_PAIR * width**2, FEWEST_SAMPLED)
     if sample_rows and task.new_rows and observed.count > 2 * wanted:
-        rows = np.sort(rng.choice(height, height * wanted // observed.count, replace=False))
+        rows = _sampled_rows(observed, wanted / observed.count, rng)
         observed, residuals = (
             EntryData.of(d.blocks.whole.of_rows(rows)) for d in (observed, residuals)
         )
@@ -91,7 +92,17 @@ def hold_out(task: Task, rng: np.random.Generator, sample_rows: bool = False) ->
         scales=task.scales * scales,
     )
     growth = task.observed.noise_norm / train.noise_norm
-    return Split(inner, test, centres, scales, growth)
+    return Split(inner, test, centres, scales, growth, in_runs)
+
+
+def _sampled_rows(observed: EntryData, share: float, rng: np.random.Generator) -> Array:
+    """This share of the rows, and more of those in which a rare column is seen."""
+    part, chances = observed.blocks.whole, np.full(observed.shape[0], share)
+    needed = ENOUGH_HELD / np.maximum(observed.column_counts, 1)
+    if (needed > share).any():
+        rare = np.flatnonzero((needed > share)[part.indices])
+        np.maximum.at(chances, part.rows[rare], needed[part.indices[rare]])
+    return np.flatnonzero(rng.random(len(chances)) < chances)
 
 
 def _weighted_by_column(weights: Array, part: Observations) -> Observations:

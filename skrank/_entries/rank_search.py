@@ -15,9 +15,9 @@ from skrank._data.entries import EntryData, Observations
 from skrank._fitting.selection import Trial, search_rank, simplest
 from skrank._solvers.linalg.low_rank import LowRank
 from skrank._solvers.linalg.spectral import leading
-from skrank._solvers.methods.refine import Descent
-from skrank._solvers.terms.regularizers import TracePenalty
 
+from .convex_path import PathPoint
+from .fixed_rank import descend, noise_penalty
 from .holdout import Split
 from .sums import ScaledBlocks, is_dense, row_sums
 from .variational import MAX_SWEEPS, FactorModel, Posterior
@@ -27,9 +27,10 @@ SEARCH_TOLERANCE = 2e-3
 STANDING = 1.05  # the strength of a residual's direction that noise does not explain
 DYING = 0.15  # the strength of a fitted factor that inference is removing
 CLEAR, GAP_RATIO = 1.5, 2.2  # a gap follows a factor this strong, and this many times a weaker one
+UNMASKING = 5  # if the noise fell this many times, factors may have died that would now live
 USELESS = 1e-3  # a share of the squared error that the last factors must be able to gain
 SPARE, SPARE_STRENGTH = 2, 0.4  # factors tried beyond a gap, and what they start from
-LIGHT_PENALTY, START_STEPS = 0.25, 12  # the penalty is a share of the noise's spectral norm
+LIGHT_PENALTY = 0.25  # as a share of the noise's spectral norm
 MOMENT_NUMBERS = 2e7  # that the columns' second moments may hold, however few the entries
 
 
@@ -65,7 +66,10 @@ def search_factors(
             fit = model.infer(fit, SEARCH_TOLERANCE, MAX_SWEEPS if had_room else 1)
             trial = _pruned(model, fit, split.test, rng)
             # Strong factors hide weak ones until they are fitted.
-            finished = trial.rank < fit.rank and trial.model.residual_strength < STANDING
+            hidden = (
+                trial.model.residual_strength > STANDING or trial.noise < last.noise / UNMASKING
+            )
+            finished = trial.rank < fit.rank and not hidden
             if finished or not last.rank < trial.rank < room or not trial.improves_on(last):
                 return trial
             last = trial
@@ -104,11 +108,8 @@ def _penalised_start(model: FactorModel, fit: Posterior, atoms: LowRank) -> Post
     """
     observed = model.observed
     datafit = fit.offsets.removed_from(observed).datafit()
-    weight = observed.total_weight / observed.count
-    alpha = LIGHT_PENALTY * np.sqrt(fit.noise * weight) * observed.noise_norm
-    density = observed.total_weight / np.prod(observed.shape, dtype=float)
-    descent = Descent(datafit, TracePenalty(alpha), atoms.svd(), alpha, density)
-    matrix = descent.advance(START_STEPS).matrix
+    alpha = LIGHT_PENALTY * noise_penalty(observed, fit.noise)
+    matrix = descend(observed, datafit, PathPoint(atoms, alpha))
     noise = 2 * datafit.evaluate(matrix).terms.loss / observed.count
     return replace(fit.plus(*matrix.factors()), noise=noise)
 

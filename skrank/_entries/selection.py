@@ -5,23 +5,35 @@ from functools import partial
 
 import numpy as np
 
+from skrank._backend.arrays import Array
 from skrank._fitting.run import Run
 from skrank._fitting.selection import Trial, simplest
 
 from .convex_path import PLATEAU, PathPoint, walk_path
+from .fixed_rank import fixed_rank_trial
 from .holdout import Split
 from .model import EntryModel, entry_losses
 from .offsets import BY_COLUMN
 from .pattern import pattern_features
-from .rank_search import STANDING, Stage, affordable_rank, determined_rank, search_factors
-from .refits import REFITS, is_cheap
+from .rank_search import (
+    FIRST_ROOM,
+    GAP_RATIO,
+    SPARE,
+    STANDING,
+    Stage,
+    affordable_rank,
+    determined_rank,
+    search_factors,
+)
+from .refits import REFITS, Refit, is_cheap
+from .sums import is_dense
 from .task import Task
-from .variational import FactorModel, Posterior
+from .variational import LEAST_NOISE, FactorModel, Posterior
 from .weights import is_uneven, unweighted
 
 FREE_FACTORS = 2_500_000  # numbers that a path's factors may hold, however few the entries
 NEGLIGIBLE = 0.01  # a gain in squared error that is not worth giving up a low rank
-WIDE_GAP = 2.5  # the strength of a last factor after which the data are plainly of low rank
+WIDE_GAP = 2.0  # the strength of a last factor after which the data are plainly of low rank
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +47,9 @@ class Selection:
 
     def chosen(self, *others: Trial) -> Trial:
         first, *rest = *self.trials, *others
-        needed = (1 - NEGLIGIBLE) * first.error if first.kind == "variational" else np.inf
+        needed = np.inf
+        if first.kind == "variational":
+            needed = (1 - NEGLIGIBLE) * first.error - LEAST_NOISE * self.stages[0].error
         return simplest([first, *(trial for trial in rest if trial.error < needed)])
 
     def fitted(self, trial: Trial) -> EntryModel:
@@ -60,29 +74,35 @@ def select_model(run: Run, task: Task, split: Split) -> Selection:
     model = replace(whole, observed=split.train, features=features)
     limit = min(determined_rank(observed), affordable_rank(observed), task.max_rank)
     refits = {name: refit for name, refit in REFITS.items() if refit.applies(split.task)}
-    if "gaussian" in refits:  # it is the quicker, and the better, way to a rank near the full one
-        limit = min(limit, max(len(np.unique(task.groups)) // 2, 1))
-    stages = search_factors(model, split, limit, run.rng)
+    # A Gaussian is the quicker way to many factors, and the better one unless a gap follows them.
+    first = (
+        min(limit, FIRST_ROOM, len(np.unique(task.groups)) // 2 or 1)
+        if "gaussian" in refits
+        else limit
+    )
+    stages = search_factors(model, split, first, run.rng)
+    trials = _refit_trials(refits, split, model.model(_best(stages).model.posterior))
+    if (
+        first < limit
+        and first < (last := _last_gap(trials[0].model.matrix.values)) <= observed.shape[1] / 2
+    ):
+        stages = search_factors(model, split, min(last + SPARE, limit), run.rng)
     best = _best(stages)
-
-    trials: list[Trial] = []
-    start = model.model(best.model.posterior)
-    for name, refit in refits.items():
-        fit = refit.fit(split.task, start)
-        losses = fit.losses(split.test)
-        trials.append(Trial(name, fit.matrix.rank, fit, losses.mean() ** 0.5, losses))
     # Where held-out entries cannot tell, the spectrum of the training entries decides.
     gap = best.model.weakest > WIDE_GAP and best.model.residual_strength < STANDING
     trials.insert(0 if gap or not best.rank else 1, best)
     if best.rank:
         trials.append(stages[0])
-    if not gap and (lowest := min(trials, key=lambda trial: trial.error)).kind == "mixture":
-        # An average of many fits overfits less than any one, so it need not win by a margin.
+    lowest = min(trials, key=lambda trial: trial.error)
+    # No margin is asked of an average of many fits, which overfits least. Runs give no margin.
+    if not gap and (lowest.kind == "mixture" or split.in_runs):
         trials.sort(key=lambda trial: trial is not lowest)
     out_of_room = best.rank == affordable_rank(observed) and not sampled
     small = is_cheap(observed) and not gap and trials[0].kind != "mixture"
     if run.regularizer is None and (out_of_room or small):
         trials.append(convex_trials(run, split)[1])
+    if determined_rank(observed) < FIRST_ROOM and not (gap or sampled or is_dense(observed)):
+        trials.append(fixed_rank_trial(split, stages[0].noise ** 2, task.max_rank, run.rng))
     if is_uneven(observed):
         # The other fits read weights as precisions, but they may only say what matters more.
         plain = replace(split, task=replace(split.task, observed=unweighted(split.train)))
@@ -93,6 +113,21 @@ def select_model(run: Run, task: Task, split: Split) -> Selection:
     if sampled:
         posterior = whole.infer(posterior.with_height(observed.shape[0]), 0.0, sweeps=1)
     return Selection(split, stages, trials, model, whole, posterior)
+
+
+def _refit_trials(refits: dict[str, Refit], split: Split, start: EntryModel) -> list[Trial]:
+    trials = []
+    for name, refit in refits.items():
+        model = refit.fit(split.task, start)
+        losses = model.losses(split.test)
+        trials.append(Trial(name, model.matrix.rank, model, losses.mean() ** 0.5, losses))
+    return trials
+
+
+def _last_gap(values: Array) -> int:
+    """How many values come before the last wide gap, or 0."""
+    gaps = np.flatnonzero(values[:-1] > GAP_RATIO * values[1:]) + 1
+    return int(gaps.max(initial=0))
 
 
 def convex_trials(run: Run, split: Split) -> tuple[list[Trial], Trial[PathPoint]]:
@@ -108,4 +143,5 @@ def convex_trials(run: Run, split: Split) -> tuple[list[Trial], Trial[PathPoint]
 
 
 def _best(stages: list[Trial[Stage]]) -> Trial[Stage]:
-    return min(stages, key=lambda trial: trial.error)
+    best = min(stages, key=lambda trial: trial.error)
+    return best if best.rank else stages[0]

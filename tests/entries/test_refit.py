@@ -144,13 +144,27 @@ def test_factors_survive_when_entries_are_few():
     assert error(imputer, holed, truth) < 0.45 * truth.std() and imputer.rank_ == 5
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_one_exact_relation_among_unrelated_columns(seed):
-    X = np.random.default_rng(seed).normal(size=(200, 30))
-    X[:, 1] = 2 * X[:, 0]
+@pytest.mark.parametrize(
+    ("height", "terms", "hidden"),
+    [(200, 1, 40), (200, 1, 150), (1000, 5, 200), (20_000, 2, 19_900)],
+)
+def test_one_exact_relation_among_unrelated_columns(height, terms, hidden):
+    X = np.random.default_rng(0).normal(size=(height, 30))
+    X[:, 0] = 2 * X[:, 1 : 1 + terms].sum(axis=1)
     holed = X.copy()
-    holed[:40, 1] = np.nan
-    assert error(TraceNormMatrixCompletion(), holed, X) < 0.2
+    holed[:hidden, 0] = np.nan
+    assert error(TraceNormMatrixCompletion(), holed, X) < 0.1
+
+
+def test_weak_factors_are_found_among_few_entries():
+    rng = np.random.default_rng(2)
+    truth = (rng.normal(size=(400, 6)) * np.geomspace(1, 0.01, 6)) @ rng.normal(size=(6, 300))
+    holed = np.where(rng.random(truth.shape) < 0.85, np.nan, truth)
+    assert error(TraceNormMatrixCompletion(), holed, truth) < 1e-4
+
+
+def test_gap_after_many_factors_gives_their_number():
+    assert TraceNormMatrixCompletion().fit(planted((600, 60), 20, 0.1, 0.2)[1]).rank_ == 20
 
 
 @pytest.mark.parametrize("scale", [True, False])
@@ -266,6 +280,17 @@ def test_path_keeps_to_its_rank_budget_when_memory_caps_the_rank_too(monkeypatch
     holed = planted((150, 400), 4, 1.0, 0.9)[1]
     ranks = TraceNormMatrixCompletion(refit=False).fit(holed).path_["rank"]
     assert 0 < ranks.max() < 2 * np.isfinite(holed).sum() / 550
+
+
+def test_very_sparse_ratings_still_gain_on_the_offsets():
+    entries = make_ratings(6000, 1500, 36_000, rank=10).X.tocoo()
+    pairs, test = np.column_stack([entries.row, entries.col]), np.arange(36_000) % 5 == 0
+    model, offsets = (
+        TraceNormRecommender(trace_bound=bound).fit(pairs[~test], entries.data[~test])
+        for bound in ("auto", 0)
+    )
+    errors = [np.std(fit.predict(pairs[test]) - entries.data[test]) for fit in (model, offsets)]
+    assert model.refit_ == "fixed_rank" and errors[0] < 0.98 * errors[1]
 
 
 def test_rare_items_are_neither_recommended_nor_overrated():
