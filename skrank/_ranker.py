@@ -15,11 +15,11 @@ from skrank._data.ids import read_ids
 from skrank._data.tables import check_features
 from skrank._data.units import Units, working_unit
 from skrank._fitting.parameters import Rule, one_of
-from skrank._ranking.fit import convex_model, refit_model, select
+from skrank._ranking.fit import convex_model, refit_model, select, without_idle_components
 from skrank._ranking.ndcg import LIST_LENGTH, ndcg
 from skrank._ranking.serving import UserItemEstimator
 from skrank._ranking.strengths import (
-    Scaling,
+    StrengthScaling,
     popularity,
     read_strengths,
     summed,
@@ -152,13 +152,14 @@ class TraceNormRanker(UserItemEstimator):
         with self._fitting(X, y) as make_run:
             strengths, unit = self._read(*gathered(X, y))
             run = make_run(Units(unit, unit * unit))
-            refit_rng, datafit = run.rng.spawn(1)[0], Scaling().datafit(strengths)[0]
+            refit_rng, datafit = run.rng.spawn(1)[0], StrengthScaling().datafit(strengths)[0]
             choice, refit = select(run, strengths, self._warm_start(datafit, run.units), datafit)
             solver = Method(thresholded_svd, one_block) if self.solver == "auto" else self.solver
             convex = run.solve(choice.problem, choice.start, solver=solver)
             model = convex_model(convex.matrix, convex.alpha)
             if refit is not None:
                 model = refit_model(strengths, refit, refit_rng)
+            model = without_idle_components(model, strengths)
             self._record(convex, run.units, choice)
             matrix = self._record_model(model.matrix, run.units)
             self.refit_ = refit and refit.trial.kind
@@ -250,6 +251,7 @@ class TraceNormRanker(UserItemEstimator):
         marks = csr_array(
             (np.ones(len(seen.items), bool), seen.items, np.append(0, seen.stops)), shape
         )
+        marks.sum_duplicates()  # an added user's pairs may repeat
         gains = without_zeros(gains - gains.multiply(marks))
         kept = np.flatnonzero(np.diff(gains.indptr))
         return positions[kept], gains[kept]
@@ -268,5 +270,5 @@ class TraceNormRanker(UserItemEstimator):
     def _fold_in(self, observed: Observations) -> dict[str, Array]:
         values = observed.values / self._unit
         strengths = without_zeros(summed(observed.shape, observed.rows, observed.indices, values))
-        factors = Scaling(self._power).of_users(strengths) @ self._encoder
+        factors = StrengthScaling(self._power).of_users(strengths) @ self._encoder
         return {"user_factors_": factors, "user_scales_": user_scales(strengths)}

@@ -59,8 +59,25 @@ def as_frame(X: Any) -> nw.DataFrame | None:
         raise TypeError(f"X is a {type(X).__name__}, which holds no data yet. Pass X.collect().")
     if isinstance(frame, nw.DataFrame):
         return frame
-    is_batch = hasattr(X, "__arrow_c_stream__") and hasattr(X, "column_names")
-    return nw.from_arrow(X, backend="pyarrow") if is_batch else None
+    return nw.from_native(table) if (table := batch_as_table(X)) is not X else None
+
+
+def batch_as_table(X: Any) -> Any:
+    """An Arrow record batch, which Narwhals does not take for a frame, as a table; else ``X``."""
+    is_batch = hasattr(X, "__arrow_c_array__") and hasattr(X, "column_names")
+    return nw.from_arrow(X, backend="pyarrow").to_native() if is_batch else X
+
+
+def without_nulls(given: Any) -> Any:
+    """A series, Arrow array or masked array without its holes; anything else as it is."""
+    if np.ma.isMaskedArray(given):
+        return given.compressed()
+    if hasattr(given, "drop_null"):
+        return given.drop_null()
+    series = nw.from_native(given, allow_series=True, pass_through=True)
+    return (
+        series.drop_nulls().to_native() if isinstance(series, nw.Series | nw.DataFrame) else given
+    )
 
 
 def frame_columns(frame: nw.DataFrame) -> list[Column]:

@@ -119,13 +119,14 @@ def as_objects(ids: Array) -> Array:
 def _convert_objects(ids: Array, dtype: np.dtype) -> tuple[Array, Array]:
     converted, exact = np.zeros(len(ids), dtype), np.zeros(len(ids), bool)
     accepted: Any = {"U": str, "S": bytes}.get(dtype.kind, (int, Number, np.bool_))
+    limits = (np.iinfo(dtype).min, np.iinfo(dtype).max) if dtype.kind in "iu" else None
     with np.errstate(over="ignore"):
         for k, cell in enumerate(ids.tolist()):
             if isinstance(cell, accepted) and not isinstance(cell, np.timedelta64):
                 value = cell.item() if isinstance(cell, np.generic) else cell
                 try:
-                    converted[k] = value
-                except (TypeError, ValueError, OverflowError):
+                    converted[k] = value if limits is None or limits[0] <= value <= limits[1] else 0
+                except (TypeError, ValueError, ArithmeticError):
                     continue
                 exact[k] = converted.item(k) == value
     return converted, exact

@@ -10,7 +10,15 @@ from skrank._backend.arrays import Array
 from skrank._backend.blocks import is_dask
 from skrank._backend.warnings import warn
 
-from .frames import Column, as_frame, column_label, frame_columns, is_missing, series_subject
+from .frames import (
+    Column,
+    as_frame,
+    column_label,
+    frame_columns,
+    is_missing,
+    series_subject,
+    without_nulls,
+)
 from .id_index import number_ids
 from .tables import as_array, read_numbers
 
@@ -106,10 +114,14 @@ def read_id_list(given: Any, name: str) -> Array:
     """The ids in a list, set, array or series. Lists of items may have holes, as padding."""
     if isinstance(given, str | bytes) or not (is_dask(given) or np.iterable(given)):
         raise ValueError(f"{name}={given!r} is not valid. Use a list of {_KINDS[name]} ids.")
+    given = given.compute() if is_dask(given) else given
+    given = given if name == "users" else without_nulls(given)  # they would make integers floats
     ids = as_array(given) if hasattr(given, "__array__") else np.fromiter(given, object)
     if ids.ndim != 1 and ids.shape[1:] != (1,):
         raise ValueError(f"{name} has shape {ids.shape}. Use a list of {_KINDS[name]} ids.")
     ids = ids.ravel()
+    if ids.dtype == object and len(ids) and all(isinstance(id_, bool | np.bool_) for id_ in ids):
+        ids = ids.astype(bool)  # a mask, most likely
     return _checked_ids(ids if name == "users" else ids[~Column(name, ids).missing], name)
 
 

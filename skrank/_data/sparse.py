@@ -26,7 +26,10 @@ def checked_sparse(X: Any) -> Any:
     if X.format == "lil":
         if len(X.rows) != X.shape[0] or list(map(len, X.rows)) != list(map(len, X.data)):
             raise _malformed(X, "its lists of indices and of values differ in length")
-        return checked_sparse(X.tocsr())
+        for row in filter(None, X.rows):  # SciPy would overflow
+            if min(row) < 0 or max(row) >= X.shape[1]:
+                raise _malformed(X, f"it has a column index outside 0 to {X.shape[1] - 1}")
+        return X.tocsr()
     if X.format == "dok":
         return checked_sparse(X.tocoo())
     if X.format == "dia":

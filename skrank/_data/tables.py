@@ -13,7 +13,7 @@ from skrank._backend.blocks import is_dask
 from skrank._backend.threads import map_runs
 
 from .entries import Observations
-from .frames import Column, as_frame, frame_columns, is_missing, read_series
+from .frames import Column, as_frame, batch_as_table, frame_columns, is_missing, read_series
 from .frames import column_label as column_label
 from .sparse import checked_sparse, require_indexable, stored_triples
 
@@ -93,6 +93,8 @@ def read_table(X: Any, *, allow_complex: bool = False) -> Array:
 
     It may share memory with ``X``, and keeps a numeric dtype as it is: never write to it.
     """
+    if scipy.sparse.issparse(X):
+        raise TypeError("A sparse matrix was passed where dense data are needed. Use .toarray().")
     X = X.compute() if is_dask(X) else X
     frame = as_frame(X)
     table: Any = as_array(X) if frame is None else X.to_numpy() if _is_numpy_backed(frame) else None
@@ -139,7 +141,7 @@ def read_observations(X: Any) -> Observations:
 
 def check_features(estimator: Any, X: Any, shape: tuple[int, ...], *, reset: bool) -> None:
     """Record, or check, the number and names of the features."""
-    described = X if hasattr(X, "shape") else np.broadcast_to(0.0, shape)
+    described = batch_as_table(X) if hasattr(X, "shape") else np.broadcast_to(0.0, shape)
     validate_data(estimator, described, reset=reset, skip_check_array=True)
 
 

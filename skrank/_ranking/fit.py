@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
+from scipy.sparse.csgraph import connected_components
 
 from skrank._backend.arrays import Array
 from skrank._fitting.run import Choice, Run
@@ -14,12 +15,13 @@ from skrank._solvers.linalg.low_rank import LowRank
 from skrank._solvers.terms.regularizers import ChosenBound, TraceBall
 
 from .selection import Candidate, HeldOutSearch, affordable_rank, decompose, make_filter
-from .strengths import Scaling
+from .strengths import StrengthScaling
 
+IDLE = 1e-3  # of a direction: a connected group holds a whole number, unless values tie
 NARROW = 100  # with no more users or items than this, even full rank is cheap
 
 
-class Refit(NamedTuple):
+class ChosenRefit(NamedTuple):
     """A trial that beat the convex fits, and the vectors to start from on all the pairs."""
 
     trial: Trial[Candidate]
@@ -30,14 +32,14 @@ class RankingModel(NamedTuple):
     """The scores ``matrix``, which is ``scaling.of_users(Y) @ encoder @ decoder.T``."""
 
     matrix: LowRank
-    scaling: Scaling
+    scaling: StrengthScaling
     encoder: Array
     decoder: Array
 
 
 def select(
     run: Run, strengths: csr_array, warm_start: LowRank | None, datafit: AllCells
-) -> tuple[Choice, Refit | None]:
+) -> tuple[Choice, ChosenRefit | None]:
     """The convex problem to prove, and the refit that is to follow it, if any."""
     search = refit = None
     if run.regularizer is None or run.refits:
@@ -48,7 +50,7 @@ def select(
             search.run(run.refits)
         best = min(search.trials, key=attrgetter("error"))
         if best.kind != "convex":
-            refit = Refit(best, search.atoms[best.model.scaling])
+            refit = ChosenRefit(best, search.atoms[best.model.scaling])
     if run.regularizer is not None:
         return Choice(run.problem(datafit, run.regularizer), warm_start), refit
     if search is None:
@@ -58,7 +60,7 @@ def select(
     chosen = (
         simplest([trial for trial in search.trials if trial.kind == "convex"]) if refit else best
     )
-    atoms = decompose(datafit, chosen.rank, search.atoms[Scaling()], run.rng)
+    atoms = decompose(datafit, chosen.rank, search.atoms[StrengthScaling()], run.rng)
     alpha = chosen.model._replace(values=atoms.values).alpha
     start = atoms.with_values(np.maximum(atoms.values - alpha, 0))
     regularizer = ChosenBound(alpha) if start.rank else TraceBall(0.0)
@@ -69,10 +71,10 @@ def select(
 def convex_model(matrix: LowRank, alpha: float) -> RankingModel:
     """At the optimum, each value is one of the data's less ``alpha``."""
     encoder = matrix.right * (matrix.values / (matrix.values + alpha))
-    return RankingModel(matrix, Scaling(), encoder, matrix.right)
+    return RankingModel(matrix, StrengthScaling(), encoder, matrix.right)
 
 
-def refit_model(strengths: csr_array, refit: Refit, rng: np.random.Generator) -> RankingModel:
+def refit_model(strengths: csr_array, refit: ChosenRefit, rng: np.random.Generator) -> RankingModel:
     """The chosen trial, on all the pairs."""
     scaling, rank, _ = candidate = refit.trial.model
     datafit, divisors = scaling.datafit(strengths)
@@ -80,6 +82,23 @@ def refit_model(strengths: csr_array, refit: Refit, rng: np.random.Generator) ->
     encoder, decoder = make_filter(atoms, divisors, candidate._replace(values=atoms.values))
     matrix = LowRank.from_factors(scaling.of_users(strengths) @ encoder, decoder)
     return RankingModel(matrix, scaling, encoder, decoder)
+
+
+def without_idle_components(model: RankingModel, strengths: csr_array) -> RankingModel:
+    """Exact zeros for the groups of users and items that are cut off and have no direction.
+
+    An iterative SVD leaves noise there, which would rank such users' items and make them alike.
+    """
+    (height, width), matrix = strengths.shape, model.matrix
+    indptr = np.append(strengths.indptr, np.full(width, strengths.nnz, strengths.indptr.dtype))
+    graph = csr_array((strengths.data, strengths.indices + height, indptr), (height + width,) * 2)
+    count, groups = connected_components(graph, directed=False)
+    directions = np.bincount(groups[height:], np.square(matrix.right).sum(axis=1), count)
+    users, items = np.split((directions > IDLE)[groups, None], [height])
+    if users.all() and items.all():
+        return model
+    matrix = LowRank(matrix.left * users, matrix.values, matrix.right * items).svd()
+    return RankingModel(matrix, model.scaling, model.encoder * items, model.decoder * items)
 
 
 def _without_evidence(run: Run, datafit: AllCells) -> Choice:

@@ -21,7 +21,7 @@ from skrank._solvers.linalg.low_rank import LowRank
 from skrank._solvers.linalg.spectral import leading
 
 from .ndcg import LIST_LENGTH, ndcg
-from .strengths import Scaling, popularity, with_values, without_zeros
+from .strengths import StrengthScaling, popularity, with_values, without_zeros
 from .top_items import ItemLists, ItemSearch
 
 HELD_OUT_SHARE = 0.15  # of the pairs of the users who judge
@@ -44,7 +44,7 @@ class Filter(NamedTuple):
 
 
 class Candidate(NamedTuple):
-    scaling: Scaling
+    scaling: StrengthScaling
     rank: int
     values: Array  # the singular values of the scaled training matrix
 
@@ -98,7 +98,9 @@ class HeldOutSearch:
     limit: int
     rng: np.random.Generator
     trials: list[Trial[Candidate]] = field(default_factory=list)
-    atoms: dict[Scaling, LowRank] = field(default_factory=dict)  # the last, as the next start
+    atoms: dict[StrengthScaling, LowRank] = field(
+        default_factory=dict
+    )  # the last, as the next start
 
     @classmethod
     def of(cls, strengths: csr_array, limit: int, rng: np.random.Generator) -> HeldOutSearch | None:
@@ -121,25 +123,29 @@ class HeldOutSearch:
         """Fill ``trials``: the convex fits first, and each kind by rising rank."""
         vectors = np.ones((len(self.users), 1)), popularity(self.train)[:, None]
         errors = self._errors(*vectors)
-        popular = Trial("convex", 0, Candidate(Scaling(), 0, np.zeros(0)), np.nan, errors)
-        search_rank(partial(self._grow, Scaling()), popular, self.limit, FIRST_ROOM)
-        values = self.atoms[Scaling()].values
-        self.trials.insert(0, Trial("convex", 0, Candidate(Scaling(), 0, values), np.nan, errors))
+        popular = Trial("convex", 0, Candidate(StrengthScaling(), 0, np.zeros(0)), np.nan, errors)
+        search_rank(partial(self._grow, StrengthScaling()), popular, self.limit, FIRST_ROOM)
+        values = self.atoms[StrengthScaling()].values
+        self.trials.insert(
+            0, Trial("convex", 0, Candidate(StrengthScaling(), 0, values), np.nan, errors)
+        )
         if not refits:
             return
         room = min(FIRST_ROOM, self.limit)
-        best = self._grow(Scaling(1.0, True), popular, room)
+        best = self._grow(StrengthScaling(1.0, True), popular, room)
         for power in POWERS if np.ptp(self.train.data) else ():
-            trial = self._grow(Scaling(power, True), popular, room)
+            trial = self._grow(StrengthScaling(power, True), popular, room)
             best = trial if trial.improves_on(best) else best
         search_rank(partial(self._grow, best.model.scaling), popular, self.limit, FIRST_ROOM)
 
-    def _grow(self, scaling: Scaling, last: Trial[Candidate], room: int) -> Trial[Candidate]:
+    def _grow(
+        self, scaling: StrengthScaling, last: Trial[Candidate], room: int
+    ) -> Trial[Candidate]:
         """The best trial with this scaling, once those up to the rank ``room`` have been made."""
         own = [trial for trial in self.trials if trial.model.scaling == scaling]
         if not own or own[-1].rank < room:
             datafit, divisors = scaling.datafit(self.train)
-            hint = self.atoms.get(scaling) or self.atoms.get(Scaling())
+            hint = self.atoms.get(scaling) or self.atoms.get(StrengthScaling())
             atoms = self.atoms[scaling] = decompose(datafit, room, hint, self.rng)
             rows = scaling.of_users(self.train[self.users])
             for rank in _ranks(own[-1].rank if own else 0, room):
@@ -159,7 +165,7 @@ class HeldOutSearch:
         return 1 - ndcg(lists, self.gains)
 
 
-def kind_of(scaling: Scaling) -> str:
+def kind_of(scaling: StrengthScaling) -> str:
     if not scaling.balances_items:
         return "convex"
     return {1.0: "balanced", 0.5: "balanced_sqrt", 0.0: "balanced_binary"}[scaling.power]

@@ -1,7 +1,7 @@
 """What the recommender and the ranker share: ids, lists of items, and new users."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from functools import partial
 from typing import Any, ClassVar, Self
 
@@ -23,7 +23,7 @@ from skrank._fitting.base import TraceNormEstimator
 from skrank._fitting.parameters import COUNT, check_parameters
 
 from .growing import with_rows
-from .seen import read_seen
+from .seen import lists_by_user, read_seen
 from .top_items import ItemLists, ItemSearch
 
 
@@ -69,7 +69,7 @@ class UserItemEstimator(TraceNormEstimator, ABC):
             The most items to return.
         seen : list of ids, default=None
             The items to leave out: by default, those of the user's training pairs. A fit to a Dask
-            frame does not keep those, so it needs ``seen``.
+            frame does not keep those, so it needs ``seen``. It takes the forms of `recommend_many`.
 
         Returns
         -------
@@ -78,11 +78,9 @@ class UserItemEstimator(TraceNormEstimator, ABC):
         """
         check_is_fitted(self)
         check_parameters({"n": n}, {"n": COUNT})
-        rows = self._locate(_one_id(user, "user"), "users_", "user")
-        if seen is None:
-            lists = self._seen_in_training(rows)
-        else:
-            lists = ItemLists.of([self._item_positions(seen, "seen")])
+        ids = _one_id(user, "user")
+        rows = self._locate(ids, "users_", "user")
+        lists = self._seen(seen, ids, ids, rows)(slice(None))
         items, scores = self._search.best(self._user_vectors(rows), lists, min(n, len(self.items_)))
         found = items >= 0
         return self.items_[items[found]], self._shown_scores(scores, rows)[found]
@@ -102,7 +100,8 @@ class UserItemEstimator(TraceNormEstimator, ABC):
             The candidates: by default, all the items.
         seen : list, dict or data frame, default=None
             The items to leave out, in place of those of the training pairs: a list of ids for each
-            user, one list for all, a dict of lists by user, or a frame of (user, item) pairs.
+            user, one list for all, a dict or pandas series of lists by user id, or a frame of
+            (user, item) pairs.
 
         Returns
         -------
@@ -113,20 +112,18 @@ class UserItemEstimator(TraceNormEstimator, ABC):
         check_parameters({"n": n}, {"n": COUNT})
         user_ids = read_id_list(users, "users")
         require_memory(32.0 * len(user_ids) * n, "The lists", "Pass fewer users, or a smaller n.")
-        rows, seen_by = self._locate(user_ids, "users_", "users"), None
-        if seen is not None:
-            locate = partial(self._locate, name="items_", where="seen")
-            seen_by = read_seen(seen, user_ids, self.items_, locate)
+        rows = self._locate(user_ids, "users_", "users")
+        seen_by = self._seen(seen, users if hasattr(users, "__len__") else user_ids, user_ids, rows)
         search, ids, candidates = self._search, self.items_, None
         if items is not None:
-            candidates = self._item_positions(items, "items")
+            candidates = np.unique(self._locate(read_id_list(items, "items"), "items_", "items"))
+            candidates = candidates[candidates >= 0]
             search, ids = ItemSearch(search.vectors[candidates]), ids[candidates]
         if not len(ids):
             return np.full((len(rows), n), None), np.full((len(rows), n), np.nan)
 
         def block(some: slice) -> tuple[Array, ItemLists]:
-            lists = self._seen_in_training(rows[some]) if seen_by is None else seen_by(some)
-            lists = lists if candidates is None else lists.among(candidates)
+            lists = seen_by(some) if candidates is None else seen_by(some).among(candidates)
             return self._user_vectors(rows[some]), lists
 
         with self._threads():
@@ -184,18 +181,20 @@ class UserItemEstimator(TraceNormEstimator, ABC):
         X, y = gathered(X, y)
         user_ids, item_ids = read_ids(X)
         check_features(self, X, (len(user_ids), 2), reset=False)
-        values, (users, rows) = self._read_y(y, len(user_ids)), number_ids(user_ids)
-        warn_if_rounded(users, f"column {column_label(X, 0)}")
-        where = f"column {column_label(X, 1)}"
+        values, where = self._read_y(y, len(user_ids)), f"column {column_label(X, 1)}"
         items = self._locate(item_ids, "items_", where, quiet=True)
         if not (known := items >= 0).all():
             warn(
                 f"{np.sum(~known)} of the {len(known)} pairs were left out, as their items in "
-                f"{where}, such as {_first_id(item_ids[~known])!r}, are unknown. Fit again to add "
-                "items."
+                f"{where}, such as {_first_id(item_ids[~known])!r}, are unknown. A user with no "
+                "other pair stays as before. Fit again to add items."
             )
+        if not known.any():
+            return self
+        users, rows = number_ids(user_ids[known])
+        warn_if_rounded(users, f"column {column_label(X, 0)}")
         shape = len(users), len(self.items_)
-        observed = Observations.from_triples(shape, rows[known], items[known], values[known])
+        observed = Observations.from_triples(shape, rows, items[known], values[known])
         with self._threads():
             placed = self._fold_in(observed)
         with ADDING_USERS:
@@ -248,6 +247,9 @@ class UserItemEstimator(TraceNormEstimator, ABC):
     def _locate(self, ids: Array, name: str, where: str, quiet: bool = False) -> Array:
         if ids.dtype.kind == "f":
             warn_if_rounded(ids, where)
+        is_mask = ids.dtype.kind == "b" and where in ("users", "items", "seen")
+        if is_mask and not isinstance(getattr(self, name)[0], bool | np.bool_):
+            raise ValueError(f"Got a mask in {where}, not ids. For a mask, pass {name}[mask].")
         positions = self._index(name).locate(ids)
         if (unknown := positions < 0).any():
             example, usual = _first_id(ids[unknown]), _first_id(getattr(self, name))
@@ -263,10 +265,19 @@ class UserItemEstimator(TraceNormEstimator, ABC):
                 )
         return positions
 
-    def _item_positions(self, given: Any, name: str) -> Array:
-        """The distinct known items in a list, sorted."""
-        positions = self._locate(read_id_list(given, name), "items_", name)
-        return np.unique(positions[positions >= 0])
+    def _seen(self, seen: Any, users: Any, ids: Array, rows: Array) -> Callable[[slice], ItemLists]:
+        """What gives the items to leave out for a run of ``users``, whose ids and rows follow."""
+        if seen is None:
+            return lambda run: self._seen_in_training(rows[run])
+        names = getattr(self, "feature_names_in_", None)
+        owners, count, *pairs = read_seen(seen, users, self.items_, names)
+        list_of_user = np.arange(len(ids)) % max(count, 1)
+        if owners is not None:
+            list_of_user = IdIndex(owners).locate(ids)
+            if count and (list_of_user < 0).all():  # warns if their type is wrong
+                self._locate(owners, "users_", "the users of seen")
+        locate = partial(self._locate, name="items_", where="seen")
+        return lists_by_user(list_of_user, count, pairs[0], pairs[1], locate)
 
     def _seen_in_training(self, rows: Array) -> ItemLists:
         added = self._added_seen

@@ -15,7 +15,7 @@ from skrank._solvers.datafits.entries import SampledEntries
 DAMPING = 0.25
 
 
-class Scaling(NamedTuple):
+class StrengthScaling(NamedTuple):
     """How strengths are scaled. The convex problem has the defaults."""
 
     power: float = 1.0  # of each strength

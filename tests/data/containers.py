@@ -67,7 +67,8 @@ def pandas_series(rng, column):
 
 
 def polars_series(rng, column):
-    dtype = pick(rng, [pl.Int8, pl.UInt64, pl.Float32, pl.Float64, pl.Decimal(9, 1), pl.Int128])
+    widest = getattr(pl, "Int128", pl.Int64)
+    dtype = pick(rng, [pl.Int8, pl.UInt64, pl.Float32, pl.Float64, pl.Decimal(9, 1), widest])
     return pl.Series(column, nan_to_null=True).cast(dtype)
 
 
@@ -125,7 +126,7 @@ def malformed(rng, clean):
     X = sparse(rng, clean, ("csr", "csc", "coo", "bsr", "lil"))
     index = pick(rng, [-1, -(2**31), max(clean.shape), 2**31 - 1])
     if X.format == "lil":
-        X.rows[0][-1] = index
+        X.rows[0][-1] = pick(rng, [index, 2**32 + 1])
     elif rng.random() < 0.2:
         X.data = X.data[:-1]
     elif X.format == "coo":

@@ -128,6 +128,15 @@ def test_a_nested_column_is_named(model, cell, library):
         clone(model).fit(library({"a": [1, 2], "b": [cell, cell]}), [1.0, 2.0])
 
 
+@pytest.mark.parametrize("library", [pa.table, pa.record_batch])
+def test_the_names_of_arrow_columns_are_checked(library):
+    imputer = TraceNormMatrixCompletion(alpha=1.0).fit(ROWS)
+    assert_allclose(imputer.transform(library(ROWS)), ROWS)
+    if hasattr(clone(imputer).fit(pa.table(ROWS)), "feature_names_in_"):  # by scikit-learn
+        with pytest.raises(ValueError, match="same order"):
+            imputer.transform(library(ROWS.iloc[:, ::-1]))
+
+
 def test_text_in_a_list_is_blamed_on_its_own_column():
     with pytest.raises(ValueError, match="Column 1 holds text"):
         TraceNormMatrixCompletion().fit([[1, "x"], [2, "y"]])

@@ -140,6 +140,22 @@ def test_score_is_ndcg_among_the_unseen_items(model, graded):
     assert model.score(pairs, strengths) == pytest.approx(wanted, abs=1e-4)  # it averages ties
 
 
+def test_adding_repeated_pairs_keeps_the_score():
+    repeated = np.vstack([TRAIN, TRAIN[:900]])
+    fit = TraceNormRanker().fit(repeated)
+    before = fit.score(np.vstack([TEST, TRAIN]))
+    assert fit.add_users(repeated).score(np.vstack([TEST, TRAIN])) == pytest.approx(before)
+
+
+@pytest.mark.parametrize("settings", [{}, {"alpha": 4.0}])
+def test_pairs_that_are_cut_off_from_the_rest_get_no_noise(settings):
+    islands = np.arange(1000, 1050).repeat(2).reshape(-1, 2)
+    fit = TraceNormRanker(**settings).fit(np.vstack([click_log(400, 300), islands]))
+    assert_array_equal(fit.popularity_[fit.recommend(1003)[0]], np.sort(fit.popularity_)[:-11:-1])
+    assert not fit.similar_items(1003)[1].any()
+    assert_allclose(fit.components_ @ fit.components_.T, np.eye(fit.rank_), atol=1e-12)
+
+
 def test_the_training_pairs_earn_nothing(model):
     with pytest.warns(UserWarning, match="not in training"):
         assert model.score(TRAIN) == 0

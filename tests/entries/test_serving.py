@@ -9,7 +9,9 @@ import joblib
 import numpy as np
 import pandas as pd
 import polars as pl
+import pyarrow as pa
 import pytest
+import scipy.sparse
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal, assert_equal
@@ -108,7 +110,12 @@ def test_candidates(model):
         ({8: {5}, 3: [2, 1], 77: [0]}, [[1, 2], [], [5]]),
         (pd.DataFrame({"user": [8, 3, 3, 77], "item": [5, 2, 1, 0]}), [[1, 2], [], [5]]),
         (np.array([[1, 2], [3, 4], [5, 5]]), [[1, 2], [3, 4], [5]]),
+        (pd.Series([[5], [2, 1], [0]], [8, 3, 77]), [[1, 2], [], [5]]),
+        (pd.Series([[9]] * 3 + [[1, 2]]).rename_axis("user"), [[1, 2], [], []]),
+        (pd.Series([[1, 2], np.nan, [5]]), [[1, 2], [], [5]]),
         ([4, 9, 2], [[2, 4, 9]] * 3),
+        (pd.Series([4, 9, 2], [7, 7, 0]), [[2, 4, 9]] * 3),
+        (pl.DataFrame({"item": [4, 9]}), [[4, 9]] * 3),
         ([], [[]] * 3),
         ({}, [[]] * 3),
     ],
@@ -117,6 +124,35 @@ def test_forms_of_seen(model, seen, lists):
     users = [3, 5, 8]
     singles = [model.recommend(user, 70, seen=own) for user, own in zip(users, lists, strict=True)]
     assert_lists_equal(model.recommend_many(users, 70, seen=seen), singles)
+
+
+def test_seen_goes_by_labels_and_names():
+    frame = pd.DataFrame(PAIRS, columns=["user", "item"])
+    fit = TraceNormRanker(alpha=25.0).fit(frame, STARS)
+    users, by_user = fit.users_[::-1], frame.groupby("user")["item"].apply(list)
+    wanted, table = fit.recommend_many(users), by_user[::-1].reset_index().set_axis(users + 7)
+    for seen in (by_user, by_user.to_dict(), frame[["item", "user"]].assign(stars=STARS)):
+        assert_equal(fit.recommend_many(users, seen=seen), wanted)
+        assert_equal(fit.recommend_many(pd.Series(users, name="user"), seen=seen), wanted)
+        assert_equal(fit.recommend(5, seen=seen), fit.recommend(5))
+    assert_equal(fit.recommend_many(table["user"], seen=table["item"]), wanted)
+    with pytest.warns(UserWarning, match="No id in the users of seen.*'5'"):
+        fit.recommend(5, seen={"5": [1]})
+    fit.set_params(handle_unknown="error").recommend(5, seen={5: [1], 6: ["unknown"]})
+
+
+@pytest.mark.parametrize(
+    "seen",
+    [
+        pl.Series([2**60 + 1, None]),
+        pa.array([2**60 + 1, None]),
+        pd.Series([2**60 + 1, None], dtype="Int64"),
+        np.ma.masked_equal([2**60 + 1, 2**60], 2**60),
+    ],
+)
+def test_a_hole_beside_large_ids_does_not_round_them(seen):
+    fit = TraceNormRanker().fit([[0, 2**60], [0, 2**60 + 1]])
+    assert fit.recommend(0, seen=seen)[0].tolist() == [2**60]
 
 
 def test_similar_items_are_the_nearest_columns(model):
@@ -139,6 +175,9 @@ def test_similar_items_are_the_nearest_columns(model):
         (lambda model: model.recommend_many([1, None]), "missing id"),
         (lambda model: model.recommend_many([1], n=0), "n=0"),
         (lambda model: model.recommend_many([1, 2], seen=[[1]]), "1 lists for 2 users"),
+        (lambda model: model.recommend(1, seen=scipy.sparse.eye(1, 70)), "seen is a sparse"),
+        (lambda model: model.recommend_many([1], items=model.items_ > 5), r"items_\[mask\]"),
+        (lambda model: model.recommend(1, seen=[True, False]), r"items_\[mask\]"),
         (lambda model: model.add_users([[1, 2]], [1, 2]), "1 rows, but y has 2"),
         (lambda model: model.set_params(handle_unknown="error").recommend_many([1, -1]), "id -1"),
         (lambda model: model.set_params(handle_unknown="error").add_users([[1, -1]], [1]), "id -1"),
@@ -178,9 +217,9 @@ def test_a_known_users_pairs_are_replaced(model):
 
 def test_pairs_with_unknown_items_are_left_out_with_a_warning(model):
     with pytest.warns(UserWarning, match="2 of the 3 pairs.*such as 500"):
-        fit = copy(model).add_users([[-1, 500], [-1, 7], [-2, 600]], [5, 4, 3])
+        fit = copy(model).add_users([[-1, 500], [-1, 7], [2, 600]], [5, 4, 3])
     assert_equal(fit.recommend(-1), copy(model).add_users([[-1, 7]], [4]).recommend(-1))
-    assert len(fit.recommend(-2, 99)[0]) == 70
+    assert_equal(fit.recommend(2), model.recommend(2))
 
 
 @pytest.mark.parametrize("model", [TraceNormRecommender(), TraceNormRanker()], ids=str)
