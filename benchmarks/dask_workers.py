@@ -1,11 +1,12 @@
 """Fits on two Dask worker processes, beside the same fits in memory.
 
-Usage: python benchmarks/dask_workers.py
+Usage: python benchmarks/dask_workers.py [SIZE ...]
 
-Each problem runs at two sizes, ten times apart, with its data made on the workers. The larger one
+Each problem runs at the sizes 1 and 10 by default, with its data made on the workers. Above 1 it
 runs once more, and loses a worker a third of the way through.
 """
 
+import sys
 import threading
 
 import harness  # isort: split
@@ -83,7 +84,7 @@ def without_a_worker(client, model, data, delay):
 
 def rows(client):
     for problem in (sensing, phase, robust, ratings):
-        for size in (1, 10):
+        for size in map(int, sys.argv[1:] or (1, 10)):
             model, lazy = problem(size)
             data = dask.persist(*lazy)
             wait(data)

@@ -7,8 +7,9 @@ from scipy.sparse import csr_array
 from sklearn.utils.validation import check_is_fitted
 
 from skrank._backend.arrays import Array, typical_size
+from skrank._backend.blocks import is_dask
 from skrank._backend.warnings import warn
-from skrank._data.dask_ratings import gathered
+from skrank._data.dask_ratings import gathered, predict_lazily
 from skrank._data.entries import Observations
 from skrank._data.id_index import number_ids
 from skrank._data.ids import read_ids
@@ -101,6 +102,7 @@ class TraceNormRanker(UserItemEstimator):
             one_of("auto", "factored").accepts,
         ),
     }
+    _fold_in_state = "_encoder"
     _if_unknown = "popular"
 
     def __init__(
@@ -181,7 +183,10 @@ class TraceNormRanker(UserItemEstimator):
         Returns
         -------
         ndarray of shape (n_pairs,)
+            For a Dask frame, a lazy series.
         """
+        if is_dask(X):
+            return predict_lazily(self._for_workers(X).predict, X)
         users, items = self._locate_pairs(X)
         scores = np.empty(len(users))
         size = 2**18 // (self.rank_ + 1) + 1  # the gathered vectors stay in the cache

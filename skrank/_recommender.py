@@ -1,12 +1,10 @@
 """Matrix completion as a regressor on long tables of ratings."""
 
-from copy import copy
 from typing import Any, Self
 
 import numpy as np
 from sklearn.base import RegressorMixin
 from sklearn.metrics import r2_score
-from sklearn.utils.validation import check_is_fitted
 
 from skrank._backend.arrays import Array
 from skrank._backend.blocks import is_dask
@@ -102,6 +100,7 @@ class TraceNormRecommender(RegressorMixin, UserItemEstimator, EntryEstimator):
         "handle_unknown": one_of("offsets", "error"),
     }
     _folds_in_rows = False
+    _fold_in_state = "_user_model"
     _if_unknown = "offsets"
     _migrations = {1: _from_first_format}
 
@@ -207,15 +206,6 @@ class TraceNormRecommender(RegressorMixin, UserItemEstimator, EntryEstimator):
         observed = Observations.from_triples((len(ratings.users), len(ratings.items)), *ratings[2:])
         self._set_ids(X, ratings.users, ratings.items, observed)
         return EntryData.of(observed)
-
-    def _for_workers(self, X: Any) -> Self:
-        """Check the columns of a Dask frame, and return a copy with only what `predict` needs."""
-        check_is_fitted(self)
-        check_features(self, dask_ratings.id_stand_in(X), (1, 2), reset=False)
-        light = copy(self)
-        light.seen_indptr_ = light.seen_items_ = light._convex_factors = light._user_model = None
-        light._added_seen = {}
-        return light
 
     def _scores(self, users: Array, items: Array) -> Array:
         """Unclipped predictions by position, where -1 is an unknown id."""

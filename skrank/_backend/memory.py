@@ -12,6 +12,7 @@ import psutil
 SMALL = 2**24  # bytes that are not worth asking the system about
 # Libraries that find no address space end the process, or fail with an error that does not say so.
 LIBRARY_SPACE = {"Loading Numba": 2e8, "Compiling a loop": 5e7, "Starting BLAS": 8e7}
+THREAD_SPACE = 3e8  # twice a thread's stack, heap and BLAS buffers, which leaves half for the work
 
 
 def memory_limit() -> float:
@@ -32,6 +33,11 @@ def require_address_space(step: str) -> None:
     """Raise `MemoryError` if ``ulimit -v`` leaves too little for a step in `LIBRARY_SPACE`."""
     if LIBRARY_SPACE[step] > _free_address_space():
         require_memory(LIBRARY_SPACE[step], step, "Raise ulimit -v, or use less data.")
+
+
+def affordable_threads(count: int) -> int:
+    """As many of ``count`` threads as ``ulimit -v`` leaves room for."""
+    return int(min(count, 1 + _free_address_space() / THREAD_SPACE)) if count > 1 else count
 
 
 @contextmanager

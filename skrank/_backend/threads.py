@@ -13,6 +13,7 @@ from joblib import cpu_count
 from joblib.parallel import get_active_backend
 
 from .blas import limit_this_thread, serial_blas
+from .memory import affordable_threads
 
 WORK_PER_THREAD = 5e5  # multiplications: less would not repay the hand-over
 SLICES_PER_THREAD = 4
@@ -38,6 +39,7 @@ def thread_count(n_jobs: int | None) -> int:
 @contextmanager
 def use_threads(count: int) -> Iterator[None]:
     """Give `map_blocks` and the FFTs ``count`` threads, and keep BLAS from competing."""
+    count = affordable_threads(count)
     with ExitStack() as stack:
         stack.enter_context(serial_blas())
         stack.enter_context(scipy.fft.set_workers(count))

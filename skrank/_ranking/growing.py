@@ -16,13 +16,18 @@ def with_rows(owner: Any, name: str, rows: Array, values: Array) -> Array:
     The result is a view of a longer buffer, which the next call writes into. The first call
     copies, since the array may be shared or mapped from a file.
     """
-    current, key = getattr(owner, name), f"buffer of {name}"
+    current = getattr(owner, name)
+    buffers: dict[str, tuple[Array, Array]] = derived(owner, "buffers", None, dict)
     length = max(len(current), int(rows.max()) + 1)
-    buffer = derived(owner, key, current, lambda: current[:0])
-    if len(buffer) < length:
+    view, buffer = buffers.get(name, (None, current))
+    if view is not current or len(buffer) < length:
         buffer = np.empty((int(length * (1 + SPARE_ROWS)), *current.shape[1:]), current.dtype)
         buffer[: len(current)] = current
     buffer[rows] = values
-    grown = buffer[:length]
-    keep(owner, key, grown, buffer)
-    return grown
+    buffers[name] = buffer[:length], buffer
+    return buffers[name][0]
+
+
+def release_buffers(owner: Any) -> None:
+    """Make the next `with_rows` copy, so that the arrays can be shared as they are."""
+    keep(owner, "buffers", None, {})

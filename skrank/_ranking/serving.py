@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable
+from copy import copy
 from functools import partial
 from typing import Any, ClassVar, Self
 
@@ -13,7 +14,7 @@ from skrank._backend.caching import derived, keep
 from skrank._backend.locks import ADDING_USERS
 from skrank._backend.memory import require_memory
 from skrank._backend.warnings import warn
-from skrank._data.dask_ratings import gathered
+from skrank._data.dask_ratings import gathered, id_stand_in
 from skrank._data.entries import Observations
 from skrank._data.frames import column_label, is_missing
 from skrank._data.id_index import IdIndex, as_objects, convert_ids, number_ids
@@ -22,7 +23,7 @@ from skrank._data.tables import check_features
 from skrank._fitting.base import TraceNormEstimator
 from skrank._fitting.parameters import COUNT, check_parameters
 
-from .growing import with_rows
+from .growing import release_buffers, with_rows
 from .seen import lists_by_user, read_seen
 from .top_items import ItemLists, ItemSearch
 
@@ -31,6 +32,7 @@ class UserItemEstimator(TraceNormEstimator, ABC):
     """A model whose score for a pair of ids is an inner product of two vectors."""
 
     _if_unknown: ClassVar[str]  # the value of handle_unknown that does not raise
+    _fold_in_state: ClassVar[str]  # the attribute that only `add_users` needs
 
     handle_unknown: str
     users_: Array
@@ -111,7 +113,7 @@ class UserItemEstimator(TraceNormEstimator, ABC):
         check_is_fitted(self)
         check_parameters({"n": n}, {"n": COUNT})
         user_ids = read_id_list(users, "users")
-        require_memory(32.0 * len(user_ids) * n, "The lists", "Pass fewer users, or a smaller n.")
+        require_memory(32.0 * len(user_ids) * n, "This batch", "Pass fewer users, or a smaller n.")
         rows = self._locate(user_ids, "users_", "users")
         seen_by = self._seen(seen, users if hasattr(users, "__len__") else user_ids, user_ids, rows)
         search, ids, candidates = self._search, self.items_, None
@@ -214,10 +216,28 @@ class UserItemEstimator(TraceNormEstimator, ABC):
         for name in ("users_", "items_"):
             self._index(name)
 
+    def _for_workers(self, X: Any) -> Self:
+        """Check the columns of a Dask frame, and return a copy with only what `predict` needs."""
+        check_is_fitted(self)
+        check_features(self, id_stand_in(X), (1, 2), reset=False)
+        light = copy(self)
+        unused = "seen_indptr_", "seen_items_", "_convex_factors", self._fold_in_state
+        light.__dict__.update(dict.fromkeys(unused), _added_seen={})
+        return light
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A snapshot, which users that other threads add meanwhile do not disturb."""
+        with ADDING_USERS:
+            state = super().__getstate__()
+            release_buffers(self)
+            if "_added_seen" in state:
+                state["_added_seen"] = dict(state["_added_seen"])
+        return state
+
     def __setstate__(self, saved: dict[str, Any]) -> None:
         super().__setstate__(saved)
         if "users_" in saved:
-            self._added_seen = dict(saved.get("_added_seen", {}))  # a shallow copy gets its own
+            self._added_seen = saved.get("_added_seen", {})
             self._index_ids()
 
     def _index(self, name: str) -> IdIndex:
@@ -314,6 +334,7 @@ class UserItemEstimator(TraceNormEstimator, ABC):
             keep(self, "users_", self.users_, index)
         else:
             self.users_ = np.concatenate([as_objects(self.users_), as_objects(users[new])])
+            self._index_ids()
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

@@ -108,11 +108,13 @@ def test_no_room_for_the_libraries_is_no_crash():
     program = """
         import resource, numpy as np, psutil, skrank
         table = np.random.default_rng(0).random((300, 200))
+        model = skrank.RobustPCA(alpha=20.0, sparse_alpha=1.0, n_jobs=64)
+        skrank._backend.threads.WORK_PER_THREAD = 1
         used = psutil.Process().memory_info().vms
         for megabytes in range(20, 1000, 20):
             resource.setrlimit(resource.RLIMIT_AS, (used + megabytes * 10**6, -1))
             try:
-                print(skrank.RobustPCA(alpha=20.0, sparse_alpha=1.0).fit(table).converged_)
+                print(model.fit(table).converged_)
                 break
             except MemoryError as error:
                 print(error)

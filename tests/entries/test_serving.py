@@ -5,6 +5,7 @@ import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
 from copy import copy, deepcopy
 
+import dask.dataframe as dd
 import joblib
 import numpy as np
 import pandas as pd
@@ -243,6 +244,28 @@ def test_threads_may_add_users_while_others_are_served(model):
     with ThreadPoolExecutor(4) as pool:
         assert list(pool.map(request, range(100))) == [{user % 70} for user in range(100)]
     assert len(set(fit.users_)) == len(fit.user_factors_) == 400
+
+
+def test_users_who_come_while_the_model_is_saved_do_not_disturb_it(model):
+    fit = copy(model).add_users([[-1, 3], [-2, 4]], [5, 5])
+    wanted, state = fit.recommend(-1), fit.__getstate__()
+    fit.add_users([[-1, 9], [-3, 4]], [1, 1])
+    saved = object.__new__(type(fit))
+    saved.__setstate__(state)
+    assert len(saved.users_) == 302
+    assert_equal(saved.recommend(-1), wanted)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("name", ["uncentred recommender", "convex ranker"])
+def test_requests_in_dask_frames(name):
+    frame = pd.DataFrame(PAIRS, columns=["user", "item"])
+    fit, remote = clone(MODELS[name]).fit(frame, STARS), dd.from_pandas(frame, 3)
+    scored = remote.assign(score=fit.predict(remote)).compute()
+    assert_allclose(scored["score"], fit.predict(frame))
+    assert_equal(fit.recommend_many([4, 2], seen=remote), fit.recommend_many([4, 2]))
+    with pytest.raises(ValueError, match="feature names"):
+        fit.predict(remote[["item", "user"]])
 
 
 @pytest.mark.parametrize("kind", [TraceNormRecommender, TraceNormRanker])
