@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 from skrank._backend.arrays import adjoint
 from skrank._data.tables import read_table
@@ -19,6 +20,7 @@ def requested_start(
     """The start that ``init`` asks for, in the solver's units; None for "auto"."""
     if isinstance(init, str):
         return spectral_start(problem, svd_rank) if init == "spectral" else None
+    init = init.toarray() if scipy.sparse.issparse(init) else init
     datafit, matrix = problem.datafit, read_table(init, allow_complex=True)
     shape = datafit.shape[::-1] if units.transposed else datafit.shape
     if matrix.shape != shape:

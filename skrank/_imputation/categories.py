@@ -6,10 +6,12 @@ from numbers import Integral, Number
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 from skrank._backend.arrays import Array
 from skrank._backend.warnings import warn
 from skrank._data.frames import Column, as_frame
+from skrank._data.tables import as_array
 
 from .table import dense_columns
 
@@ -17,36 +19,53 @@ from .table import dense_columns
 FEW_LEVELS = 10  # so few are plausible categories, whatever they look like
 MAX_LEVELS = 100
 ID_SHARE = 0.8  # a column with more levels than this for each cell names its rows
+HOLE_MARKS = {"", "n/a", "#n/a", "nan", "null", "?"}
+NUMERIC_HOLE_MARKS = HOLE_MARKS | {"na", "-", "--", "."}  # among words these can be levels
 NUMERAL = re.compile(r"\s*[-+<>$€£]?\s*[.,]?\d[\d.,' ]*(e[-+]?\d+)?\s*[%$€£]?\s*", re.IGNORECASE)
 
 
 def find_levels(X: Any, wanted: Any) -> tuple[dict[int, Array], list[int]]:
     """The levels of each categorical column, by position, and which of those are ordered."""
     automatic = isinstance(wanted, str) and wanted == "from_dtype"
-    if wanted is None or (automatic and not _may_hold_text(X)):
+    named = [] if automatic or wanted is None else list(wanted)
+    if not (named or _may_hold_text(X)):
         return {}, []
-    if not (automatic or len(wanted)):
-        return {}, []
-    columns = dense_columns(X)
-    if automatic:
-        chosen = [j for j, column in enumerate(columns) if column.holds_text]
-    else:
-        frame = as_frame(X)
-        chosen = _positions(wanted, frame.columns if frame is not None else [], len(columns))
+    columns, frame = dense_columns(X), as_frame(X)
+    chosen = _positions(named, [] if frame is None else frame.columns, len(columns))
+    for j, column in enumerate(columns):
+        if j in chosen or not (column.holds_text or _has_ordered_objects(column)):
+            continue
+        if not (automatic and frame is not None and column.holds_text):
+            cell = next(
+                cell
+                for cell in column.values[~column.missing].tolist()
+                if not isinstance(cell, Number)
+            )
+            raise ValueError(
+                f"Column {column.label} holds text or levels, such as {cell!r}. Name it in "
+                "categorical_features, encode it as numbers, or leave it out."
+            )
+        chosen.append(j)
     levels = {j: _levels(columns[j], automatic) for j in chosen}
     return levels, [j for j in chosen if columns[j].order is not None]
 
 
 def _may_hold_text(X: Any) -> bool:
-    """False for arrays, and for frames of plain numbers, which may have very many columns."""
-    frame = as_frame(X)
-    if frame is None or not frame.implementation.is_pandas():
-        return frame is not None
-    return any(dtype.kind not in "biufc" for dtype in set(X.dtypes))
+    """False for arrays and pandas frames of numbers, which may have very many columns."""
+    if scipy.sparse.issparse(X):
+        return False
+    if (frame := as_frame(X)) is None:
+        return as_array(X).dtype.kind not in "biufc"
+    plain = frame.implementation.is_pandas() and all(d.kind in "biufc" for d in set(X.dtypes))
+    return not plain
 
 
-def _positions(wanted: Any, names: list[Any], width: int) -> list[int]:
-    items = list(wanted)
+def _has_ordered_objects(column: Column) -> bool:
+    """Such as the intervals of ``pandas.cut``."""
+    return any(not isinstance(v, Number) for v in column.order or ()) and not column.missing.all()
+
+
+def _positions(items: list[Any], names: list[Any], width: int) -> list[int]:
     if items and all(isinstance(item, bool | np.bool_) for item in items):
         if len(items) != width:
             raise ValueError(
@@ -81,9 +100,19 @@ def _levels(column: Column, automatic: bool) -> Array:
             f"Column {column.label} is categorical and empty, so there is no level to fill it "
             "with. Leave it out."
         )
+    if cells.dtype.kind == "f" and np.abs(cells).max() >= 2 / np.finfo(cells.dtype).eps:
+        raise ValueError(
+            f"Column {column.label} has codes too large for floats to tell apart. Convert it to "
+            "text."
+        )
     if automatic and column.order is None:
         _refuse_non_categories(column.label, counts)
     _warn_of_near_duplicates(column.label, counts)
+    if marks := _spelt_as(HOLE_MARKS, counts):
+        warn(
+            f"Column {column.label} has the level {marks[0]!r}, which is kept, and may fill holes. "
+            "If it marks a hole, replace it with None."
+        )
     if column.order is not None:
         ranks = {level: rank for rank, level in enumerate(column.order)}
         levels = sorted(counts, key=ranks.__getitem__)
@@ -102,6 +131,7 @@ def _refuse_non_categories(label: str, counts: Counter) -> None:
     stray = [level for level in text if not _is_float(level)]
     # A few whole numbers written as text are codes, such as "1", "2", "3+".
     measured = len(counts) > FEW_LEVELS or not all(level.strip().isdigit() for level in numerals)
+    measured = measured or bool(_spelt_as(NUMERIC_HOLE_MARKS, counts))
     mixed = any(isinstance(level, Number) and not isinstance(level, bool) for level in counts)
     if mixed or (measured and 2 * len(numerals) >= len(counts)):
         raise ValueError(
@@ -115,6 +145,10 @@ def _refuse_non_categories(label: str, counts: Counter) -> None:
             f"{counts.total():,} cells, such as {text[0]!r}. If they are ids or free text, leave "
             f"the column out. {remedy}"
         )
+
+
+def _spelt_as(marks: set[str], counts: Counter) -> list[str]:
+    return [level for level in counts if isinstance(level, str) and level.strip().lower() in marks]
 
 
 def _is_float(text: str | bytes) -> bool:

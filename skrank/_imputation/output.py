@@ -1,6 +1,7 @@
 """A completed table, in the container that ``set_output`` asks for."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from numbers import Real
 from typing import Any, Self
 
@@ -56,8 +57,10 @@ def as_pandas(table: Completed, names: Array, X: Any, levels: dict[int, Array]) 
         if isinstance(dtype, pd.CategoricalDtype):
             categories = _including(list(dtype.categories), levels[j], values)
             column = column.astype(pd.CategoricalDtype(categories, dtype.ordered))
-        elif given and X.iloc[:, j].notna().any():  # an empty column's dtype is a guess
-            column = column.astype(dtype)
+        elif given:
+            with suppress(TypeError, ValueError):  # an empty column's dtype may be a wrong guess
+                cast = column.astype(dtype)
+                column = cast if cast.tolist() == column.tolist() else column
         frame.isetitem(j, column)
     return frame
 
@@ -69,11 +72,13 @@ def as_polars(table: Completed, names: Array, X: Any, levels: dict[int, Array]) 
     frame = pl.DataFrame(table.numbers, list(names), orient="row")
     for j, values in table.categories.items():
         column = pl.Series(names[j], values.tolist(), strict=False)
-        if isinstance(X, pl.DataFrame) and X[:, j].count():
+        if isinstance(X, pl.DataFrame):
             dtype = X.dtypes[j]
             if isinstance(dtype, pl.Enum):
                 dtype = pl.Enum(_including(dtype.categories.to_list(), levels[j], values))
-            column = column.cast(dtype)
+            with suppress(pl.exceptions.PolarsError):
+                cast = column.cast(dtype)
+                column = cast if cast.to_list() == column.to_list() else column
         frame = frame.with_columns(column)
     return frame
 

@@ -112,6 +112,36 @@ def test_a_new_frame_may_lack_the_level_that_fills_it(model):
     assert filled.tolist() == ["red", "blue"] and filled.dtype == "category"
 
 
+def test_a_single_row_keeps_the_dtype_of_its_hole(model):
+    for name in NAMED:
+        row = X[HOLES[name]].head(1)
+        assert model.transform(row).dtypes.equals(X.dtypes)
+    frame = pl.from_pandas(X.astype({"grade": object})).cast({"grade": pl.Enum(GRADES)})
+    polars = clone(model).set_output(transform="polars").fit(frame)
+    row = frame.filter(pl.col("grade").is_null()).head(1)
+    assert polars.transform(row).schema == frame.schema
+    assert polars.transform(row.with_columns(grade=None))["grade"][0] in GRADES
+
+
+@pytest.mark.parametrize(
+    "table", [X.to_numpy(), X[["x", "y"]].assign(y=pd.cut(FULL["y"], 3)), [[1, "x"], [2, "y"]]]
+)
+def test_levels_that_are_not_taken_unasked_name_the_remedy(table):
+    with pytest.raises(ValueError, match="Column (1|'y') holds text.*categorical_features"):
+        Imputer().fit(table)
+
+
+def test_a_level_that_looks_like_a_hole_gets_a_warning():
+    with pytest.warns(UserWarning, match="'b' has the level ''"):
+        Imputer().fit(pd.DataFrame({"a": np.arange(9), "b": ["yes", "", "no"] * 3}))
+
+
+def test_codes_that_floats_would_merge_are_refused():
+    frame = pd.DataFrame({"a": np.arange(9), "b": pd.array([2**60, 2**60 + 1, None] * 3, "Int64")})
+    with pytest.raises(ValueError, match="'b' has codes too large"):
+        Imputer(categorical_features=["b"]).fit(frame)
+
+
 def test_score_does_not_let_one_hot_columns_reveal_each_other(model):
     rng = np.random.default_rng(0)
     noise = pd.DataFrame({name: rng.choice(list("abc"), 400) for name in "pqr"})
@@ -124,11 +154,13 @@ def test_score_does_not_let_one_hot_columns_reveal_each_other(model):
     [
         ([*map(str, np.arange(40) / 7), "n/a"], "n/a"),
         ([*np.arange(40.0) % 3, "n/a"], "n/a"),
+        (["2", "3", "4", "5", "NA"] * 8, "NA"),
         ([f"{k % 4},5" for k in range(41)], "0,5"),
         ([f"user{k}" for k in range(41)], "user0"),
         ([f"town{k % 150}" for k in range(900)], "town0"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:Column .b. has the level")
 def test_spoilt_numbers_and_ids_are_refused(cells, shown):
     frame = pd.DataFrame({"a": np.arange(len(cells)), "b": pd.Series(cells, dtype=object)})
     with pytest.raises(ValueError, match=f"'b'.*'{shown}'.*categorical_features"):
