@@ -40,7 +40,7 @@ def with_fixed_signs(matrix: LowRank) -> LowRank:
 
 
 class TraceNormEstimator(CallbackSupport, VersionedState):
-    """A subclass's ``fit`` opens `_fitting`, builds a problem, solves it and calls `_record`."""
+    """A subclass's ``fit`` opens `_fitting`, then reads, selects, solves, refits and records."""
 
     _rules: ClassVar[Mapping[str, Rule]] = {}  # for the parameters that a subclass adds
 
@@ -103,7 +103,7 @@ class TraceNormEstimator(CallbackSupport, VersionedState):
         alike = (matrix.shape, matrix.hermitian) == (datafit.shape, datafit.hermitian)
         return matrix if alike and right.dtype == datafit.dtype else None
 
-    def _record(self, result: Result, units: Units, choice: Choice | None = None) -> None:
+    def _record(self, result: Result, units: Units, choice: Choice) -> None:
         """Set the attributes that describe the convex fit, and warn if it did not converge."""
         matrix = result.matrix
         left = None if matrix.hermitian else matrix.left
@@ -121,11 +121,10 @@ class TraceNormEstimator(CallbackSupport, VersionedState):
             self.history_[name] = self.history_[name] * units.objective
         self.history_["objective"] += units.constant
         form = {"trace_bound": self.trace_bound_} if self.alpha is None else {"alpha": self.alpha}
-        self.convex_params_ = form | (choice.params if choice else {})
-        if choice is not None:
-            self.__dict__.pop("path_", None)
-            if choice.path is not None:
-                self.path_ = choice.path
+        self.convex_params_ = form | choice.params
+        self.__dict__.pop("path_", None)
+        if choice.path is not None:
+            self.path_ = choice.path
         if not result.converged:
             self._warn_unconverged(result.rank_capped, result.gap_asked * units.objective)
 
