@@ -12,7 +12,7 @@ from skrank._fitting.parameters import AUTO, FLAG, NON_NEGATIVE, NONE, POSITIVE,
 from skrank._measured.base import MeasurementRegressor
 from skrank._measured.eigengap import eigengap_bound
 from skrank._measured.interface import real_columns
-from skrank._measured.specification import INTENSITY_LOSSES, Specification
+from skrank._measured.request import INTENSITY_LOSSES, Request
 from skrank._solvers.driver import Result
 from skrank._solvers.linalg.low_rank import LowRank
 from skrank._solvers.problem import Problem
@@ -223,7 +223,7 @@ class RankOnePhaseRecovery(MeasurementRegressor):
             self._complex_signal = np.iscomplexobj(matrix) and not real
         return matrix
 
-    def _specification(self, signal_init: Any = None) -> Specification:
+    def _request(self, signal_init: Any = None) -> Request:
         if self.loss in INTENSITY_LOSSES and (
             self.measurement != "quadratic" or self.outlier_bound is not None
         ):
@@ -231,7 +231,7 @@ class RankOnePhaseRecovery(MeasurementRegressor):
                 f"loss={self.loss!r} needs measurement='quadratic' and no outlier_bound, since it "
                 "takes no negative intensity. Use loss='squared' or 'huber'."
             )
-        return Specification(
+        return Request(
             self.loss,
             given(self.huber_threshold) if self.loss == "huber" else None,
             self.fit_intercept,
@@ -256,7 +256,8 @@ class RankOnePhaseRecovery(MeasurementRegressor):
 
     def _keep(self, problem: Problem, convex: Result, model: LowRank, units: Units) -> None:
         self.signal_ = model.select(slice(1)).factors()[1].sum(axis=1)
-        self.eigengap_bound_ = eigengap_bound(problem, convex) * units.gradient
+        thorough = "fit_intercept" not in self.convex_params_  # not for an easier relative
+        self.eigengap_bound_ = eigengap_bound(problem, convex, thorough) * units.gradient
         images = 2 if self._layout.kind == "bilinear" else 1
         self._n_features_out = images * (2 if self._complex_images else 1)
 

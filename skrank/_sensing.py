@@ -14,7 +14,7 @@ from skrank._fitting.parameters import AUTO, FLAG, NON_NEGATIVE, NONE, POSITIVE,
 from skrank._measured.base import MeasurementRegressor
 from skrank._measured.interface import real_columns
 from skrank._measured.layout import checked_shape
-from skrank._measured.specification import Specification
+from skrank._measured.request import Request
 from skrank._solvers.driver import Result
 from skrank._solvers.linalg.low_rank import LowRank
 from skrank._solvers.problem import Problem
@@ -253,7 +253,7 @@ class HuberMatrixSensing(MeasurementRegressor):
             self._layout_fields = kind, shape, bool(kind == "quadratic" or self.psd)
         return matrix
 
-    def _specification(self) -> Specification:
+    def _request(self) -> Request:
         if self.sparse_bound is not None and self.measurement != "linear":
             raise ValueError(
                 f"sparse_bound needs measurement='linear', not {self.measurement!r}. For gross "
@@ -264,7 +264,7 @@ class HuberMatrixSensing(MeasurementRegressor):
                 "fixed_trace=True needs a number above 0 as trace_bound, and psd=True or "
                 "measurement='quadratic'."
             )
-        return Specification(
+        return Request(
             self.loss,
             given(self.huber_threshold) if self.loss == "huber" else None,
             self.fit_intercept,

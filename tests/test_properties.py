@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 import pytest
+from scipy.special import kl_div
 from sklearn.base import clone
 
 import skrank
@@ -105,16 +106,21 @@ def robust_pca(rng, scale):
 
 
 def regression(rng, scale, model, X, clean, unit):
-    errors = rng.standard_normal(len(X))
+    errors = rng.standard_normal(clean.shape)
     y = scale * pick(
         rng, [clean, clean + 0.1 * errors, clean + 1e3 * (errors > 1.5), errors, 0 * clean]
     )
+    if model.loss in ("poisson", "amplitude"):
+        y = np.abs(y) * (errors > pick(rng, [-9, 0])) * (np.abs(X).sum(axis=1) > 0)
+    model.set_params(fit_intercept=bool(rng.random() < 0.3))
     losses = {
+        "poisson": lambda r: kl_div(y, np.maximum(r + y, 1e-12 * y)).sum(),
+        "amplitude": lambda r: np.sum((np.sqrt(np.maximum(r + y, 0)) - np.sqrt(y)) ** 2) / 2,
         "squared": lambda r: np.sum(r**2) / 2,
         "huber": lambda r: huber(r, scale),
         "absolute": lambda r: np.abs(r).sum(),
     }
-    gradient = unit if model.loss == "absolute" else scale * unit
+    gradient = scale * unit if model.loss in ("squared", "huber") else unit
     objective = None
     if model.loss != "huber" or rng.random() < 0.7:
         model.set_params(huber_threshold=scale if model.loss == "huber" else "auto")
@@ -128,14 +134,17 @@ def regression(rng, scale, model, X, clean, unit):
 def measure(fit, X):
     if isinstance(fit, skrank.HuberMatrixSensing):
         return fit.predict(X)
-    return np.abs(X @ fit.components_.T) ** 2 @ fit.singular_values_
+    return np.abs(X @ fit.components_.T) ** 2 @ fit.singular_values_ + fit.intercept_
 
 
 def phase(rng, scale):
     X, size = table(rng, (pick(rng, [1, 5, 60]), pick(rng, SIDES[:5]))), pick(rng, [1e-8, 1, 1e8])
     X = pick(rng, [X, rng.standard_normal(X.shape), X + 1j * rng.standard_normal(X.shape)])
     clean = np.abs(X @ rng.standard_normal(X.shape[1])) ** 2
-    model = skrank.RankOnePhaseRecovery(loss=pick(rng, ["squared", "huber", "absolute"]))
+    model = skrank.RankOnePhaseRecovery(
+        loss=pick(rng, ["squared", "huber", "absolute", "poisson", "amplitude"]),
+        signal_type=pick(rng, ["auto", "auto", "real", "nonnegative"]),
+    )
     return regression(rng, scale, model, size * X, clean, size**2)
 
 
@@ -150,6 +159,14 @@ def sensing(rng, scale):
         shape=None if kind == "quadratic" else (p, q),
         loss=pick(rng, ["squared", "huber"]),
     )
+    option = pick(rng, ["none", "complex", "psd", "outputs"])
+    if option == "complex":
+        X = X + 1j * rng.standard_normal(X.shape)
+    elif option == "psd" and p == q:
+        model.set_params(psd=True, fixed_trace=bool(rng.random() < 0.7))
+    elif option == "outputs" and kind == "linear":
+        clean = np.outer(clean, [1, -2, 0])
+        model.set_params(shape=None)
     return regression(rng, scale, model, size * X, clean, size ** (1 if kind == "linear" else 2))
 
 
@@ -173,6 +190,9 @@ def test_no_exception_nan_or_false_bound(family, seed):
     form = pick(
         rng, [{}, {"trace_bound": strength * case.norm}, {"alpha": strength * case.gradient}]
     )
+    fixed = getattr(case.model, "fixed_trace", False)
+    if fixed or (getattr(case.model, "loss", None) == "poisson" and "trace_bound" in form):
+        form = {"trace_bound": (strength or 1) * case.norm}
     step = pick(rng, ["line_search", "quadratic_bound", "fixed"])
     model = case.model.set_params(step=step, max_iter=pick(rng, [1, 3, 25]), **form)
     copies = [part.copy() for part in case.data]
@@ -194,7 +214,10 @@ def test_no_exception_nan_or_false_bound(family, seed):
             solver="auto", tol=1e-9, max_iter=40, refit=False, **form
         )
         norm = other_solution.fit(*case.data).singular_values_.sum()
-        zero = clone(other_solution).set_params(trace_bound=0, alpha=None).fit(*case.data)
+        zero = clone(other_solution).set_params(trace_bound=0, alpha=None)
+        if fixed or getattr(zero, "loss", None) == "poisson":  # they have no objective at 0
+            zero.set_params(loss="squared", **{"fixed_trace": False} if fixed else {})
+        zero.fit(*case.data)
     assert norm <= form.get("trace_bound", np.inf) * (1 + 1e-12)
     reachable, rounding = (
         case.objective(other_solution) + form.get("alpha", 0) * norm,

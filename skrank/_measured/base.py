@@ -1,6 +1,7 @@
 """The fit that phase retrieval and matrix sensing share."""
 
 from abc import abstractmethod
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -21,8 +22,8 @@ from . import diagnosis
 from .data import Rows, ScaledRows, load, sample_rows
 from .interface import MeasurementModel
 from .refit import Model, refit, with_full_trace
-from .selection import LEAST_THRESHOLD, Selection, is_large, select
-from .specification import Specification
+from .request import Request
+from .selection import LEAST_THRESHOLD, Plan, is_large, select
 from .trials import degrees_of_freedom
 
 
@@ -32,6 +33,20 @@ def _from_format_one(state: dict[str, Any]) -> None:
     if "huber_threshold_" in state:
         params["huber_threshold"] = state["huber_threshold_"]
     state.update(intercept_=0.0, convex_params_=params)
+
+
+def _require_finite(convex: Result, problem: Problem) -> None:
+    rows: Any = problem.datafit
+    if rows.loss.infinite_at_zero and rows.stacked(partial(_unlit, matrix=convex.matrix)).any():
+        raise ValueError(
+            "The Poisson loss is infinite: y has counts where the model can have no intensity, as "
+            "in a row of X that is 0, or under trace_bound=0. Set fit_intercept=True, or give "
+            "those rows a weight of 0."
+        )
+
+
+def _unlit(rows: Any, matrix: LowRank) -> Array:
+    return np.any((rows.measured(matrix) == 0) & (rows.targets > 0), keepdims=True)
 
 
 class MeasurementRegressor(MeasurementModel):
@@ -47,7 +62,7 @@ class MeasurementRegressor(MeasurementModel):
     def _fit(self, X: Any, y: Any, sample_weight: Any, **guess: Any) -> Self:
         with self._fitting(X, y) as make_run:
             rows = self._read(X, y, sample_weight, reset=True)
-            wanted = self._specification(**guess)
+            wanted = self._request(**guess)
             if rows.in_memory:
                 require_adjoint(rows.whole.matrix)
             require_room(self._layout.shape, self.max_rank, self._layout.hermitian)
@@ -59,8 +74,9 @@ class MeasurementRegressor(MeasurementModel):
             selection = select(data, wanted, loss, run, self._warm_start(data.datafit, run.units))
             choice = selection.choice
             convex = run.solve(choice.problem, choice.start)
+            _require_finite(convex, choice.problem)
             convex = with_full_trace(convex) if wanted.fixed_trace else convex
-            model = refit(selection, wanted, convex, run)
+            model = refit(data, wanted, selection, convex, run)
 
             self._record(convex, run.units, choice)
             matrix = self._record_model(model.matrix, run.units)
@@ -71,9 +87,9 @@ class MeasurementRegressor(MeasurementModel):
         return self
 
     @abstractmethod
-    def _specification(self) -> Specification: ...
+    def _request(self) -> Request: ...
 
-    def _convex_loss(self, data: ScaledRows, wanted: Specification) -> str:
+    def _convex_loss(self, data: ScaledRows, wanted: Request) -> str:
         """The name of the loss to prove, once the data are known to allow it.
 
         Shrinkage does not lower the rank under a loss of intensities, so a large fit that chooses
@@ -95,7 +111,7 @@ class MeasurementRegressor(MeasurementModel):
         return loss
 
     def _describe(
-        self, data: ScaledRows, wanted: Specification, selection: Selection, model: Model, run: Run
+        self, data: ScaledRows, wanted: Request, selection: Plan, model: Model, run: Run
     ) -> None:
         for stale in ("huber_threshold_", "outliers_"):
             self.__dict__.pop(stale, None)
@@ -109,16 +125,16 @@ class MeasurementRegressor(MeasurementModel):
             intercept + np.zeros(data.layout.shape[1]) if several else float(intercept)
         )
         rank = min(self.rank_, selection.fit.rank if selection.fit else 1)
-        if (data.mean or data.least) and (doubt := diagnosis.structural(data, rank) or model.doubt):
+        if (data.mean or data.least) and (
+            doubt := diagnosis.structural(data, wanted, rank) or model.doubt
+        ):
             warn(
                 f"The data do not determine the solution: {doubt}. "
                 + diagnosis.remedy(data, wanted),
                 RecoveryWarning,
             )
 
-    def _flag_outliers(
-        self, data: ScaledRows, rows: Rows, wanted: Specification, run: Run
-    ) -> Array:
+    def _flag_outliers(self, data: ScaledRows, rows: Rows, wanted: Request, run: Run) -> Array:
         if not wanted.robust:
             return np.zeros(rows.y.shape, bool)
         residuals, datafit = self._predict(rows.matrix) - rows.y, data.datafit

@@ -25,7 +25,7 @@ from skrank._solvers.linalg import lapack
 from skrank._solvers.terms.losses import Squared
 
 from .layout import Layout
-from .specification import Specification
+from .request import Request
 
 AXES_SIDE = 2000  # up to which the eigenvectors of X's moments cost less than they save
 
@@ -74,7 +74,7 @@ class ScaledRows:
     least: float
 
 
-def load(rows: Blocks, layout: Layout, wanted: Specification) -> ScaledRows:
+def load(rows: Blocks, layout: Layout, wanted: Request) -> ScaledRows:
     if rows.in_memory and wanted.bound is None and layout.kind != "outputs":
         rows = rows.map(lambda r: Rows(*merge_repeats(r.matrix, r.y, r.weights)))
     measure = partial(_sizes, layout=layout)

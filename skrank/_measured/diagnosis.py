@@ -1,5 +1,6 @@
 """Reasons to doubt that the measurements determine the matrix."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,30 +9,33 @@ from scipy.linalg import get_lapack_funcs
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import LinearOperator
 
-from skrank._backend.arrays import Array, gaussian
+from skrank._backend.arrays import Array, gaussian, inner
 from skrank._data.measurements import entry_size
 from skrank._fitting.noise import OUTLIER_CUT, robust_scale, stands_out
 from skrank._solvers.datafits.base import Datafit
 from skrank._solvers.datafits.sensing import Quadratic
 from skrank._solvers.linalg.low_rank import LowRank
+from skrank._solvers.linalg.spectral import leading_vector
 
 from .data import ScaledRows
 from .layout import make_design
-from .specification import Specification
+from .request import Request
+from .start import QUICK_ROUNDS
 from .trials import Fit, Fitter, degrees_of_freedom, unfitted_share
 
 SECOND_FIT_WORK = 2**20  # measurements times parameters, up to which a second fit costs little
 INSPECTED_ENTRIES, INSPECTED_WIDTH = 2**22, 400
 FAINT = 1 / 200  # a column this much smaller than another has its share of W fitted poorly
+ONE_SIDED = 1e-2  # in energy; a random design is within a few times of even
 LEAST_PIVOT = 1e-11  # above what rounding to float32 leaves of a dependent column, squared
 
 
-def too_few(datafit: Datafit, rank: int) -> str | None:
+def too_few(datafit: Datafit, rank: int, fixed_trace: bool) -> str | None:
     """Telling any two matrices of one rank apart takes about twice their number of parameters."""
     spare = 2 if datafit.dtype is complex else 1
     needed = min(
         2 * degrees_of_freedom(datafit, max(rank, 1)) - spare,
-        degrees_of_freedom(datafit, min(datafit.shape)),
+        degrees_of_freedom(datafit, min(datafit.shape)) - fixed_trace,
     )
     if datafit.count >= needed:
         return None
@@ -118,9 +122,9 @@ def _gram(matrix: Any) -> Array:
     return Quadratic(design).adjoint(np.ones(design.shape[0])).dense_square()
 
 
-def structural(data: ScaledRows, rank: int) -> str | None:
+def structural(data: ScaledRows, wanted: Request, rank: int) -> str | None:
     """What can be told from X alone."""
-    doubt, hermitian = too_few(data.datafit, rank), data.datafit.hermitian
+    doubt, hermitian = too_few(data.datafit, rank, wanted.fixed_trace), data.datafit.hermitian
     if (kind := data.layout.kind) in ("linear", "outputs"):
         return doubt
     shares = _shares(data)
@@ -132,15 +136,28 @@ def structural(data: ScaledRows, rank: int) -> str | None:
     return doubt or faint(shares)
 
 
-def remedy(data: ScaledRows, wanted: Specification) -> str:
+def remedy(data: ScaledRows, wanted: Request) -> str:
     complex_signal = wanted.rank_one and data.datafit.dtype is complex
     return "Add measurements, or more varied ones." + complex_signal * (
         " If the signal is real, set signal_type='real', which halves the unknowns."
     )
 
 
+def one_sided(fitter: Fitter, fit: Fit) -> str | None:
+    """Whether X all but misses a direction whose conjugate it sees, as half a spectrum does."""
+    if fitter.datafit.dtype is not complex or fit.rounds <= QUICK_ROUNDS:
+        return None  # such a design makes for a slow descent
+    ones = fitter.datafit.changed(lambda rows: replace(rows, targets=np.ones_like(rows.targets)))
+    gram = ones.evaluate(ones.zero()).gradient  # minus XᴴX
+    weakest = leading_vector(gram, 24, fitter.rng)
+    missed, seen = (-inner(vector, gram.matmat(vector)) for vector in (weakest, weakest.conj()))
+    if missed >= ONE_SIDED * seen:
+        return None
+    return "X barely measures part of a complex signal, though it measures that part's conjugate"
+
+
 def no_single_signal(fitter: Fitter, fit: Fit, wide: Fit) -> str | None:
-    """``wide`` is the best fit with further ranks."""
+    """``wide`` is a fit with further ranks."""
     if fit.exact or (fitter.robust and fit.scale == fitter.least_scale):
         return None
     if fitter.datafit.count < 3 * fitter.datafit.shape[0]:

@@ -14,10 +14,10 @@ from skrank._solvers.problem import Point, Problem
 GRAM_WORK = 2e9  # multiplications in one product with the Gram matrix, up to which it is used
 
 
-def eigengap_bound(problem: Problem, result: Result) -> float:
+def eigengap_bound(problem: Problem, result: Result, thorough: bool) -> float:
     """``min(λ₂, 0) − λ₁ − 2√(2β·gap)``, each part bounded on the safe side if that is above 0."""
     data: Any = problem.datafit
-    if not (data.smooth and data.loss.lipschitz):
+    if not (data.smooth and data.lipschitz):
         return np.nan
     matrix, gap = result.matrix, result.gap + 8 * EPSILON * result.objective
     if not matrix.rank:
@@ -33,7 +33,7 @@ def eigengap_bound(problem: Problem, result: Result) -> float:
             return hope
     point = Point(problem.eliminated() if result.sparse is None else problem, matrix, result.sparse)
     apart, beta = separation(point, estimate), cheap_beta(data)
-    affordable = data.in_memory and len(data.targets) * size**2 <= GRAM_WORK
+    affordable = thorough and data.in_memory and len(data.targets) * size**2 <= GRAM_WORK
     if drift(beta, gap) > 0.25 * apart > 0 and affordable and drift(least, gap) < apart:
         enough = max((0.25 * apart) ** 2 / (8 * gap), 2 * least)
         beta = min(beta, gram_beta(data, enough, problem.rng))

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import pairwise
 from operator import methodcaller
 from typing import Any, cast
@@ -25,16 +26,21 @@ from skrank._solvers.terms.sparse_blocks import L1, BoundedBlock
 
 from . import diagnosis
 from .data import ScaledRows
-from .specification import LARGE_SIDE, Specification
+from .request import LARGE_SIDE, Request
 from .start import find_signal
-from .trials import CLEAR, Fit, Fitter
+from .trials import CLEAR, CROWDED, ROUGH, TRUSTED, Fit, Fitter
 from .validation import FOLDS, cross_validate
 
 # Of the typical measurement. A Huber problem with the second is smooth enough to be quick, and a
 # refit removes the bias that it leaves.
 LEAST_THRESHOLD, SMOOTH_THRESHOLD = 1e-4, 1e-2
-CROWDED = 0.25  # parameters to a measurement, beyond which shrinking them can gain much
 KEPT = 0.31  # of a large problem's weakest value: little enough that no spurious rank enters
+# Of the penalty that would remove the weakest rank. A Huber loss gets less, since shrinkage that
+# pushes the inliers past the threshold leaves a problem that is all but nonsmooth.
+HIGHEST, HIGHEST_ROBUST = 0.6, 0.25
+QUADRATIC_SHARE = 0.5  # of the residuals that shrinkage leaves, which the threshold must cover
+SINGLE_PRECISION = 1e-5  # the least relative error that a trial in float32 is asked for
+SPURIOUS = 0.35  # parameters to a measurement, beyond which spurious ranks enter at any bound
 
 LOSSES: dict[str, Callable[[ScaledRows, float], Loss]] = {
     "squared": lambda data, threshold: Squared(),
@@ -46,7 +52,7 @@ LOSSES: dict[str, Callable[[ScaledRows, float], Loss]] = {
 
 
 @dataclass(frozen=True, eq=False)
-class Selection:
+class Plan:
     choice: Choice
     fitter: Fitter
     fit: Fit | None = None  # the model to refit, if anything needed one
@@ -55,85 +61,94 @@ class Selection:
     doubt: str | None = None
 
 
-def select(
-    data: ScaledRows, wanted: Specification, loss: str, run: Run, warm: LowRank | None
-) -> Selection:
+def select(data: ScaledRows, wanted: Request, loss: str, run: Run, warm: LowRank | None) -> Plan:
     """``loss`` names that of the convex problem."""
     fitter, regularizer = _fitter(data, wanted, run), run.regularizer
     threshold = given(wanted.threshold, data.scales.target)
-    unit = data.scales.target if wanted.sparse_bound is None else data.scales.matrix
-    block = None if wanted.bound is None else BoundedBlock(L1(), wanted.bound / unit)
-    problem = run.problem(data.datafit, regularizer or TracePenalty(0.0), block=block)
-    rows = data.datafit
-    if wanted.fixed_trace:
-        rows = rows.changed(methodcaller("with_trace", problem.regularizer.radius))
-
-    def posed(threshold: float, intercept: bool) -> Problem:
-        term = LOSSES[loss](data, threshold)
-        datafit = rows.with_loss(WithIntercept(term) if intercept else term)
-        baseline = None if term.lipschitz else DualTerms(fitter.baseline(1.0))
-        return replace(problem, datafit=datafit, baseline=baseline)
-
+    pose = partial(_pose, data, wanted, loss, run, fitter)
     stated = wanted.on_residuals and wanted.signal is None and (threshold or loss != "huber")
     if regularizer and stated and not run.refits:
-        return Selection(Choice(posed(threshold, wanted.intercept), warm), fitter, None, threshold)
+        return Plan(Choice(pose(threshold), warm), fitter, None, threshold)
 
-    fit, trials, doubt = _choose_model(data, wanted, problem, fitter, run)
+    fit, trials, doubt = _choose_model(data, wanted, pose(1.0), fitter, run)
     convex = min(trials[:-1], key=lambda trial: trial.error) if trials else None
-    noiseless = fit.exact or not fit.rank
-    shrinks = not (regularizer or convex or noiseless) and run.refits and is_large(data)
-    intercept = wanted.intercept or (shrinks and data.layout.kind == "quadratic")
+    free = not (regularizer or convex or fit.exact) and fit.rank and run.refits
+    shrinks = free and is_large(data) and not doubt
     if shrinks:
         values = fit.model.values
         regularizer = TraceBall(float(np.sum(values - (1 - KEPT) * values[-1])))
-    automatic = np.inf
-    if loss == "huber":
-        automatic = _threshold(fitter, convex or fit, regularizer, run.refits)
-    problem = posed(threshold or automatic, intercept)
-    if regularizer is None and convex:
-        # Past the threshold, the gradient is proportional to it.
-        share = min((threshold or np.inf) / automatic, 1) if loss == "huber" else 1
-        regularizer = ChosenBound(share * convex.alpha) if convex.rank else TraceBall(0.0)
-    elif regularizer is None:
-        alpha = 0.0 if noiseless else _penalty(problem, fitter, fit, threshold or automatic)
-        regularizer = ChosenBound(alpha) if alpha else TraceBall(fit.model.trace_norm)
+    automatic = _threshold(fitter, convex or fit, regularizer, run.refits) if loss == "huber" else 0
+    intercept = wanted.intercept or (free and is_large(data) and data.layout.kind == "quadratic")
+    problem = pose(threshold or automatic, intercept)
+    if regularizer is None:
+        if convex:  # past the threshold, the gradient is proportional to it
+            alpha = convex.alpha * (min(threshold / automatic, 1) if threshold else 1)
+        else:
+            alpha = _penalty(problem, fitter, fit, threshold or automatic, bool(free and doubt))
+        start = (convex or fit).model
+        regularizer = ChosenBound(alpha) if alpha and start.rank else TraceBall(start.trace_norm)
     problem = replace(problem, regularizer=regularizer)
     start = (run.regularizer and warm) or (convex or fit).model
     if wanted.fixed_trace and start.rank:
         start = start.scaled(regularizer.radius / start.trace_norm)
     if shrinks:
-        problem, start = _near_optimum(problem, fitter, start)
+        problem, start = _near_optimum(problem, fitter, fit)
 
-    params: dict[str, Any] = {"fit_intercept": True} if intercept != wanted.intercept else {}
+    params: dict[str, Any] = {"fit_intercept": True} if intercept and not wanted.intercept else {}
     if loss == "huber":
         params["huber_threshold"] = float((threshold or automatic) * data.scales.target)
     elif loss != wanted.loss:
         params["loss"] = loss
     path = None if run.regularizer else _path(data, problem, fitter, fit, trials, run)
+    # A threshold of the user's that only repeats the automatic one says nothing new.
     vouched = threshold / HUBER_THRESHOLD if threshold and threshold > 1.001 * automatic else 0.0
     choice = Choice(problem, start, None, params, path)
-    return Selection(choice, fitter, fit, threshold or automatic, vouched, doubt)
+    return Plan(choice, fitter, fit, threshold or automatic, vouched, doubt)
 
 
-def _near_optimum(problem: Problem, fitter: Fitter, fit: LowRank) -> tuple[Problem, LowRank]:
+def _pose(
+    data: ScaledRows,
+    wanted: Request,
+    loss: str,
+    run: Run,
+    fitter: Fitter,
+    threshold: float,
+    intercept: Any = False,
+) -> Problem:
+    """The convex problem, with the user's bound or penalty if there is one."""
+    rows, term, regularizer = data.datafit, LOSSES[loss](data, threshold), run.regularizer
+    if wanted.fixed_trace and regularizer:
+        rows = rows.changed(methodcaller("with_trace", regularizer.radius))
+    unit = data.scales.target if wanted.sparse_bound is None else data.scales.matrix
+    return run.problem(
+        rows.with_loss(WithIntercept(term) if intercept or wanted.intercept else term),
+        regularizer or TracePenalty(0.0),
+        block=None if wanted.bound is None else BoundedBlock(L1(), wanted.bound / unit),
+        baseline=None if term.lipschitz else DualTerms(fitter.baseline(1.0)),
+    )
+
+
+def _near_optimum(problem: Problem, fitter: Fitter, fit: Fit) -> tuple[Problem, LowRank]:
     """The problem, told the rank to expect, and its optimum at that rank on the fitter's data."""
-    start, rows = problem.start(fit).matrix, cast(RowDatafit, problem.datafit)
-    datafit = fitter.datafit.with_loss(rows.loss)
+    start = problem.start(fit.model).matrix
+    datafit = fitter.datafit.with_loss(cast(RowDatafit, problem.datafit).loss)
     curvature = datafit.curvature(start) / start.squared_norm() or 1.0
-    multiplier = curvature * (1 - KEPT) * fit.values[-1]
+    multiplier = curvature * (1 - KEPT) * fit.model.values[-1]
     descent = Descent(datafit, problem.regularizer, start, multiplier, curvature)
     start = descent.advance(40, reduction=np.sqrt(fitter.precision) / 2).matrix
-    return replace(problem, block_size=min(fit.rank, problem.block_size)), start
+    spurious = fit.parameters > SPURIOUS * datafit.count
+    size = problem.block_size if spurious else min(fit.rank, problem.block_size)
+    return replace(problem, block_size=size), start
 
 
 def is_large(data: ScaledRows) -> bool:
     return min(data.layout.shape) > LARGE_SIDE
 
 
-def _fitter(data: ScaledRows, wanted: Specification, run: Run) -> Fitter:
+def _fitter(data: ScaledRows, wanted: Request, run: Run) -> Fitter:
     make = LOSSES["huber" if wanted.robust else wanted.loss]
     precision, datafit = float(np.clip(run.parameters["tol"], 1e-13, 1e-4)), data.datafit
-    if is_large(data) and precision > 1e-5 and not wanted.robust:
+    if is_large(data) and precision > SINGLE_PRECISION and not wanted.robust:
         datafit = datafit.changed(methodcaller("in_single_precision"))
     fitter = Fitter(
         datafit,
@@ -148,20 +163,24 @@ def _fitter(data: ScaledRows, wanted: Specification, run: Run) -> Fitter:
 
 
 def _choose_model(
-    data: ScaledRows, wanted: Specification, problem: Problem, fitter: Fitter, run: Run
+    data: ScaledRows, wanted: Request, problem: Problem, fitter: Fitter, run: Run
 ) -> tuple[Fit, list[Fit], str | None]:
     """The model, any cross-validated trials that it was chosen from, and any doubt about it."""
     if wanted.rank_one:
-        fit, wide = find_signal(fitter, wanted.signal, data.layout.kind == "quadratic")
-        return fit, [], diagnosis.no_single_signal(fitter, fit, wide)
+        quadratic = data.layout.kind == "quadratic"
+        fit, wide = find_signal(fitter, wanted.signal, quadratic)
+        doubt = diagnosis.one_sided(fitter, fit) if quadratic else None
+        return fit, [], doubt or diagnosis.no_single_signal(fitter, fit, wide)
     fit = fitter.search(fitter.assess(data.datafit.zero()), problem.rank_limit)
+    if not is_large(data):  # then the bound is read off its gradient, so rounding must not linger
+        fit = fitter.converge(fit.model, ROUGH**3)
     rows = data.datafit.count // fitter.targets[0].size
     crowding = max(fit.parameters / data.datafit.count, data.layout.shape[0] / rows)
     if fit.exact or (fitter.robust and fit.scale == fitter.least_scale):
-        clear = crowding < (1 if fit.exact else 0.5)  # half the residuals can be zeroed at will
+        clear = crowding < (1 if fit.exact else TRUSTED)
     else:
-        times = CLEAR * data.datafit.energies.conditioning
-        clear = crowding <= CROWDED and fitter.clear_ranks(fit, times) == fit.rank
+        times = CLEAR * data.datafit.energies.conditioning * max(crowding / CROWDED, 1) ** 2
+        clear = crowding < TRUSTED and fitter.clear_ranks(fit, times) == fit.rank
     if (clear and not wanted.sparse_bound) or rows < 2 * FOLDS:
         return fit, [], None
     *path, unshrunk = cross_validate(problem, fitter, run)
@@ -178,36 +197,44 @@ def _threshold(fitter: Fitter, fit: Fit, regularizer: Regularizer | None, refits
         return threshold
     if regularizer.bounded:
         lost = 1 - regularizer.radius / fit.model.trace_norm
-        return max(threshold, 0.5 * lost * robust_scale(fitter.datafit.sample(fit.model)))
-    highest = _highest_penalty(fitter, fit, threshold)
+        return max(
+            threshold, QUADRATIC_SHARE * lost * robust_scale(fitter.datafit.sample(fit.model))
+        )
+    highest = _highest_penalty(fitter, fit, fitter.at(threshold / HUBER_THRESHOLD).loss)
     needed = threshold * regularizer.alpha / highest if highest else np.inf
     widest = HUBER_THRESHOLD * fitter.assess(fitter.datafit.zero()).scale
     return max(threshold, min(needed, widest))
 
 
-def _penalty(problem: Problem, fitter: Fitter, fit: Fit, threshold: float) -> float:
-    """A penalty above what noise puts in the gradient, and below what the weakest rank does."""
+def _penalty(problem: Problem, fitter: Fitter, fit: Fit, threshold: float, doubt: bool) -> float:
+    """A penalty above what noise puts in the gradient, and below what the weakest rank does.
+
+    Where the data may not determine the matrix, only a high one leaves an optimum that is easy.
+    """
+    if fit.exact or not fit.rank:
+        return 0.0
     problem, unit = problem.eliminated(), 1.0
-    threshold = threshold if threshold < np.inf else HUBER_THRESHOLD * fit.scale
+    threshold = threshold or HUBER_THRESHOLD * fit.scale
     if not problem.datafit.smooth:  # the slope of the absolute loss is Huber's over its threshold
         problem = replace(problem, datafit=fitter.at(fit.scale))
         unit = 1 / threshold if fitter.robust else 1.0
+    loss = cast(RowDatafit, problem.datafit).loss
+    highest = _highest_penalty(
+        fitter, fit, fitter.at(threshold / HUBER_THRESHOLD).loss if fitter.robust else loss
+    )
+    if doubt and loss.lipschitz:
+        return unit * highest
     noise = penalty_above_noise(replace(problem, block=None), fit.model)
-    highest = _highest_penalty(fitter, fit, threshold)
-    negligible = problem.baseline is None and noise <= 1e-7 * highest
-    return 0.0 if negligible else unit * min(noise, highest)
+    return 0.0 if loss.lipschitz and noise <= 1e-7 * highest else unit * min(noise, highest)
 
 
-def _highest_penalty(fitter: Fitter, fit: Fit, threshold: float) -> float:
-    """A share of the penalty that would remove the weakest rank.
-
-    A Huber loss gets less, since shrinkage that pushes the inliers past the threshold leaves a
-    problem that is all but nonsmooth.
-    """
-    loss = fitter.at(threshold / HUBER_THRESHOLD).loss
+def _highest_penalty(fitter: Fitter, fit: Fit, loss: Loss) -> float:
+    """A share of the penalty that would remove the weakest rank."""
     without, whole = map(fitter.datafit.sample, (fit.model.select(slice(-1)), fit.model))
     atom = (whole - without) / fit.model.values[-1]
-    return (0.25 if fitter.robust else 0.6) * _entry_penalty(fitter, loss, without, atom)
+    return (HIGHEST_ROBUST if fitter.robust else HIGHEST) * _entry_penalty(
+        fitter, loss, without, atom
+    )
 
 
 def _entry_penalty(fitter: Fitter, loss: Loss, measured: Array, atom: Array) -> float:

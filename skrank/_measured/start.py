@@ -6,39 +6,70 @@ from typing import Any
 
 import numpy as np
 
-from skrank._backend.arrays import Array, typical_size
+from skrank._backend.arrays import Array, gaussian, typical_size
 from skrank._fitting.noise import BIWEIGHT_CUT
+from skrank._solvers.datafits.rows import LocalRows
 from skrank._solvers.linalg.linear_maps import Congruent
 from skrank._solvers.linalg.low_rank import LowRank
 from skrank._solvers.linalg.spectral import leading_vector
 from skrank._solvers.terms.losses import Biweight, Nonconvex, ResidualLoss, Squared
 
 from .data import background
-from .specification import LARGE_SIDE
-from .trials import Fit, Fitter
+from .trials import CROWDED, MAX_ROUNDS, ROUGH, WIDE_ROUNDS, Fit, Fitter, degrees_of_freedom
 
 LANCZOS_STEPS = 12
 SOFTENING = 0.1  # of the typical intensity, which keeps the square root's slope finite
 CEILING = 12  # times the median: a real Gaussian measurement is brighter once in 50
-SEARCH_RANK = 3  # spare ranks let a fit out of a local minimum
+LIFTED_RANK, LIFTED_ROUNDS, LIFTS = 8, 40, 4
+QUICK_ROUNDS = 2  # a descent that ends so soon leaves little doubt that it is the best
+CHEAP_COUNT = 2**14  # measurements, up to which a fit with spare ranks takes about a second
 
 
 def find_signal(fitter: Fitter, guess: Array | None, quadratic: bool) -> tuple[Fit, Fit]:
-    """The best fit of rank one, and the best with a few more ranks if they stand out."""
-    start = fitter.datafit.zero() if guess is None else _sized(fitter, guess[:, None])
-    if quadratic:
-        start = _spectral_start(fitter) if guess is None else start
-        start = _on_amplitudes(fitter).converge(start).model
-    fit = fitter.converge(start)
-    if fit.exact:
-        return fit, fit
-    if fit.rank and fitter.datafit.shape[0] > LARGE_SIDE:  # each further rank costs a whole fit
-        stepped = fitter.assess(fitter.widened(fit, 1), fit.scale)
-        if not fitter.beats(stepped, fit):
-            return fit, fit
-    wide = fitter.search(fit, min(SEARCH_RANK, fitter.datafit.shape[0]))
-    single = wide if wide.rank <= 1 else fitter.converge(wide.model.select(slice(1)))
-    return fitter.better(single, fit) if fit.rank else single, wide
+    """The best fit of rank one, and one of a few ranks if that was needed on the way."""
+    easier = _on_amplitudes(fitter) if quadratic else fitter
+    if guess is not None:
+        start = _sized(fitter, guess[:, None])
+    elif quadratic:
+        start = _spectral_start(fitter)
+    else:
+        start = fitter.widened(fitter.assess(fitter.datafit.zero()), 1)
+    fit = wide = _descend(fitter, easier, start)
+    for _ in range(LIFTS if min(fit.model.shape) > 1 else 0):
+        if fit.exact or not _may_be_stuck(fitter, fit):
+            break
+        # With spare ranks there are few local minima. They are then taken away by halves.
+        spare = gaussian(fitter.rng, (fit.model.shape[0], LIFTED_RANK - 1), fitter.datafit.dtype)
+        matrix = fit.model.plus(_sized(fitter, spare)).scaled(0.5).svd()
+        while matrix.rank > 1:
+            matrix = easier.converge(matrix, rounds=LIFTED_ROUNDS).model
+            wide = fitter.assess(matrix) if 1 < matrix.rank <= 4 else wide
+            matrix = matrix.select(slice(max(matrix.rank // 2, 1)))
+        before, found = fit, _descend(fitter, easier, matrix)
+        fit = fitter.better(before, found)
+        if fit is before and fitter.better(found, before) is found:
+            break  # the same fit again, so it is the model that falls short
+    return fit, wide
+
+
+def _descend(fitter: Fitter, easier: Fitter, start: LowRank) -> Fit:
+    rough = easier.converge(start)
+    fit = fitter.converge(rough.model)
+    if fit.loss < fitter.precision * fitter.baseline(fit.scale):  # it may be on its way to 0
+        fit = fitter.converge(easier.converge(fit.model, ROUGH**2, 4 * MAX_ROUNDS).model, ROUGH**2)
+    return replace(fit, rounds=rough.rounds)
+
+
+def _may_be_stuck(fitter: Fitter, fit: Fit) -> bool:
+    """Whether a second rank stands out, or there is reason to think that it could not."""
+    real, cheap = fitter.datafit.dtype is not complex, fitter.datafit.count <= CHEAP_COUNT
+    # It needs measurements to spare, and it barely mends the wrong sign in part of a real signal.
+    crowded = fit.parameters > CROWDED * fitter.datafit.count
+    slow, signs = fit.rounds > 2 * QUICK_ROUNDS, real and cheap and not fitter.robust
+    if not fit.rank or slow + crowded + signs >= 2:
+        return True
+    rounds = min(max(fit.rounds - QUICK_ROUNDS, 0), WIDE_ROUNDS)
+    return fitter.beats(fitter.converge(fitter.widened(fit, 1), rounds=rounds), fit)
 
 
 def _roots(intensities: Array, softening: float) -> Array:
@@ -62,11 +93,22 @@ class OnRoots(Nonconvex):
         return value, np.divide(slope, roots, out=roots)
 
 
+def _evened(rows: LocalRows, mean: float) -> LocalRows:
+    """With less weight on the long rows of X, a few of which would otherwise decide the fit."""
+    if (energies := rows.measurement.row_energies()) is None:
+        return rows
+    weights = 1.0 if rows.loss.weights is None else rows.loss.weights
+    return replace(rows, loss=rows.loss.weighted_by(weights * mean / np.maximum(energies, mean)))
+
+
 def _on_amplitudes(fitter: Fitter) -> Fitter:
     """If robust, it ignores what is far off: bright errors would at first capture Huber's loss."""
-    size = fitter.size
+    size, datafit = fitter.size, fitter.datafit
+    if (energies := datafit.energies.sides[0]) is not None and energies.any():
+        datafit = datafit.changed(partial(_evened, mean=energies.sum() / datafit.count))
     return replace(
         fitter,
+        datafit=datafit,
         family=lambda s: OnRoots(Biweight(BIWEIGHT_CUT * s) if fitter.robust else Squared(), size),
         link=partial(_roots, softening=SOFTENING * size),
         precision=1e-3 if fitter.robust else fitter.precision / 2,
@@ -74,25 +116,29 @@ def _on_amplitudes(fitter: Fitter) -> Fitter:
     )
 
 
+def _above(rows: LocalRows, floor: float) -> LocalRows:
+    """With the intensities above the background, as if every row of X had unit length."""
+    targets, loss = np.maximum(rows.targets - floor, 0), rows.loss
+    if (energies := rows.measurement.row_energies()) is not None:
+        inverse = np.divide(1, energies, out=np.zeros_like(energies), where=energies > 0)
+        targets = targets * inverse
+        loss = loss.weighted_by(inverse if loss.weights is None else inverse * loss.weights)
+    return replace(rows, targets=targets, loss=loss)
+
+
 class _Brightness(Nonconvex, ResidualLoss):
     """Its slope at W = 0 is how bright each measurement is, between bounds, less ``centre``."""
 
-    def __init__(self, floor: float, size: float, ceiling: float, centre: float = 0.0) -> None:
-        self._floor, self._size, self._ceiling, self._centre = floor, size, ceiling, centre
+    def __init__(self, size: float, ceiling: float, centre: float = 0.0) -> None:
+        self._size, self._ceiling, self._centre = size, ceiling, centre
 
     def of_residual(self, residual: Array) -> tuple[float, Array]:
-        brightness = np.minimum(residual + self._floor, 0)  # minus the intensity, so far
-        outliers = brightness < -self._ceiling * self._size
-        brightness /= brightness - 0.5 * self._size
-        brightness -= self._centre
-        brightness[outliers] = 0
-        return 0.0, self._weighted(brightness)
+        brightness = residual / (residual - 0.5 * self._size) - self._centre
+        return 0.0, self._weighted(brightness * (-residual <= self._ceiling))
 
 
-def _intensities(fitter: Fitter) -> tuple[float, Array]:
-    """The background, and a sample of what lies above it."""
-    floor = background(fitter.targets) if fitter.intercept else 0.0
-    return floor, np.maximum(fitter.targets - floor, 0)
+def _floor(fitter: Fitter) -> float:
+    return float(background(fitter.targets)) if fitter.intercept else 0.0
 
 
 def _spectral_start(fitter: Fitter) -> LowRank:
@@ -101,24 +147,27 @@ def _spectral_start(fitter: Fitter) -> LowRank:
     The weights are bounded, so that neither a gross error nor a heavy tail can steer it (after
     Luo, Alghamdi and Lu, whose optimal weight is ``1 − 1/y``).
     """
-    datafit, (floor, intensities) = fitter.datafit, _intensities(fitter)
+    datafit = fitter.datafit.changed(partial(_above, floor=_floor(fitter)))
+    intensities = fitter.on(datafit).targets
     if not (size := typical_size(intensities)):
         return datafit.zero()
     ceiling = (CEILING / 2 if datafit.dtype is complex else CEILING) if fitter.robust else np.inf
-    believed = fitter.targets[intensities <= ceiling * size]
-    centre = float(_Brightness(floor, size, ceiling).of_residual(-believed)[1].mean())
-    loss = _Brightness(floor, size, ceiling, centre)
+    believed = intensities[intensities <= ceiling * size]
+    centre = float(_Brightness(size, np.inf).of_residual(-believed)[1].mean())
+    loss = _Brightness(size, ceiling * size, centre)
     operator = datafit.with_loss(loss).evaluate(datafit.zero()).gradient
     whiten = np.ones((datafit.shape[1], 1))
     whiten = whiten / np.sqrt(datafit.factor_curvatures(whiten, whiten, 1.0)[1])
-    direction = leading_vector(Congruent(operator, whiten), LANCZOS_STEPS, fitter.rng)
+    crowding = min(degrees_of_freedom(datafit, 1) / datafit.count, 0.7) / CROWDED
+    steps = round(LANCZOS_STEPS * max(crowding, 1) ** 2)  # few measurements leave a narrow gap
+    direction = leading_vector(Congruent(operator, whiten), steps, fitter.rng)
     return _sized(fitter, whiten * direction)
 
 
 def _sized(fitter: Fitter, direction: Array) -> LowRank:
     """The multiple of this signal whose measurements are as large as the data."""
     atom = LowRank.from_factors(direction, direction)
-    wanted = np.abs(fitter.targets - _intensities(fitter)[0])
+    wanted = np.abs(fitter.targets - _floor(fitter))
     size: Any = typical_size if fitter.robust else np.mean
     measured = size(np.abs(fitter.datafit.sample(atom)))
     return atom.scaled(size(wanted) / measured) if measured else fitter.datafit.zero()

@@ -26,8 +26,13 @@ from skrank._solvers.terms.regularizers import TraceBall, TracePenalty
 ROUND_STEPS, MAX_ROUNDS, RESTART = 8, 60, 6  # a restart rebalances the factors
 WIDE_ROUNDS = 4  # enough for spare factors to fall behind, though not to vanish
 ROUGH = 3e-2  # the gain at which a descent stops, as a share of what one rank gains from noise
+CROWDED = 0.25  # parameters to a measurement, beyond which the training loss says little
 FALL = 3.0  # a ratio of neighbouring values that suggests the rank
 CLEAR = 10.0  # times the gain that stands out: more than the other factors could make up for
+TRUSTED = 0.5  # parameters to a measurement, from which a robust fit can zero its median residual
+# A fall of the scale to the first share is worth a new descent, and to the second at its end.
+RESCALE, LAST_RESCALE = 0.7, 0.9
+NEGLIGIBLE = 1e-2  # of the precision: the least noise that is believed
 
 
 def degrees_of_freedom(datafit: Datafit, rank: int) -> int:
@@ -39,7 +44,7 @@ def degrees_of_freedom(datafit: Datafit, rank: int) -> int:
 
 
 def unfitted_share(datafit: Datafit, rank: int) -> float:
-    """How much of the noise's variance a fit of this rank leaves in its residuals."""
+    """How much of the noise's variance a fit of this rank leaves in its residuals; at least 5%."""
     return max(1 - degrees_of_freedom(datafit, rank) / datafit.count, 0.05)
 
 
@@ -48,6 +53,7 @@ class Fit(Trial[LowRank]):
     scale: float = 1.0  # of the inliers' residuals, which sets a robust loss
     exact: bool = False  # the loss is so near 0 that the lower bound 0 certifies it
     alpha: float = 0.0
+    rounds: int = 0  # that its descent took
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +85,7 @@ class Fitter:
         """Under Tukey's biweight, if it is robust: gross errors then have no influence at all."""
         if not self.robust:
             return self
-        least = min(self.least_scale, 1e-2 * self.precision * self.size)
+        least = min(self.least_scale, NEGLIGIBLE * self.precision * self.size)
         return replace(self, family=lambda scale: Biweight(BIWEIGHT_CUT * scale), least_scale=least)
 
     def at(self, scale: float) -> Any:
@@ -123,8 +129,8 @@ class Fitter:
             below, slope, above = (slope_at(residuals + k * step)[1] for k in (-1, 0, 1))
             variance = inner(slope, slope) / max((above - below).sum() / scale, 1.0)
         noise = np.sqrt(max(variance, 0) / unfitted_share(self.datafit, matrix.rank))
-        noise = max(noise, 1e-2 * self.precision * np.sqrt(baseline / count))
-        exact = loss <= 0.5 * self.precision**2 * baseline
+        noise = max(noise, NEGLIGIBLE * self.precision * np.sqrt(baseline / count))
+        exact = loss <= self.precision**2 * baseline / 2  # with room for another rounding
         return Fit("factored", matrix.rank, matrix, noise, None, loss, parameters, scale, exact)
 
     def descent(self, matrix: LowRank, scale: float, alpha: float = 0.0) -> Descent:
@@ -145,17 +151,18 @@ class Fitter:
         if self.trace and matrix.rank:
             matrix = matrix.scaled(self.trace / matrix.trace_norm)
         fit, descent = self.assess(matrix, scale), None
-        small = patience * degrees_of_freedom(self.datafit, 1)
         for done in range(rounds):
             if fit.exact or not fit.rank:
                 break
-            if descent is None or done % RESTART == 0:
+            # A long descent has weak directions, in which a small gain mends a large error.
+            small = patience * degrees_of_freedom(self.datafit, 1) / max(done - 1, 1) ** 2
+            if descent is None or (done % RESTART == 0 and fit.rank > 1):
                 descent, used = self.descent(fit.model, fit.scale, alpha), fit.scale
-                goal = 0.1 * self.precision**2 * self.baseline(used)
+                goal = self.precision**2 * self.baseline(used) / 10  # well within `exact`
             descent.advance(ROUND_STEPS, goal, gain=small * fit.noise**2)
-            fit = self.assess(descent.matrix, scale)
+            fit = replace(self.assess(descent.matrix, scale), rounds=done + 1)
             settled = descent.gain <= small * fit.noise**2
-            if self.robust and fit.scale < (0.9 if settled else 0.7) * used:
+            if self.robust and fit.scale < (LAST_RESCALE if settled else RESCALE) * used:
                 descent = None
             elif settled:
                 break
@@ -169,6 +176,7 @@ class Fitter:
         if narrower.exact or wider.rank <= narrower.rank:
             return False
         narrower = self.assess(narrower.model, wider.scale) if self.robust else narrower
+        # The fewer residuals are left free, the more the best of many directions gains by chance.
         crowding = unfitted_share(self.datafit, wider.rank) ** -0.25
         return replace(wider, noise=crowding * wider.noise).improves_on(narrower)
 
@@ -201,7 +209,7 @@ class Fitter:
 
     def _grow(self, fit: Fit, room: int) -> Fit:
         """Guess the rank from a fit with room to spare, then try one more and one fewer."""
-        safe = self._rank_within(self.datafit.count / 2, room)  # more could fit the noise too well
+        safe = self._rank_within(TRUSTED * self.datafit.count, room)
         if (guess := self._guess(fit, safe)) and (not fit.rank or self.beats(guess, fit)):
             fit = guess
         while fit.rank < room and not fit.exact:

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from skrank import HuberMatrixSensing, RankOnePhaseRecovery
-from tests.measured.problems import corrupted, lifted, phase_problem, sensing_problem
+from tests.measured.problems import corrupted, draw, lifted, phase_problem, sensing_problem
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 
@@ -68,8 +68,11 @@ def case(name, loss, form="bound", extra=None, weighted=False, intercept=False):
 
 
 def check(solver, *description, **parameters):
-    template, data, optimum = case(*description)
     tol = 1e-2 if solver in SUBLINEAR else 1e-3 if description[1] == "absolute" else 1e-6
+    agrees(solver, *case(*description), tol, **parameters)
+
+
+def agrees(solver, template, data, optimum, tol, **parameters):
     for max_iter in (1, 3, 10, 5000):
         settings = {"solver": solver, "tol": tol, "max_iter": max_iter, **parameters}
         model = type(template)(**template.get_params() | settings).fit(*data)
@@ -78,6 +81,7 @@ def check(solver, *description, **parameters):
     assert model.converged_
     assert model.rank_ > 0
     assert model.objective_ == pytest.approx(optimum, rel=1.02 * tol + 2e-7)
+    return model
 
 
 @pytest.mark.parametrize("solver", PSD)
@@ -139,6 +143,113 @@ def test_sparse_part(solver):
 )
 def test_an_intercept(solver, description):
     check(solver, *description, True)
+
+
+@cache
+def counts(loss, form, signal_type, background, photons):
+    """Like `case`, for intensities. A ``background`` that is not None is fitted."""
+    X, y, signal = phase_problem(4, 12, complex_valued=True)
+    scale, weights = photons / y.mean(), 1 + np.arange(len(y)) % 3 / 2
+    y = np.random.default_rng(0).poisson(scale * y + (background or 0)).astype(float)
+    W = cp.Variable((4, 4), hermitian=signal_type == "auto", symmetric=signal_type == "real")
+    mean = cp.real(lifted(X, "quadratic", (4, 4)) @ cp.vec(W, order="C"))
+    mean = mean if background is None else mean + cp.Variable()
+    terms = {
+        "poisson": cp.kl_div(y, mean),
+        "amplitude": (mean + y) / 2 - cp.multiply(np.sqrt(y), cp.sqrt(mean)),
+        "squared": cp.square(mean - y) / 2,
+    }
+    trace = cp.real(cp.trace(W)) if signal_type == "auto" else cp.trace(W)
+    bound = {"tight": 0.5, "loose": 3}.get(form, 0) * scale * np.vdot(signal, signal).real
+    model = RankOnePhaseRecovery(loss=loss, signal_type=signal_type)
+    model.set_params(fit_intercept=background is not None)
+    model.set_params(**{"trace_bound": bound} if bound else {"alpha": 30.0})
+    objective = cp.Minimize(weights @ terms[loss] + (0 if bound else 30 * trace))
+    problem = cp.Problem(objective, [W >> 0, trace <= bound] if bound else [W >> 0])
+    return model, (X, y, weights), problem.solve("CLARABEL", tol_feas=1e-10, tol_gap_rel=1e-10)
+
+
+@pytest.mark.parametrize("solver", PSD)
+@pytest.mark.parametrize("loss", ["poisson", "amplitude"])
+def test_intensity_losses_by_every_solver(loss, solver):
+    agrees(solver, *counts(loss, "tight", "auto", None, 3), 1e-2 if solver in SUBLINEAR else 1e-4)
+
+
+@pytest.mark.parametrize("loss", ["poisson", "amplitude", "squared"])
+@pytest.mark.parametrize("form", ["tight", "loose", "penalty"])
+@pytest.mark.parametrize(
+    "options", [("real", None, 2), ("auto", None, 50), ("auto", 8, 20), ("auto", 0, 2)]
+)
+def test_real_signals_backgrounds_and_zero_counts(loss, form, options):
+    agrees("auto", *counts(loss, form, *options), 1e-4)
+
+
+@cache
+def restricted(kind, complex_valued, psd, trace, intercept=False):
+    """Like `case`, for sensing. With ``psd`` None, the trace is fixed."""
+    rng, shape = np.random.default_rng(0), (3, 4) if psd is False else (4, 4)
+    row = {"quadratic": shape[:1], "bilinear": (sum(shape),), "linear": shape}[kind]
+    X, factor = draw(rng, (70, *row), complex_valued), draw(rng, (4, 2), complex_valued)
+    if kind == "bilinear":
+        rows = lifted(np.hstack([X[:, : shape[0]], X[:, shape[0] :].conj()]), kind, shape)
+    else:
+        rows = lifted(X.conj() if kind == "linear" else X, kind, shape)
+    truth = (factor @ factor.conj().T)[: shape[0]] / np.vdot(factor, factor).real
+    y = corrupted((rows @ truth.ravel()).real + 0.1 * draw(rng, 70), 0.05)[0]
+    W = cp.Variable(shape, complex=True) if psd is False else cp.Variable(shape, hermitian=True)
+    constraints = [] if complex_valued else [cp.imag(W) == 0]
+    size = cp.normNuc(W) if psd is False else cp.real(cp.trace(W))
+    constraints += [size == trace if psd is None else size <= trace]
+    constraints += [] if psd is False else [W >> 0]
+    residual = cp.real(rows @ cp.vec(W, order="C")) - y + (cp.Variable() if intercept else 0)
+    problem = cp.Problem(cp.Minimize(cp.sum(LOSSES["huber"](residual))), constraints)
+    model = HuberMatrixSensing(
+        measurement=kind, shape=shape, huber_threshold=0.7, trace_bound=trace
+    )
+    model.set_params(psd=psd is not False, fixed_trace=psd is None, fit_intercept=intercept)
+    return model, (X, y), problem.solve("CLARABEL")
+
+
+@pytest.mark.parametrize("solver", ["auto", "fista"])
+@pytest.mark.parametrize("kind", ["bilinear", "linear"])
+@pytest.mark.parametrize(("complex_valued", "psd"), [(True, False), (True, True), (False, True)])
+def test_complex_and_psd_sensing(solver, kind, complex_valued, psd):
+    model = agrees(solver, *restricted(kind, complex_valued, psd, 0.6), 1e-5)
+    X, y = restricted(kind, complex_valued, psd, 0.6)[1]
+    assert LOSSES["huber"](model.predict(X) - y).value.sum() == pytest.approx(model.objective_)
+    assert model.transform(X).shape == (70, len(model.get_feature_names_out()))
+
+
+@pytest.mark.parametrize("trace", [0.5, 2.0, 9.0])
+@pytest.mark.parametrize(
+    ("solver", "kind", "intercept"),
+    [("auto", "quadratic", True), ("auto", "bilinear", False)]
+    + [(solver, "linear", False) for solver in ("auto", "fw", "fwpg", "randomized_fw")],
+)
+def test_a_fixed_trace(solver, kind, intercept, trace):
+    problem = restricted(kind, True, None, trace, intercept)
+    model, (X, y) = agrees(solver, *problem, 1e-2 if solver == "fw" else 1e-5), problem[1]
+    assert LOSSES["huber"](model.predict(X) - y).value.sum() == pytest.approx(model.objective_)
+    assert np.trace(model.matrix_) == pytest.approx(trace, rel=1e-10)
+    refitted = model.set_params(refit=solver == "auto").fit(X, y)
+    assert np.trace(refitted.matrix_) == pytest.approx(trace, rel=1e-10)
+
+
+@pytest.mark.parametrize("solver", ["auto", "fista", "block_fw"])
+@pytest.mark.parametrize("loss", ["huber", "squared"])
+def test_several_outputs(solver, loss):
+    rng = np.random.default_rng(0)
+    X, weights = draw(rng, (30, 5)) + 2, np.arange(30) % 3
+    y = X @ draw(rng, (5, 2)) @ draw(rng, (2, 4)) + rng.standard_t(2, (30, 4)) + [0, 9, -50, 3]
+    W, constants = cp.Variable((5, 4)), cp.Variable((1, 4))
+    terms = LOSSES[loss](X @ W + np.ones((30, 1)) @ constants - y)
+    problem = cp.Problem(cp.Minimize(cp.sum(weights @ terms)), [cp.normNuc(W) <= 3])
+    model = HuberMatrixSensing(measurement="linear", loss=loss, huber_threshold=0.7)
+    model.set_params(trace_bound=3, fit_intercept=True)
+    model = agrees(solver, model, (X, y, weights), problem.solve("CLARABEL"), 1e-6)
+    np.testing.assert_allclose(model.coef_, W.value.T, atol=2e-2)
+    np.testing.assert_allclose(model.predict(X), X @ model.coef_.T + model.intercept_)
+    np.testing.assert_allclose(model.predict(X), X @ W.value + constants.value, atol=5e-2)
 
 
 @pytest.mark.parametrize("step", ["quadratic_bound", "fixed"])

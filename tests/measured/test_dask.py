@@ -5,6 +5,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
+from sklearn.base import clone
 
 from skrank import HuberMatrixSensing, RankOnePhaseRecovery, RecoveryWarning
 from skrank._backend.blocks import DaskBlocks
@@ -86,6 +87,20 @@ def test_sensing_by_blocks(kind):
     chosen = {"trace_bound": remote.trace_bound_, "huber_threshold": remote.huber_threshold_}
     local = HuberMatrixSensing(measurement=kind, **chosen).fit(X, y, weights)
     assert remote.objective_ == pytest.approx(local.objective_, rel=1e-4)
+
+
+@pytest.mark.parametrize("kind", ["huber", "poisson", "outputs"])
+def test_the_blocks_share_an_intercept(kind):
+    X, y, _ = phase_problem(4, 30, noise=0.1)
+    y, model = abs(y) + 3, RankOnePhaseRecovery(loss=kind, huber_threshold=1.0)
+    if kind == "outputs":
+        y, model = X[:, :3] + y[:, None], HuberMatrixSensing(measurement="linear", loss="squared")
+    local = model.set_params(fit_intercept=True, trace_bound=0.5).fit(X, y)
+    blocks = da.from_array(X, (70, 4))
+    remote = clone(local).fit(blocks, y)
+    assert remote.objective_ == pytest.approx(local.objective_, rel=1e-4)
+    assert error(remote.predict(blocks).compute(), local.predict(X)) < 1e-3
+    assert remote.score(blocks, y) == pytest.approx(local.score(X, y), abs=2e-3)
 
 
 @pytest.mark.parametrize(("heights", "wild"), [((40, 360), slice(30)), ((399, 1), slice(399, 400))])

@@ -2,7 +2,10 @@
 
 import numpy as np
 import pytest
+from scipy.optimize import minimize
 from scipy.sparse.linalg import aslinearoperator
+from scipy.special import kl_div
+from sklearn.base import clone
 from sklearn.model_selection import GridSearchCV, KFold
 
 from skrank import RankOnePhaseRecovery, RecoveryWarning
@@ -10,7 +13,7 @@ from skrank._measured import eigengap
 from skrank._solvers import eigengap as certificate
 from skrank._solvers.datafits import smoothness
 from skrank.datasets import make_bilinear_rank_one
-from skrank.operators import CodedDiffraction
+from skrank.operators import CodedDiffraction, Ptychography, ShortTimeFourier
 from tests.measured.problems import corrupted, draw, lifted, phase_error, phase_problem
 
 pytestmark = pytest.mark.filterwarnings("error::skrank.RecoveryWarning")
@@ -194,3 +197,113 @@ def test_rows_without_weight_leave_the_eigengap_certificate_alone(measurement, t
     wanted = model.fit(X[50:], y[50:]).eigengap_bound_
     assert model.fit(X, y, weights).eigengap_bound_ == pytest.approx(wanted, rel=0.05)
     assert 0 < model.eigengap_bound_ <= model.eigengap_
+
+
+def photon_counts(X, image, photons, background=0.0, seed=0):
+    image = image * np.sqrt(photons / np.mean(abs(X @ image) ** 2))
+    return np.random.default_rng(seed).poisson(abs(X @ image) ** 2 + background), image
+
+
+def scan(side=16):
+    rng = np.random.default_rng(0)
+    probe = np.outer(*[np.hanning(10)[1:-1]] * 2) * np.exp(2j * np.pi * rng.random((8, 8)))
+    positions = np.mgrid[:side:2, :side:2].reshape(2, -1).T
+    return Ptychography(probe, positions, (side, side), periodic=True)
+
+
+@pytest.mark.parametrize("X", [diffraction(8)[0], diffraction(16)[0], scan()])
+@pytest.mark.parametrize("photons", [10, 1000])
+def test_photon_counts_reach_the_maximum_likelihood(X, photons):
+    y, image = photon_counts(X, draw(np.random.default_rng(0), X.shape[1], True), photons)
+
+    def likelihood(point):
+        field = X @ point.view(complex)
+        mean = abs(field) ** 2
+        return kl_div(y, mean).sum(), 2 * X.rmatvec((1 - y / mean) * field).view(float)
+
+    best = minimize(likelihood, image.view(float), jac=True, method="L-BFGS-B").x.view(complex)
+    model = RankOnePhaseRecovery(loss="poisson").fit(X, y.reshape(X.pattern_shape))
+    assert phase_error(model.signal_, image) < 1.1 * phase_error(best, image)
+    assert model.convex_params_.get("loss") == ("squared" if X.shape[1] > 128 else None)
+    again = clone(model).set_params(**model.convex_params_).fit(X, y)
+    assert again.objective_ == pytest.approx(model.objective_, rel=2e-4)
+
+
+@pytest.mark.parametrize("loss", ["poisson", "amplitude", "squared"])
+@pytest.mark.parametrize("side", [8, 16])
+@pytest.mark.parametrize("background", [0, 500])
+def test_a_background(loss, side, background):
+    X, _, image = diffraction(side)
+    y, image = photon_counts(X, image, 200, background)
+    model = RankOnePhaseRecovery(loss=loss, fit_intercept=True).fit(X, y)
+    assert model.intercept_ == pytest.approx(background, abs=6)
+    assert phase_error(model.signal_, image) < 0.1
+
+
+def test_real_and_nonnegative_signals_are_recovered_more_closely():
+    X, _, image = diffraction(24)
+    y, image = photon_counts(X, image * (image > 0.6), 30)
+    fits = [
+        RankOnePhaseRecovery(loss="poisson", signal_type=kind).fit(X, y)
+        for kind in ("auto", "real", "nonnegative")
+    ]
+    free, real, nonnegative = (phase_error(fit.signal_, image) for fit in fits)
+    assert 1.25 * real < free and 1.1 * nonnegative < real
+    assert fits[2].signal_.dtype == float and fits[2].signal_.min() == 0
+    field = X @ fits[1].signal_
+    np.testing.assert_allclose(fits[1].transform(X), np.column_stack([field.real, field.imag]))
+
+
+def test_a_beam_stop():
+    X, y, image = diffraction(12, 10)
+    weights = np.ones((12, 12))
+    weights[:2, :2] = 0
+    patterns = np.where(weights, y.reshape(X.pattern_shape), np.nan)
+    model = RankOnePhaseRecovery(loss="amplitude").fit(X, patterns, weights)
+    assert phase_error(model.signal_, image) < 1e-3
+    assert model.score(X, patterns, weights) > 0.99
+    with pytest.raises(ValueError, match="NaN.*weight of 0"):
+        model.fit(X, patterns)
+
+
+def test_a_real_signal_from_its_one_sided_spectrogram():
+    X = ShortTimeFourier(np.hanning(18)[1:-1], 2, 48, onesided=True)
+    signal = draw(np.random.default_rng(0), 48)
+    y = abs(X @ signal) ** 2
+    assert phase_error(RankOnePhaseRecovery(signal_type="real").fit(X, y).signal_, signal) < 1e-2
+    with pytest.warns(RecoveryWarning, match="signal_type='real'"):
+        RankOnePhaseRecovery().fit(X, y)
+
+
+def test_a_guess_picks_among_signals_that_fit_alike():
+    X, signal = np.vstack([np.eye(4) * k for k in range(1, 7)]), np.array([4.0, -3, 2, -1])
+    for signs in [1, 1, 1, 1], [1, -1, -1, 1]:
+        with pytest.warns(RecoveryWarning):
+            model = RankOnePhaseRecovery().fit(
+                X, (X @ signal) ** 2, signal_init=1e9j * np.r_[signs]
+            )
+        np.testing.assert_allclose(model.signal_, abs(signal) * signs, atol=1e-3)
+
+
+@pytest.mark.parametrize("spread", [0.5, 1.0])
+def test_rows_of_unequal_length(spread):
+    X, _, signal = phase_problem(150, 8)
+    X *= np.exp(spread * draw(np.random.default_rng(1), (len(X), 1)))
+    assert phase_error(RankOnePhaseRecovery().fit(X, (X @ signal) ** 2).signal_, signal) < 1e-3
+
+
+@pytest.mark.parametrize(
+    ("parameters", "shift", "guess", "message"),
+    [
+        ({"loss": "poisson"}, -1, None, "raw counts with fit_intercept=True"),
+        ({"loss": "amplitude", "measurement": "bilinear"}, 0, None, "needs measurement='quad"),
+        ({"loss": "poisson", "outlier_bound": 1}, 0, None, "no outlier_bound"),
+        ({"loss": "poisson", "trace_bound": 0}, 0, None, "Poisson loss is infinite"),
+        ({}, 0, np.ones(3), "signal_init has 3 entries"),
+        ({}, 0, np.zeros(12), "not all 0"),
+    ],
+)
+def test_options_that_cannot_be_met(parameters, shift, guess, message):
+    X, y, _ = phase_problem()
+    with pytest.raises(ValueError, match=message):
+        RankOnePhaseRecovery(**parameters).fit(X, y + shift, signal_init=guess)

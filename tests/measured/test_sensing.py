@@ -2,8 +2,10 @@
 
 import warnings
 from functools import reduce
+from itertools import product
 
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.sparse
 from hypothesis import given, settings
@@ -11,6 +13,7 @@ from hypothesis import strategies as st
 from scipy.optimize import least_squares
 from sklearn.base import clone
 from sklearn.linear_model import RidgeCV
+from sklearn.metrics import d2_absolute_error_score
 from sklearn.model_selection import GridSearchCV
 
 from skrank import HuberMatrixSensing, RecoveryWarning
@@ -166,6 +169,8 @@ def test_too_few_measurements():
         ({}, (30, 2, 3), "measurement='linear'"),
         ({"sparse_bound": 1.0}, (30, 4), "sparse_bound needs"),
         ({"shape": 3}, (30, 3), "a pair"),
+        ({"fixed_trace": True}, (30, 3), "needs a number"),
+        ({"measurement": "linear", "psd": True}, (30, 2, 3), "square"),
     ],
 )
 def test_layout_errors(parameters, shape, message):
@@ -255,3 +260,32 @@ def test_the_automatic_problem_does_not_depend_on_the_solver():
     )
     assert first.huber_threshold_ == second.huber_threshold_
     assert first.trace_bound_ == pytest.approx(second.trace_bound_, rel=1e-3)
+
+
+def test_a_pure_state_from_pauli_expectations():
+    one = np.array([[[1, 0], [0, 1]], [[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
+    X = np.array([reduce(np.kron, word) for word in product(one, repeat=4)])[1:]
+    state = np.zeros((16, 16))
+    state[::15, ::15] = 0.5
+    chances = (1 + np.tensordot(X, state).real) / 2
+    y = np.random.default_rng(0).binomial(100, chances) / 50 - 1
+    model = HuberMatrixSensing(measurement="linear", psd=True, fixed_trace=True, trace_bound=1)
+    found = model.set_params(refit=True).fit(X, y).matrix_
+    assert np.trace(found) == pytest.approx(1) and np.linalg.eigvalsh(found)[0] > -1e-12
+    assert error(found, state) < 0.12  # least squares at rank one expects √(30 · 0.01 / 16) = 0.137
+
+
+@pytest.mark.parametrize("container", [np.asarray, pd.DataFrame])
+def test_many_outputs_with_gross_errors(container):
+    rng = np.random.default_rng(0)
+    X, matrix = draw(rng, (200, 10)) + 5, draw(rng, (10, 2)) @ draw(rng, (2, 8))
+    wrong, constants = rng.random((200, 8)) < 0.05, 100 * draw(rng, 8)
+    y = X @ matrix + constants + 0.1 * draw(rng, (200, 8)) + 50 * wrong
+    model = HuberMatrixSensing(measurement="linear", fit_intercept=True)
+    model.fit(container(X), container(y))
+    assert model.rank_ == 2 and model.transform(X).shape == (200, 2)
+    assert error(model.coef_, matrix.T) < 0.01 and error(model.intercept_, constants) < 0.01
+    assert model.outliers_[wrong].all() and model.outliers_[~wrong].mean() < 0.01
+    assert model.score(X, y) == pytest.approx(d2_absolute_error_score(y, model.predict(X)))
+    with pytest.raises(ValueError, match="8 outputs"):
+        model.score(X, y[:, :3])

@@ -36,6 +36,7 @@ class Datafit(ABC):
     dtype: Any
     count: int  # of measurements
     smooth = True
+    lipschitz = True  # whether `curvature` is a bound, and not only typical
     in_memory = False  # whether it is an `ArrayDatafit`, which the papers' solvers need
     # Orthonormal bases for the two factors, in which `factor_curvatures` is close to the Hessian.
     axes: tuple[Array, Array] | None = None
@@ -80,7 +81,7 @@ class ArrayDatafit(Datafit):
     def __post_init__(self) -> None:
         self.shape, self.dtype = self.measurement.shape, self.measurement.dtype
         self.hermitian, self.smooth = self.measurement.hermitian, self.loss.smooth
-        self.count = self.targets.size
+        self.count, self.lipschitz = self.targets.size, self.loss.lipschitz
 
     @cached
     def outlier_level(self) -> float:

@@ -30,6 +30,10 @@ class Measurement(ABC):
         """A quicker stand-in for fits that prove nothing, if there is one."""
         return self
 
+    def row_energies(self) -> Array | None:
+        """The trace of each ``Aᵢ``, if those are PSD and it can be had cheaply."""
+        return None
+
     def residual(self, matrix: LowRank, targets: Array) -> Array:
         residual = self.measure(matrix)
         residual -= targets  # in place: on large data this array is most of the memory

@@ -19,6 +19,9 @@ class OfRealMatrix(Measurement):
     def __init__(self, whole: Measurement) -> None:
         self.whole, self.shape = whole, whole.shape
 
+    def row_energies(self) -> Array | None:
+        return self.whole.row_energies()
+
     def in_single_precision(self) -> Measurement:
         whole = self.whole.in_single_precision()
         return self if whole is self.whole else OfRealMatrix(whole)

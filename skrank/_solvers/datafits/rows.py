@@ -138,7 +138,7 @@ class RemoteRows(RemoteDatafit):
 
     def with_loss(self, loss: Loss) -> Any:
         other = self.changed(methodcaller("with_loss", loss.without_intercept))
-        other.loss, other.smooth = loss, loss.smooth
+        other.loss, other.smooth, other.lipschitz = loss, loss.smooth, loss.lipschitz
         return other
 
     def intercept(self, matrix: LowRank) -> Any:
@@ -146,12 +146,14 @@ class RemoteRows(RemoteDatafit):
             return 0.0
         measured = self.blocks.map(methodcaller("measured", matrix))
         starts = self.blocks.gather(_intercept_start, measured)
-        shortfalls, least_shifts = zip(*starts, strict=True)
-        guess = np.median(np.concatenate(shortfalls), axis=0)
+        *samples, least_shifts = zip(*starts, strict=True)
+        targets, sample = map(np.concatenate, samples)
+        guess = np.median(targets - sample, axis=0)
         best = find_intercept(
             lambda shift: self.blocks.sum(partial(_slope_sums, shift=shift), measured),
             guess,
             self.loss.curvature * self.count / guess.size,
+            float(np.median(np.abs(sample))),
         )
         return np.maximum(best, max(self.loss.least, *least_shifts))
 
@@ -185,8 +187,8 @@ class RemoteRows(RemoteDatafit):
         return self
 
 
-def _intercept_start(rows: LocalRows, measured: Array) -> tuple[Array, float]:
-    return (rows.targets - measured)[rows.sampled], rows.loss.least_shift(measured)
+def _intercept_start(rows: LocalRows, measured: Array) -> tuple[Array, Array, float]:
+    return rows.targets[rows.sampled], measured[rows.sampled], rows.loss.least_shift(measured)
 
 
 def _slope_sums(rows: LocalRows, measured: Array, shift: Array) -> tuple[Array, Array]:

@@ -32,6 +32,9 @@ class Quadratic(Measurement):
     def __init__(self, design: Design) -> None:
         self.design, self.shape, self.dtype = design, (design.shape[1],) * 2, design.dtype
 
+    def row_energies(self) -> Array | None:
+        return self.design.row_energies()
+
     def in_single_precision(self) -> Measurement:
         design = self.design.in_single_precision()
         return self if design is self.design else Quadratic(design)

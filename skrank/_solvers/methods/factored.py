@@ -1,12 +1,13 @@
 """The fast path: eigenvectors to change the rank, L-BFGS on the factors for all the rest."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
-from skrank._backend.arrays import TINY, inner
+from skrank._backend.arrays import TINY, Array, inner
 from skrank._solvers.linalg.low_rank import LowRank
-from skrank._solvers.problem import Point
+from skrank._solvers.problem import Point, Problem
 
 from .refine import Descent
 from .steps import Options, Step
@@ -15,6 +16,8 @@ MAX_BLOCK_SIZE = 32
 MARGIN = 0.3  # by this share of the factors' gradient must a new atom beat the penalty
 # By how much a round shrinks the factors' gradient, and in how many steps at most.
 GROWING, REFINING = (0.2, 12), (0.01, 30)
+# After so many rounds at no higher rank, the problem is ill-conditioned, and longer ones pay.
+PATIENCE, MAX_STRETCH = 6, 5
 
 
 def factored(point: Point, options: Options) -> Iterator[Step]:
@@ -23,6 +26,7 @@ def factored(point: Point, options: Options) -> Iterator[Step]:
     point = point if point.matrix.orthonormal else point.moved(point.matrix.svd())
     least = block_size = point.problem.block_size
     curvature, stationarity = point.curvature(), 0.0
+    highest, stalled = 0, 0
     while True:
         multiplier = _multiplier(point)
         # Far from stationary, a large value beyond the factors says little about the rank.
@@ -33,6 +37,8 @@ def factored(point: Point, options: Options) -> Iterator[Step]:
             block_size = max(block_size // 2, least)
         point = point.moved(matrix)  # lets go of the old gradient before a new one is made
         reduction, steps = GROWING if added else REFINING
+        highest, stalled = max(highest, matrix.rank), stalled + (matrix.rank <= highest)
+        steps *= min(1 + stalled // PATIENCE, MAX_STRETCH)
         stationarity = 0.0
         if matrix.rank:
             descent = Descent(datafit, regularizer, matrix, multiplier, curvature)
@@ -68,7 +74,25 @@ def _reweigh(point: Point, threshold: float, curvature: float) -> tuple[LowRank,
         if met <= 1.5 * curvature and (attempt or met >= 0.5 * curvature):
             break
         curvature = max(met, 1e-3 * curvature)
+    if not problem.datafit.lipschitz and rank:
+        after = _backtracked(problem, atoms, before, after)
     return atoms.with_values(after), int(np.count_nonzero(after[rank:])), curvature
+
+
+def _backtracked(problem: Problem, atoms: LowRank, before: Array, after: Array) -> Array:
+    """Weights on the way to ``after`` that do not raise the objective."""
+
+    def objective(values: Array) -> float:
+        left, right = replace(atoms, values=values).factors()
+        loss = problem.datafit.factor_gradient(left, right)[0]
+        return loss + problem.regularizer.alpha * float(values.sum())
+
+    highest = (1 + 1e-12) * objective(before)
+    for _ in range(30):
+        if objective(after) <= highest:
+            break
+        after = before + (after - before) / 4
+    return after
 
 
 def _multiplier(point: Point) -> float:

@@ -15,7 +15,7 @@ from skrank._backend.arrays import EPSILON, Array
 from .losses import DualTerms, Loss
 
 FLOOR = 1e-9  # of its target: no optimum predicts less, unless the bound is as far too small
-DARK = 1e-150  # in place of an intensity of 0, to divide by
+DARK = 1e-30  # in place of an intensity of 0, to divide by, in single precision too
 
 
 class IntensityLoss(Loss):
@@ -57,6 +57,7 @@ class IntensityLoss(Loss):
     def dual_terms(self, measured: Array, targets: Array, slope: Array, level: float) -> DualTerms:
         """The dual is concave along the ray, so it lies above its chord from 0 to ``slope``."""
         values = self.terms(np.maximum(measured, DARK), targets)[0]
+        values[(measured <= 0) & (targets == 0)] = 0
         duals = self.duals(self._unweighted(slope), targets)
         loss, dual = (float(self._weighted(part).sum()) for part in (values, duals))
         return DualTerms(loss, dual, limit=1.0)
@@ -68,7 +69,7 @@ class IntensityLoss(Loss):
 class Poisson(IntensityLoss):
     """``Σ w·(μ − y + y·log(y/μ))``."""
 
-    max_slope = 1.0
+    max_slope, infinite_at_zero = 1.0, True
 
     def terms(self, intensities: Array, targets: Array) -> tuple[Array, Array]:
         excess = intensities - targets
@@ -76,7 +77,7 @@ class Poisson(IntensityLoss):
         return excess + self.duals(slope, targets), slope
 
     def duals(self, slope: Array, targets: Array) -> Array:
-        return targets * np.log1p(np.maximum(-slope, EPSILON - 1))
+        return targets * np.log1p(np.maximum(-slope, np.finfo(slope.dtype).eps - 1))
 
 
 class Amplitude(IntensityLoss):

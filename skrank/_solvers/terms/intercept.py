@@ -25,11 +25,12 @@ def slope_sums(loss: Loss, measured: Array, targets: Array) -> tuple[Array, Arra
 
 
 def find_intercept(
-    sums: Callable[[Array], tuple[Array, Array]], guess: Array, curvature: Any
+    sums: Callable[[Array], tuple[Array, Array]], guess: Array, curvature: Any, unit: float
 ) -> Array:
     """The constants near ``guess`` at which the `slope_sums` vanish, by a bracketed secant method.
 
-    ``curvature`` is roughly the rate at which they rise with the constant.
+    ``curvature`` is roughly the rate at which they rise with the constant, and ``unit`` the size
+    of the measurements that it is added to.
     """
     point, (total, size) = np.asarray(guess, float), sums(guess)
     low, high, slow = (
@@ -37,19 +38,21 @@ def find_intercept(
         np.full_like(point, np.inf),
         np.zeros(point.shape, bool),
     )
-    for _ in range(100):
+    for _ in range(200):
         low, high = np.where(total < 0, point, low), np.where(total > 0, point, high)
-        trial, bracketed = point - total / curvature, np.isfinite(low) & np.isfinite(high)
-        middle = np.where(bracketed, low, 0) / 2 + np.where(bracketed, high, 0) / 2
-        trial = np.where(bracketed & (slow | (trial < low) | (trial > high)), middle, trial)
-        moving = (abs(total) > BALANCED * size) & (abs(trial - point) > 2 * EPSILON * abs(point))
-        if not moving.any():
+        rounding, bracketed = 4 * EPSILON * (abs(point) + unit), high - low < np.inf
+        if not (moving := (abs(total) > BALANCED * size) & (high - low > 2 * rounding)).any():
             break
+        step = np.maximum(abs(total) / curvature, rounding)  # enough to cross a root so near
+        trial = point - np.sign(total) * step
+        middle = np.where(bracketed, low, 0) / 2 + np.where(bracketed, high, 0) / 2
+        trial = np.where(bracketed & (slow | (trial <= low) | (trial >= high)), middle, trial)
         trial, before = np.where(moving, trial, point), total
         total, size = sums(trial)
-        secant = (total - before) / np.where(moving, trial - point, 1)
-        curvature = np.where(moving, np.maximum(secant, curvature / 8), curvature)
-        point, slow = trial, abs(total) > abs(before) / 2
+        secant = (total - before) / np.where(trial != point, trial - point, 1)
+        least = np.where(bracketed & (secant > 0), 0, curvature / 8)
+        curvature = np.where(moving, np.maximum(secant, least), curvature)
+        point, slow = trial, (abs(total) > abs(before) / 2) & ~slow
     return point
 
 
@@ -110,6 +113,7 @@ class WithIntercept(FixedIntercept):
             lambda shift: slope_sums(loss, measured + shift, targets),
             np.median(targets[rows] - measured[rows], axis=0),
             loss.curvature * (len(targets) if weights is None else weights.sum(axis=0)),
+            float(np.median(np.abs(measured[rows]))),
         )
         return np.maximum(best, max(self.least, loss.least_shift(measured)))
 

@@ -49,6 +49,7 @@ class Loss(ABC):
     entrywise = False  # whether it is the sum of what `within` gives for runs of residuals
     curvature = 1.0  # a bound on the second derivative, before any weights
     lipschitz = True  # whether it has such a bound; if not, `curvature` is only typical
+    infinite_at_zero = False  # for a target above 0
     has_boundary = False  # whether it is finite at the edge of its domain
     weights: Array | None = None
 

@@ -9,7 +9,7 @@ INTENSITY_LOSSES = ("poisson", "amplitude")
 
 
 @dataclass(frozen=True, eq=False)
-class Specification:
+class Request:
     loss: str
     threshold: float | None
     intercept: bool
