@@ -29,7 +29,11 @@ DATA = {
     "TraceNormRecommender": (
         "R = make_ratings(100, 50, 2000).X.tocoo(); X, y = np.c_[R.row, R.col], R.data"
     ),
+    "TraceNormRanker": (
+        "R = make_ratings(100, 50, 2000).X.tocoo(); X, y = np.c_[R.row, R.col], None"
+    ),
     "RobustPCA": "X, y = make_low_rank_plus_sparse(noise=0.1).X, None",
+    "LowRankOutlierDetector": "X, y = make_low_rank_plus_sparse(200, 20, noise=0.1).X, None",
     "RankOnePhaseRecovery": "D = make_phase_retrieval(20); X, y = D.X, D.y",
     "HuberMatrixSensing": "D = make_matrix_sensing(20); X, y = D.X, D.y",
 }
