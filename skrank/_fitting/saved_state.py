@@ -10,6 +10,12 @@ FORMAT = 2  # format 1 carries no number
 Migration: TypeAlias = Callable[[dict[str, Any]], None]
 
 
+def regularisation_params(state: Mapping[str, Any]) -> dict[str, Any]:
+    """The bound or penalty in ``convex_params_``, which format 1 lacks."""
+    name = "trace_bound" if state["alpha"] is None else "alpha"
+    return {name: state[name + "_"]}
+
+
 class VersionedState(BaseEstimator):
     """An estimator that opens whatever an earlier release saved."""
 

@@ -21,6 +21,8 @@ from .noise import stands_out
 FIRST_RANK = 4  # below it, a pass over the data costs the same at any rank
 USED_SHARE = 0.75  # a fit that keeps no more of its factors had room for all the signal
 NOISE_MARGIN = 1.2  # nearer to 1, the eigengap is too narrow for a quick proof
+NARROW = 100  # with no more rows or columns than this, even full rank is cheap
+FREE_FACTORS = 2_500_000  # numbers that the factors may hold, however few the entries
 
 Model = TypeVar("Model")
 
@@ -52,6 +54,11 @@ class Trial(Generic[Model]):
             return stands_out(simpler.loss - self.loss, added, self.noise**2)
         gains = simpler.held_out - self.held_out
         return bool(gains.mean() > gains.std() / np.sqrt(len(gains)))
+
+
+def rank_budget(entries: int, shape: tuple[int, int], least: int = 2 * FIRST_RANK) -> int:
+    """The highest rank to try, which keeps the factors' time and memory linear in the entries."""
+    return max(least, max(2 * entries, FREE_FACTORS) // sum(shape))
 
 
 def search_rank(

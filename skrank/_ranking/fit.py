@@ -9,16 +9,15 @@ from scipy.sparse.csgraph import connected_components
 
 from skrank._backend.arrays import Array
 from skrank._fitting.run import Choice, Run
-from skrank._fitting.selection import Trial, as_path, simplest
+from skrank._fitting.selection import NARROW, Trial, as_path, rank_budget, simplest
 from skrank._solvers.datafits.all_cells import AllCells
 from skrank._solvers.linalg.low_rank import LowRank
 from skrank._solvers.terms.regularizers import ChosenBound, TraceBall
 
-from .selection import Candidate, HeldOutSearch, affordable_rank, decompose, make_filter
+from .selection import FIRST_ROOM, Candidate, HeldOutSearch, decompose, make_filter
 from .strengths import StrengthScaling
 
 IDLE = 1e-3  # of a direction: a connected group holds a whole number, unless values tie
-NARROW = 100  # with no more users or items than this, even full rank is cheap
 
 
 class ChosenRefit(NamedTuple):
@@ -43,7 +42,8 @@ def select(
     """The convex problem to prove, and the refit that is to follow it, if any."""
     search = refit = None
     if run.regularizer is None or run.refits:
-        limit = min(run.parameters["max_rank"] or affordable_rank(strengths), *strengths.shape)
+        budget = rank_budget(strengths.nnz, strengths.shape, FIRST_ROOM)
+        limit = min(run.parameters["max_rank"] or budget, *strengths.shape)
         search = HeldOutSearch.of(strengths, limit, run.rng.spawn(1)[0])
     if search is not None:
         with run.progress.stage("Choosing the bound"):

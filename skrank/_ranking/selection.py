@@ -28,7 +28,6 @@ HELD_OUT_SHARE = 0.15  # of the pairs of the users who judge
 LEAST_HELD_OUT = 30  # fewer pairs cannot tell two models apart
 JUDGING_USERS, JUDGED_CELLS = 2000, 2e7  # so many users, or more while their lists are this cheap
 FIRST_ROOM = 16  # below it, popularity hides the gain from each doubling
-FREE_FACTORS = 2_500_000  # numbers that the factors may hold, however few the pairs
 ACCURACY = 0.1  # of a trial's singular vectors, relative to the root mean square singular value
 PENALTY_MARGIN = 1.02  # over the first value left out, which a trial knows only from below
 LEAST_PENALTY = 1e-6  # over the top value: a decomposition of the square sees no lower
@@ -81,11 +80,6 @@ def decompose(
     """The leading atoms of the scaled matrix, roughly: more than ``rank``, or all."""
     accuracy = ACCURACY * np.sqrt(datafit.energy / min(datafit.shape))
     return leading(datafit.target, rank + 1, hint, accuracy, rng)[0]
-
-
-def affordable_rank(strengths: csr_array) -> int:
-    """Keeps the factors' memory linear in the pairs."""
-    return max(FIRST_ROOM, max(2 * strengths.nnz, FREE_FACTORS) // sum(strengths.shape))
 
 
 @dataclass(eq=False)
