@@ -11,7 +11,8 @@ import matplotlib.pyplot as plt
 import numpy as np
 from sklearn.datasets import load_breast_cancer
 from sklearn.decomposition import PCA
-from sklearn.preprocessing import RobustScaler
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
 
 from skrank import RobustPCA
 
@@ -19,24 +20,21 @@ table, benign = load_breast_cancer(return_X_y=True)
 wrong = np.random.default_rng(0).random(table.shape) < 0.05
 typed = np.where(wrong, 10 * table, table)
 
-# One threshold serves all the columns, so they need one scale, which the errors must not set.
-scaler = RobustScaler().fit(typed)
-clean, X = scaler.transform(table), scaler.transform(typed)
-
-model = RobustPCA().fit(X)
-flagged = np.abs(model.sparse_) > 3
-print(f"rank {model.rank_}; flagged {flagged[wrong].sum()} of {wrong.sum()} wrong cells", end=" ")
+model = RobustPCA(n_components=2, center=True, scale=True).fit(typed)
+flagged = model.sparse_ != 0
+print(f"flagged {flagged[wrong].sum()} of {wrong.sum()} wrong cells", end=" ")
 print(f"and {flagged[~wrong].sum()} of {(~wrong).sum()} sound ones")
-before, after = (np.abs(cells - clean)[wrong].mean() for cells in (X, model.low_rank_))
-print(f"mean error of the wrong cells: {before:.2f} as typed, {after:.2f} in low_rank_")
+pca = make_pipeline(StandardScaler(), PCA(2))
+print("explained by PCA of the true table:", pca.fit(table)[-1].explained_variance_ratio_.round(2))
+print("explained by RobustPCA:", model.explained_variance_ratio_.round(2))
 
 # %%
 # The first two components, coloured by diagnosis.
 
 views = {
-    "PCA of the true table": PCA(2).fit_transform(clean),
-    "PCA with wrong cells": PCA(2).fit_transform(X),
-    "RobustPCA with wrong cells": model.transform(X)[:, :2],
+    "PCA of the true table": pca.fit_transform(table),
+    "PCA with wrong cells": pca.fit_transform(typed),
+    "RobustPCA with wrong cells": model.transform(typed),
 }
 figure, axes = plt.subplots(1, 3, figsize=(10, 3.4), layout="constrained")
 for ax, (title, points) in zip(axes, views.items(), strict=True):

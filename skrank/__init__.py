@@ -3,6 +3,7 @@
 from skrank._fitting.base import RecoveryWarning
 
 from ._completion import TraceNormMatrixCompletion
+from ._outliers import LowRankOutlierDetector
 from ._path import trace_norm_path
 from ._phase import RankOnePhaseRecovery
 from ._ranker import TraceNormRanker
@@ -14,6 +15,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "HuberMatrixSensing",
+    "LowRankOutlierDetector",
     "RankOnePhaseRecovery",
     "RecoveryWarning",
     "RobustPCA",

@@ -6,27 +6,32 @@ from functools import partial
 from types import SimpleNamespace
 from typing import Any, Self
 
+import numpy as np
 from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils.validation import check_array, check_is_fitted
 
 from skrank._backend.arrays import Array
 from skrank._backend.blocks import is_dask
 from skrank._data.dask_arrays import by_rows, is_dask_frame, map_rows, row_blocks, stand_in
-from skrank._data.tables import check_features
+from skrank._data.tables import as_array, check_features
 from skrank._data.units import Units
 from skrank._fitting.base import TraceNormEstimator
-from skrank._fitting.parameters import AUTO, FLAG, NON_NEGATIVE, NONE, given, number, one_of
+from skrank._fitting.parameters import AUTO, COUNT, FLAG, NON_NEGATIVE, NONE, given, number, one_of
 from skrank._robust.choice import choose
-from skrank._robust.data import check_squarable, load, read, require_room
+from skrank._robust.components import principal_components
+from skrank._robust.data import check_squarable, load, read, report_empty_rows, require_room
 from skrank._robust.new_rows import RobustRowModel, RowRule, decompose_lazily
 from skrank._robust.outcome import ConvexFit, eigengap_bound, final_model
-from skrank._robust.specification import Specification, check_problem, check_separable
+from skrank._robust.specification import SplitSpecification, check_problem, check_separable
+from skrank._robust.spreads import warn_of_units
 from skrank._solvers.datafits.dense_tables import SparsePart, sparse_part
 
 SCORED_ROWS = 20_000  # enough to measure what hiding entries costs, to about a thousandth
 
 
 def _from_first_format(state: dict[str, Any]) -> None:
+    state["n_components_"], state["_basis"] = state["rank_"], state["components_"]
+    state["scale_"] = np.ones(len(state["center_"]))
     form = "trace_bound" if state["alpha"] is None else "alpha"
     state["convex_params_"] = {form: state[f"{form}_"]}
     takes_bound = state["loss"] == "squared" and state["sparse_norm"] != "elastic_net"
@@ -46,6 +51,11 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, TraceNormEsti
 
     Parameters
     ----------
+    n_components : int or float, default=None
+        How many rows ``components_`` has, and how many columns `transform` gives. None means
+        ``rank_``, and a float below 1 enough for that share of the cleaned data's variance. Past
+        ``rank_`` come the next principal directions of the cleaned data, ``X - sparse_``. It does
+        not change the two parts. To stand in for PCA, add ``center=True``.
     trace_bound : float or "auto", default="auto"
         The bound on the trace norm of L.
     alpha : float, default=None
@@ -70,6 +80,9 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, TraceNormEsti
         Keep L positive semidefinite. X must be square.
     center : bool, default=False
         Subtract each column's median first.
+    scale : bool, default=False
+        Divide each column by a robust standard deviation first. Bounds, penalties and
+        ``components_`` then refer to the scaled table; the two parts stay in the units of X.
     refit : bool or "auto", default="auto"
         Undo the shrinkage of L, and choose the gross errors afresh, whatever bound S had. "auto"
         does so if neither ``trace_bound`` nor ``alpha`` is a number and ``entry_alpha`` is 0.
@@ -102,10 +115,18 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, TraceNormEsti
     low_rank_, sparse_ : ndarray of shape (n_samples, n_features)
         The two parts of the training matrix. ``low_rank_`` includes ``center_``. After a fit to
         a Dask array they are lazy Dask arrays, which a pickle leaves out.
-    rank_, components_, singular_values_
-        The rank of L, its orthonormal right vectors as rows, and its singular values.
+    rank_, singular_values_
+        The rank of L and its singular values.
+    components_ : ndarray of shape (n_components_, n_features)
+        Orthonormal rows: the right vectors of L, and any further directions.
+    n_components_ : int
+        Their number.
+    explained_variance_, explained_variance_ratio_ : ndarray of shape (n_components_,)
+        The cleaned data's variance along each component, and its share of their total.
     center_ : ndarray of shape (n_features,)
         The medians that were subtracted, or zeros.
+    scale_ : ndarray of shape (n_features,)
+        The spreads that were divided by, or ones.
     trace_bound_, alpha_, sparse_bound_, sparse_alpha_ : float
         Both forms of each regularisation, whichever was given or chosen.
     objective_, dual_gap_ : float
@@ -143,12 +164,17 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, TraceNormEsti
         "entry_alpha": NONE | NON_NEGATIVE,
         "psd": FLAG,
         "center": FLAG,
+        "scale": FLAG,
+        "n_components": NONE
+        | COUNT
+        | number("a share between 0 and 1", lambda share: 0 < share < 1),
     }
     _migrations = {1: _from_first_format}
 
     def __init__(
         self,
         *,
+        n_components: int | float | None = None,
         trace_bound: float | str = "auto",
         alpha: float | None = None,
         sparse_bound: float | str = "auto",
@@ -160,6 +186,7 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, TraceNormEsti
         entry_alpha: float = 0.0,
         psd: bool = False,
         center: bool = False,
+        scale: bool = False,
         refit: bool | str = "auto",
         solver: str = "auto",
         beta: float | str = "auto",
@@ -176,6 +203,7 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, TraceNormEsti
         n_jobs: int | None = None,
         verbose: int = 0,
     ) -> None:
+        self.n_components = n_components
         self.trace_bound = trace_bound
         self.alpha = alpha
         self.sparse_bound = sparse_bound
@@ -187,6 +215,7 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, TraceNormEsti
         self.entry_alpha = entry_alpha
         self.psd = psd
         self.center = center
+        self.scale = scale
         self.refit = refit
         self.solver = solver
         self.beta = beta
@@ -220,28 +249,34 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, TraceNormEsti
                 self.low_rank_, self.sparse_ = model.decompose(rows, coordinates)
             else:
                 self.low_rank_, self.sparse_ = model.expand(coordinates), sparse
+            found = principal_components(model, rows, coordinates, self.n_components)
+            self.components_, self.explained_variance_, self.explained_variance_ratio_ = found
+            self.n_components_ = len(self.components_)
+            if not (self.scale or self.psd):
+                warn_of_units(X, rows, self.low_rank_, model.components, model.rule.threshold)
         return self
 
     def transform(self, X: Any) -> Array:
         """Each row's coordinates on ``components_``, unmoved by its gross errors and holes."""
-        return self._map(self._model.coordinates, self._read(X), self.rank_)
+        scores = partial(self._model.scores, directions=self.components_)
+        return self._map(scores, report_empty_rows(self._read(X)), self.n_components_)
 
     def inverse_transform(self, X: Any) -> Array:
         """The low-rank rows that have these coordinates."""
-        model = self._model
-        coordinates = X if is_dask(X) else check_array(X, ensure_min_features=0)
-        if coordinates.shape[1:] != (self.rank_,):
+        model = replace(self._model, components=self.components_)
+        coordinates = X if is_dask(X) else check_array(as_array(X), ensure_min_features=0)
+        if coordinates.shape[1:] != (self.n_components_,):
             raise ValueError(
-                f"X has shape {coordinates.shape}, but rank_ is {self.rank_}. "
+                f"X has shape {coordinates.shape}, but n_components_ is {self.n_components_}. "
                 "Pass coordinates as transform returns them."
             )
-        if is_dask(X) and self.rank_:
+        if is_dask(X) and self.n_components_:
             coordinates = by_rows(X)
         return self._map(model.expand, coordinates, self.n_features_in_)
 
     def decompose(self, X: Any) -> tuple[Array, Array]:
         """The low-rank and the sparse part of new rows. The latter is 0 in their holes."""
-        model, rows = self._model, self._read(X)
+        model, rows = self._model, report_empty_rows(self._read(X))
         if is_dask(rows):
             return decompose_lazily(model, rows, map_rows(rows, model.coordinates, self.rank_))
         with self._threads():
@@ -276,9 +311,9 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, TraceNormEsti
 
     def _fit(self, make_run: Any, X: Any, rows: Any) -> tuple[Array, Array | None]:
         """Record the model. Returns the rows' coordinates, and S unless the model gives it."""
-        data = load(X, rows, self.center)
+        data = load(X, rows, self.center, self.scale)
         run = make_run(data.units(1 if self.loss == "absolute" else 2))
-        table, units, spec = data.table, run.units, Specification.of(self, run, data)
+        table, units, spec = data.table, run.units, SplitSpecification.of(self, run, data)
         if spec.name != "l1":
             check_squarable(data, spec.name)
         layout: Any = SimpleNamespace(shape=table.shape, hermitian=self.psd, dtype=float)
@@ -297,9 +332,16 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, TraceNormEsti
         self.__dict__.pop("eigengap_bound_", None)
         if self.psd:
             self.eigengap_bound_ = eigengap_bound(choice.problem, result) * units.gradient
-        self.center_, self._row_rule = data.centre, asdict(rule.scaled(units.matrix))
+        self.center_, self.scale_ = data.centre, data.scale
         matrix = self._record_model(data.oriented(matrix), units)
-        return matrix.left * matrix.values, data.restored(sparse.values)
+        self._basis, self._row_rule = self.components_, asdict(rule.scaled(units.matrix))
+        coordinates = matrix.left * matrix.values
+        if rule.rejects and rule.norm == "l1" and rule.threshold > pattern.cutoff(pattern.rounding):
+            ceiling = (
+                pattern.cutoff(pattern.size) * units.matrix
+            )  # noise is no larger than the data
+            self._row_rule = asdict(self._model.with_column_cutoffs(rows, coordinates, ceiling))
+        return coordinates, data.restored(sparse.values)
 
     def _record_sparse(self, sparse: SparsePart, units: Units) -> None:
         l1, l2 = sparse.weights
@@ -312,11 +354,11 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, TraceNormEsti
     @property
     def _model(self) -> RobustRowModel:
         check_is_fitted(self)
-        return RobustRowModel(RowRule(**self._row_rule), self.components_, self.center_)
+        return RobustRowModel(RowRule(**self._row_rule), self._basis, self.center_, self.scale_)
 
     @property
     def _n_features_out(self) -> int:
-        return self.rank_
+        return self.n_components_
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

@@ -10,7 +10,14 @@ from skrank._backend.arrays import Array
 from skrank._data.tables import read_table
 from skrank._fitting.base import TraceNormEstimator
 
-__all__ = ["ConvergenceDisplay", "DecompositionDisplay", "PathDisplay", "SpectrumDisplay"]
+__all__ = [
+    "CellMapDisplay",
+    "ConvergenceDisplay",
+    "DecompositionDisplay",
+    "DistanceDisplay",
+    "PathDisplay",
+    "SpectrumDisplay",
+]
 
 
 def _subplots(columns: int = 1, **options: Any) -> Any:
@@ -255,4 +262,120 @@ class DecompositionDisplay:
             self.images_.append(axes.imshow(image, **(layout | style)))
             axes.set_facecolor("gold")  # shows through holes, which white would pass off as errors
             axes.set(title=title, xticks=[], yticks=[])
+        return self
+
+
+def _row_labels(X: Any, count: int) -> Array:
+    """A pandas frame's index, or else the rows' positions."""
+    return np.array([str(label) for label in (X.index if hasattr(X, "iloc") else range(count))])
+
+
+class CellMapDisplay:
+    """A map of the flagged cells: red above what their row predicts, blue below, grey if missing.
+
+    Parameters
+    ----------
+    scores : ndarray of shape (n_rows, n_columns)
+        Signed, standardised distances, with NaN at holes.
+    row_labels, column_labels : sequence of str
+        The names of the rows and columns.
+
+    Attributes
+    ----------
+    image_, colorbar_, ax_, figure_
+        What Matplotlib drew.
+    """
+
+    MOST_LABELS = 50  # along one side; beyond that only some are written
+
+    def __init__(self, scores: Array, row_labels: Any, column_labels: Any) -> None:
+        self.scores, self.row_labels, self.column_labels = scores, row_labels, column_labels
+
+    @classmethod
+    def from_estimator(
+        cls, estimator: Any, X: Any, *, max_rows: int | None = 30, **options: Any
+    ) -> Self:
+        """Plot a fitted `skrank.LowRankOutlierDetector`'s ``cell_scores`` of ``X``.
+
+        Of more than ``max_rows`` rows, those with the worst cells are shown, in their own order.
+        ``options`` go to `plot`.
+        """
+        scores = _fitted(estimator, "cell_scores", "Pass a fitted LowRankOutlierDetector.")(X)
+        worst = np.nan_to_num(np.abs(scores)).max(axis=1)
+        shown = np.sort(np.argsort(-worst, kind="stable")[:max_rows])
+        columns = getattr(estimator, "feature_names_in_", np.arange(scores.shape[1]).astype(str))
+        return cls(scores[shown], _row_labels(X, len(scores))[shown], columns).plot(**options)
+
+    def plot(self, ax: Any = None, *, threshold: float = 3.0, **image_options: Any) -> Self:
+        """Colour the cells whose score is beyond ``±threshold``, and leave the others white."""
+        height, width = np.minimum(self.scores.shape, self.MOST_LABELS)
+        size = max(3 + 0.25 * width, 4), 2 + 0.2 * height
+        self.ax_ = ax = _subplots(figsize=size) if ax is None else ax
+        self.figure_ = ax.figure
+        flagged = np.where(np.abs(self.scores) <= threshold, 0.0, self.scores)
+        style = {"cmap": "bwr", "vmin": -3 * threshold, "vmax": 3 * threshold, "aspect": "auto"}
+        self.image_ = ax.imshow(flagged, **(style | {"interpolation": "nearest"} | image_options))
+        ax.set_facecolor("0.7")
+        for axis, labels in ((ax.yaxis, self.row_labels), (ax.xaxis, self.column_labels)):
+            step = -(-len(labels) // self.MOST_LABELS)
+            axis.set_ticks(range(0, len(labels), step), list(labels)[::step])
+        ax.tick_params("x", labelrotation=90)
+        label = "Standard deviations from the prediction"
+        self.colorbar_ = self.figure_.colorbar(self.image_, ax=ax, label=label, extend="both")
+        return self
+
+
+class DistanceDisplay:
+    """Each row's distance from the subspace against its distance within it.
+
+    Rows high up break the relations between the columns. Rows far to the right obey them, but are
+    extreme. Typical rows lie near (1, 1).
+
+    Parameters
+    ----------
+    distances : ndarray of shape (n_rows, 2)
+        Within the subspace, and from it.
+    flagged : ndarray of bool
+        Which rows are outliers.
+    labels : sequence of str
+        The names of the rows.
+
+    Attributes
+    ----------
+    inliers_, outliers_, ax_, figure_
+        What Matplotlib drew.
+    """
+
+    def __init__(self, distances: Array, flagged: Array, labels: Any) -> None:
+        self.distances, self.flagged, self.labels = distances, flagged, labels
+
+    @classmethod
+    def from_estimator(cls, estimator: Any, X: Any, **options: Any) -> Self:
+        """Plot the rows of ``X`` by a fitted `skrank.LowRankOutlierDetector`.
+
+        ``options`` go to `plot`.
+        """
+        found = _fitted(estimator, "distances", "Pass a fitted LowRankOutlierDetector.")(X)
+        return cls(found, estimator.predict(X) < 0, _row_labels(X, len(found))).plot(**options)
+
+    def plot(self, ax: Any = None, *, n_labels: int = 5, **scatter_options: Any) -> Self:
+        """Draw the rows, and name the ``n_labels`` farthest outliers."""
+        self.ax_ = ax = _subplots() if ax is None else ax
+        self.figure_, points = ax.figure, np.nan_to_num(self.distances)
+        self.inliers_, self.outliers_ = (
+            ax.scatter(*points[rows].T, **{"s": 14, "c": colour, "label": name, **scatter_options})
+            for rows, colour, name in (
+                (~self.flagged, "tab:gray", "inlier"),
+                (self.flagged, "tab:red", "outlier"),
+            )
+        )
+        for row in np.argsort(-np.hypot(*points.T) * self.flagged)[:n_labels]:
+            if self.flagged[row]:
+                ax.annotate(self.labels[row], points[row], (4, 4), textcoords="offset points")
+        for set_scale, largest in zip((ax.set_xscale, ax.set_yscale), points.max(0), strict=True):
+            if largest > 30:  # or one gross error would press all the other rows into a corner
+                set_scale("symlog", linthresh=3)
+        ax.set(xlabel="Distance within the subspace", ylabel="Distance from the subspace")
+        ax.set(xlim=(0, None), ylim=(0, None))
+        ax.legend()
         return self

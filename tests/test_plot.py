@@ -1,11 +1,19 @@
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.exceptions import NotFittedError
 from sklearn.pipeline import make_pipeline
 
-from skrank import RobustPCA, TraceNormMatrixCompletion, trace_norm_path
-from skrank.plot import ConvergenceDisplay, DecompositionDisplay, PathDisplay, SpectrumDisplay
+from skrank import LowRankOutlierDetector, RobustPCA, TraceNormMatrixCompletion, trace_norm_path
+from skrank.plot import (
+    CellMapDisplay,
+    ConvergenceDisplay,
+    DecompositionDisplay,
+    DistanceDisplay,
+    PathDisplay,
+    SpectrumDisplay,
+)
 
 pyplot = pytest.importorskip("matplotlib.pyplot")
 rng = np.random.default_rng(0)
@@ -71,3 +79,28 @@ def test_decomposition_of_a_matrix_and_of_a_row():
 def test_needs_a_fitted_estimator():
     with pytest.raises(NotFittedError):
         SpectrumDisplay.from_estimator(RobustPCA())
+
+
+def spoilt_frame():
+    frame = pd.DataFrame(X).add_prefix("x").rename(index="row {}".format)
+    frame.iloc[41, 3], frame.iloc[7, 5], frame.iloc[7, 0] = 500, -40, np.nan
+    return frame, LowRankOutlierDetector(contamination=2 / 60).fit(frame)
+
+
+def test_cell_map_has_the_worst_rows_and_their_labels():
+    frame, detector = spoilt_frame()
+    display = CellMapDisplay.from_estimator(detector, frame, max_rows=2, threshold=6)
+    assert [label.get_text() for label in display.ax_.get_yticklabels()] == ["row 7", "row 41"]
+    assert [label.get_text() for label in display.ax_.get_xticklabels()] == list(frame)
+    drawn = np.sign(display.image_.get_array().filled(np.nan))
+    assert np.isnan(drawn[0, 0]) and (drawn[0, 5], drawn[1, 3]) == (-1, 1)
+    assert np.nansum(np.abs(drawn)) == 2
+    with pytest.raises(ValueError, match="LowRankOutlierDetector"):
+        CellMapDisplay.from_estimator(RobustPCA().fit(X), X)
+
+
+def test_distances_mark_and_name_the_outliers():
+    frame, detector = spoilt_frame()
+    display = DistanceDisplay.from_estimator(detector, frame)
+    assert_allclose(display.outliers_.get_offsets(), detector.distances(frame)[[7, 41]])
+    assert [text.get_text() for text in display.ax_.texts] == ["row 41", "row 7"]

@@ -22,7 +22,7 @@ from skrank._solvers.terms.sparse_blocks import BoundedBlock, SparseBlock
 from .patterns import Pattern
 from .refit import RobustFit
 from .selection import Penalties, path, penalties, select
-from .specification import Specification
+from .specification import SplitSpecification
 
 # The margin of the penalty on L above the noise, and the factor on the usual threshold. A problem
 # that clips less and shrinks more is quicker to prove, and a refit makes up for both.
@@ -35,7 +35,9 @@ class RobustChoice(Choice):
     selected: RobustFit | None = None  # the cheap fit that an automatic penalty on L came from
 
 
-def choose(run: Run, spec: Specification, pattern: Pattern, warm: LowRank | None) -> RobustChoice:
+def choose(
+    run: Run, spec: SplitSpecification, pattern: Pattern, warm: LowRank | None
+) -> RobustChoice:
     """The problem that the user stated, with whatever was left automatic filled in."""
     regularizer, block = run.regularizer, spec.block
     threshold = spec.penalty if spec.plain else None
@@ -59,7 +61,7 @@ def choose(run: Run, spec: Specification, pattern: Pattern, warm: LowRank | None
 
 
 def _automatic(
-    spec: Specification, pattern: Pattern, fit: RobustFit, chosen: Penalties, margin: float
+    spec: SplitSpecification, pattern: Pattern, fit: RobustFit, chosen: Penalties, margin: float
 ) -> tuple[Regularizer, SparseBlock | None, LowRank]:
     """The terms on L and on S that match the chosen penalties, and a start."""
     residual, alpha = _residual(pattern.table, chosen.matrix), chosen.alpha
@@ -82,7 +84,7 @@ def _automatic(
 
 
 def _block_beside(
-    regularizer: Regularizer, spec: Specification, pattern: Pattern, chosen: Penalties
+    regularizer: Regularizer, spec: SplitSpecification, pattern: Pattern, chosen: Penalties
 ) -> SparseBlock:
     """A penalty on L keeps the chosen ratio. Under a bound, what it cuts off counts as noise."""
     matrix = chosen.matrix
@@ -99,7 +101,7 @@ def _block_beside(
 
 def _stated(
     run: Run,
-    spec: Specification,
+    spec: SplitSpecification,
     pattern: Pattern,
     regularizer: Regularizer,
     block: SparseBlock | None,
@@ -124,7 +126,7 @@ def _stated(
 
 def _problem(
     run: Run,
-    spec: Specification,
+    spec: SplitSpecification,
     pattern: Pattern,
     regularizer: Regularizer,
     block: SparseBlock | None,

@@ -18,14 +18,17 @@ from skrank._data.units import Units, working_unit
 from skrank._solvers.datafits.dense import scaled_copy, typical_entry
 from skrank._solvers.linalg.low_rank import LowRank
 
+from .spreads import medians, spreads
+
 NARROW = 32  # up to this width the factors rival the data, which leaves no room for a faster layout
 SQUARABLE = 1e150  # sums of squares of numbers up to this size stay finite
 
 
 @dataclass(frozen=True, eq=False)
 class ScaledTable:
-    table: Blocks  # (X − centre) / unit, or its transpose
+    table: Blocks  # (X − centre) / scale / unit, or its transpose
     centre: Array
+    scale: Array
     unit: float
     flipped: bool
     observed: float  # the share of cells that are not holes
@@ -42,11 +45,11 @@ class ScaledTable:
         """An array like the table, overwritten to be in the unit of X and the same way round."""
         if cells is None:
             return None
-        cells *= self.unit
-        return cells.T if self.flipped else cells
+        cells = cells.T if self.flipped else cells
+        return np.multiply(cells, self.unit * self.scale, out=cells)
 
 
-def read(X: Any) -> Any:
+def read(X: Any, name: str = "RobustPCA") -> Any:
     """A checked array, or a Dask array split by rows whose values the workers will check."""
     if is_dask(X):
         X = by_rows(X)
@@ -54,7 +57,7 @@ def read(X: Any) -> Any:
         return X
     if scipy.sparse.issparse(X):
         raise TypeError(
-            "RobustPCA needs dense data, as its results are dense, but sparse input was passed. "
+            f"{name} needs dense data, as its results are dense, but sparse input was passed. "
             "Use X.toarray(), with NaN for any entries that are missing."
         )
     return read_table(X)
@@ -67,21 +70,27 @@ def require_room(X: Any) -> None:
         require_memory(24.0 * X.size, "RobustPCA", advice)
 
 
-def load(X: Any, rows: Any, center: bool) -> ScaledTable:
+def load(X: Any, rows: Any, center: bool, scaled: bool) -> ScaledTable:
     """``rows`` is ``read(X)``. X itself only lends the names of its columns."""
     require_room(rows)
     width, flipped = rows.shape[1], rows.shape[0] < rows.shape[1]
     rows = map_rows(rows, _read_block, width) if is_dask(rows) else rows
-    centre = np.concatenate(_blocks(rows, True).gather(_medians)) if center else np.zeros(width)
-    table = _blocks(rows - centre if center else rows, flipped).map(_laid_out)
+    centre, scale = np.zeros(width), np.ones(width)
+    columns = in_blocks(rows, transposed=center or scaled)
+    if center:
+        rows = rows - (centre := columns.stack(medians))
+    if scaled:
+        rows = rows / (scale := columns.stack(spreads))
+    table = in_blocks(rows, flipped).map(_laid_out)
     sizes, observed = table.sum(partial(_survey, flipped=flipped))
-    _report_empty(X, counts := np.concatenate(observed) if flipped else observed)
+    counts = np.concatenate(observed) if flipped else observed
+    report_empty(X, counts, "its low-rank part is 0")
     if (unit := working_unit(pooled_size(sizes, table.heights))) != 1:
         table = table.map(partial(scaled_copy, unit=unit))
-    return ScaledTable(table, centre, unit, flipped, counts.sum() / table.size)
+    return ScaledTable(table, centre, scale, unit, flipped, counts.sum() / table.size)
 
 
-def _blocks(rows: Any, transposed: bool) -> Blocks:
+def in_blocks(rows: Any, transposed: bool = False) -> Blocks:
     """To transpose a Dask array, its workers exchange the data once, by tasks that can replay."""
     if not is_dask(rows):
         return Blocks.of(rows.T if transposed else rows)
@@ -122,18 +131,16 @@ def _observed_counts(rows: Array) -> Array:
     return len(rows) - holes.sum(axis=0) if holes.any() else np.full(rows.shape[1], len(rows))
 
 
-def _report_empty(X: Any, counts: Array) -> None:
+def report_empty_rows(rows: Any) -> Any:
+    """The same rows, with a warning if any that are in memory have no data."""
+    if not is_dask(rows) and (count := np.isnan(rows[np.isnan(rows[:, 0])]).all(axis=1).sum()):
+        warn(f"{count} of the {len(rows)} rows have no values. They are placed at the centre.")
+    return rows
+
+
+def report_empty(X: Any, counts: Array, consequence: str) -> None:
     if not counts.any():
         raise ValueError("X has no observed entries. At least one is needed.")
     if not counts.all():
         names = ", ".join(column_label(X, j) for j in np.flatnonzero(counts == 0)[:10])
-        warn(f"No values in column {names}: its low-rank part is 0.")
-
-
-def _medians(rows: Array) -> Array:
-    """Of each row; 0 for one without data."""
-    medians, observed = np.zeros(len(rows)), _observed_counts(rows.T) > 0
-    copy = rows[observed].astype(float, copy=False)
-    median = np.nanmedian if np.isnan(copy).any() else np.median
-    medians[observed] = median(copy, axis=1, overwrite_input=True)
-    return medians
+        warn(f"No values in column {names}: {consequence}.")

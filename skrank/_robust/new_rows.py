@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,11 +10,13 @@ import numpy as np
 from sklearn.utils.validation import check_array
 
 from skrank._backend.arrays import TINY, Array
-from skrank._solvers.datafits.dense import cache_slices, residual_of
+from skrank._backend.blocks import is_dask
+from skrank._solvers.datafits.dense import Capped, cache_slices, residual_of
 from skrank._solvers.terms.sparse_norms import GroupNorm, power_split
 
 from .data import read
 from .regression import Regression
+from .spreads import FEWEST_ROWS, SAMPLED_CELLS, column_cutoffs
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +31,7 @@ class RowRule:
     p: float = 1.0
     log_weight: float = 0.0  # for ℓp: the remainder is exp(log_weight)·|S|^(p−1)
     column_weights: Array | None = None
+    column_cutoffs: Array | None = None  # in place of the threshold, for what S takes
 
     def scaled(self, unit: float) -> RowRule:
         """The same rule for data that are ``unit`` times as large."""
@@ -52,11 +56,19 @@ class RowRule:
             return self.column_weights
         sizes = GroupNorm(1).lengths(residual) if self.norm == "rows" else np.abs(residual)
         if self.rejects:
-            return sizes <= self.threshold
+            return sizes <= (self.threshold if self.column_cutoffs is None else self.column_cutoffs)
         if self.p > 1:
             return power_split(np.log(sizes + TINY), self.p - 1, self.log_weight)[1]
         weights = self.threshold / np.maximum(sizes, self.threshold)
         return (weights + self.l2) / (1 + self.l2) if self.l2 else weights
+
+    def remainder(self, table: Array, low_rank: Array) -> Array:
+        """What S leaves of the residual, written over ``low_rank``: zero in the holes."""
+        if self.rejects and self.norm == "l1" and self.column_cutoffs is None:
+            Capped(self.threshold)(np.asarray(table, float), low_rank, low_rank)
+            return low_rank
+        residual = residual_of(table, low_rank)
+        return np.multiply(residual, self.weights(residual), out=residual)
 
     def sparse(self, table: Array, low_rank: Array) -> Array:
         """The sparse part beside ``low_rank``: zero where an entry is missing."""
@@ -73,29 +85,50 @@ class RowRule:
 class RobustRowModel:
     """All that new rows need of a fit: little enough to send to Dask workers.
 
-    The methods take rows in any container, and check them.
+    The methods take rows in any container, and check them. Coordinates are of the scaled rows.
     """
 
     rule: RowRule
-    components: Array
+    components: Array  # of the low-rank part
     centre: Array
+    scale: Array
 
     def coordinates(self, rows: Any) -> Array:
-        return self.rule.coordinates(self._centred(rows), self.components.T)
+        return self.rule.coordinates(self._standardised(read(rows)), self.components.T)
+
+    def scores(self, rows: Any, directions: Array) -> Array:
+        """The low-rank part's first coordinates, or past its rank, those of the cleaned rows."""
+        coordinates, rank = self.coordinates(rows), len(self.components)
+        if len(directions) <= rank:
+            return np.ascontiguousarray(coordinates[:, : len(directions)])
+        scores = self.remainder(read(rows), coordinates) @ directions.T
+        scores[:, :rank] += coordinates
+        return scores
 
     def expand(self, coordinates: Array) -> Array:
-        return self._uncentred(check_array(coordinates, ensure_min_features=0) @ self.components)
+        return self._restored(check_array(coordinates, ensure_min_features=0) @ self.components)
 
     def decompose(self, rows: Any, coordinates: Array | None = None) -> tuple[Array, Array]:
         table, low_rank = self._project(rows, coordinates)
-        sparse = self.rule.sparse(table, low_rank)
-        return self._uncentred(low_rank), sparse
+        sparse = self._unscaled(self.rule.sparse(table, low_rank))
+        return self._restored(low_rank), sparse
 
     def sparse(self, rows: Any, coordinates: Array) -> Array:
-        return self.rule.sparse(*self._project(rows, coordinates))
+        return self._unscaled(self.rule.sparse(*self._project(rows, coordinates)))
+
+    def remainder(self, rows: Any, coordinates: Array) -> Array:
+        """The scaled noise: what neither part takes."""
+        return self.rule.remainder(*self._project(rows, coordinates))
+
+    def with_column_cutoffs(self, rows: Any, coordinates: Array, ceiling: float) -> RowRule:
+        """Its rule, with wider cutoffs for the columns that are noisier in these training rows."""
+        step = max(rows.shape[0] // max(SAMPLED_CELLS // rows.shape[1], FEWEST_ROWS), 1)
+        table, low_rank = self._project(np.asanyarray(rows[::step]), coordinates[::step])
+        cutoffs = column_cutoffs(table - low_rank, self.rule.threshold, ceiling)
+        return replace(self.rule, column_cutoffs=cutoffs)
 
     def closeness(self, rows: Any) -> Array:
-        """Minus each row's mean distance from its low-rank part, or NaN if it has no data."""
+        """Minus each row's mean scaled distance from its low-rank part, or NaN if it is empty."""
         table, low_rank = self._project(rows)
         counts = np.count_nonzero(table == table, axis=1)
         return -np.abs(residual_of(table, low_rank)).sum(axis=1) / np.where(counts, counts, np.nan)
@@ -105,11 +138,11 @@ class RobustRowModel:
 
         With a ``stride``, what hiding adds to the errors of plain fits is measured on a sample.
         """
-        table = self._centred(rows)
+        table = self._standardised(read(rows))
         sample, count = table[::stride], int(np.count_nonzero(table == table))
         if stride == 1:
             return self._hidden_errors(table), count
-        errors = np.abs(residual_of(*self._project(rows))).sum(axis=1)
+        errors = np.abs(residual_of(*self._project(rows))) @ self.scale
         added = self._hidden_errors(sample) - errors[::stride].sum()
         return float(errors.sum() + added * len(table) / len(sample)), count
 
@@ -124,20 +157,36 @@ class RobustRowModel:
             held, visible = slice(fold, None, folds), table.astype(float)
             visible[:, held] = np.nan
             predicted = self.rule.coordinates(visible, basis) @ basis[held].T
-            total += float(np.abs(residual_of(table[:, held], predicted)).sum())
+            total += float(np.abs(residual_of(table[:, held], predicted)).sum(0) @ self.scale[held])
         return total
 
-    def _centred(self, rows: Any) -> Array:
-        return read(rows) - self.centre if self.centre.any() else read(rows)
+    def _standardised(self, table: Array) -> Array:
+        table = table - self.centre if self.centre.any() else table
+        return table / self.scale if (self.scale != 1).any() else table
 
-    def _uncentred(self, low_rank: Array) -> Array:
+    def _unscaled(self, cells: Array) -> Array:
+        return np.multiply(cells, self.scale, out=cells) if (self.scale != 1).any() else cells
+
+    def _restored(self, low_rank: Array) -> Array:
+        low_rank = self._unscaled(low_rank)
         return np.add(low_rank, self.centre, out=low_rank) if self.centre.any() else low_rank
 
     def _project(self, rows: Any, coordinates: Array | None = None) -> tuple[Array, Array]:
-        table = self._centred(rows)
+        table = self._standardised(read(rows))
         if coordinates is None:
             coordinates = self.rule.coordinates(table, self.components.T)
         return table, coordinates @ self.components
+
+
+def by_blocks(function: Callable[[Any, Array], Array], rows: Any, coordinates: Any) -> Any:
+    """``function(rows, coordinates)``, shaped like the rows: lazy if they are a Dask array."""
+    if not is_dask(rows):
+        return function(rows, coordinates)
+    import dask.array
+
+    coordinates = dask.array.asarray(coordinates).rechunk((rows.chunks[0], -1))
+    result = {"chunks": rows.chunks, "dtype": float, "meta": np.empty((0, 0))}
+    return dask.array.map_blocks(function, rows, coordinates, **result)
 
 
 def decompose_lazily(model: RobustRowModel, rows: Any, coordinates: Any) -> tuple[Any, Any]:
@@ -145,6 +194,5 @@ def decompose_lazily(model: RobustRowModel, rows: Any, coordinates: Any) -> tupl
     import dask.array
 
     coordinates = dask.array.asarray(coordinates).rechunk((rows.chunks[0], -1))
-    result = {"chunks": rows.chunks, "dtype": float, "meta": np.empty((0, 0))}
-    low_rank = dask.array.map_blocks(model.expand, coordinates, **result)
-    return low_rank, dask.array.map_blocks(model.sparse, rows, coordinates, **result)
+    low_rank = coordinates.map_blocks(model.expand, chunks=rows.chunks, meta=np.empty((0, 0)))
+    return low_rank, by_blocks(model.sparse, rows, coordinates)

@@ -17,22 +17,22 @@ from skrank._solvers.problem import Point, Problem
 from .choice import RobustChoice
 from .new_rows import RowRule
 from .patterns import Pattern
-from .refit import RobustFit, refit
-from .specification import Specification
+from .refit import RobustFit, allow_for_tails, refit
+from .specification import SplitSpecification
 
 ABSOLUTE_THRESHOLD = 100  # times the rounding: where new rows' absolute loss is smoothed
 
 
 @dataclass(frozen=True, eq=False)
 class ConvexFit:
-    spec: Specification
+    spec: SplitSpecification
     pattern: Pattern
     choice: RobustChoice
     result: Result
     sparse: SparsePart
 
 
-class Refit(NamedTuple):
+class RobustRefit(NamedTuple):
     name: str
     applies: Callable[[ConvexFit], bool]
     function: Callable[[ConvexFit], tuple[LowRank, RowRule]]
@@ -68,7 +68,9 @@ def _unchanged(convex: ConvexFit) -> tuple[LowRank, RowRule]:
 def _from_optimum(convex: ConvexFit) -> tuple[LowRank, RowRule]:
     """Its sweeps find a local minimum, so a selected fit that is clearly better is kept."""
     matrix, selected = convex.result.matrix, convex.choice.selected
-    fit = refit(convex.pattern, replace(matrix, left=matrix.left.copy()))  # no longer Hermitian
+    # A shrunk start would set a ridge that shrinks it further. The copy is no longer Hermitian.
+    values = matrix.values + (0.0 if convex.spec.absolute else convex.result.alpha)
+    fit = refit(convex.pattern, replace(matrix, left=matrix.left.copy(), values=values))
     better = selected and selected.matrix.rank and selected.improves_on(convex.pattern, fit)
     return _of_inliers(convex, selected if better else fit)
 
@@ -82,6 +84,7 @@ def _lost_directions(convex: ConvexFit) -> bool:
 def _of_inliers(convex: ConvexFit, fit: RobustFit | None = None) -> tuple[LowRank, RowRule]:
     spec, fit = convex.spec, fit or convex.choice.selected
     assert fit is not None
+    fit = allow_for_tails(convex.pattern, fit)
     matrix = positive_part(fit.matrix) if spec.psd else fit.matrix
     ridge = spec.samples * (convex.pattern.noise_factor * fit.scale / matrix.values) ** 2
     name = "l1" if spec.norm.axis is None else spec.name
@@ -89,9 +92,9 @@ def _of_inliers(convex: ConvexFit, fit: RobustFit | None = None) -> tuple[LowRan
 
 
 REFITS = (
-    Refit("none", lambda convex: not convex.spec.refits, _unchanged),
-    Refit("the selected fit", _lost_directions, _of_inliers),
-    Refit("least squares on the inliers", lambda convex: True, _from_optimum),
+    RobustRefit("none", lambda convex: not convex.spec.refits, _unchanged),
+    RobustRefit("the selected fit", _lost_directions, _of_inliers),
+    RobustRefit("least squares on the inliers", lambda convex: True, _from_optimum),
 )
 
 

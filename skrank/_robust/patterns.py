@@ -32,6 +32,7 @@ from .sampling import sample_cells, sample_rows
 ROUNDING = 1e-7  # relative to the data; storing them as float32 adds less than this
 ROUNDING_MARGIN = 10  # rounding errors have far heavier tails than their median suggests
 RARE = 0.01  # a smaller share of errors would seem correlated only for being so few
+TAIL_REACH, TAIL_STEPS = 2, 6  # how many cutoffs far a tail counts, and how often that is renewed
 PEAKED = 6  # the kurtosis of a vector that lives on a sixth of its entries
 # One step length suits all lines that keep this share of their cells, and this many for each rank.
 EVEN_SHARE, CELLS_PER_RANK = 0.6, 20
@@ -81,6 +82,10 @@ class Pattern(ABC):
     def curvature(self, matrix: LowRank, threshold: float) -> float:
         """On average, of the loss that is flat or straight beyond this threshold."""
         return 1.0
+
+    def with_tails(self, matrix: LowRank, scale: float) -> float:
+        """The scale, raised to the root mean square of the residuals in and near its cutoff."""
+        return scale
 
     def is_even(self, matrix: LowRank, cutoff: float) -> bool:
         """Whether every row and column keeps so many cells that gradient steps fit it as well."""
@@ -192,6 +197,13 @@ class EntryErrors(Pattern):
         median = sizes[order[np.searchsorted(totals, totals[-1] / 2)]]
         return max(median / self.threshold_factor, super().scale_along(matrix, atoms))
 
+    def with_tails(self, matrix: LowRank, scale: float) -> float:
+        sizes, left = self.sizes(matrix), max(1 - self.fitted_share(matrix.rank), 0.25)
+        for _ in range(TAIL_STEPS):
+            kept = sizes[sizes <= TAIL_REACH * self.cutoff(scale)]
+            scale = max(scale, float(np.sqrt(kept @ kept / (left * max(len(kept), 1)))))
+        return scale
+
     def error_spectrum(self, matrix: LowRank, cutoff: float, basis: Array) -> tuple[Array, Array]:
         signs = Capped(cutoff, cutoff, slope=0.0)
         for _ in range(2):
@@ -213,7 +225,11 @@ class EntryErrors(Pattern):
     def gradient_step(self, matrix: LowRank, noise: float, cutoff: float) -> LowRank:
         step = 1 / max(self.curvature(matrix, cutoff), 1 / LONGEST_STEP)
         found = subspace_iteration(self.table, matrix, Capped(cutoff), matrix.right, step, noise)
-        return self.above_noise(found.atoms, noise)
+        atoms, variance = self.above_noise(found.atoms, noise), noise**2 / self.observed
+        # In place of the regressions' ridge: the shrinkage that is best under this noise.
+        lifts = np.multiply.outer(self.shape, variance / atoms.values**2)
+        shares = np.sqrt(np.maximum((1 - lifts.sum(axis=0)) ** 2 - 4 * lifts.prod(axis=0), 0))
+        return atoms.with_values(shares * atoms.values)
 
     def regression_sweep(self, matrix: LowRank) -> Sweeper:
         return partial(self._regress, thorough=self._is_concentrated(matrix))

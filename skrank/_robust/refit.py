@@ -4,16 +4,19 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from skrank._backend.arrays import Array
 from skrank._fitting.selection import Trial
 from skrank._solvers.linalg.low_rank import LowRank
 from skrank._solvers.methods.subspace import distance
 
-from .patterns import Pattern
+from .patterns import TAIL_REACH, Pattern, Sweeper
 
 MAX_SWEEPS = 40
 FALLING = 0.6  # a sweep that leaves less of the scale has mostly removed the fit's own error
 STALLED = 0.9  # and one that leaves more has reached the noise
 DRIFT = 0.8  # a movement that keeps this share of the last is not converging
+HEAVY = 1.25  # tails matter if they change the cutoff, and then the loss, by this factor
+RETRY = 0.1  # a widening that did harm is tried again at this share of the scale
 WIDENING = 4  # of the cutoff while the scale is falling, or it would lock that error in
 
 
@@ -25,18 +28,21 @@ class RobustFit:
     exact: bool
 
     @classmethod
-    def at(cls, pattern: Pattern, matrix: LowRank, scale: float | None = None) -> "RobustFit":
+    def at(
+        cls, pattern: Pattern, matrix: LowRank, scale: float | None = None, tails: bool = False
+    ) -> "RobustFit":
         scale = max(pattern.scale(matrix) if scale is None else scale, pattern.goal)
-        return cls(matrix, scale, pattern.cutoff(scale), scale <= pattern.rounding)
+        cutoff = pattern.cutoff(pattern.with_tails(matrix, scale) if tails else scale)
+        return cls(matrix, scale, cutoff, scale <= pattern.rounding)
+
+    def losses(self, pattern: Pattern, cutoff: float) -> Array:
+        """Its squared residuals, capped at the cutoff and in units of it."""
+        return np.minimum(pattern.sizes(self.matrix) / cutoff, 1) ** 2
 
     def improves_on(self, pattern: Pattern, other: "RobustFit") -> bool:
-        """Whether its squared residuals, capped at one cutoff, are smaller by more than chance."""
         cutoff = pattern.cutoff(max(min(self.scale, other.scale), pattern.rounding))
         mine, theirs = (
-            Trial(
-                "robust", 0, fit, fit.scale, np.minimum(pattern.sizes(fit.matrix) / cutoff, 1) ** 2
-            )
-            for fit in (self, other)
+            Trial("robust", 0, f, 0.0, f.losses(pattern, cutoff)) for f in (self, other)
         )
         return mine.improves_on(theirs)
 
@@ -50,21 +56,42 @@ def refit(pattern: Pattern, matrix: LowRank) -> RobustFit:
         fit = _gradient_steps(pattern, fit)
         even = fit.exact and pattern.is_even(fit.matrix, fit.cutoff)  # rows may have caught up
     sweep = pattern.gradient_step if even else pattern.regression_sweep(fit.matrix)
+    return _sweep_until_settled(pattern, fit, sweep, even)
+
+
+def allow_for_tails(pattern: Pattern, fit: RobustFit) -> RobustFit:
+    """A fit with a wider cutoff, if the cells that this admits prove to be predictable.
+
+    The edges of a photograph, or a skewed column, leave residuals with heavy tails. A cutoff from
+    their median takes those for gross errors, and the fit then abandons them.
+    """
+    wider = RobustFit.at(pattern, fit.matrix, tails=True)
+    if fit.exact or not fit.matrix.rank or wider.cutoff < HEAVY * fit.cutoff:
+        return fit
+    wider = _sweep_until_settled(pattern, wider, pattern.regression_sweep(fit.matrix), False, True)
+    losses = np.array([each.losses(pattern, TAIL_REACH * wider.cutoff) for each in (fit, wider)])
+    before, after = losses[:, losses.min(axis=0) < 1].sum(axis=1)  # without what both reject
+    optimism = 1 - pattern.fitted_share(fit.matrix.rank)  # what a fit to mere noise would leave
+    return wider if HEAVY * after < optimism * before else fit
+
+
+def _sweep_until_settled(
+    pattern: Pattern, fit: RobustFit, sweep: Sweeper, even: bool, tails: bool = False
+) -> RobustFit:
     movement, widening, widen_below = np.inf, 1, np.inf
     for _ in range(MAX_SWEEPS):
         if not fit.matrix.rank:
             return refit(pattern, fit.matrix)
         before, movement_before, noise = fit, movement, pattern.noise_factor * fit.scale
-        fit = RobustFit.at(pattern, sweep(fit.matrix, noise, widening * fit.cutoff))
+        fit = RobustFit.at(pattern, sweep(fit.matrix, noise, widening * fit.cutoff), tails=tails)
         if widening > 1 and fit.scale > before.scale:  # it let in too many gross errors
-            fit, widening, widen_below = before, 1, 0.1 * before.scale
+            fit, widening, widen_below = before, 1, RETRY * before.scale
             continue
         # The median is blind to a few rows that lag behind, which the movement shows.
         movement = distance(fit.matrix, before.matrix)
         error = noise * np.sqrt(pattern.fitted_share(fit.matrix.rank) * pattern.table.size)
-        settled = movement <= (error if even else error / 2) or (
-            not fit.exact and movement > DRIFT * movement_before
-        )
+        negligible = movement <= (error if even else error / 2)  # regressions contract more slowly
+        settled = negligible or (not fit.exact and movement > DRIFT * movement_before)
         if widening == 1 and fit.scale > STALLED * before.scale and settled:
             break
         falling = pattern.goal < fit.scale < min(FALLING * before.scale, widen_below)

@@ -48,9 +48,13 @@ class Regression(RowRegression):
         """A few steps down ``Σ min(|residual|, cutoff)²``, or if ``thorough``, all the way."""
 
         def fit(rows: Array, coordinates: Array) -> Array:
-            return self._restarted(
-                rows, self._concentrate(rows, coordinates, cutoff, SWEEP_STEPS), cutoff
-            )
+            coordinates = self._concentrate(rows, coordinates, cutoff, SWEEP_STEPS)
+            # A column that is nearly a component hides its errors, but for their cost in the prior.
+            unlikely = np.flatnonzero(self._prior_cost(coordinates, cutoff) > 1)
+            if len(unlikely) and rows.shape[1] <= SHORT_ROW:
+                some = rows[unlikely], coordinates[unlikely]
+                coordinates[unlikely] = self._best(*some, cutoff, self._near_fits)
+            return self._restarted(rows, coordinates, cutoff)
 
         stepped = self._by_blocks(fit, table, start)
         return self.without_outliers(table, cutoff, stepped) if thorough else stepped
@@ -149,10 +153,13 @@ class Regression(RowRegression):
 
     def _cost(self, rows: Array, coordinates: Array, cutoff: float) -> Array:
         capped = np.fmin(np.abs(rows - np.dot(coordinates, self._transposed)) / cutoff, 1)
-        with np.errstate(over="ignore", invalid="ignore"):
-            cost = (capped**2).sum(axis=1) + (coordinates / cutoff) ** 2 @ self.ridge
+        cost = (capped**2).sum(axis=1) + self._prior_cost(coordinates, cutoff)
         # Any `rank` entries can be fitted exactly, so a fit needs one more to count.
         return np.where((capped < 1).sum(axis=1) > len(self.ridge), cost, np.inf)
+
+    def _prior_cost(self, coordinates: Array, cutoff: float) -> Array:
+        with np.errstate(over="ignore", invalid="ignore"):
+            return (coordinates / cutoff) ** 2 @ self.ridge
 
     def _restarted(self, rows: Array, coordinates: Array, cutoff: float) -> Array:
         """On short rows try other inliers: all but one entry, or if many were rejected, a few."""

@@ -25,11 +25,14 @@ from .refit import RobustFit, refit
 
 FIRST_ROOM = 32  # below it, a pass costs more in reading the table than in arithmetic
 POWER_STEPS = 5  # the most that a direction worth having needs, to rise out of the noise
+NEAR_EDGE = 0.95  # after two, one that will stand out is beyond this share of the noise's edge
+MOSTLY = 0.5  # the share of a direction beyond which it consists of gross errors
 STAGE = 0.25  # directions weaker than this share of the first wait for a lower threshold
 CLEAR_GAP = 2  # between singular values, which no further power step would move
 STALLED = 0.95  # a step that leaves this share of the residual's scale has reached the noise
 SEPARATED = 0.01  # once the scale has fallen to this share, the gross errors are plain to see
 QUICK = 0.5  # steps that shrink this fast reach the optimum for less than a gap costs
+PATH_BELOW, PATH_ABOVE = 5, 2  # how many other ranks ``path_`` shows
 MAX_STEPS = 60
 
 
@@ -85,7 +88,8 @@ def _grow(
         if (start := _above_errors(pattern, fit, candidates, rng)) is not None:
             larger = refit(pattern, start)
             if (gain := larger.matrix.rank - rank) > 0 and not fit.improves_on(pattern, larger):
-                found, width = Selected(larger), rank + gain + max(gain // 4, 2 * SPARE)
+                expected = 0 if candidates.beyond_doubt else 2 * gain  # of further directions
+                found, width = Selected(larger), rank + gain + max(expected, 2 * SPARE)
     return _trial(pattern, found)
 
 
@@ -107,12 +111,11 @@ def _candidates(pattern: Pattern, fit: RobustFit, basis: Array, room: int) -> Ca
             if values[count - 1] > pattern.pursuit_ratio * threshold:
                 return Candidates(atoms, count, 1.0, beyond_doubt=True)
             break
-        # After two steps, a direction that will stand out is already beyond those of noise.
-        if step and (count or values[0] < 0.95 * pattern.edge(squares, rank)):
+        if step and (count or values[0] < NEAR_EDGE * pattern.edge(squares, rank)):
             break
     if count:  # one that is mostly gross errors must be as widespread as component pursuit asks
         signs = pattern.error_spectrum(fit.matrix, fit.cutoff, basis)[0][: len(values)]
-        stand_out &= values > threshold * np.minimum(2 * signs, pattern.pursuit_ratio)
+        stand_out &= values > threshold * np.minimum(signs / MOSTLY, pattern.pursuit_ratio)
     return Candidates(atoms, _up_to_last(stand_out), max(float(strengths[0]), 1.0))
 
 
@@ -209,7 +212,7 @@ def penalties(
         return np.maximum(values - fista.length * alpha, 0)
 
     fista.settle(clipping, shrink, 1 if exact else MAX_STEPS)
-    if not exact and run.on_fast_path:
+    if not exact:
         fista.converge(clipping, TracePenalty(alpha), run.settings.tol, QUICK)
     atoms = fista.atoms  # as a step of unit length would give them:
     excess = np.minimum(atoms.values, fista.length * alpha) * (1 - 1 / fista.length)
@@ -220,7 +223,8 @@ def penalties(
 def path(pattern: Pattern, chosen: Penalties, unit: float) -> dict[str, Array]:
     """The attribute ``path_``: the selected fit cut down to a few ranks, and with two more."""
     rank, atoms = chosen.matrix.rank, chosen.atoms
-    ranks = np.union1d(np.linspace(0, rank, 6).astype(int), np.arange(atoms.rank)[rank : rank + 3])
+    higher = np.arange(atoms.rank)[rank:][: PATH_ABOVE + 1]
+    ranks = np.union1d(np.linspace(0, rank, PATH_BELOW + 1).astype(int), higher)
     values = np.append(atoms.values, np.zeros(rank + 1))
     alphas = np.where(ranks == rank, chosen.alpha, values[ranks])
     trials = [

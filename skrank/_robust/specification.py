@@ -24,7 +24,7 @@ from .patterns import EntryErrors, GroupErrors, Pattern
 
 
 @dataclass(frozen=True)
-class Specification:
+class SplitSpecification:
     """For a tall table."""
 
     name: str  # of the sparse norm, as the user sees it
@@ -41,7 +41,7 @@ class Specification:
     refits: bool
 
     @classmethod
-    def of(cls, model: Any, run: Run, data: ScaledTable) -> "Specification":
+    def of(cls, model: Any, run: Run, data: ScaledTable) -> "SplitSpecification":
         units, shape = run.units, data.table.shape
         name = "l1" if model.loss == "absolute" else model.sparse_norm
         norm: Norm = Lp(float(model.p)) if name == "lp" and model.p > 1 else L1()
@@ -119,8 +119,14 @@ def check_problem(model: Any, shape: tuple[int, ...]) -> None:
             f"psd=True needs a square matrix, and X has shape {shape}. Pass a covariance or "
             "kernel matrix, or set psd=False."
         )
-    if model.psd and model.center:
-        raise ValueError("center=True would break the symmetry of psd=True. Turn one off.")
+    for name in ("center", "scale"):
+        if model.psd and getattr(model, name):
+            raise ValueError(f"{name}=True would break the symmetry of psd=True. Turn one off.")
+    if (model.n_components or 0) > min(shape):
+        raise ValueError(
+            f"n_components={model.n_components} is more than X can have, with n_samples={shape[0]} "
+            f"and n_features={shape[1]}. Ask for at most {min(shape)}."
+        )
 
 
 def check_separable(model: Any, shape: tuple[int, ...]) -> None:

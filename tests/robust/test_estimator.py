@@ -19,18 +19,22 @@ X, LOW_RANK, SPARSE = make_low_rank_plus_sparse(150, 30, rank=2, noise=0.05).val
 X.flags.writeable = False
 
 
-@parametrize_with_checks([RobustPCA(), RobustPCA(center=True, alpha=0.5, sparse_alpha=0.5)])
+@parametrize_with_checks(
+    [RobustPCA(), RobustPCA(n_components=1, center=True, scale=True, alpha=0.5, sparse_alpha=0.5)]
+)
 def test_scikit_learn(estimator, check):
     check(estimator)
 
 
+@pytest.mark.filterwarnings("ignore:.*have no values")
 @pytest.mark.parametrize("refit", [True, False])
 @pytest.mark.parametrize("norm", NORMS)
 def test_each_row_is_transformed_alone(norm, refit):
     model = RobustPCA(sparse_norm=norm, refit=refit).fit(X[:100])
     new = X[100:110].copy()
     new[0], new[1, ::2], new[2, 3] = np.nan, np.nan, 1e6
-    together = model.transform(new)
+    with pytest.warns(UserWarning, match="1 of the 10 rows have no values"):
+        together = model.transform(new)
     assert model.rank_ > 0 and not together[0].any()
     alone = np.vstack([model.transform(row[None]) for row in new])
     np.testing.assert_allclose(alone, together, rtol=1e-6, atol=1e-8)

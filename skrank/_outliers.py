@@ -1,0 +1,176 @@
+"""An outlier detector that also says which cells are to blame."""
+
+import warnings
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import OutlierMixin
+from sklearn.utils.validation import check_is_fitted
+
+from skrank._backend.arrays import Array
+from skrank._backend.blocks import is_dask
+from skrank._backend.threads import thread_count, use_threads
+from skrank._data.tables import check_features
+from skrank._fitting.parameters import AUTO, SHARED_RULES, check_parameters, number
+from skrank._fitting.run import make_rng
+from skrank._fitting.saved_state import VersionedState
+from skrank._robust.data import read, report_empty
+from skrank._robust.gaussian_fit import fit_rows
+from skrank._robust.gaussian_rows import LARGEST, GaussianRows
+
+from ._robust_pca import RobustPCA
+
+FALSE_ALARMS = 0.01  # the share of clean Gaussian rows that contamination="auto" flags
+FITTED_ROWS = 10_000  # more would hardly change a model of a few dozen factors
+MOST_COMPONENTS = 8  # of the subspace; weaker factors still count, in the distance from it
+
+
+class LowRankOutlierDetector(OutlierMixin, VersionedState):
+    """Find anomalous rows, and the cells that make them so.
+
+    `RobustPCA` splits the centred and scaled table. From that split, a Gaussian factor model is
+    fitted to the sound cells of the sound rows, with a noise level for each column. A row is
+    anomalous if it is far from the model's subspace, or far out within it. NaN marks a hole.
+
+    Parameters
+    ----------
+    contamination : float or "auto", default="auto"
+        The share of the training rows to flag, up to 0.5. "auto" flags about 1% of clean Gaussian
+        rows.
+    random_state : int, Generator or RandomState, default=None
+        Seeds the draws that fill holes, and the choice of 10,000 rows to learn from if there are
+        more. None is a fixed seed.
+    n_jobs : int, default=None
+        The number of threads.
+
+    Attributes
+    ----------
+    offset_ : float
+        The score below which a row is an outlier.
+    center_, scale_ : ndarray of shape (n_features,)
+        The columns' medians and robust standard deviations.
+    rank_ : int
+        The dimension of the subspace.
+    components_ : ndarray of shape (rank_, n_features)
+        Orthonormal rows that span it, for the scaled table.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from skrank import LowRankOutlierDetector
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.normal(size=(200, 1)) + 0.1 * rng.normal(size=(200, 5))
+    >>> detector = LowRankOutlierDetector().fit(X)
+    >>> new = [[1, 1, 1, 1, 1], [1, 1, -1, 1, 1]]
+    >>> detector.predict(new)
+    array([ 1, -1])
+    >>> int(np.abs(detector.cell_scores(new)[1]).argmax())
+    2
+    """
+
+    def __init__(
+        self,
+        *,
+        contamination: float | str = "auto",
+        random_state: Any = None,
+        n_jobs: int | None = None,
+    ) -> None:
+        self.contamination = contamination
+        self.random_state = random_state
+        self.n_jobs = n_jobs
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Learn what most rows of X are like."""
+        share = number("a number above 0, at most 0.5", lambda value: 0 < value <= 0.5)
+        check_parameters(self.get_params(), SHARED_RULES | {"contamination": AUTO | share})
+        rows, rng = _read(X), make_rng(self.random_state)
+        report_empty(X, np.count_nonzero(rows == rows, axis=0), "it is ignored")
+        numbers = np.flatnonzero((rows == rows).any(axis=1))
+        if len(numbers) < 2:
+            raise ValueError("X has data in only 1 sample. At least two rows are needed.")
+        sample = rows[np.sort(rng.choice(numbers, min(len(numbers), FITTED_ROWS), replace=False))]
+        known = (sample == sample).any(axis=0)
+        sample = sample[:, known]
+
+        split = RobustPCA(center=True, scale=True, max_rank=MOST_COMPONENTS, tol=0.01)
+        with warnings.catch_warnings(action="ignore"):  # its proof is of no concern here
+            split.set_params(random_state=rng, n_jobs=self.n_jobs).fit(sample)
+        table, low_rank, zeros = (
+            _standardised(cells, split.center_, split.scale_)
+            for cells in (sample, split.low_rank_, 0)
+        )
+        cleaned = np.where((split.sparse_ == 0) & (table == table), table, low_rank)
+        with use_threads(thread_count(self.n_jobs)):
+            model = fit_rows(table, cleaned, zeros, split.rank_, rng)
+
+        check_features(self, X, rows.shape, reset=True)
+        self._known, self._row_model, self.rank_ = known, model._asdict(), model.rank
+        self.center_, self.scale_ = np.zeros(len(known)), np.ones(len(known))
+        self.center_[known], self.scale_[known] = split.center_, split.scale_
+        self.components_ = np.zeros((model.rank, len(known)))
+        self.components_[:, known] = np.linalg.svd(model.loadings[:, : model.rank], False)[0].T
+        self.offset_ = float(np.log(FALSE_ALARMS))
+        if self.contamination != "auto":
+            self.offset_ = float(np.nanquantile(self.score_samples(X), float(self.contamination)))
+        return self
+
+    def score_samples(self, X: Any) -> Array:
+        """The log of the chance that a clean row is as far out: lower is more anomalous.
+
+        A row without data gets NaN.
+        """
+        return -self._apply(GaussianRows.distances, X).surprise()
+
+    def decision_function(self, X: Any) -> Array:
+        """`score_samples` less ``offset_``: negative for outliers."""
+        return self.score_samples(X) - self.offset_
+
+    def predict(self, X: Any) -> Array:
+        """-1 for each outlier, and 1 for the other rows, those without data included."""
+        return np.where(self.decision_function(X) < 0, -1, 1)
+
+    def distances(self, X: Any) -> Array:
+        """Two columns: each row's distance within the subspace, and its distance from it.
+
+        Each is the root mean square of standardised deviations, so near 1 for a typical row. It is
+        NaN if the row has no data for it.
+        """
+        squares, freedom = self._apply(GaussianRows.distances, X)
+        return np.sqrt(squares / np.where(freedom > 0, freedom, np.nan))
+
+    def cell_scores(self, X: Any) -> Array:
+        """Each cell's signed, standardised distance from what the sound cells of its row predict.
+
+        The result is shaped like X, with NaN at its holes. Sound cells are about standard normal.
+        """
+        cells = self._apply(GaussianRows.judge, X).cells
+        scores = np.full((len(cells), self.n_features_in_), np.nan)
+        scores[:, self._known] = cells
+        return scores
+
+    def _apply(self, method: Any, X: Any) -> Any:
+        check_is_fitted(self)
+        rows = _read(X)
+        check_features(self, X, rows.shape, reset=False)
+        table = _standardised(rows, self.center_, self.scale_)[:, self._known]
+        with use_threads(thread_count(self.n_jobs)):
+            return method(GaussianRows(**self._row_model), table)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        return tags
+
+
+def _read(X: Any) -> Array:
+    if is_dask(X):
+        raise ValueError(
+            "LowRankOutlierDetector needs X in memory. Fit it to a sample, such as X[:10_000]"
+            ".compute(), and score the rest with map_blocks."
+        )
+    return read(X, "LowRankOutlierDetector")
+
+
+def _standardised(cells: Any, centre: Array, scale: Array) -> Array:
+    with np.errstate(over="ignore"):
+        return np.clip((cells - centre) / scale, -LARGEST, LARGEST)

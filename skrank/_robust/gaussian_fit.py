@@ -1,0 +1,156 @@
+"""Fitting `GaussianRows` to a table with bad rows and bad cells, from a robust split of it."""
+
+import numpy as np
+
+from skrank._backend.arrays import Array, column_inners
+from skrank._solvers.linalg import lapack
+
+from .gaussian_rows import CELL_CUT, Distances, GaussianRows, Judgement
+from .spreads import medians
+
+MOST_FACTORS = 32  # a row costs their square
+LEAST_NOISE = 1e-6  # as a share of a column's variance
+PRIOR_ROWS = 10  # the weight, in rows, of the belief that the noise's last proportions were right
+LEFT_OUT = 0.01  # the share of clean rows that are too far out to be fitted
+DIRECTIONS = 64  # through rows: one of them all but surely lies in any cluster of a tenth
+CONCENTRATIONS, REWEIGHTINGS, ROUNDS = 4, 6, 3  # each is about where its fits stop changing
+
+
+def fit_rows(
+    table: Array, cleaned: Array, zeros: Array, rank: int, rng: np.random.Generator
+) -> GaussianRows:
+    """The model of most rows, whose first ``rank`` factors (or one) span the subspace.
+
+    All is in units of the columns' spreads. ``cleaned`` has the low-rank part in place of gross
+    errors and holes, and ``zeros`` says where each column's own 0 lies.
+    """
+    floor = np.maximum(_rounding_variances(table), LEAST_NOISE)
+    kept, noise = _core(cleaned, floor, rank)
+    for _ in range(REWEIGHTINGS):
+        model, noise = _factor_model(cleaned[kept], noise, floor)
+        before, kept = kept, _within_reach(model, cleaned, rank)
+        if np.array_equal(before, kept):
+            break
+    nonnegative = ~(np.where(table == cleaned, table, np.nan) < zeros - 1e-9).any(axis=0)
+    slopes = nonnegative / np.maximum(cleaned.mean(axis=0) - zeros, 1e-12)
+    model = model._replace(slopes=slopes)
+    for _ in range(ROUNDS):
+        judged = model.judge(table)
+        power = _power(model, judged, judged.sound & kept[:, None])
+        cleaned = _mended(model, table, judged, rng)
+        model, noise = _factor_model(cleaned[kept], noise, floor)
+        model = model._replace(slopes=slopes, power=power)
+    return model.with_rank(rank)
+
+
+def _rounding_variances(table: Array) -> Array:
+    """A column of a few levels is constant in many subsets, and is no less uncertain for that."""
+    sizes = np.abs(table - medians(table.T))
+    steps = np.where(sizes > 0, sizes, np.inf).min(axis=0)
+    tied = np.isfinite(steps) & (np.count_nonzero(sizes == 0, axis=0) > 1)
+    return np.where(tied, steps, 0.0).clip(max=CELL_CUT) ** 2 / 12
+
+
+def _factor_model(rows: Array, noise: Array, floor: Array) -> tuple[GaussianRows, Array]:
+    """The model of these rows in the metric of ``noise``, and the noise that it suggests next.
+
+    It has a factor for each eigenvalue that is too large to belong with all the smaller ones.
+    """
+    (height, width), mean, roots = rows.shape, rows.mean(axis=0), np.sqrt(noise)
+    white = (rows - mean) / (roots * np.sqrt(freedom := max(height - 1, 1)))
+    if height < width:
+        values, left = lapack.eigh(white @ white.T)
+        vectors = white.T @ left / np.sqrt(np.maximum(values, 1e-12))
+    else:
+        values, vectors = lapack.eigh(white.T @ white + np.diag(floor / noise))
+    ranks = np.arange(min(len(values), height // 2 + 1, MOST_FACTORS + 1))
+    left_over = np.cumsum(np.maximum(values, 0)[::-1])[::-1][ranks]
+    rows_left = np.maximum(freedom - ranks, 1)
+    levels = np.maximum(left_over / (width - ranks) * freedom / rows_left, 1e-12)
+    edges = levels * (1 + np.sqrt((width - ranks - 1) / rows_left)) ** 2  # Marchenko and Pastur's
+    rank = int(np.flatnonzero(np.append(True, (values[ranks] > edges)[:-1])).max())
+    level, vectors = levels[rank], vectors[:, :rank]
+    strengths = np.maximum(values[:rank] - level, 0)
+
+    # Each cell's error when the others of its row predict it.
+    shares = strengths / (strengths + level)
+    unexplained = np.maximum(1 - vectors**2 @ shares, 1e-12)
+    errors = (white - white @ vectors * shares @ vectors.T) / unexplained
+    ratios = column_inners(errors, errors)
+    ratios = (height * ratios + PRIOR_ROWS * np.median(ratios)) / (height + PRIOR_ROWS)
+    own = (1 + (rank + 1) / height) * level * noise  # new rows also meet the estimates' errors
+    loadings = roots[:, None] * vectors * np.sqrt(strengths)
+    model = GaussianRows(mean, loadings, np.maximum(own, floor), np.zeros(width))
+    return model, np.maximum(ratios * noise, floor)
+
+
+def _core(rows: Array, floor: Array, rank: int) -> tuple[Array, Array]:
+    """A tight half of the rows, and its columns' noise, by the concentration steps of FAST-MCD.
+
+    They start only from the least outlying rows. A search for the tightest half of all
+    would be drawn to any tight cluster of outliers.
+    """
+    height, width = rows.shape
+    size = min((height + width + 1) // 2, (3 * height + 3) // 4)
+    noise = np.maximum(rows.var(axis=0), floor)
+    squares = _outlyingness(rows, _factor_model(rows, noise, floor)[0].with_rank(rank))
+    for _ in range(CONCENTRATIONS):
+        kept = squares <= np.partition(squares, size - 1)[size - 1]
+        model, noise = _factor_model(rows[kept], noise, floor)
+        squares = model.distances(rows).squares.sum(axis=1)
+    return kept, noise
+
+
+def _outlyingness(rows: Array, model: GaussianRows) -> Array:
+    """Each row's length, or its Stahel–Donoho outlyingness if more, as a multiple of the median.
+
+    A cluster is a factor of the ``model`` of all rows, and stands apart along its own direction.
+    """
+    factors = model.posterior(*model.centred(rows)).factors[:, : model.rank]
+    sizes = factors[:: -(-len(rows) // DIRECTIONS)] @ factors.T
+    sizes = np.abs(sizes - np.median(sizes, axis=1, keepdims=True))
+    sizes /= np.median(sizes, axis=1, keepdims=True) + LEAST_NOISE
+    both = np.array([np.linalg.norm(rows, axis=1), sizes.max(axis=0)])
+    return (both / (np.median(both, axis=1, keepdims=True) + LEAST_NOISE)).max(axis=0)
+
+
+def _within_reach(model: GaussianRows, rows: Array, rank: int) -> Array:
+    """The rows that neither distance puts far out, on scales at which the median row is not."""
+    squares, freedom = model.with_rank(rank).distances(rows)
+    expected = np.maximum(freedom[0], 1) * (1 - 2 / (9 * np.maximum(freedom[0], 1))) ** 3
+    inflation = np.maximum(np.median(squares, axis=0) / expected, 1)
+    return Distances(squares / inflation, freedom).surprise() <= -np.log(LEFT_OUT)
+
+
+def _mended(
+    model: GaussianRows, table: Array, judged: Judgement, rng: np.random.Generator
+) -> Array:
+    """The table with its suspect cells moved in to the cut, and its holes drawn from the model.
+
+    Were suspects dropped, a column with heavy tails would lose more of them in every round.
+    """
+    centred = model.centred(table)[0]
+    shares = CELL_CUT / np.fmax(np.abs(judged.cells), CELL_CUT)
+    mended = np.where(
+        judged.sound, centred, judged.predicted + shares * (centred - judged.predicted)
+    )
+    incomplete = np.flatnonzero(np.isnan(table).any(axis=1))
+    for rows in (incomplete[batch] for batch in model.batches(len(incomplete))):
+        found = model.posterior(centred[rows], judged.sound[rows])
+        shocks = rng.standard_normal((*found.factors.shape, 1))
+        drawn = (np.linalg.cholesky(found.covariances) @ shocks)[..., 0] @ model.loadings.T
+        drawn += found.fitted + np.sqrt(model.noise) * rng.standard_normal(drawn.shape)
+        mended[rows] = np.where(np.isnan(table[rows]), drawn, mended[rows])
+    return mended + model.mean
+
+
+def _power(model: GaussianRows, judged: Judgement, used: Array) -> float:
+    """The power of the signal that the noise's variance follows: 1 for counts, 2 at the most."""
+    levels = np.log(model.levels(judged.predicted))
+    levels = np.where(used, levels - levels.mean(axis=0), 0.0)
+    sizes, squares = np.where(used, np.abs(judged.cells), 0.0), np.vdot(levels, levels)
+    if not (squares and sizes.any()):
+        return 0.0
+    slope = np.vdot(levels, sizes * (used.sum() / sizes.sum()) - 1) / squares
+    power, standard_error = model.power + 2 * slope, 1.5 / np.sqrt(squares)
+    return float(min(power, 2.0)) if power > 3 * standard_error else 0.0

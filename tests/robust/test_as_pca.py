@@ -1,0 +1,143 @@
+"""RobustPCA in PCA's place: n_components, the explained variances and scale."""
+
+import pickle
+import warnings
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from scipy.linalg import subspace_angles
+from sklearn.datasets import load_breast_cancer, load_digits, load_iris, load_wine
+from sklearn.decomposition import PCA
+from sklearn.preprocessing import scale
+
+from skrank import RobustPCA
+from skrank.datasets import make_low_rank_plus_sparse
+from tests.fitted import SAVED
+
+X = make_low_rank_plus_sparse(120, 25, rank=3, noise=0.3).X
+
+
+@pytest.mark.parametrize("table", [X, X.T], ids=["tall", "wide"])
+@pytest.mark.parametrize("options", [{}, {"center": True, "scale": True}, {"refit": False}])
+@pytest.mark.parametrize("count", [2, 7])
+def test_components_and_variances_against_the_cleaned_table(table, options, count):
+    plain, model = (RobustPCA(n_components=n, **options).fit(table) for n in (None, count))
+    assert_allclose(model.decompose(table), plain.decompose(table))
+    assert_allclose(model.components_[: plain.rank_], plain.components_[:count])
+    assert_allclose(model.components_ @ model.components_.T, np.eye(count), atol=1e-12)
+    assert model.transform(table).shape[1] == len(model.get_feature_names_out()) == count
+
+    cleaned = (table - model.sparse_) / model.scale_
+    variances = (cleaned @ model.components_.T).var(axis=0, ddof=1)
+    assert_allclose(model.explained_variance_, variances)
+    assert_allclose(model.explained_variance_ratio_, variances / cleaned.var(axis=0, ddof=1).sum())
+    if count > plain.rank_:
+        beyond = cleaned - cleaned @ plain.components_.T @ plain.components_
+        expected = PCA(count - plain.rank_, svd_solver="full").fit(beyond).components_
+        assert_allclose(model.components_[plain.rank_ :], expected, atol=1e-8)
+
+
+@pytest.mark.parametrize("share", [0.3, 0.9, 0.995])
+def test_a_share_of_the_variance(share):
+    model = RobustPCA(n_components=share, center=True).fit(X)
+    ratios = model.explained_variance_ratio_
+    assert ratios[:-1].sum() < share <= ratios.sum() and model.n_components_ == len(ratios)
+
+
+def test_all_components_give_back_the_cleaned_rows():
+    model = RobustPCA(n_components=25, center=True, scale=True).fit(X)
+    restored = model.inverse_transform(model.transform(X))
+    assert_allclose(restored, X - model.decompose(X)[1], atol=1e-10)
+    assert model.explained_variance_ratio_.sum() == pytest.approx(1)
+
+
+@pytest.mark.parametrize("table", [np.zeros((6, 4)), np.ones((4, 6)), np.eye(5), X[:, :2]])
+def test_there_are_always_as_many_columns_as_asked_for(table):
+    model = RobustPCA(n_components=2, center=True, scale=True).fit(table)
+    assert_allclose(model.components_ @ model.components_.T, np.eye(2), atol=1e-12)
+    assert np.isfinite(model.transform(table)).all() and model.transform(table).shape[1] == 2
+
+
+@settings(max_examples=5)
+@given(seed=st.integers(0, 1000))
+def test_a_columns_unit_changes_nothing_else(seed):
+    rng, table = np.random.default_rng(seed), load_wine().data
+    table[rng.random(table.shape) < 0.05] = np.nan
+    units = 10.0 ** rng.uniform(-8, 8, table.shape[1])
+    first, second = (RobustPCA(center=True, scale=True).fit(t) for t in (table, table * units))
+    assert_allclose(second.scale_, first.scale_ * units)
+    assert_allclose(second.low_rank_, first.low_rank_ * units, rtol=1e-4)
+    assert_allclose(second.sparse_, first.sparse_ * units, rtol=1e-4)
+    assert_allclose(second.transform(table * units), first.transform(table), atol=1e-4)
+
+
+@pytest.mark.parametrize("load", [load_breast_cancer, load_iris])
+def test_real_tables_keep_their_components_and_their_sound_cells(load):
+    rng, table = np.random.default_rng(0), load().data
+    model = RobustPCA(n_components=2, center=True, scale=True)
+    assert np.mean(model.fit(table).sparse_ != 0) < 0.05
+    model.fit(table + 10 * table.std(axis=0) * (rng.random(table.shape) < 0.03))
+    clean = PCA(2).fit(scale(table)).components_
+    assert np.degrees(subspace_angles(model.components_.T, clean.T)[0]) < 15
+    assert_allclose(model.scale_, table.std(axis=0), rtol=0.45)
+
+
+def test_the_spread_of_binary_and_constant_columns():
+    table = np.column_stack([X[:, 0], np.arange(120) < 12, np.full(120, 7.0), np.zeros(120)])
+    assert_allclose(RobustPCA(scale=True).fit(table).scale_[1:], [0.3, 7, 1])
+
+
+@pytest.mark.parametrize("load", [load_breast_cancer, load_wine])
+@pytest.mark.parametrize("center", [False, True])
+def test_mixed_units_are_named(load, center):
+    with pytest.warns(UserWarning, match="(area|proline).*scale=True"):
+        RobustPCA(center=center).fit(load(as_frame=True).data)
+
+
+def spectra(level):
+    rng, peaks = np.random.default_rng(0), np.arange(60) - np.array([[15], [30], [45]])
+    return rng.poisson(level * (rng.gamma(2, 0.5, (400, 3)) @ np.exp(-((peaks / 4) ** 2)) + 0.05))
+
+
+@pytest.mark.parametrize("table", [load_digits().data[:300], load_iris().data, spectra(1000), X])
+def test_one_unit_draws_no_warning(table):
+    with warnings.catch_warnings(action="error"):
+        RobustPCA().fit(table)
+
+
+@pytest.mark.parametrize("level", [5, 1000])
+def test_noise_that_follows_the_signal_is_seldom_a_gross_error(level):
+    assert np.mean(RobustPCA().fit(spectra(level)).sparse_ != 0) < 0.02
+
+
+def test_dask_gives_the_same_components():
+    da = pytest.importorskip("dask.array")
+    for table in (X, X.T):
+        model = RobustPCA(n_components=6, center=True, scale=True)
+        rows, expected = da.from_array(table, (len(table) // 2, -1)), model.fit_transform(table)
+        variances = model.explained_variance_
+        assert_allclose(model.fit(rows).transform(rows).compute(), expected, atol=1e-2)
+        assert_allclose(model.explained_variance_, variances, rtol=1e-3)
+
+
+def test_a_released_model_gets_the_attributes_that_can_be_derived():
+    model = pickle.loads((SAVED / "0.1.0.pickle").read_bytes())["robust pca"][0]
+    assert model.n_components_ == model.rank_ and (model.scale_ == 1).all()
+    assert set(model.convex_params_) == {"trace_bound", "sparse_bound"}
+
+
+@pytest.mark.parametrize(
+    "options, message",
+    [
+        ({"n_components": 26}, "at most 25"),
+        ({"n_components": 1.0}, "share between 0 and 1"),
+        ({"n_components": 0}, "at least 1"),
+        ({"scale": True, "psd": True}, "scale=True would break"),
+    ],
+)
+def test_bad_settings_are_named(options, message):
+    with pytest.raises(ValueError, match=message):
+        RobustPCA(**options).fit(X[:25])
