@@ -1,6 +1,7 @@
 """An outlier detector that also says which cells are to blame."""
 
 import warnings
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -10,13 +11,13 @@ from sklearn.utils.validation import check_is_fitted
 from skrank._backend.arrays import Array
 from skrank._backend.blocks import is_dask
 from skrank._backend.threads import thread_count, use_threads
-from skrank._data.tables import check_features
+from skrank._data.dask_arrays import is_dask_frame, map_rows
 from skrank._fitting.parameters import AUTO, SHARED_RULES, check_parameters, number
 from skrank._fitting.run import make_rng
 from skrank._fitting.saved_state import VersionedState
-from skrank._robust.data import read, report_empty
+from skrank._robust.data import check_table, read, read_block, report_empty
 from skrank._robust.gaussian_fit import fit_rows
-from skrank._robust.gaussian_rows import LARGEST, GaussianRows
+from skrank._robust.gaussian_rows import GaussianRows, TableScorer, standardised
 
 from ._robust_pca import RobustPCA
 
@@ -31,6 +32,7 @@ class LowRankOutlierDetector(OutlierMixin, VersionedState):
     `RobustPCA` splits the centred and scaled table. From that split, a Gaussian factor model is
     fitted to the sound cells of the sound rows, with a noise level for each column. A row is
     anomalous if it is far from the model's subspace, or far out within it. NaN marks a hole.
+    For a Dask collection the results are lazy Dask arrays.
 
     Parameters
     ----------
@@ -83,12 +85,9 @@ class LowRankOutlierDetector(OutlierMixin, VersionedState):
         """Learn what most rows of X are like."""
         share = number("a number above 0, at most 0.5", lambda value: 0 < value <= 0.5)
         check_parameters(self.get_params(), SHARED_RULES | {"contamination": AUTO | share})
-        rows, rng = _read(X), make_rng(self.random_state)
-        report_empty(X, np.count_nonzero(rows == rows, axis=0), "it is ignored")
-        numbers = np.flatnonzero((rows == rows).any(axis=1))
-        if len(numbers) < 2:
-            raise ValueError("X has data in only 1 sample. At least two rows are needed.")
-        sample = rows[np.sort(rng.choice(numbers, min(len(numbers), FITTED_ROWS), replace=False))]
+        X = X.persist() if is_dask_frame(X) else X  # a shuffle would not repeat its order
+        rows, rng = read(X, type(self).__name__), make_rng(self.random_state)
+        sample = _sample(X, rows, rng)
         known = (sample == sample).any(axis=0)
         sample = sample[:, known]
 
@@ -96,14 +95,14 @@ class LowRankOutlierDetector(OutlierMixin, VersionedState):
         with warnings.catch_warnings(action="ignore"):  # its proof is of no concern here
             split.set_params(random_state=rng, n_jobs=self.n_jobs).fit(sample)
         table, low_rank, zeros = (
-            _standardised(cells, split.center_, split.scale_)
+            standardised(cells, split.center_, split.scale_)
             for cells in (sample, split.low_rank_, 0)
         )
         cleaned = np.where((split.sparse_ == 0) & (table == table), table, low_rank)
         with use_threads(thread_count(self.n_jobs)):
             model = fit_rows(table, cleaned, zeros, split.rank_, rng)
 
-        check_features(self, X, rows.shape, reset=True)
+        check_table(self, X, rows, reset=True)
         self._known, self._row_model, self.rank_ = known, model._asdict(), model.rank
         self.center_, self.scale_ = np.zeros(len(known)), np.ones(len(known))
         self.center_[known], self.scale_[known] = split.center_, split.scale_
@@ -111,7 +110,8 @@ class LowRankOutlierDetector(OutlierMixin, VersionedState):
         self.components_[:, known] = np.linalg.svd(model.loadings[:, : model.rank], False)[0].T
         self.offset_ = float(np.log(FALSE_ALARMS))
         if self.contamination != "auto":
-            self.offset_ = float(np.nanquantile(self.score_samples(X), float(self.contamination)))
+            scores = np.asarray(self.score_samples(X))
+            self.offset_ = float(np.nanquantile(scores, float(self.contamination)))
         return self
 
     def score_samples(self, X: Any) -> Array:
@@ -119,7 +119,7 @@ class LowRankOutlierDetector(OutlierMixin, VersionedState):
 
         A row without data gets NaN.
         """
-        return -self._apply(GaussianRows.distances, X).surprise()
+        return self._apply(TableScorer.log_chances, X)
 
     def decision_function(self, X: Any) -> Array:
         """`score_samples` less ``offset_``: negative for outliers."""
@@ -135,26 +135,27 @@ class LowRankOutlierDetector(OutlierMixin, VersionedState):
         Each is the root mean square of standardised deviations, so near 1 for a typical row. It is
         NaN if the row has no data for it.
         """
-        squares, freedom = self._apply(GaussianRows.distances, X)
-        return np.sqrt(squares / np.where(freedom > 0, freedom, np.nan))
+        return self._apply(TableScorer.distances, X, 2)
 
     def cell_scores(self, X: Any) -> Array:
         """Each cell's signed, standardised distance from what the sound cells of its row predict.
 
         The result is shaped like X, with NaN at its holes. Sound cells are about standard normal.
         """
-        cells = self._apply(GaussianRows.judge, X).cells
-        scores = np.full((len(cells), self.n_features_in_), np.nan)
-        scores[:, self._known] = cells
-        return scores
-
-    def _apply(self, method: Any, X: Any) -> Any:
         check_is_fitted(self)
-        rows = _read(X)
-        check_features(self, X, rows.shape, reset=False)
-        table = _standardised(rows, self.center_, self.scale_)[:, self._known]
+        return self._apply(TableScorer.cells, X, self.n_features_in_)
+
+    def _apply(self, method: Any, X: Any, *row_shape: int) -> Any:
+        check_is_fitted(self)
+        rows = read(X, type(self).__name__)
+        check_table(self, X, rows, reset=False)
+        scorer = TableScorer(
+            GaussianRows(**self._row_model), self.center_, self.scale_, self._known
+        )
+        if is_dask(rows):
+            return map_rows(rows, partial(_on_block, method, scorer), *row_shape)
         with use_threads(thread_count(self.n_jobs)):
-            return method(GaussianRows(**self._row_model), table)
+            return method(scorer, rows)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -162,15 +163,18 @@ class LowRankOutlierDetector(OutlierMixin, VersionedState):
         return tags
 
 
-def _read(X: Any) -> Array:
-    if is_dask(X):
-        raise ValueError(
-            "LowRankOutlierDetector needs X in memory. Fit it to a sample, such as X[:10_000]"
-            ".compute(), and score the rest with map_blocks."
-        )
-    return read(X, "LowRankOutlierDetector")
+def _sample(X: Any, rows: Any, rng: np.random.Generator) -> Array:
+    """Up to `FITTED_ROWS` of the rows that have data, in memory."""
+    rows = map_rows(rows, read_block, rows.shape[1]) if is_dask(rows) else rows
+    numbers = np.flatnonzero(np.asarray((rows == rows).any(axis=1)))
+    if len(numbers) == 1:
+        raise ValueError("X has data in only 1 sample. At least two rows are needed.")
+    chosen = np.sort(rng.choice(numbers, min(len(numbers), FITTED_ROWS), replace=False))
+    sample = np.asarray(rows[chosen])
+    among = "" if len(chosen) == len(numbers) else f" (of {FITTED_ROWS:,} rows drawn at random)"
+    report_empty(X, np.count_nonzero(sample == sample, axis=0), f"it is ignored{among}")
+    return sample
 
 
-def _standardised(cells: Any, centre: Array, scale: Array) -> Array:
-    with np.errstate(over="ignore"):
-        return np.clip((cells - centre) / scale, -LARGEST, LARGEST)
+def _on_block(method: Any, scorer: TableScorer, block: Any) -> Array:
+    return method(scorer, read(block))

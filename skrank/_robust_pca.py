@@ -12,14 +12,21 @@ from sklearn.utils.validation import check_array, check_is_fitted
 
 from skrank._backend.arrays import Array
 from skrank._backend.blocks import is_dask
-from skrank._data.dask_arrays import by_rows, is_dask_frame, map_rows, row_blocks, stand_in
-from skrank._data.tables import as_array, check_features
+from skrank._data.dask_arrays import by_rows, is_dask_frame, map_rows, row_blocks
+from skrank._data.tables import as_array
 from skrank._data.units import Units
 from skrank._fitting.base import TraceNormEstimator
 from skrank._fitting.parameters import AUTO, COUNT, FLAG, NON_NEGATIVE, NONE, given, number, one_of
 from skrank._robust.choice import choose
 from skrank._robust.components import principal_components
-from skrank._robust.data import check_squarable, load, read, report_empty_rows, require_room
+from skrank._robust.data import (
+    check_squarable,
+    check_table,
+    load,
+    read,
+    report_empty_rows,
+    require_room,
+)
 from skrank._robust.new_rows import RobustRowModel, RowRule, decompose_lazily
 from skrank._robust.outcome import ConvexFit, eigengap_bound, final_model
 from skrank._robust.specification import SplitSpecification, check_problem, check_separable
@@ -252,7 +259,7 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, TraceNormEsti
             found = principal_components(model, rows, coordinates, self.n_components)
             self.components_, self.explained_variance_, self.explained_variance_ratio_ = found
             self.n_components_ = len(self.components_)
-            if not (self.scale or self.psd):
+            if not (self.scale or self.psd or model.rule.norm == "columns"):
                 warn_of_units(X, rows, self.low_rank_, model.components, model.rule.threshold)
         return self
 
@@ -299,8 +306,7 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, TraceNormEsti
 
     def _read(self, X: Any, reset: bool = False) -> Any:
         rows = read(X)
-        described = stand_in(X) if is_dask_frame(X) else X
-        check_features(self, described, rows.shape, reset=reset)
+        check_table(self, X, rows, reset)
         return rows
 
     def _map(self, method: Any, rows: Any, *row_shape: int) -> Array:
@@ -337,9 +343,8 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, TraceNormEsti
         self._basis, self._row_rule = self.components_, asdict(rule.scaled(units.matrix))
         coordinates = matrix.left * matrix.values
         if rule.rejects and rule.norm == "l1" and rule.threshold > pattern.cutoff(pattern.rounding):
-            ceiling = (
-                pattern.cutoff(pattern.size) * units.matrix
-            )  # noise is no larger than the data
+            # Noise is no larger than the data.
+            ceiling = pattern.cutoff(pattern.size) * units.matrix
             self._row_rule = asdict(self._model.with_column_cutoffs(rows, coordinates, ceiling))
         return coordinates, data.restored(sparse.values)
 

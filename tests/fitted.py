@@ -35,6 +35,7 @@ def problems(rows=40):
         "ranker": (skrank.TraceNormRanker(), (np.argwhere(table > 0.5).astype(str),)),
         "robust pca": (skrank.RobustPCA(), (spiked,)),
         "robust pca by rows": (skrank.RobustPCA(sparse_norm="rows"), (spiked,)),
+        "scaled robust pca": (skrank.RobustPCA(n_components=4, center=True, scale=True), (spiked,)),
         "phase": (skrank.RankOnePhaseRecovery(), (waves, np.abs(waves @ waves[0]) ** 2)),
         "sensing": (skrank.HuberMatrixSensing(), (real, intensities)),
         "bilinear sensing": (
@@ -65,6 +66,11 @@ def variants():
         robust[norm] = skrank.RobustPCA(sparse_norm=norm), data
         robust[f"{norm}, no refit"] = skrank.RobustPCA(sparse_norm=norm, refit=False), data
     return {f"robust pca, {name}": problem for name, problem in robust.items()} | {
+        "outlier detector": (skrank.LowRankOutlierDetector(), spiked),
+        "outlier detector, counts": (
+            skrank.LowRankOutlierDetector(contamination=0.1),
+            (np.random.default_rng(2).poisson(np.outer(np.arange(1, 61), np.arange(1, 13))),),
+        ),
         "variational imputer": (skrank.TraceNormMatrixCompletion(), (wide,)),
         "variational imputer, row offsets": (
             skrank.TraceNormMatrixCompletion(center="both", scale=False, min_value=-2),
@@ -109,8 +115,9 @@ def fitted_on_dask():
 
 
 def outputs(model, data):
-    methods = [name for name in ("predict", "transform", "score_samples") if hasattr(model, name)]
-    return {name: getattr(model, name)(data[0]) for name in methods} | {"score": model.score(*data)}
+    methods = "predict", "transform", "score_samples", "cell_scores"
+    found = {name: getattr(model, name)(data[0]) for name in methods if hasattr(model, name)}
+    return found | ({"score": model.score(*data)} if hasattr(model, "score") else {})
 
 
 def plain(data):

@@ -11,9 +11,9 @@ from skrank._backend.arrays import Array, pooled_size
 from skrank._backend.blocks import Blocks, is_dask
 from skrank._backend.memory import require_memory
 from skrank._backend.warnings import warn
-from skrank._data.dask_arrays import by_rows, map_rows, row_blocks
+from skrank._data.dask_arrays import by_rows, is_dask_frame, map_rows, row_blocks, stand_in
 from skrank._data.frames import column_label
-from skrank._data.tables import read_table
+from skrank._data.tables import check_features, read_table
 from skrank._data.units import Units, working_unit
 from skrank._solvers.datafits.dense import scaled_copy, typical_entry
 from skrank._solvers.linalg.low_rank import LowRank
@@ -63,6 +63,11 @@ def read(X: Any, name: str = "RobustPCA") -> Any:
     return read_table(X)
 
 
+def check_table(model: Any, X: Any, rows: Any, reset: bool) -> None:
+    """Record the columns of X, or compare them with those of the fit. ``rows`` is ``read(X)``."""
+    check_features(model, stand_in(X) if is_dask_frame(X) else X, rows.shape, reset=reset)
+
+
 def require_room(X: Any) -> None:
     """Refuse an array too large to fit. Its shape decides, so one on disk is not read."""
     if isinstance(X, np.ndarray):
@@ -74,7 +79,7 @@ def load(X: Any, rows: Any, center: bool, scaled: bool) -> ScaledTable:
     """``rows`` is ``read(X)``. X itself only lends the names of its columns."""
     require_room(rows)
     width, flipped = rows.shape[1], rows.shape[0] < rows.shape[1]
-    rows = map_rows(rows, _read_block, width) if is_dask(rows) else rows
+    rows = map_rows(rows, read_block, width) if is_dask(rows) else rows
     centre, scale = np.zeros(width), np.ones(width)
     columns = in_blocks(rows, transposed=center or scaled)
     if center:
@@ -117,7 +122,7 @@ def _largest(rows: Array) -> tuple[list[float]]:
     return ([float(np.nanmax(np.abs(rows), initial=0))],)
 
 
-def _read_block(block: Any) -> Array:
+def read_block(block: Any) -> Array:
     return read(block).astype(float, copy=False)
 
 

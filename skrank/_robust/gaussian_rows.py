@@ -135,6 +135,42 @@ class GaussianRows(NamedTuple):
         )
 
 
+class TableScorer(NamedTuple):
+    """A model of the ``known`` columns, centred and scaled, for rows in the units of X."""
+
+    model: GaussianRows
+    centre: Array
+    scale: Array
+    known: Array
+
+    def log_chances(self, rows: Array) -> Array:
+        return -self._distances(rows).surprise()
+
+    def distances(self, rows: Array) -> Array:
+        squares, freedom = self._distances(rows)
+        return np.sqrt(squares / np.where(freedom > 0, freedom, np.nan))
+
+    def cells(self, rows: Array) -> Array:
+        scores = np.full(rows.shape, np.nan)
+
+        def fill(batch: slice) -> None:
+            scores[batch, self.known] = self.model.judge(self._table(rows[batch])).cells
+
+        map_blocks(fill, self.model.batches(len(rows)))
+        return scores
+
+    def _distances(self, rows: Array) -> Distances:
+        return self.model.distances(self._table(rows))
+
+    def _table(self, rows: Array) -> Array:
+        return standardised(rows, self.centre, self.scale)[:, self.known]
+
+
+def standardised(cells: Array | float, centre: Array, scale: Array) -> Array:
+    with np.errstate(over="ignore"):
+        return np.clip((cells - centre) / scale, -LARGEST, LARGEST)
+
+
 def normal_scores(squares: Array, freedom: Array) -> Array:
     """Chi-squared values as standard normal ones, by Wilson and Hilferty's cube root."""
     variance = 2 / (9 * np.maximum(freedom, 1))

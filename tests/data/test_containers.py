@@ -61,8 +61,8 @@ def clean_data(name):
 
 
 def results(model, X, *y):
-    methods = [name for name in ("predict", "transform", "score_samples") if hasattr(model, name)]
-    found = {name: np.asarray(getattr(model, name)(X)) for name in methods}
+    methods = "predict", "transform", "score_samples", "cell_scores"
+    found = {name: np.asarray(getattr(model, name)(X)) for name in methods if hasattr(model, name)}
     return found | ({"score": model.score(X, *y)} if hasattr(model, "score") else {})
 
 
@@ -100,7 +100,7 @@ def test_the_container_does_not_change_the_result(name, container):
                 make(name).fit(*data)
             continue
         for method, values in results(make(name).fit(*data), *data).items():
-            size = np.abs(wanted[method]).max()
+            size = np.nanmax(np.abs(wanted[method]))
             assert_allclose(values, wanted[method], atol=2e-3 * size, err_msg=f"{method}, {seed=}")
         assert list(map(snapshot, data)) == before
 

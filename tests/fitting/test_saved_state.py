@@ -70,7 +70,8 @@ def test_saved_estimators_of_every_release_still_work(file, name):
         np.testing.assert_allclose(values, wanted[method], rtol=1e-6, atol=1e-8)
     np.testing.assert_equal(outputs(pickle.loads(pickle.dumps(model)), data), outputs(model, data))
     assert repr(clone(model)) == repr(model)
-    assert model.set_params(warm_start=True).fit(*data).converged_
+    if hasattr(model, "warm_start"):
+        assert model.set_params(warm_start=True).fit(*data).converged_
 
 
 class Later(RobustPCA):
