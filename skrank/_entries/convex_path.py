@@ -16,6 +16,7 @@ from skrank._solvers.terms.regularizers import TracePenalty
 LOWEST = 1e-4  # the end of the path, as a share of the penalty at which the solution is zero
 GAIN = 1e-3  # the share by which the error must fall for a step to count as better
 PLATEAU = 8  # ranks that may pass before the error has begun to fall
+FREE_FACTORS = 2_500_000  # numbers that the factors may hold, however few the entries
 NARROW = 100  # with no more rows or columns than this, even full rank is cheap
 
 
@@ -33,12 +34,12 @@ def walk_path(
     run: Run,
     datafit: Datafit,
     losses: Callable[[LowRank], Array],
-    rank_budget: int | None = None,
     plateau: int = PLATEAU,
 ) -> tuple[list[Trial[PathPoint]], Trial[PathPoint]]:
     """The fits from zero on, until their held-out ``losses`` have stopped falling, and the best.
 
-    The path also ends before its rank reaches ``rank_budget``.
+    Unless ``max_rank`` is set, the path also ends at a rank that keeps time and memory linear in
+    the entries.
     """
 
     def judged(matrix: LowRank, alpha: float) -> Trial[PathPoint]:
@@ -47,6 +48,8 @@ def walk_path(
         return Trial("convex", matrix.rank, point, held_out.mean() ** 0.5, held_out)
 
     step = ratio = 0.5 if min(datafit.shape) <= NARROW else 0.7
+    affordable = max(8, max(2 * datafit.count, FREE_FACTORS) // sum(datafit.shape))
+    rank_budget = None if run.parameters["max_rank"] else affordable
     highest = largest_alpha(run, datafit)
     trials = [best := judged(datafit.zero(), highest)]
     while (last := trials[-1]).model.alpha > LOWEST * highest:

@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skrank._backend.arrays import EPSILON, Array
+from skrank._backend import kernels
+from skrank._backend.arrays import EPSILON, Array, read_only
 from skrank._backend.threads import map_blocks, map_runs, split
 from skrank._data.entries import CHUNK, EntryData, Observations
 from skrank._data.units import working_unit
@@ -36,15 +37,16 @@ def standardize(
     observed: Observations, centres: Array, scales: Array, rows: Array | None = None
 ) -> Observations:
     """The entries ``(X[i, j] − centres[j]) / scales[j] − rows[i]``; no copy if nothing changes."""
-    rows = rows if rows is not None and rows.any() else None
-    if rows is None and not centres.any() and (scales == 1).all():
+    rows = np.zeros(observed.shape[0]) if rows is None else rows
+    if not rows.any() and not centres.any() and (scales == 1).all():
         return observed
     lean = observed.values.dtype == np.float32 and len(observed.values) > 4 * CHUNK
-    values = np.empty(len(observed.values), np.float32 if lean else float)
-    row_of = None if rows is None else observed.rows
-    for part, columns, chunk, _ in observed.chunks():
-        chunk = (chunk - centres[columns]) / scales[columns]
-        values[part] = chunk if rows is None or row_of is None else chunk - rows[row_of[part]]
+    values, pattern = (
+        np.empty(len(observed.values), np.float32 if lean else float),
+        observed.pattern(),
+    )
+    given = np.asarray(observed.values, values.dtype), centres, scales, rows
+    kernels.standardize_entries(pattern.indptr, pattern.indices, *map(read_only, given), values)
     return observed.with_values(values)
 
 

@@ -9,6 +9,7 @@ from skrank._backend.arrays import Array, column_inners
 from skrank._data.entries import EntryData
 from skrank._fitting.run import Choice, Run
 from skrank._fitting.selection import NOISE_MARGIN, Trial, as_path
+from skrank._solvers.datafits.base import Datafit
 from skrank._solvers.linalg.low_rank import LowRank
 from skrank._solvers.terms.regularizers import ChosenBound, TraceBall
 
@@ -36,8 +37,15 @@ def best_convex(run: Run, task: Task, split: Split | None) -> Choice:
         # A large matrix would take a rank for each entry, and predict no other.
         close = ChosenBound(CLOSE_FIT * largest_alpha(run, datafit)) if narrow else TraceBall(0.0)
         return Choice(run.problem(datafit, close))
+    return path_choice(run, datafit, trials, best, split.growth if split else 1.0)
+
+
+def path_choice(
+    run: Run, datafit: Datafit, trials: list[Trial], best: Trial, growth: float
+) -> Choice:
+    """The problem at the best point of a convex path, with its penalty times ``growth``."""
     path = _path(run, trials, best, [trial.model for trial in trials])
-    return _at_point(run, task, best.model, split.growth if split else 1.0, path)
+    return _at_point(run, datafit, best.model, growth, path)
 
 
 def convex_for_refit(run: Run, task: Task, selection: Selection) -> Choice:
@@ -47,7 +55,7 @@ def convex_for_refit(run: Run, task: Task, selection: Selection) -> Choice:
     trials = list(dict.fromkeys([*stages, *selection.trials]))
     path = _path(run, trials, chosen, [_point(trial.model, alpha) for trial in trials])
     if chosen.kind == "convex":
-        return _at_point(run, task, chosen.model, growth, path)
+        return _at_point(run, task.datafit, chosen.model, growth, path)
     if not chosen.rank:
         return Choice(run.problem(task.datafit, TraceBall(0.0)), path=path)
 
@@ -59,9 +67,9 @@ def convex_for_refit(run: Run, task: Task, selection: Selection) -> Choice:
     return Choice(run.problem(task.datafit, ChosenBound(alpha)), start, path=path)
 
 
-def _at_point(run: Run, task: Task, point: PathPoint, growth: float, path: dict) -> Choice:
+def _at_point(run: Run, datafit: Datafit, point: PathPoint, growth: float, path: dict) -> Choice:
     regularizer = ChosenBound(growth * point.alpha) if point.matrix.rank else TraceBall(0.0)
-    return Choice(run.problem(task.datafit, regularizer), point.matrix, path=path)
+    return Choice(run.problem(datafit, regularizer), point.matrix, path=path)
 
 
 def _left_out_losses(task: Task, matrix: LowRank) -> Array:

@@ -31,7 +31,6 @@ from .task import Task
 from .variational import LEAST_NOISE, FactorModel, Posterior
 from .weights import is_uneven, unweighted
 
-FREE_FACTORS = 2_500_000  # numbers that a path's factors may hold, however few the entries
 NEGLIGIBLE = 0.01  # a gain in squared error that is not worth giving up a low rank
 WIDE_GAP = 2.0  # the strength of a last factor after which the data are plainly of low rank
 
@@ -132,14 +131,9 @@ def _last_gap(values: Array) -> int:
 
 def convex_trials(run: Run, split: Split) -> tuple[list[Trial], Trial[PathPoint]]:
     """The convex path on the training entries, and its best fit."""
-    train = split.train
-    # Keeps time and memory linear in the entries.
-    budget = max(8, max(2 * train.count, FREE_FACTORS) // sum(train.shape))
     # Each of a few heavy entries can take up a direction before any signal does.
-    plateau = 4 * PLATEAU if is_uneven(train) else PLATEAU
-    losses = partial(entry_losses, split.test, split.offsets)
-    limit = None if run.parameters["max_rank"] else budget
-    return walk_path(run, split.datafit, losses, limit, plateau)
+    plateau = 4 * PLATEAU if is_uneven(split.train) else PLATEAU
+    return walk_path(run, split.datafit, partial(entry_losses, split.test, split.offsets), plateau)
 
 
 def _best(stages: list[Trial[Stage]]) -> Trial[Stage]:

@@ -11,23 +11,22 @@ from skrank._backend.arrays import Array
 from skrank._data.entries import EntryData, Observations
 from skrank._data.units import Units
 from skrank._fitting.run import Choice, Run
-from skrank._fitting.selection import as_path
 from skrank._solvers.datafits.base import ArrayDatafit
 from skrank._solvers.datafits.two_way import EntriesWithoutEffects, TwoWayEffects
 from skrank._solvers.driver import Result
 from skrank._solvers.linalg.low_rank import LowRank
 from skrank._solvers.terms.losses import Squared
-from skrank._solvers.terms.regularizers import ChosenBound, TraceBall
+from skrank._solvers.terms.regularizers import TraceBall
 
 from .convex_path import walk_path
 from .holdout import hold_out
 from .model import EntryModel, entry_losses
 from .offsets import Offsets
+from .penalty import path_choice
 from .task import Task
 
 FLAT_PRIOR = 1e6  # a row's effect has this many times a factor's variance: it is not shrunk
 ROUNDING = 1e-13  # the share of an additive table that its fitted effects can leave
-FREE_FACTORS = 2_500_000  # numbers that the factors may hold, however few the entries
 
 
 class Panel:
@@ -79,17 +78,7 @@ def select_penalty(run: Run, task: Task, panel: Panel) -> Choice:
     def losses(matrix: LowRank) -> Array:
         return entry_losses(split.test, train.offsets(matrix), matrix)
 
-    budget = max(8, max(2 * split.train.count, FREE_FACTORS) // sum(split.train.shape))
-    trials, best = walk_path(run, train.datafit, losses, run.parameters["max_rank"] or budget)
-    path = as_path(
-        trials,
-        best,
-        alpha=[trial.model.alpha * run.units.gradient for trial in trials],
-        trace_bound=[trial.model.matrix.trace_norm * run.units.matrix for trial in trials],
-        error=[trial.error * run.units.matrix**2 for trial in trials],
-    )
-    regularizer = ChosenBound(split.growth * best.model.alpha) if best.rank else TraceBall(0.0)
-    return Choice(run.problem(panel.datafit, regularizer), best.model.matrix, path=path)
+    return path_choice(run, panel.datafit, *walk_path(run, train.datafit, losses), split.growth)
 
 
 def panel_model(panel: Panel, convex: Result, transposed: bool) -> EntryModel:

@@ -229,3 +229,20 @@ def counting_sort(keys: Array, size: int, order: Array) -> Array:
         result[np.uint64(starts[key])] = position
         starts[key] += 1
     return result
+
+
+@kernel
+def standardize_entries(
+    indptr: Array,
+    indices: Array,
+    values: Array,
+    centres: Array,
+    scales: Array,
+    rows: Array,
+    out: Array,
+) -> None:
+    """``(values − centres[column]) / scales[column] − rows[row]``, for each entry."""
+    for row in range(len(rows)):
+        for k in range(np.uint64(indptr[row]), np.uint64(indptr[row + 1])):
+            column = np.uint32(indices[k])
+            out[k] = (values[k] - centres[column]) / scales[column] - rows[row]
