@@ -246,7 +246,9 @@ class TraceNormMatrixCompletion(
             self.scales_ = task.scales / self._unit
             self._row_model: Any = tuple(model.row_model)
             self._mixture: Any = model.mixture and tuple(model.mixture)
-            self._predictive: Any = tuple(Predictive.of(task, model))
+            predictive = Predictive.of(task, model, table.encoding.ranked)
+            self._predictive: Any = tuple(predictive)
+            self._limits[0] = np.clip(predictive.floors(), *self._limits)
             self._row_offsets = model.offsets.rows * self._unit
             self._row_coordinates = self._coordinates(
                 model.matrix.left, model.matrix.right * model.matrix.values
@@ -263,12 +265,7 @@ class TraceNormMatrixCompletion(
         The result is dense. It is an array of objects if it holds text, unless ``set_output`` asks
         for a frame.
         """
-        table = self._read(X := in_memory(X))
-        if empty := np.count_nonzero(np.diff(table.observed.indptr) == 0):
-            warn(
-                f"No values in {empty:,} of the {table.shape[0]:,} rows: filled from the offsets "
-                "alone."
-            )
+        table = self._read_to_fill(X := in_memory(X))
         completed = table.completed(self._predicted(table.observed), self._indicated)
         return self._present(completed, self.get_feature_names_out, X, table.encoding.levels)
 
@@ -410,9 +407,18 @@ class TraceNormMatrixCompletion(
         table = Table.of(cells, encoding)
         return table._replace(observed=merge_repeats(table.observed)[0])
 
+    def _read_to_fill(self, X: Any) -> Table:
+        table = self._read(X)
+        if empty := np.count_nonzero(np.diff(table.observed.indptr) == 0):
+            warn(
+                f"No values in {empty:,} of the {table.shape[0]:,} rows: filled from the offsets "
+                "alone."
+            )
+        return table
+
     def _read_for(self, method: str, X: Any, results: int = 2) -> tuple[Table, Array, Predictive]:
         """The table, its encoded cells with NaN in the holes, and their distribution."""
-        table = self._read(X)
+        table = self._read_to_fill(X)
         if self._predictive is None:
             raise ValueError(f"This model was saved without what {method} needs. Fit it again.")
         size = 8.0 * (results + 4) * table.observed.shape[0] * table.observed.shape[1]

@@ -12,13 +12,14 @@ from skrank._fitting.selection import Trial
 from skrank._solvers.driver import Result
 from skrank._solvers.terms.regularizers import TracePenalty
 
+from .calibration import held_out_deviates
 from .convex_path import PathPoint
 from .fixed_rank import STEPS, descend
+from .gaussian import gaussian_for_draws
 from .holdout import hold_out
 from .model import EntryModel, entry_losses
 from .penalty import best_convex, convex_for_refit
-from .predictive import held_out_deviates
-from .refits import REFITS
+from .refits import REFITS, suits_gaussian_draws
 from .selection import Selection, select_model
 from .task import Task
 from .weights import unweighted
@@ -49,9 +50,8 @@ class EntryEstimator(TraceNormEstimator):
         choice, selection = self._select(run, task)
         convex = run.solve(choice.problem, choice.start)
         self.refit_, model = _refit(run, task, selection, convex)
-        if task.new_rows and selection is not None and self.refit_ is not None:
-            trial = selection.fitted(next(t for t in selection.trials if t.kind == self.refit_))
-            model = replace(model, deviates=held_out_deviates(selection.split, trial))
+        if task.new_rows and selection is not None:
+            model = _with_uncertainty(task, selection, self.refit_, model)
         self._record(convex, run.units, choice)
         self._record_model(model.matrix, run.units)
         return task, model
@@ -106,6 +106,18 @@ def _refit(
     if chosen.kind in REFITS:
         return chosen.kind, REFITS[chosen.kind].fit(task, model)
     return chosen.kind, _for_new_rows(task, model)
+
+
+def _with_uncertainty(
+    task: Task, selection: Selection, kind: str | None, model: EntryModel
+) -> EntryModel:
+    """With what intervals and draws need: held-out errors, and perhaps a model for the draws."""
+    if kind is not None:
+        trial = selection.fitted(next(trial for trial in selection.trials if trial.kind == kind))
+        model = replace(model, deviates=held_out_deviates(selection.split, trial))
+    if model.mixture is None and suits_gaussian_draws(task):
+        model = replace(model, for_draws=gaussian_for_draws(task, model))
+    return model
 
 
 def _for_new_rows(task: Task, model: EntryModel) -> EntryModel:

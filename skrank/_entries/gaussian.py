@@ -15,6 +15,7 @@ from skrank._solvers.linalg import lapack
 from skrank._solvers.linalg.low_rank import LowRank
 
 from .holes import Holes
+from .mixture import UNINFORMATIVE, Mixture
 from .model import EntryModel
 from .offsets import BY_COLUMN
 from .task import Task
@@ -24,6 +25,7 @@ SETTLED = 2e-3  # EM stops at this squared change: the mean of the fills', the m
 LEAST_NOISE = 1e-9  # as a share of a column's variance
 ONE_HOT_NOISE = 0.5  # the same for a level, which the others would otherwise explain exactly
 RARE = 0.15  # by this much does the share of holes in a rare column exceed the usual one
+LIGHT_PRIOR = 0.15  # the share of the pseudo-observations that a model for draws has
 CHANCE = 1.5  # times its expected deviance: what a set of equal eigenvalues may show
 MOST_COLUMNS = 500
 WORK_PER_ENTRY = 5000  # multiplications in one step
@@ -40,12 +42,30 @@ def suits_gaussian(counts: Array, width: int) -> bool:
 
 def refit_gaussian(task: Task, start: EntryModel) -> EntryModel:
     """Start from the table as ``start`` completes it."""
+    return EntryModel.folded_in(task, *_fit_rows(task, start, 1.0))
+
+
+def gaussian_for_draws(task: Task, fitted: EntryModel) -> Mixture:
+    """A Gaussian with a light prior, about the offsets of ``fitted``.
+
+    The shrinkage that predicts best weakens every relation, which would bias an analysis of draws.
+    """
+    (height, width), flat = task.observed.shape, task.constant
+    means, (loadings, _, noise, _) = _fit_rows(task, fitted, LIGHT_PRIOR)
+    means = means - fitted.offsets.columns
+    covariance = np.where(flat | flat[:, None], 0.0, loadings @ loadings.T)
+    covariance += np.diag(np.where(flat, UNINFORMATIVE, noise))
+    root = np.linalg.inv(np.linalg.cholesky(covariance))
+    limits = np.where(flat, means, [[-np.inf], [np.inf]])
+    member = np.array([float(height)]), means[None], (root.T @ root)[None], False
+    return Mixture([member], ([np.zeros((2, 1))] * width, limits))
+
+
+def _fit_rows(task: Task, start: EntryModel, prior: float) -> tuple[Array, RowModel]:
     table = task.observed.blocks.whole.table()
     table[:, task.constant] = np.fmax.reduce(table[:, task.constant])
-    means, model = fit_gaussian(
-        table, start.dense(), task.center in BY_COLUMN, task.max_rank, task.grouped
-    )
-    return EntryModel.folded_in(task, means, model)
+    fit_means = task.center in BY_COLUMN
+    return fit_gaussian(table, start.dense(), fit_means, task.max_rank, task.grouped, prior)
 
 
 def refit_transposed(task: Task, start: EntryModel) -> EntryModel:
@@ -68,7 +88,12 @@ def refit_transposed(task: Task, start: EntryModel) -> EntryModel:
 
 
 def fit_gaussian(
-    table: Array, start: Array, fit_means: bool, max_rank: int, one_hot: Array | None = None
+    table: Array,
+    start: Array,
+    fit_means: bool,
+    max_rank: int,
+    one_hot: Array | None = None,
+    prior: float = 1.0,
 ) -> tuple[Array, RowModel]:
     """The means and the covariance of a table with NaN holes. ``start`` guesses every cell."""
     (height, width), missing = table.shape, np.isnan(table)
@@ -97,7 +122,7 @@ def fit_gaussian(
         scatter = table.T @ table + unseen
         unique, before = np.maximum(_unique_variances(scatter, unique, height), floors), unique
         change = max(change, np.max(np.log(unique / (before + 1e-200)) ** 2))
-        values, vectors = _whitened_spectrum(_covariance(scatter, unique, height), unique)
+        values, vectors = _whitened_spectrum(_covariance(scatter, unique, height, prior), unique)
         if step == MAX_STEPS or (step > 1 and change < SETTLED):
             break
         vectors /= np.sqrt(unique)[:, None]

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtr, ndtri, softmax
+from scipy.special import expit, logit, ndtr, ndtri, softmax
 
 from skrank._backend.arrays import Array
 from skrank._backend.threads import map_blocks
@@ -17,7 +17,7 @@ from .normal_scores import NormalScores
 
 NODES, NODE_WEIGHTS = np.polynomial.hermite_e.hermegauss(5)  # for a mean over normal scores
 BISECTIONS = 24
-FEWEST_ROWS = 2.0  # that a component is taken to rest on
+UNINFORMATIVE = 1e12  # a constant column's variance: so wide that it says nothing of the others
 
 
 class Gaussians(NamedTuple):
@@ -122,17 +122,42 @@ class Mixture(NamedTuple):
             table = np.column_stack([scores.value(j, column) for j, column in enumerate(table.T)])
         return np.clip(table, *scores.limits)[missing]
 
-    def varied(self, seen: float, rng: np.random.Generator) -> "Mixture":
-        """One member, with its parameters drawn as from a fit that saw this share of the cells."""
-        member = Gaussians(*self.members[rng.integers(len(self.members))])
-        counts, width = np.maximum(seen * member.sizes, FEWEST_ROWS), member.means.shape[1]
-        roots = np.linalg.cholesky(member.precisions)
-        noise = rng.standard_normal((len(counts), width, 1)) / np.sqrt(counts)[:, None, None]
-        means = member.means + np.linalg.solve(roots.swapaxes(1, 2), noise)[..., 0]
-        roots = roots @ np.array([wishart_root(width, count + width, rng) for count in counts])
-        sizes = rng.gamma(counts) * member.sizes / counts
-        drawn = Gaussians(sizes, means, roots @ roots.swapaxes(1, 2), member.on_scores)
-        return Mixture([drawn], self.scores)
+    def chances(self, table: Array, columns: Array, zeros: Array, ones: Array) -> Array:
+        """For rows that lack a one-hot group, each level's chance under the first member.
+
+        ``zeros`` and ``ones`` are what stands for 0 and for 1 in each of the group's ``columns``.
+        """
+        member, found = Gaussians(*self.members[0]), np.empty((len(columns), len(table)))
+        variances, done = np.einsum("kjj->kj", np.linalg.inv(member.precisions)), 0 * columns
+        for j, _, cells in self._columns(table):
+            for k in np.flatnonzero(columns == j):
+                prior = member.means[:, j, None], variances[:, j, None]
+                each = level_chances((cells.means, cells.spreads**2), prior, zeros[k], ones[k])
+                found[k, done[k] : done[k] + each.shape[1]] = np.sum(cells.chances * each, axis=0)
+                done[k] += each.shape[1]
+        return found.T
+
+    def varied(self, seen: Array, groups: Array, rng: np.random.Generator) -> "Mixture":
+        """One member, moved by the errors of a fit that saw these shares of the columns.
+
+        The components share most of their shape, so they all undergo one random affine map: that
+        of a complete sample, and more for each group's regression on the rest, as it has holes.
+        """
+        sizes, means, precisions, on_scores = self.members[rng.integers(len(self.members))]
+        count, width, shares = sizes.sum(), means.shape[1], sizes / sizes.sum()
+        pooled = np.tensordot(shares, precisions, 1)
+        root, errors = np.linalg.cholesky(pooled), rng.standard_normal((width, width + 1))
+        errors *= np.sqrt((1 - seen) / (seen * count + np.sqrt(width)))[:, None]
+        for group in np.unique(groups):
+            at = np.flatnonzero(groups == group)
+            errors[at] = np.linalg.solve(np.linalg.cholesky(pooled[np.ix_(at, at)]).T, errors[at])
+        turn = np.linalg.solve(root.T, wishart_root(width, count + width, rng) @ root.T)
+        turn += errors[:, 1:] @ root.T
+        shift = np.linalg.solve(root.T, rng.standard_normal(width)) / np.sqrt(count) + errors[:, 0]
+        means = shares @ means + shift + (means - shares @ means) @ turn.T
+        roots = np.linalg.solve(turn.T, np.linalg.cholesky(precisions))
+        sizes = rng.gamma(seen.mean() * sizes + 1)
+        return Mixture([(sizes, means, roots @ roots.swapaxes(1, 2), on_scores)], self.scores)
 
     def _columns(self, table: Array) -> Iterator[tuple[int, Array, _Cells]]:
         """For runs of rows, each column, the places of its holes in the list, and their law."""
@@ -159,6 +184,17 @@ class Mixture(NamedTuple):
 def _chance_below(scores: NormalScores, j: int, cells: _Cells, values: Array) -> Array:
     positions = np.where(cells.on_scores[:, None], scores.score(j, values), values)
     return np.sum(cells.chances * ndtr((positions - cells.means) / cells.spreads), axis=0)
+
+
+def level_chances(given: tuple, prior: tuple, zero: Array, one: Array) -> Array:
+    """A level's chance by discriminant analysis, from its column's mean and variance.
+
+    Those are ``given`` the rest of the row, and ``prior`` to it. The mean alone would be a chance
+    that is linear in the row, which is too near a half where the row says much.
+    """
+    share, middle = np.clip((prior[0] - zero) / (one - zero), 1e-4, 1 - 1e-4), (zero + one) / 2
+    evidence = (one - zero) * ((given[0] - middle) / given[1] - (prior[0] - middle) / prior[1])
+    return expit(logit(share) + evidence) + 1e-12
 
 
 def draw_categories(chances: Array, rng: np.random.Generator) -> Array:

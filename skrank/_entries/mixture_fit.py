@@ -1,6 +1,7 @@
 """Refits for skewed, bounded and clustered columns: fitting a `Mixture` by EM."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,21 +10,22 @@ from skrank._backend.threads import map_blocks
 from skrank._solvers.linalg import lapack
 from skrank._solvers.linalg.low_rank import LowRank
 
-from .holes import Holes
-from .mixture import Gaussians, Mixture
+from .holes import Conditional, Holes
+from .mixture import UNINFORMATIVE, Gaussians, Mixture
 from .model import EntryModel
 from .normal_scores import NormalScores
 from .task import Task
 
 MOST_COMPONENTS, ROWS_PER_COMPONENT = 8, 30
 MOST_ROWS = 8000  # more would cost time, and barely move the components
-SMALL = 3e6  # rows times columns squared: up to here, four mixtures are averaged in place of two
-STEPS = 5  # the average gains nothing from more, since each mixture then begins to overfit
+SMALL = 4e6  # multiplications for a component: up to here, four mixtures are averaged, not two
+SINGLE_STEPS, START_SHARE = 8, 0.3  # of a column's variance, that its holes start with
+STEPS = 4  # the average gains nothing from more, since each mixture then begins to overfit
 # Pseudo-observations for each column that draw a covariance to the pooled one, and to a diagonal.
 POOLING, RIDGE = 0.6, 0.15
-# Variances that are added, as shares of a column's own: for one-hot columns, for the chance of a
-# tie, and for all. A component would otherwise collapse onto a repeated value.
-ONE_HOT_FLOOR, TIE_FLOOR, LEAST_FLOOR = 0.15, 0.02, 1e-6
+# A component would collapse onto a repeated value, so these shares of a column's variance are added
+# to it. The first two are divided by the root of the rows, and the second is for a certain tie.
+ONE_HOT_FLOOR, TIE_FLOOR, LEAST_FLOOR = 0.7, 0.3, 1e-6
 ONE_HOT_WEIGHT = 0.4  # in the first clusters, which rare levels would otherwise take for their own
 SKEWED, TAILED = 0.5, 1.0  # the skewness and the excess kurtosis from which a column is not normal
 
@@ -52,8 +54,9 @@ def refit_normal_scores(task: Task, start: EntryModel) -> EntryModel:
 
 def refit_mixture(task: Task, start: EntryModel) -> EntryModel:
     height, width = task.observed.shape
-    components = min(height // ROWS_PER_COMPONENT, MOST_COMPONENTS)
-    return _refit(task, start, components, [True, False] * (2 if height * width**2 <= SMALL else 1))
+    work = height * width**2 + np.sum((width - task.observed.row_counts) ** 3.0)
+    components = min(height // max(ROWS_PER_COMPONENT, width), MOST_COMPONENTS)
+    return _refit(task, start, components, [True, False] * (2 if work <= SMALL else 1))
 
 
 def _refit(task: Task, start: EntryModel, components: int, kinds: list[bool]) -> EntryModel:
@@ -67,12 +70,17 @@ def _refit(task: Task, start: EntryModel, components: int, kinds: list[bool]) ->
     completed, floors = np.where(missing, fitted, table)[rows], _floors(table[rows], task)
     completed[:, task.constant] = 0.0
 
+    holes = Holes(missing[rows])
+    forms = {kind: scores.scores(completed) if kind else completed for kind in set(kinds)}
+    fits = {kind: _EM.of_one_gaussian(form, holes, floors) for kind, form in forms.items()}
+
     def fit(k: int) -> tuple:
-        rng, form = np.random.default_rng(k), scores.scores(completed) if kinds[k] else completed
+        rng, single = np.random.default_rng(k), fits[kinds[k]]
+        points = single.completed(0)
         weights = rng.random(len(columns)) * np.where(task.grouped, ONE_HOT_WEIGHT, 1.0)
-        shares = _clusters(form * (weights / _spreads(form)), components, rng)
-        variances = np.where(task.constant, 1.0, _spreads(form) ** 2)
-        return *_expectation_maximisation(form, missing[rows], shares, floors * variances), kinds[k]
+        shares = _clusters(points * (weights / _spreads(points)), components, rng)
+        member = single.split(shares).converged(STEPS if components > 1 else 0).maximum()
+        return tuple(member._replace(on_scores=kinds[k]))
 
     known = np.where(task.constant, np.nan_to_num(np.fmax.reduce(table)), np.nan)
     limits = np.where(task.constant, known, scores.limits)
@@ -90,8 +98,8 @@ def _spreads(table: Array) -> Array:
 def _floors(table: Array, task: Task) -> Array:
     counts = [np.unique(column[column == column], return_counts=True)[1] for column in table.T]
     ties = np.array([c @ (c - 1) / max(c.sum(), 1) ** 2 for c in counts])
-    floors = np.where(task.grouped, ONE_HOT_FLOOR, TIE_FLOOR * ties) + LEAST_FLOOR
-    return np.where(task.constant, 1e12, floors)  # so wide that it says nothing of the components
+    floors = np.where(task.grouped, ONE_HOT_FLOOR, TIE_FLOOR * ties) / np.sqrt(len(table))
+    return np.where(task.constant, UNINFORMATIVE, floors + LEAST_FLOOR)
 
 
 def _clusters(points: Array, count: int, rng: np.random.Generator) -> Array:
@@ -104,36 +112,53 @@ def _clusters(points: Array, count: int, rng: np.random.Generator) -> Array:
     return shares
 
 
-def _expectation_maximisation(
-    completed: Array, missing: Array, shares: Array, floors: Array
-) -> tuple[Array, Array, Array]:
-    """The components' sizes, means and precisions, from a guess at the holes and at the shares."""
-    (height, width), holes, centre = completed.shape, Holes(missing), completed.mean(axis=0)
-    table, pooling, ridge = (
-        np.where(missing, 0.0, completed),
-        POOLING * (width + 10),
-        RIDGE * (width + 10),
-    )
-    fills = [completed[missing]] * len(shares)
-    unseen = [np.diag(0.3 * completed.var(axis=0) * (share @ missing)) for share in shares]
-    for step in range(STEPS):
-        sizes, means, scatters = shares.sum(axis=1) + 1e-3, [], []
-        for share, size, fill, hidden in zip(shares, sizes, fills, unseen, strict=True):
-            completed = table.copy()
-            completed.reshape(-1)[holes.cells] = fill
-            means.append((share @ completed + centre) / (size + 1))
-            rows = share > 1e-3
+class _EM(NamedTuple):
+    """The state of EM after an expectation step. The lists have an item for each component."""
+
+    table: Array  # with zeros in the holes
+    holes: Holes
+    floors: Array  # variances that are added to each column's
+    shares: Array
+    given: list[Conditional]
+
+    @classmethod
+    def of_one_gaussian(cls, completed: Array, holes: Holes, floors: Array) -> "_EM":
+        """Converged, so that the few steps of a mixture need not find the linear relations too."""
+        table, variances = completed.copy(), _spreads(completed) ** 2
+        table.reshape(-1)[holes.cells] = 0.0
+        guess = holes.condition(table, np.diag(1 / (START_SHARE * variances)))
+        guess = guess._replace(moves=-completed.take(holes.cells))
+        start = cls(table, holes, floors * variances, np.ones((1, len(table))), [guess])
+        return start.converged(SINGLE_STEPS)
+
+    def split(self, shares: Array) -> "_EM":
+        return self._replace(shares=shares, given=self.given * len(shares))
+
+    def completed(self, k: int) -> Array:
+        table = self.table.copy()
+        table.reshape(-1)[self.holes.cells] = -self.given[k].moves
+        return table
+
+    def converged(self, steps: int) -> "_EM":
+        state = self
+        for _ in range(steps):
+            shares, given = state.maximum().condition(self.table, self.holes)
+            state = state._replace(shares=shares, given=given)
+        return state
+
+    def maximum(self) -> Gaussians:
+        height, width = self.table.shape
+        pooling, ridge = POOLING * (width + 10), RIDGE * (width + 10)
+        sizes, means, scatters = self.shares.sum(axis=1) + 1e-3, [], []
+        for k, share in enumerate(self.shares):
+            completed, rows = self.completed(k), share > 1e-3
+            means.append((share + 1 / height) @ completed / (sizes[k] + 1))
             deviations = (completed[rows] - means[-1]) * np.sqrt(share[rows, None])
-            scatters.append(deviations.T @ deviations + hidden)
+            unseen = self.holes.total(self.given[k].covariances, share)
+            scatters.append(deviations.T @ deviations + unseen)
         pooled = np.sum(scatters, axis=0) / height
-        unique = 1 / np.linalg.inv(pooled + np.diag(floors)).diagonal()
+        unique = 1 / np.linalg.inv(pooled + np.diag(self.floors)).diagonal()
         prior = pooling * pooled + np.diag(ridge * np.minimum(unique, pooled.diagonal()))
-        covariances = (scatters + prior) / (sizes + pooling + ridge)[:, None, None] + np.diag(
-            floors
-        )
-        member = Gaussians(sizes, np.array(means), np.linalg.inv(covariances), False)
-        if step < STEPS - 1:
-            shares, given = member.condition(table, holes)
-            fills = [-each.moves for each in given]
-            unseen = [holes.total(g.covariances, s) for g, s in zip(given, shares, strict=True)]
-    return member[:3]
+        covariances = (scatters + prior) / (sizes + pooling + ridge)[:, None, None]
+        precisions = np.linalg.inv(covariances + np.diag(self.floors))
+        return Gaussians(sizes, np.array(means), precisions, False)

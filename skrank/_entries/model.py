@@ -38,6 +38,7 @@ class EntryModel:
     row_model: RowModel  # folds in rows that the fit has not seen
     row_prior: RowPrior | None = None
     mixture: Mixture | None = None  # if there is one, it fills the holes in place of `row_model`
+    for_draws: Mixture | None = None  # if draws come from another model than the fills
     deviates: Array | None = None  # held-out errors, in the model's own standard deviations
 
     @classmethod

@@ -33,7 +33,7 @@ class NormalScores(NamedTuple):
                 if len(values) > KNOTS:  # a heavy tie keeps a knot of its own
                     grid = np.union1d(grid, scores[counts > counts.sum() / KNOTS])
                     points = np.array([np.interp(grid, scores, values), grid])
-                least = zeros[j] if values[0] > zeros[j] else -np.inf
+                least = zeros[j] if values[0] > zeros[j] - 1e-9 else -np.inf
                 limits[0, j] = values[0] if counts[0] > 2 else least
                 limits[1, j] = values[-1] if counts[-1] > 2 else np.inf
             knots.append(points)

@@ -41,10 +41,8 @@ def standardize(
     if not rows.any() and not centres.any() and (scales == 1).all():
         return observed
     lean = observed.values.dtype == np.float32 and len(observed.values) > 4 * CHUNK
-    values, pattern = (
-        np.empty(len(observed.values), np.float32 if lean else float),
-        observed.pattern(),
-    )
+    values = np.empty(len(observed.values), np.float32 if lean else float)
+    pattern = observed.pattern()
     given = np.asarray(observed.values, values.dtype), centres, scales, rows
     kernels.standardize_entries(pattern.indptr, pattern.indices, *map(read_only, given), values)
     return observed.with_values(values)

@@ -12,6 +12,7 @@ from .offsets import BY_COLUMN
 from .task import Task
 
 MOST_COLUMNS = 100  # for a mixture, which has a covariance for each component
+FEW_ROWS = 5  # for each column
 CHEAP = 3e6  # entries times the shorter side: up to here, a fit of full rank takes a moment
 
 
@@ -26,6 +27,13 @@ def is_cheap(observed: EntryData) -> bool:
 
 def _gaussian_applies(task: Task) -> bool:
     return task.new_rows and suits_gaussian(task.observed.row_counts, task.observed.shape[1])
+
+
+def suits_gaussian_draws(task: Task) -> bool:
+    """Whether there are rows enough for little shrinkage, and so few that shrinkage matters."""
+    height, width = task.observed.shape
+    sized = FEW_ROWS * width < height and (is_cheap(task.observed) or bool(task.grouped.any()))
+    return sized and task.center in BY_COLUMN and task.max_rank >= width and _gaussian_applies(task)
 
 
 def _transposed_applies(task: Task) -> bool:

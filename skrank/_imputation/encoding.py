@@ -38,6 +38,11 @@ class Encoding:
         """A mask of the source columns that are not categorical."""
         return ~np.isin(np.arange(self.width), list(self.levels))
 
+    @property
+    def ranked(self) -> list[int]:
+        """The encoded columns that hold ranks."""
+        return [int(self.starts[j]) for j in self.ordered if not self.is_one_hot(j)]
+
     def is_one_hot(self, j: int) -> bool:
         return j not in self.ordered or len(self.levels[j]) == 2
 

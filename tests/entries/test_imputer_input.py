@@ -125,7 +125,7 @@ def test_odd_scales(factor, scale):
     center=st.sampled_from(CENTERS),
     seed=st.integers(0, 1000),
 )
-@pytest.mark.filterwarnings("ignore:No values in column")
+@pytest.mark.filterwarnings("ignore:No values in")
 def test_tiny_and_very_sparse_input_gets_a_sensible_fit(shape, hidden, center, seed):
     rng = np.random.default_rng(seed)
     X = rng.integers(1, 6, shape).astype(float)

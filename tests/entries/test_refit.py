@@ -221,7 +221,7 @@ def test_table_too_small_to_hold_entries_out_is_refitted():
     assert TraceNormMatrixCompletion().fit_transform(X)[2, 1] == pytest.approx(6, abs=1e-3)
 
 
-@pytest.mark.parametrize(("first", "free"), [(0, 5), (1, 5), (1, 4)])
+@pytest.mark.parametrize(("first", "free"), [(0, 5), (1, 5), (1, 4), (0, 0)])
 def test_posterior_kernel_agrees_with_numpy(first, free):
     rng, count, size, noise = np.random.default_rng(0), 70, 6, 0.3
     design, values = rng.normal(size=(count, 9, size)), rng.normal(size=(count, 9))

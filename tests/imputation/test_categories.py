@@ -238,6 +238,7 @@ def test_observed_limits_are_the_training_range():
     assert_allclose(filled, [[-9, -18, 3], [50, 100, 90]], rtol=0.01)
 
 
-def test_empty_rows_are_counted_in_a_warning():
+@pytest.mark.parametrize("method", ["transform", "predict_interval", "sample"])
+def test_empty_rows_are_counted_in_a_warning(method):
     with pytest.warns(UserWarning, match="No values in 2 of the 3 rows"):
-        Imputer().fit(np.eye(2)).transform([[np.nan] * 2, [1, np.nan], [np.nan] * 2])
+        getattr(Imputer().fit(np.eye(2)), method)([[np.nan] * 2, [1, np.nan], [np.nan] * 2])

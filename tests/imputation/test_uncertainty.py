@@ -7,11 +7,15 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.special import expit
 from scipy.stats import multivariate_normal, norm
+from sklearn.linear_model import LinearRegression
 
 from skrank import TraceNormMatrixCompletion
 from skrank._entries.mixture import Mixture
 from tests.entries.forcing import only_refit
+
+pytestmark = pytest.mark.filterwarnings("ignore:No values in")
 
 
 def hide(X, share=0.2):
@@ -38,6 +42,8 @@ MODELS = {
     "mixture": (np.exp(0.5 * factor_table(600, 8)), {}, "mixture"),
     "convex": (factor_table(600, 12), {"refit": False}, None),
     "penalised": (factor_table(600, 12), {"alpha": 20.0, "center": "both", "scale": False}, None),
+    "interpolating": (factor_table(100, 250, 4), {"alpha": 1e-5}, None),
+    "wide two-way": (factor_table(120, 250, 4), {"center": "two_way"}, None),
     "two-way": (factor_table(300, 20), {"center": "two_way"}, None),
     "offsets": (factor_table(600, 12), {"trace_bound": 0}, None),
 }
@@ -105,6 +111,39 @@ def test_pooled_interval_of_a_slope_is_wider_than_one_fill_suggests():
         np.polyfit(*draw.T, 1)[0] for draw in TraceNormMatrixCompletion().fit(X).sample(X, 60)
     ]
     assert np.var(slopes) + 1 / 400 == pytest.approx(1 / 100, rel=0.4)  # Rubin's total variance
+
+
+@pytest.mark.parametrize("refit", ["gaussian", "mixture"])
+def test_draws_keep_the_effect_of_a_level_that_is_missing_by_the_outcome(refit):
+    rng = np.random.default_rng(0)
+    z = rng.normal(size=3000)
+    x = 1.0 * (0.5 * z + rng.normal(size=3000) > 0.8)
+    y = 2 * x + z + rng.normal(size=3000)
+    X = np.column_stack([np.where(rng.random(3000) < expit(y / 2 - 0.7), np.nan, x), z, y])
+    with only_refit(refit):
+        draws = TraceNormMatrixCompletion(categorical_features=[0]).fit(X).sample(X, 8)
+    slopes = [LinearRegression().fit(draw[:, :2], y).coef_[0] for draw in draws]
+    assert np.mean(slopes) == pytest.approx(2, abs=0.15)  # three standard errors
+
+
+@pytest.mark.parametrize("parameters", [{}, {"alpha": 1.0}])
+def test_draws_keep_the_shares_of_ordered_levels(parameters):
+    rng, shares = np.random.default_rng(0), [0.8, 0.03, 0.02, 0.15]
+    grade = pd.Categorical(rng.choice(list("abcd"), 1500, p=shares), ordered=True)
+    frame = pd.DataFrame(rng.normal(size=(1500, 2)), columns=["u", "v"]).assign(grade=grade)
+    holes = rng.random(1500) < 0.4
+    frame.loc[holes, "grade"] = np.nan
+    drawn = np.ravel(
+        [d[holes, 2] for d in TraceNormMatrixCompletion(**parameters).fit(frame).sample(frame)]
+    )
+    assert_allclose([np.mean(drawn == level) for level in "abcd"], shares, atol=0.04)
+
+
+def test_column_with_zeros_is_never_filled_below_them():
+    X = np.maximum(0.1 * np.exp(factor_table(300, 6)) - 0.07, 0)
+    imputer = TraceNormMatrixCompletion().fit(holed := hide(X))
+    results = imputer.transform(holed), imputer.predict_interval(holed)[0], imputer.sample(holed)
+    assert [np.min(result) for result in results] == [0, 0, 0]
 
 
 def test_draws_obey_levels_and_limits():

@@ -70,7 +70,7 @@ def update_posteriors(
     Returns the sum of the second moments.
     """
     count, size, free = len(means), means.shape[1], len(prior)
-    gram, work = np.empty((grams.shape[1], BATCH)), np.zeros((free * (free + 1) // 2, BATCH))
+    gram, work = np.empty((grams.shape[1], BATCH)), np.zeros((size * (size + 1) // 2, BATCH))
     mean, target, side = np.zeros((size, BATCH)), np.empty((size, BATCH)), np.zeros((size, BATCH))
     weight, error, pivots = np.empty(BATCH), np.empty(BATCH), np.empty((size, BATCH))
     total, counted, lanes = np.zeros(len(gram)), np.empty(BATCH), min(count, BATCH)
@@ -148,41 +148,37 @@ def condition_holes(
     """
     most = indptr[order[-1] + 1] - indptr[order[-1]]
     work, pivots = np.zeros((most * (most + 1) // 2, BATCH)), np.empty((most, BATCH))
-    side, move = np.empty((most, BATCH)), np.empty(BATCH)
-    begin, lanes = 0, min(len(order), BATCH)
-    while begin < len(order):
-        size, used = indptr[order[begin] + 1] - indptr[order[begin]], 0
+    side, move = np.zeros((most, BATCH)), np.empty((most, BATCH))
+    for begin in range(0, len(order), BATCH):
+        rows = order[begin : begin + BATCH]
+        size, lanes = indptr[rows[-1] + 1] - indptr[rows[-1]], len(rows)
         for b in range(lanes):
-            row = order[min(begin + b, len(order) - 1)]
-            if begin + b < len(order) and indptr[row + 1] - indptr[row] == size:
-                used += 1
-            else:
-                row = order[begin]
-            listed, at = holes[indptr[row] : indptr[row + 1]], np.uint64(0)
-            for i in range(size):
-                side[i, b] = slopes[row, np.uint64(listed[i])]
+            listed, at = holes[indptr[rows[b]] : indptr[rows[b] + 1]], np.uint64(0)
+            for i in range(len(listed)):
+                side[i, b] = slopes[rows[b], np.uint64(listed[i])]
                 for j in range(i + 1):
                     work[at, b] = precision[np.uint64(listed[i]), np.uint64(listed[j])]
                     at += np.uint64(1)
+            for i in range(len(listed), size):  # a row with fewer holes is padded with an identity
+                side[i, b] = 0.0
+                for j in range(i + 1):
+                    work[_at(i, j), b] = i == j
         _invert_negated(work, size, lanes, pivots)
+        move[:size] = 0.0
         for i in range(size):
-            move[:] = 0.0
             for j in range(size):
-                at = _at(i, j)
-                for b in range(lanes):
-                    move[b] -= work[at, b] * side[j, b]
-            for b in range(used):
-                moves[indptr[order[begin + b]] + i] = move[b]
-        for b in range(used):
-            row, total, product = order[begin + b], 0.0, 1.0
-            for i in range(size):
+                subtract_product(move, i, work, np.intp(_at(i, j)), side, j)
+        for b in range(lanes):
+            row, total, product = rows[b], 0.0, 1.0
+            count = indptr[row + 1] - indptr[row]
+            for i in range(count):
+                moves[np.uint64(indptr[row] + i)] = move[i, b]
                 product *= pivots[i, b]
                 if not 1e-60 < product < 1e60:
                     total, product = total + np.log(product), 1.0
             log_determinants[row] = total + np.log(product)
-            for k in range(size * (size + 1) // 2):
+            for k in range(count * (count + 1) // 2):
                 covariances[np.uint64(starts[row] + k)] = -work[k, b]
-        begin += used
 
 
 @kernel
