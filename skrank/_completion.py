@@ -1,6 +1,5 @@
 """Matrix completion as an imputer."""
 
-from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
@@ -11,16 +10,10 @@ from sklearn.utils.validation import check_is_fitted
 from skrank._backend.arrays import Array
 from skrank._backend.memory import require_memory
 from skrank._backend.warnings import warn
-from skrank._data.entries import EntryData, Observations
+from skrank._data.entries import EntryData
 from skrank._data.tables import check_features, column_label
-from skrank._data.units import Units
 from skrank._entries.fit import EntryEstimator
 from skrank._entries.mixture import Mixture
-from skrank._entries.model import EntryModel, sample_product
-from skrank._entries.offsets import standardize
-from skrank._entries.predictive import Predictive
-from skrank._entries.task import Task
-from skrank._entries.two_way import Panel, panel_model, read_panel, select_penalty
 from skrank._entries.weights import merge_repeats
 from skrank._fitting.parameters import (
     COUNT,
@@ -32,20 +25,22 @@ from skrank._fitting.parameters import (
     one_of,
 )
 from skrank._fitting.row_model import RowModel
-from skrank._fitting.run import Choice, Run, make_rng, require_room
+from skrank._fitting.run import make_rng, require_room
+from skrank._fitting.saved_state import regularisation_params
 from skrank._imputation.categories import find_levels
 from skrank._imputation.encoding import Completed, Encoding
+from skrank._imputation.filling import Filler, read_positions
 from skrank._imputation.limits import read_limits
 from skrank._imputation.output import OutputMixin
-from skrank._imputation.scoring import explained_share
+from skrank._imputation.predictive import Predictive
+from skrank._imputation.scoring import left_out_score
 from skrank._imputation.table import Table, in_memory, read_cells
 
 COVERAGE = number("a number between 0 and 1", lambda value: 0 < value < 1)
 
 
 def _from_first_format(state: dict[str, Any]) -> None:
-    form = "trace_bound" if state["alpha"] is None else "alpha"
-    state["convex_params_"] = {form: state[f"{form}_"]}
+    state["convex_params_"] = regularisation_params(state)
     state.update(categories_=[None] * state["n_features_in_"], _ordered=[], _indicated=np.arange(0))
     state.update(_mixture=None, _predictive=None)
 
@@ -238,7 +233,8 @@ class TraceNormMatrixCompletion(
             self._indicated = table.incomplete_columns() if self.add_indicator else np.arange(0)
             given = EntryData.of(table.observed)
             if self.center == "two_way":
-                task, model = self._fit_two_way(make_run, given)
+                table.require_one_quantity()
+                task, model = self._fit_panel(make_run, given, self.scale)
             else:
                 task, model = self._fit_entries(make_run, given, self.scale, table.encoding.groups)
             self._means, self._unit = task.means, task.units.matrix
@@ -250,7 +246,7 @@ class TraceNormMatrixCompletion(
             self._predictive: Any = tuple(predictive)
             self._limits[0] = np.clip(predictive.floors(), *self._limits)
             self._row_offsets = model.offsets.rows * self._unit
-            self._row_coordinates = self._coordinates(
+            self._row_coordinates = self._filler.coordinates(
                 model.matrix.left, model.matrix.right * model.matrix.values
             )
         if len(empty := table.encoding.groups[task.totals == 0]):
@@ -265,8 +261,10 @@ class TraceNormMatrixCompletion(
         The result is dense. It is an array of objects if it holds text, unless ``set_output`` asks
         for a frame.
         """
-        table = self._read_to_fill(X := in_memory(X))
-        completed = table.completed(self._predicted(table.observed), self._indicated)
+        table = self._read(X := in_memory(X))
+        table.warn_of_empty_rows()
+        with self._threads():
+            completed = table.completed(self._filler.predicted(table.observed), self._indicated)
         return self._present(completed, self.get_feature_names_out, X, table.encoding.levels)
 
     def predict_interval(self, X: Any, coverage: float = 0.9) -> tuple[Any, Any]:
@@ -306,7 +304,9 @@ class TraceNormMatrixCompletion(
 
     def embed(self, X: Any) -> Array:
         """The rows' coordinates along ``components_``, of shape ``(n_samples, rank_)``."""
-        return self._fold_in(self._read(X).observed)[1]
+        table = self._read(X)
+        with self._threads():
+            return self._filler.fold_in(table.observed)[1]
 
     def predict_entries(self, rows: Any, cols: Any) -> Array:
         """The fitted training matrix at these positions, without forming it.
@@ -314,22 +314,9 @@ class TraceNormMatrixCompletion(
         ``rows`` and ``cols`` are integer positions that broadcast together, as in NumPy.
         """
         check_is_fitted(self)
-        rows = _read_positions(rows, len(self._row_offsets), "rows")
-        cols = _read_positions(cols, self.n_features_in_, "cols")
-        encoding = self._encoding
-        if not encoding.numeric[cols].all():
-            raise ValueError("cols holds a categorical column, which has no number. Use transform.")
-        cols = encoding.starts[:-1][cols]
-        try:
-            shape = np.broadcast_shapes(rows.shape, cols.shape)
-        except ValueError:
-            raise ValueError(
-                f"rows has shape {rows.shape} and cols {cols.shape}. Give one of each per entry."
-            ) from None
-        rows, cols = (np.broadcast_to(positions, shape).ravel() for positions in (rows, cols))
-        values = sample_product(self._row_coordinates, self.components_.T, rows, cols)
-        values = self.offsets_[cols] + self.scales_[cols] * (values + self._row_offsets[rows])
-        return np.clip(values, *self._limits[:, cols]).reshape(shape)
+        rows, cols = read_positions(rows, cols, len(self._row_offsets), self._encoding)
+        fitted = self._row_offsets, self._row_coordinates
+        return self._filler.at(*fitted, rows.ravel(), cols.ravel()).reshape(rows.shape)
 
     def score(self, X: Any, y: Any = None) -> float:
         """R² of each observed entry, predicted from the other entries of its row.
@@ -339,21 +326,8 @@ class TraceNormMatrixCompletion(
         numbers in proportion to its cells. With no observed entry the score is 0.
         """
         table = self._read(X)
-        observed, encoding = table.observed, table.encoding
-        columns, values = observed.indices, np.asarray(observed.values, float)
         with self._threads():
-            errors = self._left_out_errors(self._centred(observed))
-        predicted = values - errors * self._unit * self.scales_[columns]
-        errors = values - np.clip(predicted, *self._limits[:, columns])
-        deviations, sources = values - self._means[columns], encoding.groups[columns]
-        numeric = encoding.numeric[sources]
-        scores, cells = [explained_share(errors[numeric], deviations[numeric])], [numeric.sum()]
-        for j in encoding.levels:  # one-hot columns would give each other away
-            own = np.flatnonzero(sources == j)
-            predicted = self._predicted(observed.without(own))[observed.rows[own], columns[own]]
-            scores.append(explained_share(values[own] - predicted, deviations[own]))
-            cells.append(len(own) // np.diff(encoding.starts)[j])
-        return float(np.dot(scores, cells) / max(sum(cells), 1))
+            return left_out_score(table, self._filler, self._means)
 
     def get_feature_names_out(self, input_features: Any = None) -> Array:
         """The names of the input's columns, and then of the indicators."""
@@ -365,31 +339,16 @@ class TraceNormMatrixCompletion(
     def _input_names(self, input_features: Any = None) -> Array:
         return super().get_feature_names_out(input_features)
 
-    def _fit_two_way(
-        self, make_run: Callable[[Units], Run], given: EntryData
-    ) -> tuple[Task, EntryModel]:
-        if self._encoding.levels:
-            raise ValueError(
-                "center='two_way' needs one quantity in every cell, and X has categorical columns. "
-                "Move them to the index, or leave them out."
-            )
-        task, solved = read_panel(given, self.scale, self.max_rank)
-        run, panel = make_run(solved.units), Panel(solved.observed.blocks.whole)
-        if run.regularizer is None:
-            choice = select_penalty(run, solved, panel)
-        else:
-            start = self._warm_start(panel.datafit, run.units)
-            choice = Choice(run.problem(panel.datafit, run.regularizer), start)
-        convex = run.solve(choice.problem, choice.start)
-        self.refit_, model = None, panel_model(panel, convex, run.units.transposed)
-        self._record(convex, run.units, choice)
-        self._record_model(model.matrix, run.units)
-        return task, model
-
     @property
     def _encoding(self) -> Encoding:
         levels = {j: found for j, found in enumerate(self.categories_) if found is not None}
         return Encoding(len(self.categories_), levels, self._ordered)
+
+    @property
+    def _filler(self) -> Filler:
+        models = RowModel(*self._row_model), self._mixture and Mixture(*self._mixture)
+        public = self.offsets_, self.scales_, self.components_
+        return Filler(*public, self._unit, *models, self._limits)
 
     def _read_first(self, X: Any) -> Table:
         """Read the training table, and learn its columns."""
@@ -407,72 +366,17 @@ class TraceNormMatrixCompletion(
         table = Table.of(cells, encoding)
         return table._replace(observed=merge_repeats(table.observed)[0])
 
-    def _read_to_fill(self, X: Any) -> Table:
-        table = self._read(X)
-        if empty := np.count_nonzero(np.diff(table.observed.indptr) == 0):
-            warn(
-                f"No values in {empty:,} of the {table.shape[0]:,} rows: filled from the offsets "
-                "alone."
-            )
-        return table
-
     def _read_for(self, method: str, X: Any, results: int = 2) -> tuple[Table, Array, Predictive]:
         """The table, its encoded cells with NaN in the holes, and their distribution."""
-        table = self._read_to_fill(X)
+        table = self._read(X)
+        table.warn_of_empty_rows()
         if self._predictive is None:
             raise ValueError(f"This model was saved without what {method} needs. Fit it again.")
         size = 8.0 * (results + 4) * table.observed.shape[0] * table.observed.shape[1]
         require_memory(size, f"The result of {method}", "Pass fewer rows at a time.")
         return table, table.observed.table(), Predictive(*self._predictive)
 
-    def _left_out_errors(self, centred: Observations) -> Array:
-        if self._mixture is None:
-            return RowModel(*self._row_model).left_out_errors(centred)
-        numeric = self._encoding.starts[:-1][self._encoding.numeric]
-        errors = Mixture(*self._mixture).left_out_errors(centred.table(), numeric)
-        return errors[centred.rows, centred.indices]
-
-    def _predicted(self, observed: Observations) -> Array:
-        """The encoded table that the model predicts from these entries, within the limits."""
-        size = 8.0 * observed.shape[0] * observed.shape[1]
-        require_memory(size, "The filled matrix", "Use predict_entries, or fewer rows at a time.")
-        offsets, coordinates = self._fold_in(observed)
-        filled = coordinates @ self.components_
-        filled += offsets[:, None]
-        filled *= self.scales_
-        filled += self.offsets_
-        return np.clip(filled, *self._limits, out=filled)
-
-    def _centred(self, observed: Observations) -> Observations:
-        return standardize(observed, self.offsets_, self.scales_ * self._unit)
-
-    def _fold_in(self, observed: Observations) -> tuple[Array, Array]:
-        """The rows' offsets and coordinates."""
-        model, centred = RowModel(*self._row_model), self._centred(observed)
-        with self._threads():
-            offsets, factors = model.fold_in(centred)
-            if self._mixture is None:
-                return offsets * self._unit, self._coordinates(factors, model.loadings)
-            fitted = factors @ model.loadings.T + offsets[:, None]
-            fitted = Mixture(*self._mixture).over(fitted, centred.table()) - offsets[:, None]
-        return offsets * self._unit, self._unit * fitted @ self.components_.T
-
-    def _coordinates(self, factors: Array, loadings: Array) -> Array:
-        return factors @ (self._unit * (self.components_ @ loadings).T)
-
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = tags.input_tags.sparse = True
         return tags
-
-
-def _read_positions(given: Any, length: int, name: str) -> Array:
-    positions = np.asarray(given)
-    if positions.size and positions.dtype.kind not in "iu":
-        raise ValueError(f"{name} must hold integer positions, not {positions.dtype} values.")
-    if (outside := (positions < -length) | (positions >= length)).any():
-        raise IndexError(
-            f"{name} holds {positions[outside][0]}, but the training matrix has {length} {name}, "
-            "counted from 0. For new rows, use transform."
-        )
-    return positions.astype(np.intp)

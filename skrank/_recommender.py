@@ -17,6 +17,7 @@ from skrank._entries.model import sample_product
 from skrank._entries.offsets import value_range
 from skrank._entries.users import UserModel, rare_item_level
 from skrank._fitting.parameters import FLAG, one_of
+from skrank._fitting.saved_state import regularisation_params
 from skrank._ranking.serving import UserItemEstimator
 
 from ._data import dask_ratings
@@ -26,8 +27,7 @@ CLICKS = "To rank items from clicks or purchases, use TraceNormRanker."
 
 def _from_first_format(state: dict[str, Any]) -> None:
     state["_centred"] = state["center"] is not None
-    form = "trace_bound" if state["alpha"] is None else "alpha"
-    state["convex_params_"] = {form: state[f"{form}_"]}
+    state["convex_params_"] = regularisation_params(state)
 
 
 class TraceNormRecommender(RegressorMixin, UserItemEstimator, EntryEstimator):

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from skrank._backend.arrays import Array
 from skrank._fitting.run import Run
-from skrank._fitting.selection import Trial
+from skrank._fitting.selection import NARROW, Trial, rank_budget
 from skrank._solvers.datafits.base import Datafit
 from skrank._solvers.driver import Result
 from skrank._solvers.linalg.low_rank import LowRank
@@ -16,8 +16,10 @@ from skrank._solvers.terms.regularizers import TracePenalty
 LOWEST = 1e-4  # the end of the path, as a share of the penalty at which the solution is zero
 GAIN = 1e-3  # the share by which the error must fall for a step to count as better
 PLATEAU = 8  # ranks that may pass before the error has begun to fall
-FREE_FACTORS = 2_500_000  # numbers that the factors may hold, however few the entries
-NARROW = 100  # with no more rows or columns than this, even full rank is cheap
+FLAT = 0.1  # an error within this share of the first has not yet begun to fall, or to rise
+# Ratios of one penalty to the last: of a narrow matrix, of any other, and the gentlest.
+NARROW_STEP, STEP, GENTLEST_STEP = 0.5, 0.7, 0.9
+NEW_DIRECTIONS = 24  # that one stage of a fit may add, beyond doubling its rank
 
 
 class PathPoint(NamedTuple):
@@ -47,19 +49,18 @@ def walk_path(
         point = PathPoint(matrix, alpha)
         return Trial("convex", matrix.rank, point, held_out.mean() ** 0.5, held_out)
 
-    step = ratio = 0.5 if min(datafit.shape) <= NARROW else 0.7
-    affordable = max(8, max(2 * datafit.count, FREE_FACTORS) // sum(datafit.shape))
-    rank_budget = None if run.parameters["max_rank"] else affordable
+    step = ratio = NARROW_STEP if min(datafit.shape) <= NARROW else STEP
+    affordable = None if run.parameters["max_rank"] else rank_budget(datafit.count, datafit.shape)
     highest = largest_alpha(run, datafit)
     trials = [best := judged(datafit.zero(), highest)]
     while (last := trials[-1]).model.alpha > LOWEST * highest:
         alpha = max(step * last.model.alpha, LOWEST * highest)
         problem = run.problem(datafit, TracePenalty(alpha))
-        budget = min(problem.rank_limit, rank_budget or problem.rank_limit)
+        budget = min(problem.rank_limit, affordable or problem.rank_limit)
         result = _try_penalty(run, problem, last.model.matrix, budget, losses, best.error)
         trial = judged(result.matrix, alpha)
-        if rank_budget and result.rank_capped and trial.rank >= budget:
-            if trial.error >= best.error or best.rank or step > 0.9:
+        if affordable and result.rank_capped and trial.rank >= budget:
+            if trial.error >= best.error or best.rank or step > GENTLEST_STEP:
                 break
             step **= 0.5  # there is signal: try to reach it more gently
             continue
@@ -70,8 +71,8 @@ def walk_path(
             best = trial
             continue
         # A few outliers can take up the first directions, and hold the error flat for a while.
-        early_plateau = best.error > 0.9 * trials[0].error and trial.error < 1.1 * best.error
-        if not early_plateau or trial.rank >= min(best.rank + plateau, problem.rank_limit):
+        flat = best.error > (1 - FLAT) * trials[0].error and trial.error < (1 + FLAT) * best.error
+        if not flat or trial.rank >= min(best.rank + plateau, problem.rank_limit):
             break
     return trials, best
 
@@ -89,7 +90,7 @@ def _try_penalty(
     One step into the noise of a large matrix would otherwise let in thousands of directions.
     """
     while True:
-        cap = min(budget, 2 * start.rank + 24)
+        cap = min(budget, 2 * start.rank + NEW_DIRECTIONS)
         capped = replace(problem, max_rank=cap)
         result = run.trial(capped, start, max_iter=3)  # against a cap the gap never closes
         if result.history["step"][-1] == "start":

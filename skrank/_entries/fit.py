@@ -22,9 +22,11 @@ from .penalty import best_convex, convex_for_refit
 from .refits import REFITS, suits_gaussian_draws
 from .selection import Selection, select_model
 from .task import Task
+from .two_way import Panel, panel_model, read_panel, select_penalty
 from .weights import unweighted
 
-REFIT_TOLERANCE = 7e-4
+REFIT_TOLERANCE = 7e-4  # on the relative change of the noise in a sweep
+TRIAL_TOLERANCE = 1e-3  # on the gap of a convex fit that is only judged
 START_SWEEPS, FINAL_SWEEPS = 5, 200  # at most, where another refit follows and where none does
 
 
@@ -52,6 +54,23 @@ class EntryEstimator(TraceNormEstimator):
         self.refit_, model = _refit(run, task, selection, convex)
         if task.new_rows and selection is not None:
             model = _with_uncertainty(task, selection, self.refit_, model)
+        self._record(convex, run.units, choice)
+        self._record_model(model.matrix, run.units)
+        return task, model
+
+    def _fit_panel(
+        self, make_run: Callable[[Units], Run], given: EntryData, scale: bool
+    ) -> tuple[Task, EntryModel]:
+        """The same with row and column effects fitted jointly, and no refit."""
+        task, solved = read_panel(given, scale, self.max_rank)
+        run, panel = make_run(solved.units), Panel(solved.observed.blocks.whole)
+        if run.regularizer is None:
+            choice = select_penalty(run, solved, panel)
+        else:
+            start = self._warm_start(panel.datafit, run.units)
+            choice = Choice(run.problem(panel.datafit, run.regularizer), start)
+        convex = run.solve(choice.problem, choice.start)
+        self.refit_, model = None, panel_model(panel, convex, run.units.transposed)
         self._record(convex, run.units, choice)
         self._record_model(model.matrix, run.units)
         return task, model
@@ -130,6 +149,6 @@ def _convex_trial(run: Run, selection: Selection, convex: Result) -> Trial:
     """The user's problem, on the training entries."""
     split = selection.split
     problem = run.problem(split.datafit, TracePenalty(convex.alpha / split.growth))
-    matrix = run.trial(problem, convex.matrix, tol=1e-3).matrix
+    matrix = run.trial(problem, convex.matrix, tol=TRIAL_TOLERANCE).matrix
     losses = entry_losses(split.test, split.offsets, matrix)
     return Trial("convex", matrix.rank, matrix, losses.mean() ** 0.5, losses)

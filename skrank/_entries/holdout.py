@@ -14,6 +14,7 @@ from .offsets import Offsets, column_means, fit_offsets, fit_scaling, standardiz
 from .sums import is_dense
 from .task import Task
 
+HELD_ONE_IN, SMALL_ONE_IN = 10, 5  # entries; the second until there are `ENOUGH_HELD`
 FEWEST_ENTRIES, FEWEST_HELD, ENOUGH_HELD, MOST_HELD = 50, 8, 1000, 30_000
 OUTLIER_SQUARE = 50  # times the mean square: one such entry would outvote the rest
 # With this many entries for each pair of columns, more rows would gain under 1% in error.
@@ -65,7 +66,7 @@ def hold_out(task: Task, rng: np.random.Generator, sample_rows: bool = False) ->
     count = observed.count
     if count < FEWEST_ENTRIES:
         return None
-    size = min(max(count // 10, min(count // 5, ENOUGH_HELD)), MOST_HELD)
+    size = min(max(count // HELD_ONE_IN, min(count // SMALL_ONE_IN, ENOUGH_HELD)), MOST_HELD)
     weights, in_runs = task.importance, False
     if task.new_rows and (is_dense(observed) or task.grouped.any()):
         held, boosts, in_runs = _like_the_holes(residuals, task.groups, size, rng)
@@ -146,9 +147,8 @@ def _like_the_holes(
     shares = holes / (holes.sum() + FEWEST_HELD) / 2
     rates = rest * ((1 - shares.sum()) / counts.sum() + shares / np.maximum(counts, 1))
     draws = rng.binomial(len(seen), np.minimum(rates, MOST_SHARE))
-    hidden[rng.integers(len(seen), size=draws.sum()), np.repeat(np.arange(len(draws)), draws)] = (
-        True
-    )
+    picks = rng.integers(len(seen), size=draws.sum())
+    hidden[picks, np.repeat(np.arange(len(draws)), draws)] = True
     rows, columns = np.divmod(rng.permutation(np.flatnonzero(hidden & seen)), len(first))
     kept = np.flatnonzero(_spares_one(rows, np.count_nonzero(seen, axis=1)))
     kept = kept[_spares_one(columns[kept], counts)]

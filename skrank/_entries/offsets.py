@@ -15,6 +15,7 @@ from skrank._data.units import working_unit
 from .sums import SparsePowers, column_sums, row_sums
 
 BY_COLUMN = ("columns", "both")  # the values of `center` that give each column its own offset
+SWEEPS = 12  # over the rows and the columns, after which shrunk offsets no longer move
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,7 +122,7 @@ def _shrunk_offsets(observed: EntryData) -> Offsets:
     squares = observed.mean_square * observed.total_weight
     rows, columns, level = np.zeros(height), np.zeros(width), 0.0
     row_ridge = ridge = totals.sum() / count
-    for sweep in range(12):
+    for sweep in range(SWEEPS):
         left_over = sums - column_sums(powers, rows[:, None])[:, 0]
         if sweep:
             datafit = squares + rows @ (row_totals * rows - 2 * by_row)
@@ -135,7 +136,7 @@ def _shrunk_offsets(observed: EntryData) -> Offsets:
         level = (left_over / (totals + ridge)).sum() / (totals / (totals + ridge)).sum()
         columns = (left_over + ridge * level) / (totals + ridge)
         rows = (by_row - row_sums(powers, columns[:, None])[:, 0]) / (row_totals + row_ridge)
-        if sweep < 11:  # a shift between the two sides is free, and would otherwise settle slowly
+        if sweep < SWEEPS - 1:  # a shift between the two sides is free, and would settle slowly
             shift = rows[row_totals > 0].mean()
             rows, columns, level = rows - shift * (row_totals > 0), columns + shift, level + shift
     return Offsets(rows, columns, float(row_ridge))

@@ -8,12 +8,12 @@ import numpy as np
 from skrank._backend.arrays import Array, column_inners
 from skrank._data.entries import EntryData
 from skrank._fitting.run import Choice, Run
-from skrank._fitting.selection import NOISE_MARGIN, Trial, as_path
+from skrank._fitting.selection import NARROW, NOISE_MARGIN, Trial, as_path
 from skrank._solvers.datafits.base import Datafit
 from skrank._solvers.linalg.low_rank import LowRank
 from skrank._solvers.terms.regularizers import ChosenBound, TraceBall
 
-from .convex_path import NARROW, PathPoint, largest_alpha, walk_path
+from .convex_path import PathPoint, largest_alpha, walk_path
 from .holdout import Split
 from .model import EntryModel
 from .rank_search import Stage

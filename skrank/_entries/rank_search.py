@@ -12,7 +12,7 @@ import numpy as np
 
 from skrank._backend.arrays import TINY, Array, column_inners
 from skrank._data.entries import EntryData, Observations
-from skrank._fitting.selection import Trial, search_rank, simplest
+from skrank._fitting.selection import FIRST_RANK, Trial, search_rank, simplest
 from skrank._solvers.linalg.low_rank import LowRank
 from skrank._solvers.linalg.spectral import leading
 
@@ -138,7 +138,7 @@ def _pruned(
     chosen = trials[np.argmax(most <= USELESS * chosen.error)]
 
     fit = fit.select(slice(chosen.rank))
-    atoms = _residual_atoms(model, fit, 4, rng, even=False)
+    atoms = _residual_atoms(model, fit, FIRST_RANK, rng, even=False)
     left, right = (
         atoms.left * fit.rows.noise[:, None] ** 0.5,
         atoms.right * fit.columns.noise[:, None] ** 0.5,

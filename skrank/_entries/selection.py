@@ -32,6 +32,7 @@ from .variational import LEAST_NOISE, FactorModel, Posterior
 from .weights import is_uneven, unweighted
 
 NEGLIGIBLE = 0.01  # a gain in squared error that is not worth giving up a low rank
+UNEVEN_PLATEAU = 4 * PLATEAU  # each of a few heavy entries can take a direction before any signal
 WIDE_GAP = 2.0  # the strength of a last factor after which the data are plainly of low rank
 
 
@@ -131,8 +132,7 @@ def _last_gap(values: Array) -> int:
 
 def convex_trials(run: Run, split: Split) -> tuple[list[Trial], Trial[PathPoint]]:
     """The convex path on the training entries, and its best fit."""
-    # Each of a few heavy entries can take up a direction before any signal does.
-    plateau = 4 * PLATEAU if is_uneven(split.train) else PLATEAU
+    plateau = UNEVEN_PLATEAU if is_uneven(split.train) else PLATEAU
     return walk_path(run, split.datafit, partial(entry_losses, split.test, split.offsets), plateau)
 
 

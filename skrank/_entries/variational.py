@@ -30,6 +30,7 @@ from .sums import Powers, powers_of, rough_precision
 MAX_SWEEPS = 40
 LEAST_NOISE = 1e-10  # as a share of the entries' mean square; below it, rounding rules
 SINGLE_NOISE = 1e-3  # the same for single precision
+MOST_SLACK = 20  # times the tolerance, however many entries there are for each parameter
 NOISE_PRIOR = 30  # pseudo-observations that draw each row's and column's noise to the common level
 FLAT = 100  # times the mean square: the variance of a prior that says nothing
 SAME_DIRECTION = 0.9  # the least cosine between two estimates of one factor
@@ -217,7 +218,7 @@ class FactorModel:
             replace(start, noise=max(start.noise, self.least_noise)),
             start.rows.means.shape[1],
         )
-        tolerance *= min(observed.count / (size * sum(observed.shape)), 20)
+        tolerance *= min(observed.count / (size * sum(observed.shape)), MOST_SLACK)
         row_free, free = slice(0, at.stop), slice(at.start, size)
         row_prior = _Prior.of(fit.rows, row_free, features.rows)
         prior = _Prior.of(fit.columns, free, features.columns)

@@ -7,6 +7,7 @@ import scipy.sparse
 
 from skrank._backend.arrays import Array
 from skrank._backend.blocks import is_dask
+from skrank._backend.warnings import warn
 from skrank._data.entries import Observations
 from skrank._data.frames import Column
 from skrank._data.tables import read_columns, read_observations
@@ -71,6 +72,20 @@ class Table(NamedTuple):
             merge_repeats(self.observed)[0].indices, minlength=self.observed.shape[1]
         )
         return np.flatnonzero(counts[self.encoding.starts[:-1]] < self.shape[0])
+
+    def require_one_quantity(self) -> None:
+        if self.encoding.levels:
+            raise ValueError(
+                "center='two_way' needs one quantity in every cell, and X has categorical columns. "
+                "Move them to the index, or leave them out."
+            )
+
+    def warn_of_empty_rows(self) -> None:
+        if empty := np.count_nonzero(np.diff(self.observed.indptr) == 0):
+            warn(
+                f"No values in {empty:,} of the {self.shape[0]:,} rows: filled from the offsets "
+                "alone."
+            )
 
     def completed(self, predicted: Array, indicated: Any = ()) -> Completed:
         """The table with its holes taken from ``predicted``, which is overwritten.

@@ -40,6 +40,7 @@ def fitted(request):
     return imputer, train, new
 
 
+@pytest.mark.filterwarnings("ignore:No values in")
 def test_each_row_is_filled_alone(fitted):
     imputer, _, new = fitted
     assert_allclose(imputer.transform(new), [imputer.transform([row])[0] for row in new], atol=1e-9)
@@ -51,6 +52,7 @@ def test_training_rows_are_reproduced(fitted):
     assert_allclose(imputer.transform(train)[holes], imputer.predict_entries(*holes), atol=1e-4)
 
 
+@pytest.mark.filterwarnings("ignore:No values in")
 def test_score_is_that_of_hiding_each_entry_in_turn(fitted):
     imputer, train, new = fitted
     rows, columns = np.nonzero(~np.isnan(new))

@@ -276,7 +276,7 @@ def test_conditional_holes_agree_with_the_covariance_form(seed, share):
 
 def test_path_keeps_to_its_rank_budget_when_memory_caps_the_rank_too(monkeypatch):
     monkeypatch.setattr("skrank._fitting.run.memory_limit", lambda: 1e7)  # room for rank 94
-    monkeypatch.setattr("skrank._entries.convex_path.FREE_FACTORS", 0)
+    monkeypatch.setattr("skrank._fitting.selection.FREE_FACTORS", 0)
     holed = planted((150, 400), 4, 1.0, 0.9)[1]
     ranks = TraceNormMatrixCompletion(refit=False).fit(holed).path_["rank"]
     assert 0 < ranks.max() < 2 * np.isfinite(holed).sum() / 550

@@ -119,7 +119,7 @@ def test_draws_keep_the_effect_of_a_level_that_is_missing_by_the_outcome(refit):
     z = rng.normal(size=3000)
     x = 1.0 * (0.5 * z + rng.normal(size=3000) > 0.8)
     y = 2 * x + z + rng.normal(size=3000)
-    X = np.column_stack([np.where(rng.random(3000) < expit(y / 2 - 0.7), np.nan, x), z, y])
+    X = np.column_stack([np.where(rng.random(3000) < expit(y - 1.5), np.nan, x), z, y])
     with only_refit(refit):
         draws = TraceNormMatrixCompletion(categorical_features=[0]).fit(X).sample(X, 8)
     slopes = [LinearRegression().fit(draw[:, :2], y).coef_[0] for draw in draws]

@@ -6,13 +6,14 @@ import numpy as np
 from scipy.special import ndtri
 
 from skrank._backend.arrays import Array
+from skrank._entries.calibration import calibrate
+from skrank._entries.linear import Linear
+from skrank._entries.mixture import Mixture, draw_categories
+from skrank._entries.model import EntryModel
+from skrank._entries.task import Task
 from skrank._fitting.row_model import RowModel
 
-from .calibration import calibrate
-from .linear import Linear
-from .mixture import Mixture, draw_categories
-from .model import EntryModel
-from .task import Task
+from .levels import corrected_chances
 
 # To find what a model draws for the holes of an ordered category, it draws this many whole rows,
 # and then this share of their ranks again.
@@ -94,8 +95,11 @@ class Predictive(NamedTuple):
         for group in np.flatnonzero(np.bincount(self.groups) > 1):
             columns = np.flatnonzero(self.groups == group)
             if (rows := np.isnan(table[:, columns[0]])).any():
-                given = drawn._centred(table[rows])
+                given = drawn._centred(table)
+                given[:, columns] = np.nan
                 chances = model.chances(given, columns, zeros[columns], ones[columns])
+                levels = np.where(rows, -1, table[:, columns].argmax(axis=1))
+                chances = corrected_chances(chances, np.delete(given, columns, 1), levels, rng)
                 table[np.ix_(rows, columns)] = np.eye(len(columns))[draw_categories(chances, rng)]
         completed = drawn._with(table, model.draw(drawn._centred(table), rng))
         if self.rank_shares:
