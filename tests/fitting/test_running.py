@@ -202,6 +202,8 @@ def test_blas_is_restored_when_the_last_fit_to_end_is_on_another_thread():
 @pytest.mark.parametrize("name", ["imputer", "recommender", "robust pca", "phase", "sensing"])
 def test_a_warning_points_at_the_call(name):
     model, data = problems()[name]
+    if name == "robust pca":  # choosing this bound would leave nothing to solve
+        model.set_params(sparse_bound=100.0)
     with pytest.warns(ConvergenceWarning) as caught:
         model.set_params(trace_bound=1.0, solver="pg", max_iter=1, tol=1e-12).fit(*data)
     assert {warning.filename for warning in caught} == {__file__}
