@@ -17,6 +17,7 @@ from skrank._data.tables import as_array
 from skrank._data.units import Units
 from skrank._fitting.base import TraceNormEstimator
 from skrank._fitting.parameters import AUTO, COUNT, FLAG, NON_NEGATIVE, NONE, given, number, one_of
+from skrank._fitting.saved_state import regularisation_params
 from skrank._robust.choice import choose
 from skrank._robust.components import principal_components
 from skrank._robust.data import (
@@ -39,8 +40,7 @@ SCORED_ROWS = 20_000  # enough to measure what hiding entries costs, to about a 
 def _from_first_format(state: dict[str, Any]) -> None:
     state["n_components_"], state["_basis"] = state["rank_"], state["components_"]
     state["scale_"] = np.ones(len(state["center_"]))
-    form = "trace_bound" if state["alpha"] is None else "alpha"
-    state["convex_params_"] = {form: state[f"{form}_"]}
+    state["convex_params_"] = regularisation_params(state)
     takes_bound = state["loss"] == "squared" and state["sparse_norm"] != "elastic_net"
     if takes_bound and state["sparse_alpha"] is None:
         state["convex_params_"]["sparse_bound"] = state["sparse_bound_"]

@@ -17,8 +17,9 @@ from skrank._solvers.problem import Point, Problem
 from .choice import RobustChoice
 from .new_rows import RowRule
 from .patterns import Pattern
-from .refit import RobustFit, allow_for_tails, refit
+from .refit import RobustFit, refit
 from .specification import SplitSpecification
+from .tails import allow_for_tails
 
 ABSOLUTE_THRESHOLD = 100  # times the rounding: where new rows' absolute loss is smoothed
 

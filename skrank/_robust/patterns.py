@@ -32,7 +32,6 @@ from .sampling import sample_cells, sample_rows
 ROUNDING = 1e-7  # relative to the data; storing them as float32 adds less than this
 ROUNDING_MARGIN = 10  # rounding errors have far heavier tails than their median suggests
 RARE = 0.01  # a smaller share of errors would seem correlated only for being so few
-TAIL_REACH, TAIL_STEPS = 2, 6  # how many cutoffs far a tail counts, and how often that is renewed
 PEAKED = 6  # the kurtosis of a vector that lives on a sixth of its entries
 # One step length suits all lines that keep this share of their cells, and this many for each rank.
 EVEN_SHARE, CELLS_PER_RANK = 0.6, 20
@@ -82,10 +81,6 @@ class Pattern(ABC):
     def curvature(self, matrix: LowRank, threshold: float) -> float:
         """On average, of the loss that is flat or straight beyond this threshold."""
         return 1.0
-
-    def with_tails(self, matrix: LowRank, scale: float) -> float:
-        """The scale, raised to the root mean square of the residuals in and near its cutoff."""
-        return scale
 
     def is_even(self, matrix: LowRank, cutoff: float) -> bool:
         """Whether every row and column keeps so many cells that gradient steps fit it as well."""
@@ -176,33 +171,26 @@ class EntryErrors(Pattern):
         self, table: Blocks, observed: float, tol: float, rng: np.random.Generator
     ) -> None:
         super().__init__(table, observed, tol)
-        self._cells = cells = sample_cells(table, rng)
+        self.cells = cells = sample_cells(table, rng)
         self.shape, self.zero_share = cells.noisy_shape, cells.zero_share / observed
         self.count, self.pursuit_ratio = observed * table.size, np.sqrt(cells.longest * observed)
 
     def sizes(self, matrix: LowRank) -> Array:
-        return self._distances(self._cells.values, matrix)
+        return self._distances(self.cells.values, matrix)
 
     def _distances(self, values: Array, matrix: LowRank) -> Array:
         factors = map(read_only, (matrix.left, matrix.right * matrix.values))
-        return kernels.residual_sizes(values, self._cells.rows, self._cells.columns, *factors)
+        return kernels.residual_sizes(values, self.cells.rows, self.cells.columns, *factors)
 
     def scale(self, matrix: LowRank) -> float:
         return _robust_scale(self.sizes(matrix), self.fitted_share(matrix.rank))
 
     def scale_along(self, matrix: LowRank, atoms: LowRank) -> float:
-        sizes, weights = self.sizes(matrix), self._distances(0 * self._cells.values, atoms) ** 2
+        sizes, weights = self.sizes(matrix), self._distances(0 * self.cells.values, atoms) ** 2
         order = np.argsort(sizes)
         totals = np.cumsum(weights[order])
         median = sizes[order[np.searchsorted(totals, totals[-1] / 2)]]
         return max(median / self.threshold_factor, super().scale_along(matrix, atoms))
-
-    def with_tails(self, matrix: LowRank, scale: float) -> float:
-        sizes, left = self.sizes(matrix), max(1 - self.fitted_share(matrix.rank), 0.25)
-        for _ in range(TAIL_STEPS):
-            kept = sizes[sizes <= TAIL_REACH * self.cutoff(scale)]
-            scale = max(scale, float(np.sqrt(kept @ kept / (left * max(len(kept), 1)))))
-        return scale
 
     def error_spectrum(self, matrix: LowRank, cutoff: float, basis: Array) -> tuple[Array, Array]:
         signs = Capped(cutoff, cutoff, slope=0.0)

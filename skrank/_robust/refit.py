@@ -9,13 +9,12 @@ from skrank._fitting.selection import Trial
 from skrank._solvers.linalg.low_rank import LowRank
 from skrank._solvers.methods.subspace import distance
 
-from .patterns import TAIL_REACH, Pattern, Sweeper
+from .patterns import Pattern
 
 MAX_SWEEPS = 40
 FALLING = 0.6  # a sweep that leaves less of the scale has mostly removed the fit's own error
 STALLED = 0.9  # and one that leaves more has reached the noise
 DRIFT = 0.8  # a movement that keeps this share of the last is not converging
-HEAVY = 1.25  # tails matter if they change the cutoff, and then the loss, by this factor
 RETRY = 0.1  # a widening that did harm is tried again at this share of the scale
 WIDENING = 4  # of the cutoff while the scale is falling, or it would lock that error in
 
@@ -28,12 +27,9 @@ class RobustFit:
     exact: bool
 
     @classmethod
-    def at(
-        cls, pattern: Pattern, matrix: LowRank, scale: float | None = None, tails: bool = False
-    ) -> "RobustFit":
+    def at(cls, pattern: Pattern, matrix: LowRank, scale: float | None = None) -> "RobustFit":
         scale = max(pattern.scale(matrix) if scale is None else scale, pattern.goal)
-        cutoff = pattern.cutoff(pattern.with_tails(matrix, scale) if tails else scale)
-        return cls(matrix, scale, cutoff, scale <= pattern.rounding)
+        return cls(matrix, scale, pattern.cutoff(scale), scale <= pattern.rounding)
 
     def losses(self, pattern: Pattern, cutoff: float) -> Array:
         """Its squared residuals, capped at the cutoff and in units of it."""
@@ -56,34 +52,12 @@ def refit(pattern: Pattern, matrix: LowRank) -> RobustFit:
         fit = _gradient_steps(pattern, fit)
         even = fit.exact and pattern.is_even(fit.matrix, fit.cutoff)  # rows may have caught up
     sweep = pattern.gradient_step if even else pattern.regression_sweep(fit.matrix)
-    return _sweep_until_settled(pattern, fit, sweep, even)
-
-
-def allow_for_tails(pattern: Pattern, fit: RobustFit) -> RobustFit:
-    """A fit with a wider cutoff, if the cells that this admits prove to be predictable.
-
-    The edges of a photograph, or a skewed column, leave residuals with heavy tails. A cutoff from
-    their median takes those for gross errors, and the fit then abandons them.
-    """
-    wider = RobustFit.at(pattern, fit.matrix, tails=True)
-    if fit.exact or not fit.matrix.rank or wider.cutoff < HEAVY * fit.cutoff:
-        return fit
-    wider = _sweep_until_settled(pattern, wider, pattern.regression_sweep(fit.matrix), False, True)
-    losses = np.array([each.losses(pattern, TAIL_REACH * wider.cutoff) for each in (fit, wider)])
-    before, after = losses[:, losses.min(axis=0) < 1].sum(axis=1)  # without what both reject
-    optimism = 1 - pattern.fitted_share(fit.matrix.rank)  # what a fit to mere noise would leave
-    return wider if HEAVY * after < optimism * before else fit
-
-
-def _sweep_until_settled(
-    pattern: Pattern, fit: RobustFit, sweep: Sweeper, even: bool, tails: bool = False
-) -> RobustFit:
     movement, widening, widen_below = np.inf, 1, np.inf
     for _ in range(MAX_SWEEPS):
         if not fit.matrix.rank:
             return refit(pattern, fit.matrix)
         before, movement_before, noise = fit, movement, pattern.noise_factor * fit.scale
-        fit = RobustFit.at(pattern, sweep(fit.matrix, noise, widening * fit.cutoff), tails=tails)
+        fit = RobustFit.at(pattern, sweep(fit.matrix, noise, widening * fit.cutoff))
         if widening > 1 and fit.scale > before.scale:  # it let in too many gross errors
             fit, widening, widen_below = before, 1, RETRY * before.scale
             continue

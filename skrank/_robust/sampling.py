@@ -51,6 +51,11 @@ def entries_at(table: Blocks, places: Array) -> Array:
     return table.stack(partial(_entries_at, places=places), range(table.shape[0]))
 
 
+def with_holes(table: Blocks, places: Array) -> Blocks:
+    """A copy that lacks the entries at these ascending flat positions."""
+    return table.map(partial(_with_holes, places=places), range(table.shape[0]))
+
+
 def nonzero_sample(table: Blocks, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
     """The flat positions and values of ``count`` nonzero observed entries, or of all there are."""
     in_row = table.stack(_count_nonzero)
@@ -102,6 +107,12 @@ def _within(positions: Array, start: int, length: int) -> Array:
 
 def _entries_at(rows: Array, numbers: range, places: Array) -> Array:
     return rows.reshape(-1)[_within(places, numbers.start * rows.shape[1], rows.size)]
+
+
+def _with_holes(rows: Array, numbers: range, places: Array) -> Array:
+    copy = np.array(rows, order="C")
+    copy.reshape(-1)[_within(places, numbers.start * rows.shape[1], rows.size)] = np.nan
+    return copy
 
 
 def _rows_at(block: Array, numbers: range, rows: Array) -> Array:

@@ -9,7 +9,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.linalg import subspace_angles
-from sklearn.datasets import load_breast_cancer, load_digits, load_iris, load_wine
+from sklearn.datasets import (
+    load_breast_cancer,
+    load_digits,
+    load_iris,
+    load_sample_image,
+    load_wine,
+)
 from sklearn.decomposition import PCA
 from sklearn.preprocessing import scale
 
@@ -111,6 +117,22 @@ def test_one_unit_draws_no_warning(table):
 @pytest.mark.parametrize("level", [5, 1000])
 def test_noise_that_follows_the_signal_is_seldom_a_gross_error(level):
     assert np.mean(RobustPCA().fit(spectra(level)).sparse_ != 0) < 0.02
+
+
+def test_heavy_tails_are_fitted_and_gross_errors_are_not():
+    image = load_sample_image("flower.jpg")[::3, ::4].mean(axis=2) / 255
+    wrong = np.random.default_rng(0).random(image.shape) < 0.05
+    model = RobustPCA().fit(image + 20 * wrong)
+    assert (model.sparse_[wrong] > 15).all()
+    best = np.linalg.norm(np.linalg.svd(image, compute_uv=False)[model.rank_ :])
+    assert np.linalg.norm(model.low_rank_ - image) < 1.5 * best
+
+
+def test_gross_errors_are_not_fitted_as_a_heavy_tail():
+    rng, table = np.random.default_rng(5), load_digits().data[:600]
+    errors = 60 * rng.normal(size=table.shape) * (rng.random(table.shape) < 0.05)
+    found = RobustPCA().fit(table + errors).low_rank_
+    assert np.linalg.norm(found - table) < 0.5 * np.linalg.norm(table - table.mean(axis=0))
 
 
 def test_dask_gives_the_same_components():
