@@ -39,6 +39,7 @@ SCORED_ROWS = 20_000  # enough to measure what hiding entries costs, to about a 
 
 def _from_first_format(state: dict[str, Any]) -> None:
     state["n_components_"], state["_basis"] = state["rank_"], state["components_"]
+    state["mean_"], state["_projects_cleaned"] = state["center_"], False
     state["scale_"] = np.ones(len(state["center_"]))
     state["convex_params_"] = regularisation_params(state)
     takes_bound = state["loss"] == "squared" and state["sparse_norm"] != "elastic_net"
@@ -59,10 +60,9 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, TraceNormEsti
     Parameters
     ----------
     n_components : int or float, default=None
-        How many rows ``components_`` has, and how many columns `transform` gives. None means
-        ``rank_``, and a float below 1 enough for that share of the cleaned data's variance. Past
-        ``rank_`` come the next principal directions of the cleaned data, ``X - sparse_``. It does
-        not change the two parts. To stand in for PCA, add ``center=True``.
+        A count, or a share of the variance, makes ``components_`` and `transform` those of a PCA of
+        the cleaned data, ``X - sparse_``; to stand in for PCA, add ``center=True``. None gives the
+        ``rank_`` directions of L. It does not change the two parts.
     trace_bound : float or "auto", default="auto"
         The bound on the trace norm of L.
     alpha : float, default=None
@@ -125,13 +125,16 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, TraceNormEsti
     rank_, singular_values_
         The rank of L and its singular values.
     components_ : ndarray of shape (n_components_, n_features)
-        Orthonormal rows: the right vectors of L, and any further directions.
+        Orthonormal rows: the right vectors of L, or the cleaned data's principal directions.
     n_components_ : int
         Their number.
     explained_variance_, explained_variance_ratio_ : ndarray of shape (n_components_,)
         The cleaned data's variance along each component, and its share of their total.
     center_ : ndarray of shape (n_features,)
         The medians that were subtracted, or zeros.
+    mean_ : ndarray of shape (n_features,)
+        The row whose coordinates are 0: with ``n_components`` and ``center=True`` the cleaned
+        data's mean, and otherwise ``center_``.
     scale_ : ndarray of shape (n_features,)
         The spreads that were divided by, or ones.
     trace_bound_, alpha_, sparse_bound_, sparse_alpha_ : float
@@ -256,21 +259,21 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, TraceNormEsti
                 self.low_rank_, self.sparse_ = model.decompose(rows, coordinates)
             else:
                 self.low_rank_, self.sparse_ = model.expand(coordinates), sparse
-            found = principal_components(model, rows, coordinates, self.n_components)
-            self.components_, self.explained_variance_, self.explained_variance_ratio_ = found
-            self.n_components_ = len(self.components_)
+            self._record_components(model, rows, coordinates)
             if not (self.scale or self.psd or model.rule.norm == "columns"):
                 warn_of_units(X, rows, self.low_rank_, model.components, model.rule.threshold)
         return self
 
     def transform(self, X: Any) -> Array:
         """Each row's coordinates on ``components_``, unmoved by its gross errors and holes."""
-        scores = partial(self._model.scores, directions=self.components_)
+        model = self._model
+        cleaned = partial(model.scores, directions=self.components_, origin=self.mean_)
+        scores = cleaned if self._projects_cleaned else model.coordinates
         return self._map(scores, report_empty_rows(self._read(X)), self.n_components_)
 
     def inverse_transform(self, X: Any) -> Array:
         """The low-rank rows that have these coordinates."""
-        model = replace(self._model, components=self.components_)
+        model = replace(self._model, components=self.components_, centre=self.mean_)
         coordinates = X if is_dask(X) else check_array(as_array(X), ensure_min_features=0)
         if coordinates.shape[1:] != (self.n_components_,):
             raise ValueError(
@@ -347,6 +350,13 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, TraceNormEsti
             ceiling = pattern.cutoff(pattern.size) * units.matrix
             self._row_rule = asdict(self._model.with_column_cutoffs(rows, coordinates, ceiling))
         return coordinates, data.restored(sparse.values)
+
+    def _record_components(self, model: RobustRowModel, rows: Any, coordinates: Array) -> None:
+        found = principal_components(model, rows, coordinates, self.n_components, self.center)
+        self.components_, self.n_components_ = found.directions, len(found.directions)
+        self.explained_variance_, self.explained_variance_ratio_ = found.variances, found.ratios
+        self.mean_ = self.center_ + found.origin * self.scale_
+        self._projects_cleaned = self.n_components is not None
 
     def _record_sparse(self, sparse: SparsePart, units: Units) -> None:
         l1, l2 = sparse.weights

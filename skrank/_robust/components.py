@@ -13,44 +13,73 @@ from skrank._solvers.linalg import lapack
 from .data import in_blocks
 from .new_rows import RobustRowModel, by_blocks
 
+GRAM_SIDE = 500  # up to this shorter side, a full decomposition costs less than the fit did
+POWER_STEPS = 4  # from the low-rank part's vectors, which stand well above the noise
+
 
 class Components(NamedTuple):
-    directions: Array  # as rows: the model's own, then any further ones
+    directions: Array  # as rows
     variances: Array
     ratios: Array
+    origin: Array  # the scaled row whose coordinates are 0
 
 
 def principal_components(
-    model: RobustRowModel, rows: Any, coordinates: Array, wanted: float | None
+    model: RobustRowModel, rows: Any, coordinates: Array, wanted: float | None, centred: bool
 ) -> Components:
-    """As many as ``wanted`` asks for: None for the rank, a count, or a share of the variance."""
-    height, directions = rows.shape[0], model.components
+    """The model's own if ``wanted`` is None. Otherwise it is a count, or a share of the variance.
+
+    Those are of the cleaned rows about their mean, or unless ``centred``, about 0.
+    """
+    (height, width), directions = rows.shape, model.components
     typical = coordinates.mean(axis=0)  # sums of squares about it do not cancel
     task = partial(_moments, model=model, typical=typical)
     sums, along, squares = in_blocks(rows).sum(task, coordinates)
-    mean, divisor = sums / height, max(height - 1, 1)
+    mean, divisor, origin = sums / height, max(height - 1, 1), np.zeros(width)
     variances = np.maximum(along - height * (directions @ mean) ** 2, 0) / divisor
     total = max(squares - height * inner(mean, mean), 0) / divisor + TINY
+    if wanted is None:
+        return Components(directions.copy(), variances, variances / total, origin)
 
     def count(available: Array) -> int:
-        if wanted is None or isinstance(wanted, Integral):
-            return len(directions) if wanted is None else int(wanted)
-        return min(int(np.searchsorted(np.cumsum(available), wanted * total)) + 1, min(rows.shape))
+        if isinstance(wanted, Integral):
+            return int(wanted)
+        return min(int(np.searchsorted(np.cumsum(available), wanted * total)) + 1, height, width)
 
-    if count(variances) > len(directions):
-        outside = partial(_outside, model=model, mean=mean)
-        table = in_blocks(by_blocks(outside, rows, coordinates), height < rows.shape[1])
-        values, vectors = lapack.eigh(table.sum(_gram))
-        variances = np.append(variances, np.maximum(values, 0) / divisor)
-        vectors = vectors[:, : count(variances) - len(directions)]
-        if height < rows.shape[1]:
-            vectors = table.stack(partial(_times, vectors=vectors))
-        # Where no variance is left, QR supplies directions that are at least orthogonal.
-        further = np.linalg.qr(np.hstack([directions.T, vectors]))[0].T[len(directions) :]
-        further *= np.sign(further[np.arange(len(further)), np.abs(further).argmax(axis=1), None])
-        directions = np.vstack([directions, further])
+    mean += typical @ directions
+    origin = mean if centred else origin
+    cleaned = by_blocks(partial(_cleaned, model=model, origin=origin), rows, coordinates)
+    if count(variances) <= len(directions) and min(height, width) > GRAM_SIDE:
+        values, vectors = _leading(cleaned, np.vstack([directions, mean]).T)
+    else:
+        values, vectors = _all(cleaned)
+    variances = np.maximum(values - height * ((mean - origin) @ vectors) ** 2, 0) / divisor
     kept = count(variances)
-    return Components(directions[:kept].copy(), variances[:kept], variances[:kept] / total)
+    # Where no variance is left, QR supplies directions that are at least orthogonal.
+    found = np.linalg.qr(vectors[:, :kept])[0].T
+    found *= np.sign(found[np.arange(len(found)), np.abs(found).argmax(axis=1), None])
+    return Components(found.copy(), variances[:kept], variances[:kept] / total, origin)
+
+
+def _all(rows: Any) -> tuple[Array, Array]:
+    """The squared singular values and the right vectors, from the shorter side's Gram matrix."""
+    wide = rows.shape[0] < rows.shape[1]
+    table = in_blocks(rows, wide)
+    values, vectors = lapack.eigh(table.sum(_gram))
+    if wide:
+        vectors = table.stack(partial(_times, vectors=vectors))
+        vectors /= np.maximum(np.linalg.norm(vectors, axis=0), TINY)
+    return values, vectors
+
+
+def _leading(rows: Any, guess: Array) -> tuple[Array, Array]:
+    """The same, but only as many as ``guess`` has columns."""
+    table = in_blocks(rows)
+    for _ in range(POWER_STEPS):
+        basis = np.linalg.qr(guess)[0]
+        guess = table.sum(partial(_gram_times, vectors=basis))
+    values, rotation = lapack.eigh(basis.T @ guess)
+    return values, basis @ rotation
 
 
 def _moments(
@@ -69,10 +98,11 @@ def _moments(
     return sums, along, squares
 
 
-def _outside(rows: Array, coordinates: Array, model: RobustRowModel, mean: Array) -> Array:
-    """The centred, cleaned rows without their share in the model's components."""
-    centred = model.remainder(rows, coordinates) - mean
-    return centred - centred @ model.components.T @ model.components
+def _cleaned(rows: Array, coordinates: Array, model: RobustRowModel, origin: Array) -> Array:
+    cleaned = model.remainder(rows, coordinates)
+    for part in cache_slices(slice(0, len(rows)), rows.shape[1]):
+        cleaned[part] += coordinates[part] @ model.components - origin
+    return cleaned
 
 
 def _gram(block: Array) -> Array:
@@ -81,3 +111,7 @@ def _gram(block: Array) -> Array:
 
 def _times(block: Array, vectors: Array) -> Array:
     return block @ vectors
+
+
+def _gram_times(block: Array, vectors: Array) -> Array:
+    return block.T @ (block @ vectors)

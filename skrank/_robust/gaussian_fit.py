@@ -3,6 +3,7 @@
 import numpy as np
 
 from skrank._backend.arrays import Array, column_inners
+from skrank._fitting.noise import MEDIAN_SIZE
 from skrank._solvers.linalg import lapack
 
 from .gaussian_rows import CELL_CUT, Distances, GaussianRows, Judgement
@@ -13,6 +14,7 @@ LEAST_NOISE = 1e-6  # as a share of a column's variance
 PRIOR_ROWS = 10  # the weight, in rows, of the belief that the noise's last proportions were right
 LEFT_OUT = 0.01  # the share of clean rows that are too far out to be fitted
 DIRECTIONS = 64  # through rows: one of them all but surely lies in any cluster of a tenth
+FOLDS = 5  # each model then lacks only a fifth of the rows
 CONCENTRATIONS, REWEIGHTINGS, ROUNDS = 4, 6, 3  # each is about where its fits stop changing
 
 
@@ -40,7 +42,32 @@ def fit_rows(
         cleaned = _mended(model, table, judged, rng)
         model, noise = _factor_model(cleaned[kept], noise, floor)
         model = model._replace(slopes=slopes, power=power)
-    return model.with_rank(rank)
+    model, rows = model.with_rank(rank), np.where(table == table, cleaned, np.nan)
+    folds, found = rng.permutation(len(table)) % FOLDS, []
+    for fold in range(FOLDS if kept.sum() >= 2 * FOLDS else 0):
+        others = cleaned[kept & (folds != fold)]  # the noise, too, must forget the fold
+        blind = _factor_model(others, _factor_model(others, noise, floor)[1], floor)[0]
+        blind = blind.with_rank(rank)
+        found.append(blind._replace(slopes=slopes, power=power).distances(rows[folds == fold]))
+    return _calibrated(model, found) if found else model
+
+
+def _calibrated(model: GaussianRows, held_out: list[Distances]) -> GaussianRows:
+    """With each distance's chi-squared widened to the median and the spread of held-out rows.
+
+    New rows also meet the model's own errors, which on a small or wide table exceed chance.
+    """
+    squares, freedom = (np.concatenate(parts).T for parts in zip(*held_out, strict=True))
+    freedom = np.where(freedom > 0, freedom, np.nan)
+    variances = 2 / (9 * freedom)  # of the cube roots, which are nearly normal
+    roots = np.cbrt(squares / freedom) / (1 - variances)
+    centres = np.maximum(medians(roots), LEAST_NOISE)
+    deviations = np.abs(roots / centres[:, None] - 1) * (1 - variances) / np.sqrt(variances)
+    # Under one degree of freedom the roots are no longer normal.
+    dispersion = np.clip((medians(deviations) / MEDIAN_SIZE) ** 2, 1, np.fmax(medians(freedom), 1))
+    typical = medians(variances)
+    inflation = np.maximum(centres * (1 - typical) / (1 - typical * dispersion), 1) ** 3
+    return model._replace(inflation=tuple(inflation), dispersion=tuple(dispersion))
 
 
 def _rounding_variances(table: Array) -> Array:
@@ -80,7 +107,7 @@ def _factor_model(rows: Array, noise: Array, floor: Array) -> tuple[GaussianRows
     ratios = (height * ratios + PRIOR_ROWS * np.median(ratios)) / (height + PRIOR_ROWS)
     own = (1 + (rank + 1) / height) * level * noise  # new rows also meet the estimates' errors
     loadings = roots[:, None] * vectors * np.sqrt(strengths)
-    model = GaussianRows(mean, loadings, np.maximum(own, floor), np.zeros(width))
+    model = GaussianRows(mean, loadings, np.maximum(own, floor), np.zeros(width), height=height)
     return model, np.maximum(ratios * noise, floor)
 
 

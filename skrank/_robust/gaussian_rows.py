@@ -52,7 +52,11 @@ class GaussianRows(NamedTuple):
     noise: Array  # a variance for each column
     slopes: Array
     power: float = 0.0
+    height: float = np.inf  # how many rows it was fitted to
     rank: int = 0  # how many of the factors span the subspace
+    # For each distance: how many times its mean and its variance exceed a chi-squared's.
+    inflation: tuple[float, float] = (1.0, 1.0)
+    dispersion: tuple[float, float] = (1.0, 1.0)
 
     def with_rank(self, rank: int) -> "GaussianRows":
         """The same model with a subspace of this many factors: at least one, if it has any."""
@@ -121,17 +125,23 @@ class GaussianRows(NamedTuple):
         (centred, observed), rank = self.centred(table), self.rank
         found, counts = self.posterior(centred, observed), observed.sum(axis=1)
         squares = observed * (centred - found.fitted) ** 2 / self.noise
+        # The errors of the loadings count for more in a row that is far out along them.
+        lengths = (found.factors**2).sum(axis=1)
+        squares *= (1 + (self.loadings.shape[1] + 1) / self.height) / (
+            1 + (lengths[:, None] + 1) / self.height
+        )
         # The leading factors' estimates vary by what their posterior no longer does.
         varying = (1 + 1e-9) * np.eye(rank) - found.covariances[:, :rank, :rank]
         leading = found.factors[:, None, :rank]
         within = (leading @ np.linalg.inv(varying) * leading).sum(axis=(1, 2))
-        beyond = np.maximum(squares.sum(axis=1) + (found.factors**2).sum(axis=1) - within, 0)
+        beyond = np.maximum(squares.sum(axis=1) + lengths - within, 0)
         if self.power:
             evened = squares / self.levels(found.fitted) ** self.power
             beyond = np.maximum(beyond + (evened - squares).sum(axis=1), 0)
         freedom = np.minimum(counts, rank)
         return Distances(
-            np.column_stack([within, beyond]), np.column_stack([freedom, counts - freedom])
+            np.column_stack([within, beyond]) / np.multiply(self.inflation, self.dispersion),
+            np.column_stack([freedom, counts - freedom]) / self.dispersion,
         )
 
 
@@ -173,5 +183,5 @@ def standardised(cells: Array | float, centre: Array, scale: Array) -> Array:
 
 def normal_scores(squares: Array, freedom: Array) -> Array:
     """Chi-squared values as standard normal ones, by Wilson and Hilferty's cube root."""
-    variance = 2 / (9 * np.maximum(freedom, 1))
+    variance = 2 / (9 * np.where(freedom > 0, freedom, 1))
     return (np.cbrt(4.5 * variance * squares) - 1 + variance) / np.sqrt(variance)

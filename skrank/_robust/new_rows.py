@@ -96,14 +96,12 @@ class RobustRowModel:
     def coordinates(self, rows: Any) -> Array:
         return self.rule.coordinates(self._standardised(read(rows)), self.components.T)
 
-    def scores(self, rows: Any, directions: Array) -> Array:
-        """The low-rank part's first coordinates, or past its rank, those of the cleaned rows."""
-        coordinates, rank = self.coordinates(rows), len(self.components)
-        if len(directions) <= rank:
-            return np.ascontiguousarray(coordinates[:, : len(directions)])
-        scores = self.remainder(read(rows), coordinates) @ directions.T
-        scores[:, :rank] += coordinates
-        return scores
+    def scores(self, rows: Any, directions: Array, origin: Array) -> Array:
+        """The coordinates of the cleaned rows on any directions, from an origin in X's units."""
+        coordinates = self.coordinates(rows)
+        scores = self.remainder(rows, coordinates) @ directions.T
+        scores += coordinates @ (self.components @ directions.T)
+        return scores - directions @ ((origin - self.centre) / self.scale)
 
     def expand(self, coordinates: Array) -> Array:
         return self._restored(check_array(coordinates, ensure_min_features=0) @ self.components)

@@ -32,7 +32,6 @@ X = make_low_rank_plus_sparse(120, 25, rank=3, noise=0.3).X
 def test_components_and_variances_against_the_cleaned_table(table, options, count):
     plain, model = (RobustPCA(n_components=n, **options).fit(table) for n in (None, count))
     assert_allclose(model.decompose(table), plain.decompose(table))
-    assert_allclose(model.components_[: plain.rank_], plain.components_[:count])
     assert_allclose(model.components_ @ model.components_.T, np.eye(count), atol=1e-12)
     assert model.transform(table).shape[1] == len(model.get_feature_names_out()) == count
 
@@ -40,10 +39,21 @@ def test_components_and_variances_against_the_cleaned_table(table, options, coun
     variances = (cleaned @ model.components_.T).var(axis=0, ddof=1)
     assert_allclose(model.explained_variance_, variances)
     assert_allclose(model.explained_variance_ratio_, variances / cleaned.var(axis=0, ddof=1).sum())
-    if count > plain.rank_:
-        beyond = cleaned - cleaned @ plain.components_.T @ plain.components_
-        expected = PCA(count - plain.rank_, svd_solver="full").fit(beyond).components_
-        assert_allclose(model.components_[plain.rank_ :], expected, atol=1e-8)
+    centred = cleaned - model.center * cleaned.mean(axis=0)
+    expected = np.linalg.svd(centred)[2][:count]
+    assert_allclose(np.abs(model.components_ @ expected.T), np.eye(count), atol=1e-8)
+    anew = (table - model.decompose(table)[1] - model.mean_) / model.scale_
+    assert_allclose(model.transform(table), anew @ model.components_.T, atol=1e-10)
+
+
+def test_a_large_skewed_table_gives_the_pca_of_its_cleaned_rows():
+    rng = np.random.default_rng(0)
+    table = rng.exponential(size=(520, 3)) @ rng.normal(size=(3, 510)) + rng.normal(size=(520, 510))
+    model = RobustPCA(n_components=2, center=True).fit(table)
+    expected = PCA(2, random_state=0).fit(table - model.sparse_)
+    assert_allclose(model.components_, expected.components_, atol=1e-6)
+    assert_allclose(model.explained_variance_, expected.explained_variance_)
+    assert_allclose(model.mean_, expected.mean_)
 
 
 @pytest.mark.parametrize("share", [0.3, 0.9, 0.995])
@@ -148,6 +158,7 @@ def test_dask_gives_the_same_components():
 def test_a_released_model_gets_the_attributes_that_can_be_derived():
     model = pickle.loads((SAVED / "0.1.0.pickle").read_bytes())["robust pca"][0]
     assert model.n_components_ == model.rank_ and (model.scale_ == 1).all()
+    assert np.array_equal(model.mean_, model.center_)
     assert set(model.convex_params_) == {"trace_bound", "sparse_bound"}
 
 
