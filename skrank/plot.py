@@ -300,10 +300,12 @@ class CellMapDisplay:
         Of more than ``max_rows`` rows, those with the worst cells are shown, in their own order.
         ``options`` go to `plot`.
         """
-        scores = _fitted(estimator, "cell_scores", "Pass a fitted LowRankOutlierDetector.")(X)
+        method = _fitted(estimator, "cell_scores", "Pass a fitted LowRankOutlierDetector.")
+        scores = np.asarray(method(X))
         worst = np.nan_to_num(np.abs(scores)).max(axis=1)
         shown = np.sort(np.argsort(-worst, kind="stable")[:max_rows])
-        columns = getattr(estimator, "feature_names_in_", np.arange(scores.shape[1]).astype(str))
+        known = getattr(estimator, "feature_names_in_", range(scores.shape[1]))
+        columns = [str(label) for label in getattr(X, "columns", known)]
         return cls(scores[shown], _row_labels(X, len(scores))[shown], columns).plot(**options)
 
     def plot(self, ax: Any = None, *, threshold: float = 3.0, **image_options: Any) -> Self:
@@ -356,16 +358,18 @@ class DistanceDisplay:
         ``options`` go to `plot`.
         """
         found = _fitted(estimator, "distances", "Pass a fitted LowRankOutlierDetector.")(X)
-        return cls(found, estimator.predict(X) < 0, _row_labels(X, len(found))).plot(**options)
+        flagged = np.asarray(estimator.predict(X)) < 0
+        return cls(np.asarray(found), flagged, _row_labels(X, len(found))).plot(**options)
 
     def plot(self, ax: Any = None, *, n_labels: int = 5, **scatter_options: Any) -> Self:
         """Draw the rows, and name the ``n_labels`` farthest outliers."""
         self.ax_ = ax = _subplots() if ax is None else ax
         self.figure_, points = ax.figure, np.nan_to_num(self.distances)
+        has_data = ~np.isnan(self.distances).all(axis=1)
         self.inliers_, self.outliers_ = (
             ax.scatter(*points[rows].T, **{"s": 14, "c": colour, "label": name, **scatter_options})
             for rows, colour, name in (
-                (~self.flagged, "tab:gray", "inlier"),
+                (~self.flagged & has_data, "tab:gray", "inlier"),
                 (self.flagged, "tab:red", "outlier"),
             )
         )
@@ -376,6 +380,7 @@ class DistanceDisplay:
             if largest > 30:  # or one gross error would press all the other rows into a corner
                 set_scale("symlog", linthresh=3)
         ax.set(xlabel="Distance within the subspace", ylabel="Distance from the subspace")
-        ax.set(xlim=(0, None), ylim=(0, None))
+        ax.update_datalim([(0, 0)])  # with a margin, which rows at 0 need
+        ax.autoscale_view()
         ax.legend()
         return self

@@ -7,7 +7,8 @@ from functools import partial
 
 import numpy as np
 
-from skrank._backend.arrays import Array
+from skrank._backend import kernels
+from skrank._backend.arrays import Array, read_only
 from skrank._backend.blocks import Blocks
 from skrank._solvers.datafits.dense import cache_slices
 
@@ -55,17 +56,15 @@ def _normal_equations(
     """For each column's inliers: the upper triangle of their Gram matrix, the right-hand side,
     and by how many they outnumber the outliers.
     """
-    margins = np.zeros(len(start))
+    margins, limits = np.zeros(len(start)), np.full(len(start), cutoffs)
     first, second = np.triu_indices(basis.shape[1])
     grams, sides = np.zeros((len(start), len(first))), np.zeros(start.shape)
     for part in cache_slices(slice(0, len(rows)), max(len(first), len(start))):
         residual = np.dot(basis[part], start.T)
-        np.subtract(rows[part], residual, out=residual)
-        sizes = np.abs(residual)
-        inliers = sizes <= cutoffs
-        margins += np.ones(len(sizes)) @ (inliers.view(np.int8) - (sizes > cutoffs))
+        inliers = np.empty(residual.shape)
+        kernels.keep_inliers(read_only(rows[part]), residual, limits, inliers, margins)
         grams += inliers.T @ (basis[part, first] * basis[part, second])
-        sides += np.where(inliers, residual, 0.0).T @ basis[part]
+        sides += residual.T @ basis[part]
     return grams, sides, margins
 
 

@@ -7,13 +7,15 @@ from skrank._fitting.noise import MEDIAN_SIZE
 from skrank._solvers.linalg import lapack
 
 from .gaussian_rows import CELL_CUT, Distances, GaussianRows, Judgement
-from .spreads import medians
+from .spreads import level_steps, medians, spreads
 
 MOST_FACTORS = 32  # a row costs their square
 LEAST_NOISE = 1e-6  # as a share of a column's variance
 PRIOR_ROWS = 10  # the weight, in rows, of the belief that the noise's last proportions were right
 LEFT_OUT = 0.01  # the share of clean rows that are too far out to be fitted
 DIRECTIONS = 64  # through rows: one of them all but surely lies in any cluster of a tenth
+HOLE_NOISE = 0.05  # the least share of its column's variance in a hole's first draw
+NARROWEST = 0.5  # the most that one round may narrow the draws
 FOLDS = 5  # each model then lacks only a fifth of the rows
 CONCENTRATIONS, REWEIGHTINGS, ROUNDS = 4, 6, 3  # each is about where its fits stop changing
 
@@ -27,6 +29,7 @@ def fit_rows(
     errors and holes, and ``zeros`` says where each column's own 0 lies.
     """
     floor = np.maximum(_rounding_variances(table), LEAST_NOISE)
+    cleaned = _with_noisy_holes(cleaned, table != table, rng)
     kept, noise = _core(cleaned, floor, rank)
     for _ in range(REWEIGHTINGS):
         model, noise = _factor_model(cleaned[kept], noise, floor)
@@ -40,6 +43,7 @@ def fit_rows(
         judged = model.judge(table)
         power = _power(model, judged, judged.sound & kept[:, None])
         cleaned = _mended(model, table, judged, rng)
+        kept = kept | _within_reach(model, cleaned, rank)  # those that had only a bad cell
         model, noise = _factor_model(cleaned[kept], noise, floor)
         model = model._replace(slopes=slopes, power=power)
     model, rows = model.with_rank(rank), np.where(table == table, cleaned, np.nan)
@@ -70,12 +74,19 @@ def _calibrated(model: GaussianRows, held_out: list[Distances]) -> GaussianRows:
     return model._replace(inflation=tuple(inflation), dispersion=tuple(dispersion))
 
 
+def _with_noisy_holes(cleaned: Array, holes: Array, rng: np.random.Generator) -> Array:
+    """Give each column's holes the variance of its values, or they would pass for its best rows."""
+    noisy = cleaned.copy()
+    for j in np.flatnonzero(holes.any(axis=0)):
+        filled, values = cleaned[holes[:, j], j], cleaned[~holes[:, j], j]
+        lacking = max(values.var() - filled.var(), HOLE_NOISE * values.var())
+        noisy[holes[:, j], j] += np.sqrt(lacking) * rng.standard_normal(len(filled))
+    return noisy
+
+
 def _rounding_variances(table: Array) -> Array:
     """A column of a few levels is constant in many subsets, and is no less uncertain for that."""
-    sizes = np.abs(table - medians(table.T))
-    steps = np.where(sizes > 0, sizes, np.inf).min(axis=0)
-    tied = np.isfinite(steps) & (np.count_nonzero(sizes == 0, axis=0) > 1)
-    return np.where(tied, steps, 0.0).clip(max=CELL_CUT) ** 2 / 12
+    return level_steps(table).clip(max=CELL_CUT) ** 2 / 12
 
 
 def _factor_model(rows: Array, noise: Array, floor: Array) -> tuple[GaussianRows, Array]:
@@ -124,7 +135,8 @@ def _core(rows: Array, floor: Array, rank: int) -> tuple[Array, Array]:
     for _ in range(CONCENTRATIONS):
         kept = squares <= np.partition(squares, size - 1)[size - 1]
         model, noise = _factor_model(rows[kept], noise, floor)
-        squares = model.distances(rows).squares.sum(axis=1)
+        # With no allowance for leverage, which on a wide table would let a far cluster in.
+        squares = model._replace(height=np.inf).distances(rows).squares.sum(axis=1)
     return kept, noise
 
 
@@ -162,11 +174,14 @@ def _mended(
         judged.sound, centred, judged.predicted + shares * (centred - judged.predicted)
     )
     incomplete = np.flatnonzero(np.isnan(table).any(axis=1))
+    # As wide as the observed cells' errors, or a column of mostly holes confirms its own draws.
+    widths = np.maximum(spreads(judged.cells.T), NARROWEST) if len(incomplete) else 1.0
     for rows in (incomplete[batch] for batch in model.batches(len(incomplete))):
         found = model.posterior(centred[rows], judged.sound[rows])
         shocks = rng.standard_normal((*found.factors.shape, 1))
         drawn = (np.linalg.cholesky(found.covariances) @ shocks)[..., 0] @ model.loadings.T
-        drawn += found.fitted + np.sqrt(model.noise) * rng.standard_normal(drawn.shape)
+        drawn += np.sqrt(model.noise) * rng.standard_normal(drawn.shape)
+        drawn = found.fitted + widths * drawn
         mended[rows] = np.where(np.isnan(table[rows]), drawn, mended[rows])
     return mended + model.mean
 

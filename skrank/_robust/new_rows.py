@@ -122,7 +122,7 @@ class RobustRowModel:
         """Its rule, with wider cutoffs for the columns that are noisier in these training rows."""
         step = max(rows.shape[0] // max(SAMPLED_CELLS // rows.shape[1], FEWEST_ROWS), 1)
         table, low_rank = self._project(np.asanyarray(rows[::step]), coordinates[::step])
-        cutoffs = column_cutoffs(table - low_rank, self.rule.threshold, ceiling)
+        cutoffs = column_cutoffs(table, low_rank, self.rule.threshold, ceiling)
         return replace(self.rule, column_cutoffs=cutoffs)
 
     def closeness(self, rows: Any) -> Array:

@@ -16,6 +16,8 @@ FALLING = 0.6  # a sweep that leaves less of the scale has mostly removed the fi
 STALLED = 0.9  # and one that leaves more has reached the noise
 DRIFT = 0.8  # a movement that keeps this share of the last is not converging
 RETRY = 0.1  # a widening that did harm is tried again at this share of the scale
+SLOWEST_LINE = 0.4  # the share of its error that a step may leave in a row: no cutoff falls faster
+SEPARATED = 0.01  # once the scale has fallen to this share, the gross errors are plain to see
 WIDENING = 4  # of the cutoff while the scale is falling, or it would lock that error in
 
 
@@ -48,9 +50,10 @@ def refit(pattern: Pattern, matrix: LowRank) -> RobustFit:
     fit = RobustFit.at(pattern, matrix)
     if not matrix.rank:  # which leaves no noise in a table that is mostly zeros
         return RobustFit.at(pattern, matrix, 0.0) if pattern.zero_share > 0.5 else fit
-    if not (even := pattern.is_even(matrix, fit.cutoff)):
+    separated = fit.scale < SEPARATED * pattern.size  # the scale may then have far to fall
+    if not (even := not separated and pattern.is_even(matrix, fit.cutoff)):
         fit = _gradient_steps(pattern, fit)
-        even = fit.exact and pattern.is_even(fit.matrix, fit.cutoff)  # rows may have caught up
+        even = (separated or fit.exact) and pattern.is_even(fit.matrix, fit.cutoff)
     sweep = pattern.gradient_step if even else pattern.regression_sweep(fit.matrix)
     movement, widening, widen_below = np.inf, 1, np.inf
     for _ in range(MAX_SWEEPS):
@@ -75,9 +78,11 @@ def refit(pattern: Pattern, matrix: LowRank) -> RobustFit:
 
 def _gradient_steps(pattern: Pattern, fit: RobustFit) -> RobustFit:
     """The cheapest sweeps, while they gain much. Their cutoff is wide, to leave no row behind."""
+    cutoff = 0.0
     while fit.matrix.rank and fit.scale > pattern.goal:
         noise, before = pattern.noise_factor * fit.scale, fit
-        fit = RobustFit.at(pattern, pattern.gradient_step(fit.matrix, noise, WIDENING * fit.cutoff))
+        cutoff = max(WIDENING * fit.cutoff, SLOWEST_LINE * cutoff)
+        fit = RobustFit.at(pattern, pattern.gradient_step(fit.matrix, noise, cutoff))
         if fit.scale > FALLING * before.scale:
             return fit if fit.scale < before.scale else before
     return fit

@@ -12,7 +12,6 @@ from skrank._fitting.run import Run
 from skrank._fitting.selection import Trial, as_path, search_rank
 from skrank._solvers.linalg.low_rank import LowRank
 from skrank._solvers.methods.subspace import (
-    DECAY,
     SPARE,
     SubspaceFista,
     subspace_iteration,
@@ -21,7 +20,7 @@ from skrank._solvers.methods.subspace import (
 from skrank._solvers.terms.regularizers import TracePenalty
 
 from .patterns import Pattern
-from .refit import RobustFit, refit
+from .refit import SEPARATED, SLOWEST_LINE, RobustFit, refit
 
 FIRST_ROOM = 32  # below it, a pass costs more in reading the table than in arithmetic
 POWER_STEPS = 5  # the most that a direction worth having needs, to rise out of the noise
@@ -30,7 +29,6 @@ MOSTLY = 0.5  # the share of a direction beyond which it consists of gross error
 STAGE = 0.25  # directions weaker than this share of the first wait for a lower threshold
 CLEAR_GAP = 2  # between singular values, which no further power step would move
 STALLED = 0.95  # a step that leaves this share of the residual's scale has reached the noise
-SEPARATED = 0.01  # once the scale has fallen to this share, the gross errors are plain to see
 QUICK = 0.5  # steps that shrink this fast reach the optimum for less than a gap costs
 PATH_BELOW, PATH_ABOVE = 5, 2  # how many other ranks ``path_`` shows
 MAX_STEPS = 60
@@ -165,9 +163,9 @@ def _descend(
         fista.step(pattern.clipping(threshold), shrink)
         before, scale = scale, pattern.scale(fista.atoms.select(slice(fista.matrix.rank)))
         level = pattern.threshold_factor * max(scale, pattern.rounding)
-        if scale > STALLED * before and level > DECAY * threshold:
+        if scale > STALLED * before and level > SLOWEST_LINE * threshold:
             break
-        if (threshold := max(DECAY * threshold, level)) < SEPARATED * first:
+        if (threshold := max(SLOWEST_LINE * threshold, level)) < SEPARATED * first:
             break
     return fista.atoms.select(slice(fista.matrix.rank))
 

@@ -14,6 +14,10 @@ WIDENINGS = 3  # of that cut; many more would let it creep over gross errors too
 UPPER, UPPER_SIZE = 0.8, 1.2816  # a quantile that sees a skewed tail, and its size if normal
 ROUNDING = 1e-12  # a column that varies by less than this share of its size is constant
 UNEVEN = 10  # a spread this many times the lower quartile of all spreads suggests another unit
+ALONE = 0.8  # the share of a column in the subspace at which it is a component of its own
+MANY = 0.05  # a smaller share of rejected columns may really be corrupt
+NEXT_LEVEL = 1.5  # steps: the next level of a discrete column, such as a rare 1, is no gross error
+CHANCE = 5  # over the root of the count: four standard errors of a median size
 SAMPLED_ROWS, SAMPLED_COLUMNS = 100, 300
 FEWEST_ROWS, SAMPLED_CELLS = 40, 100_000  # for the noise of each column
 
@@ -54,17 +58,22 @@ def spreads(rows: Array) -> Array:
     return np.where(first > TINY, first * spread, constant).ravel()
 
 
-def column_cutoffs(residuals: Array, cutoff: float, ceiling: float) -> Array | None:
-    """Wider cutoffs, up to a ceiling, if a sample of residuals shows columns with more noise."""
-    if len(residuals) < FEWEST_ROWS:
+def level_steps(table: Array) -> Array:
+    """For each column with ties at its median, the step to the nearest other value; else 0."""
+    sizes = np.abs(table - medians(table.T))
+    steps = np.where(sizes > 0, sizes, np.inf).min(axis=0)
+    return np.where(np.isfinite(steps) & (np.count_nonzero(sizes == 0, axis=0) > 1), steps, 0.0)
+
+
+def column_cutoffs(table: Array, low_rank: Array, cutoff: float, ceiling: float) -> Array | None:
+    """Wider cutoffs, up to a ceiling, if these rows show columns with more noise or few levels."""
+    if len(table) < FEWEST_ROWS:
         return None
-    own = OUTLIER_CUT * medians(np.abs(residuals.T)) / MEDIAN_SIZE
-    noisier = own > cutoff * (1 + 5 / np.sqrt(len(residuals)))  # by four standard errors
-    return (
-        np.where(noisier, np.clip(own, None, max(ceiling, cutoff)), cutoff)
-        if noisier.any()
-        else None
-    )
+    own = OUTLIER_CUT * medians(np.abs(table - low_rank).T) / MEDIAN_SIZE
+    own = np.maximum(own, NEXT_LEVEL * level_steps(table))
+    noisier = own > cutoff * (1 + CHANCE / np.sqrt(len(table)))
+    wider = np.minimum(own, max(ceiling, cutoff))
+    return np.where(noisier, wider, cutoff) if noisier.any() else None
 
 
 def warn_of_units(X: Any, rows: Any, low_rank: Any, components: Array, cutoff: float) -> None:
@@ -73,7 +82,7 @@ def warn_of_units(X: Any, rows: Any, low_rank: Any, components: Array, cutoff: f
     Uneven spreads alone prove nothing: a video or a spectrum has them in one unit.
     """
     height, width = rows.shape
-    alone = np.einsum("kj,kj->j", components, components) > 0.8
+    alone = np.einsum("kj,kj->j", components, components) > ALONE
     columns = np.union1d(np.arange(0, width, -(-width // SAMPLED_COLUMNS)), np.flatnonzero(alone))
     step = -(-height // SAMPLED_ROWS)
     cells = np.asarray(rows[::step][:, columns], float).T
@@ -85,7 +94,7 @@ def warn_of_units(X: Any, rows: Any, low_rank: Any, components: Array, cutoff: f
         return
     residuals = medians(np.abs(cells - np.asarray(low_rank[::step][:, columns]).T))
     rejected = large & (residuals > np.maximum(cutoff, sizes) / 2)
-    blamed = columns[large & alone[columns] | rejected & (rejected.mean() >= 0.05)]
+    blamed = columns[large & alone[columns] | rejected & (rejected.mean() >= MANY)]
     if len(blamed):
         names = ", ".join(column_label(X, j) for j in blamed[:5])
         warn(

@@ -70,6 +70,6 @@ def _huber(pattern: Pattern, table: Blocks, fit: RobustFit, rng: np.random.Gener
 
 
 def _is_below(first: Array, second: Array, factor: float) -> bool:
-    """Whether the first capped losses sum to under ``factor`` times the second, gross ones aside."""
+    """Whether the first losses sum to under ``factor`` times the second, gross errors aside."""
     counted = np.minimum(first, second) < 1
     return bool(first[counted].sum() < factor * second[counted].sum())

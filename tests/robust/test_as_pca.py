@@ -106,6 +106,12 @@ def test_the_spread_of_binary_and_constant_columns():
     assert_allclose(RobustPCA(scale=True).fit(table).scale_[1:], [0.3, 7, 1])
 
 
+@pytest.mark.parametrize("share", [0.12, 0.3])
+def test_the_rarer_level_of_a_binary_column_is_no_gross_error(share):
+    table = np.column_stack([X, np.arange(120) < share * 120])
+    assert not RobustPCA(center=True, scale=True).fit(table).sparse_[:, -1].any()
+
+
 @pytest.mark.parametrize("load", [load_breast_cancer, load_wine])
 @pytest.mark.parametrize("center", [False, True])
 def test_mixed_units_are_named(load, center):

@@ -52,6 +52,23 @@ def test_clean_gaussian_rows_and_cells_are_flagged_about_once_in_a_hundred(width
     assert 0.005 < np.mean(np.abs(scores[new == new]) > 2.576) < 0.015
 
 
+@pytest.mark.parametrize("height, width, rank", [(50, 300, 3), (100, 200, 12), (500, 100, 40)])
+def test_new_rows_of_wide_tables_are_seldom_flagged(height, width, rank):
+    X = gaussian(height + 500, width, rank)
+    assert np.mean(LowRankOutlierDetector().fit(X[:height]).predict(X[height:]) < 0) < 0.05
+
+
+@pytest.mark.parametrize("related", [False, True])
+@pytest.mark.parametrize("observed", [30, 100])
+def test_a_column_that_is_mostly_holes_keeps_its_noise(observed, related):
+    X = gaussian(300, 9)
+    X[:, -1] = X[:, -1] if related else np.random.default_rng(1).normal(size=300)
+    X[observed:, -1] = np.nan
+    detector = LowRankOutlierDetector().fit(X)
+    assert np.mean(detector.predict(X[:observed]) < 0) < 0.07
+    assert 0.6 < np.nanstd(detector.cell_scores(X)[:, -1]) < 1.4
+
+
 @pytest.mark.parametrize("level", [10, 1000])
 def test_counts_whose_noise_follows_the_signal(level):
     rng, peaks = np.random.default_rng(0), np.arange(60) - np.array([[15], [30], [45]])

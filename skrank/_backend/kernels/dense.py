@@ -42,6 +42,21 @@ def count_inliers(data: Array, fit: Array, limit: float, by_row: Array, by_colum
 
 
 @kernel
+def keep_inliers(data: Array, fit: Array, limits: Array, flags: Array, margins: Array) -> None:
+    """Overwrite ``fit`` with the residuals within their columns' limits, and 0 for the others.
+
+    ``flags`` gets 1 at those, and each column's margin gains its inliers less its outliers.
+    """
+    for i in range(data.shape[0]):
+        for j in range(data.shape[1]):
+            residual = data[i, j] - fit[i, j]
+            inside = abs(residual) <= limits[j]
+            fit[i, j] = residual if inside else 0.0
+            flags[i, j] = 1.0 if inside else 0.0
+            margins[j] += 1.0 if inside else (-1.0 if residual == residual else 0.0)
+
+
+@kernel
 def residual_sizes(values: Array, rows: Array, columns: Array, left: Array, right: Array) -> Array:
     """``|values − (left·rightᵀ)[rows, columns]|``."""
     sizes = np.empty(len(values))
