@@ -240,6 +240,15 @@ def test_a_background(loss, side, background):
     assert phase_error(model.signal_, image) < 0.1
 
 
+@pytest.mark.parametrize("seed", [0, 6])
+def test_a_weak_second_rank_in_the_convex_optimum_is_found(seed):
+    rng = np.random.default_rng(seed)
+    X = CodedDiffraction(np.exp(2j * np.pi * rng.random((6, 24, 24))))
+    y = rng.poisson(abs(X @ draw(rng, 576, True)) ** 2 / 100)
+    model = RankOnePhaseRecovery(max_iter=15).fit(X, y)
+    assert model.converged_ and model.convex_rank_ > 1
+
+
 def test_real_and_nonnegative_signals_are_recovered_more_closely():
     X, _, image = diffraction(24)
     y, image = photon_counts(X, image * (image > 0.6), 30)

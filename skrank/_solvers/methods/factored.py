@@ -13,6 +13,7 @@ from .refine import Descent
 from .steps import Options, Step
 
 MAX_BLOCK_SIZE = 32
+REMEMBERING = 2  # the least block that holds a hint beside its random column
 MARGIN = 0.3  # by this share of the factors' gradient must a new atom beat the penalty
 # By how much a round shrinks the factors' gradient, and in how many steps at most.
 GROWING, REFINING = (0.2, 12), (0.01, 30)
@@ -49,6 +50,9 @@ def factored(point: Point, options: Options) -> Iterator[Step]:
         # Seeking more directions than there is room for would cost more memory than the factors.
         point.block_size = min(block_size, max(least, point.problem.rank_limit - point.matrix.rank))
         yield Step(point, "grow" if added else "refine")
+        # The first guess fell short, and a search of one column cannot build on the last one.
+        least = max(least, REMEMBERING)
+        block_size = max(block_size, least)
 
 
 def _reweigh(point: Point, threshold: float, curvature: float) -> tuple[LowRank, int, float]:
