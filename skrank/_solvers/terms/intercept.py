@@ -16,6 +16,7 @@ from .losses import DualTerms, Loss
 
 BALANCED = 1e-13  # a sum of slopes this small, beside the sum of their sizes, is rounding
 GUESS_ROWS = 1000
+NEWTON_STEPS = 6  # from a median, two or three are usual
 
 
 def slope_sums(loss: Loss, measured: Array, targets: Array) -> tuple[Array, Array]:
@@ -109,11 +110,16 @@ class WithIntercept(FixedIntercept):
         if weights is not None:
             rows = np.flatnonzero(weights.reshape(len(weights), -1)[:, 0])
             rows = rows[:: -(-len(rows) // GUESS_ROWS)]
+        guess = _middle(targets[rows] - measured[rows])
+        if loss.huber_threshold:
+            exact = _huber_intercept(measured - targets, guess, loss.huber_threshold, weights)
+            if exact is not None:
+                return np.maximum(exact, self.least)
         best = find_intercept(
             lambda shift: slope_sums(loss, measured + shift, targets),
-            np.median(targets[rows] - measured[rows], axis=0),
+            guess,
             loss.curvature * (len(targets) if weights is None else weights.sum(axis=0)),
-            float(np.median(np.abs(measured[rows]))),
+            float(_middle(np.abs(measured[rows]).ravel())),
         )
         return np.maximum(best, max(self.least, loss.least_shift(measured)))
 
@@ -125,6 +131,32 @@ class WithIntercept(FixedIntercept):
     def dual_terms(self, measured: Array, targets: Array, slope: Array, level: float) -> DualTerms:
         shifted = measured + (self._reported or self).intercept(measured, targets)
         return self.loss.dual_terms(shifted, targets, slope, level)
+
+
+def _huber_intercept(
+    residuals: Array, shift: Array, threshold: float, weights: Array | None
+) -> Array | None:
+    """By Newton's method, which is exact once a step takes no residual across the threshold.
+
+    It gives None where that is not soon, as when few residuals are within the threshold.
+    """
+    weights, sides = np.ones_like(residuals) if weights is None else weights, None
+    for _ in range(NEWTON_STEPS):
+        moved = residuals + shift
+        slope = np.minimum(np.maximum(moved, -threshold), threshold)
+        before, sides = sides, np.sign(moved - slope)
+        if before is not None and (sides == before).all():
+            return shift
+        inliers = (weights * (sides == 0)).sum(axis=0)
+        if not inliers.all():
+            break
+        shift = shift - (weights * slope).sum(axis=0) / inliers
+    return None
+
+
+def _middle(values: Array) -> Array:
+    """A median of each column, several times quicker than NumPy's on a small table."""
+    return np.partition(values, len(values) // 2, axis=0)[len(values) // 2]
 
 
 def _balanced(slope: Array) -> Array:
