@@ -4,7 +4,8 @@ A quantum state from Pauli measurements
 
 Each of the 255 Pauli observables of four qubits is measured 100 times. Inverting the means gives
 a matrix with negative eigenvalues, which is no state. A fit over the positive semidefinite matrices
-of trace 1 is a state, and is much closer.
+of trace 1 is a state, and is much closer. ``refit=True`` ends that fit on the binomial likelihood;
+without it, a numeric bound gives the plain convex optimum, which is less accurate for a pure state.
 """
 
 from functools import reduce

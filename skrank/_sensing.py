@@ -56,7 +56,8 @@ class HuberMatrixSensing(MeasurementRegressor):
     psd : bool, default=False
         Require ``W ⪰ 0``, as quadratic measurements always do.
     fixed_trace : bool, default=False
-        Require ``Tr W = trace_bound``, as of a density matrix. It needs ``W ⪰ 0`` and a number.
+        Require ``Tr W = trace_bound``. It needs ``W ⪰ 0`` and a number. For a density matrix set
+        ``refit=True`` too, since a numeric bound alone gives the plain convex optimum.
     loss : {"huber", "squared"}, default="huber"
     huber_threshold : float or "auto", default="auto"
         ζ, in the unit of y. "auto" is 1.345 robust standard deviations of the noise.
@@ -102,9 +103,9 @@ class HuberMatrixSensing(MeasurementRegressor):
     intercept_ : float or ndarray of shape (n_outputs,)
         0 without ``fit_intercept``.
     outliers_ : ndarray of bool, shaped like y
-        Where the residual exceeds 3.5 robust standard deviations, and the Huber threshold too if
-        it was given or there is no refit. All False for plain least squares; not set by a fit to a
-        Dask array.
+        Where the residual exceeds 3.5 robust standard deviations of its output, and the Huber
+        threshold too if it was given or there is no refit. All False for plain least squares; not
+        set by a fit to a Dask array.
     huber_threshold_ : float
         The threshold used, with ``loss="huber"``.
     objective_, dual_gap_ : float
@@ -249,6 +250,11 @@ class HuberMatrixSensing(MeasurementRegressor):
         matrix = read_matrix(X, allow_complex=kind != "outputs")
         self._check_width(X, matrix, reset=y is not None)
         if y is not None:
+            if kind != "outputs" and count_outputs(y) > 1 and np.shape(y)[0] == matrix.shape[0]:
+                raise ValueError(
+                    f"y has {count_outputs(y)} columns. Several outputs need measurement='linear' "
+                    "and an X of two axes."
+                )
             shape = checked_shape(kind, shape, matrix.shape[1], outputs, self.psd)
             self._layout_fields = kind, shape, bool(kind == "quadratic" or self.psd)
         return matrix

@@ -14,6 +14,7 @@ from skrank._fitting.base import RecoveryWarning
 from skrank._fitting.noise import OUTLIER_CUT, robust_scale
 from skrank._fitting.parameters import given
 from skrank._fitting.run import Run, require_room
+from skrank._fitting.saved_state import regularisation_params
 from skrank._solvers.driver import Result
 from skrank._solvers.linalg.low_rank import LowRank
 from skrank._solvers.problem import Problem
@@ -27,9 +28,8 @@ from .selection import LEAST_THRESHOLD, Plan, is_large, select
 from .trials import degrees_of_freedom
 
 
-def _from_format_one(state: dict[str, Any]) -> None:
-    name = "trace_bound" if state["alpha"] is None else "alpha"
-    params = {name: state[name + "_"]}
+def _from_first_format(state: dict[str, Any]) -> None:
+    params = regularisation_params(state)
     if "huber_threshold_" in state:
         params["huber_threshold"] = state["huber_threshold_"]
     state.update(intercept_=0.0, convex_params_=params)
@@ -52,7 +52,7 @@ def _unlit(rows: Any, matrix: LowRank) -> Array:
 class MeasurementRegressor(MeasurementModel):
     """Trial fits, the convex problem that they choose, a refit and a diagnosis."""
 
-    _migrations = {1: _from_format_one}
+    _migrations = {1: _from_first_format}
     refit: Any
 
     @abstractmethod
@@ -125,7 +125,9 @@ class MeasurementRegressor(MeasurementModel):
             intercept + np.zeros(data.layout.shape[1]) if several else float(intercept)
         )
         rank = min(self.rank_, selection.fit.rank if selection.fit else 1)
-        if (data.mean or data.least) and (
+        if selection.fit and (why := diagnosis.uneven(selection.fitter, model.matrix)):
+            warn(why, RecoveryWarning)
+        elif (data.mean or data.least) and (
             doubt := diagnosis.structural(data, wanted, rank) or model.doubt
         ):
             warn(
@@ -143,5 +145,5 @@ class MeasurementRegressor(MeasurementModel):
         least = 10 * LEAST_THRESHOLD * typical_size(rows.y[sampled] - data.scales.offset)
         if wanted.loss == "huber" and (wanted.threshold or not run.refits):
             least = self.huber_threshold_
-        scale = robust_scale(residuals[sampled], share)
-        return np.abs(residuals) > max(OUTLIER_CUT * scale, least)
+        scales = np.apply_along_axis(robust_scale, 0, residuals[sampled], share)
+        return np.abs(residuals) > np.maximum(OUTLIER_CUT * scales, least)

@@ -27,6 +27,8 @@ SECOND_FIT_WORK = 2**20  # measurements times parameters, up to which a second f
 INSPECTED_ENTRIES, INSPECTED_WIDTH = 2**22, 400
 FAINT = 1 / 200  # a column this much smaller than another has its share of W fitted poorly
 ONE_SIDED = 1e-2  # in energy; a random design is within a few times of even
+UNEVEN = 5  # times another output's errors, from which most of an output's pass for gross ones
+ERROR_FLOOR = 1e-3  # of an output's size, below which its errors may be the solver's own
 LEAST_PIVOT = 1e-11  # above what rounding to float32 leaves of a dependent column, squared
 
 
@@ -134,6 +136,23 @@ def structural(data: ScaledRows, wanted: Request, rank: int) -> str | None:
     for group in [parts] if parts and hermitian else [[part] for part in parts]:
         doubt = doubt or dependent(group, data.layout.real)
     return doubt or faint(shares)
+
+
+def uneven(fitter: Fitter, matrix: LowRank) -> str | None:
+    """Whether the outputs' errors differ too much in size to share a threshold and a penalty."""
+    if fitter.targets.ndim == 1:
+        return None
+    residuals = fitter.residuals(fitter.datafit.sample(matrix))
+    scales = np.apply_along_axis(robust_scale, 0, residuals)
+    noisy = scales > ERROR_FLOOR * np.apply_along_axis(robust_scale, 0, fitter.targets)
+    noisy &= np.ptp(fitter.targets, axis=0) > 0
+    if not noisy.any() or scales[noisy].max() <= UNEVEN * scales[noisy].min():
+        return None
+    return (
+        f"The errors of column {scales.argmax()} of y are over {UNEVEN} times those of another. "
+        "The outputs share one penalty and one threshold, so some are fitted poorly. Put them on "
+        "one scale, as TransformedTargetRegressor(model, transformer=RobustScaler()) does."
+    )
 
 
 def remedy(data: ScaledRows, wanted: Request) -> str:

@@ -12,9 +12,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.optimize import least_squares
 from sklearn.base import clone
+from sklearn.compose import TransformedTargetRegressor
 from sklearn.linear_model import RidgeCV
 from sklearn.metrics import d2_absolute_error_score
 from sklearn.model_selection import GridSearchCV
+from sklearn.preprocessing import RobustScaler
 
 from skrank import HuberMatrixSensing, RecoveryWarning
 from skrank._backend import memory
@@ -289,3 +291,18 @@ def test_many_outputs_with_gross_errors(container):
     assert model.score(X, y) == pytest.approx(d2_absolute_error_score(y, model.predict(X)))
     with pytest.raises(ValueError, match="8 outputs"):
         model.score(X, y[:, :3])
+    with pytest.raises(ValueError, match="8 columns.*measurement='linear'"):
+        HuberMatrixSensing().fit(container(X), container(y))
+
+
+def test_outputs_on_far_different_scales_are_reported():
+    rng = np.random.default_rng(0)
+    X = draw(rng, (300, 4))
+    y = (X @ draw(rng, (4, 3)) + 0.1 * draw(rng, (300, 3))) * [1, 1, 30]
+    model = HuberMatrixSensing(measurement="linear")
+    with pytest.warns(RecoveryWarning, match="column 2 of y.*one scale"):
+        model.fit(X, y)
+    assert model.outliers_.mean(axis=0).max() < 0.05
+    scaled = TransformedTargetRegressor(model, transformer=RobustScaler())
+    scaled.set_params(regressor__fit_intercept=True).fit(X, y)
+    assert scaled.score(X, y) > 0.97
