@@ -22,9 +22,10 @@ from skrank._solvers.problem import Problem
 from . import diagnosis
 from .data import Rows, ScaledRows, load, sample_rows
 from .interface import MeasurementModel
+from .levels import LEAST_THRESHOLD
 from .refit import Model, refit, with_full_trace
 from .request import Request
-from .selection import LEAST_THRESHOLD, Plan, is_large, select
+from .selection import Plan, select
 from .trials import degrees_of_freedom
 
 
@@ -96,7 +97,7 @@ class MeasurementRegressor(MeasurementModel):
         its own bound leaves that loss to the refit.
         """
         automatic = self.alpha is None and given(self.trace_bound) is None
-        relaxed = automatic and self.refit and is_large(data) and not wanted.on_residuals
+        relaxed = automatic and self.refit and data.layout.large and not wanted.on_residuals
         loss = "squared" if relaxed else wanted.loss
         kinked = loss == "absolute" or (
             not (relaxed or wanted.on_residuals) and wanted.intercept and data.least == 0

@@ -20,7 +20,7 @@ from skrank._solvers.linalg.spectral import leading_vector
 from .data import ScaledRows
 from .layout import make_design
 from .request import Request
-from .start import QUICK_ROUNDS
+from .start import LANCZOS_STEPS, QUICK_ROUNDS
 from .trials import Fit, Fitter, degrees_of_freedom, unfitted_share
 
 SECOND_FIT_WORK = 2**20  # measurements times parameters, up to which a second fit costs little
@@ -29,6 +29,9 @@ FAINT = 1 / 200  # a column this much smaller than another has its share of W fi
 ONE_SIDED = 1e-2  # in energy; a random design is within a few times of even
 UNEVEN = 5  # times another output's errors, from which most of an output's pass for gross ones
 ERROR_FLOOR = 1e-3  # of an output's size, below which its errors may be the solver's own
+MIXTURE = 0.3  # of one signal's residuals: spare ranks alone do not take up so much of the noise
+DISTANT = 0.1  # the relative distance from which a second fit is another solution
+UNSEEN = 1e-2  # of the usual curvature, below which the measurements miss a difference
 LEAST_PIVOT = 1e-11  # above what rounding to float32 leaves of a dependent column, squared
 
 
@@ -168,7 +171,7 @@ def one_sided(fitter: Fitter, fit: Fit) -> str | None:
         return None  # such a design makes for a slow descent
     ones = fitter.datafit.changed(lambda rows: replace(rows, targets=np.ones_like(rows.targets)))
     gram = ones.evaluate(ones.zero()).gradient  # minus XᴴX
-    weakest = leading_vector(gram, 24, fitter.rng)
+    weakest = leading_vector(gram, 2 * LANCZOS_STEPS, fitter.rng)
     missed, seen = (-inner(vector, gram.matmat(vector)) for vector in (weakest, weakest.conj()))
     if missed >= ONE_SIDED * seen:
         return None
@@ -181,7 +184,7 @@ def no_single_signal(fitter: Fitter, fit: Fit, wide: Fit) -> str | None:
         return None
     if fitter.datafit.count < 3 * fitter.datafit.shape[0]:
         return "with under three measurements an unknown, a wrong signal passes for noise"
-    if wide.rank > 1 and wide.scale < 0.3 * fit.scale:
+    if wide.rank > 1 and wide.scale < MIXTURE * fit.scale:
         return f"a mixture of {wide.rank} signals fits far better than any one did"
     return None
 
@@ -227,8 +230,8 @@ def other_solution(fitter: Fitter, fit: Fit) -> str | None:
     difference = matrix.plus(other.model.scaled(-1))
     distance = np.sqrt(difference.squared_norm() / matrix.squared_norm())
     negligible = 1e-7 * fitter.baseline(fit.scale) * fit.exact
-    if distance < 0.1 or other.loss > fit.loss + fit.noise**2 + negligible:
+    if distance < DISTANT or other.loss > fit.loss + fit.noise**2 + negligible:
         return None
-    if datafit.curvature(difference) > 1e-2 * distance**2 * datafit.curvature(matrix):
+    if datafit.curvature(difference) > UNSEEN * distance**2 * datafit.curvature(matrix):
         return None  # the measurements do tell the two apart: the first was only fitted roughly
     return f"another solution, at a relative distance of {distance:.2g}, fits them as well"

@@ -18,6 +18,8 @@ from skrank._solvers.datafits.restricted import OfRealMatrix
 from skrank._solvers.datafits.sensing import Bilinear, Linear, Outputs, Quadratic
 from skrank.operators import CodedDiffraction
 
+LARGE_SIDE = 128  # beyond it, an optimum near the true trace norm has too high a rank to prove
+
 
 @dataclass(frozen=True)
 class Layout:
@@ -31,6 +33,10 @@ class Layout:
     @property
     def outputs(self) -> int:
         return self.shape[1] if self.kind == "outputs" else 1
+
+    @property
+    def large(self) -> bool:
+        return min(self.shape) > LARGE_SIDE
 
     def parts(self, matrix: Any) -> tuple[Any, ...]:
         return _halves(matrix, self.shape[0]) if self.kind == "bilinear" else (matrix,)

@@ -17,9 +17,9 @@ from skrank._solvers.linalg.low_rank import LowRank
 from . import diagnosis
 from .data import ScaledRows
 from .outcomes import binomial_loss
-from .request import LARGE_SIDE, Request
+from .request import Request
 from .selection import Plan
-from .trials import RESCALE, ROUGH, Fit, Fitter
+from .trials import RESCALE, ROUGH, Fit, Fitter, curvature_along
 
 # The last descent's patience. The second leaves a few hundredths of the statistical error.
 FINE, CLOSE = 1e-9, 4e-3
@@ -70,7 +70,7 @@ def _unshrunk(given: Evidence) -> Fit:
     if fit.exact and convex.rank >= fit.rank and not fitter.trace:
         return fit
     rank = min(convex.rank, fit.rank)
-    large = min(convex.shape) > LARGE_SIDE
+    large = given.data.layout.large
     start = convex.select(slice(rank)).with_values(fit.model.values[:rank])
     found = fitter.converge(start, CLOSE if large else ROUGH)
     if (given.automatic or rank == fit.rank) and fitter.better(found, fit) is fit:
@@ -91,7 +91,7 @@ def _nonnegative(given: Evidence) -> Fit:
         return fit
     datafit, signal = fitter.at(fit.scale), fit.model.factors()[1]
     signal = signal * np.sign(np.sum(signal * abs(signal)) or 1)
-    typical = datafit.curvature(fit.model) / fit.model.squared_norm() or 1.0
+    typical = curvature_along(datafit, fit.model)
     diagonal = datafit.factor_curvatures(signal, signal, typical)[1] * np.ones_like(signal)
     unit = fit.noise / np.sqrt(2 * diagonal)  # SciPy's method takes no preconditioner
 

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 from skrank._backend.arrays import Array
 
-LARGE_SIDE = 128  # beyond it, an optimum near the true trace norm has too high a rank to prove
 INTENSITY_LOSSES = ("poisson", "amplitude")
 
 

@@ -9,11 +9,11 @@ from typing import Any, cast
 
 import numpy as np
 
-from skrank._backend.arrays import Array, inner
+from skrank._backend.arrays import Array
 from skrank._fitting.noise import HUBER_THRESHOLD, robust_scale
 from skrank._fitting.parameters import given
 from skrank._fitting.run import Choice, Run
-from skrank._fitting.selection import as_path, penalty_above_noise, simplest
+from skrank._fitting.selection import as_path, simplest
 from skrank._solvers.datafits.rows import RowDatafit
 from skrank._solvers.linalg.low_rank import LowRank
 from skrank._solvers.methods.refine import Descent
@@ -21,24 +21,21 @@ from skrank._solvers.problem import Problem
 from skrank._solvers.terms.intensity_losses import Amplitude, Poisson
 from skrank._solvers.terms.intercept import WithIntercept
 from skrank._solvers.terms.losses import Absolute, DualTerms, Huber, Loss, Squared
-from skrank._solvers.terms.regularizers import ChosenBound, Regularizer, TraceBall, TracePenalty
+from skrank._solvers.terms.regularizers import ChosenBound, TraceBall, TracePenalty
 from skrank._solvers.terms.sparse_blocks import L1, BoundedBlock
 
 from . import diagnosis
 from .data import ScaledRows
-from .request import LARGE_SIDE, Request
+from .levels import LEAST_THRESHOLD, entry_penalty, huber_threshold, penalty
+from .request import Request
 from .start import find_signal
-from .trials import CLEAR, CROWDED, ROUGH, TRUSTED, Fit, Fitter
+from .trials import CLEAR, CROWDED, ROUGH, TRUSTED, Fit, Fitter, curvature_along
 from .validation import FOLDS, cross_validate
 
-# Of the typical measurement. A Huber problem with the second is smooth enough to be quick, and a
-# refit removes the bias that it leaves.
-LEAST_THRESHOLD, SMOOTH_THRESHOLD = 1e-4, 1e-2
 KEPT = 0.31  # of a large problem's weakest value: little enough that no spurious rank enters
-# Of the penalty that would remove the weakest rank. A Huber loss gets less, since shrinkage that
-# pushes the inliers past the threshold leaves a problem that is all but nonsmooth.
-HIGHEST, HIGHEST_ROBUST = 0.6, 0.25
-QUADRATIC_SHARE = 0.5  # of the residuals that shrinkage leaves, which the threshold must cover
+SHRINKING_STEPS = 40  # at most, from the trial toward the optimum under that bound
+TRIAL_PRECISION = 1e-13, 1e-4  # the range within which it follows tol
+SAME = 1.001  # the ratio within which a threshold only repeats the automatic one
 SINGLE_PRECISION = 1e-5  # the least relative error that a trial in float32 is asked for
 SPURIOUS = 0.35  # parameters to a measurement, beyond which spurious ranks enter at any bound
 
@@ -73,18 +70,20 @@ def select(data: ScaledRows, wanted: Request, loss: str, run: Run, warm: LowRank
     fit, trials, doubt = _choose_model(data, wanted, pose(1.0), fitter, run)
     convex = min(trials[:-1], key=lambda trial: trial.error) if trials else None
     free = not (regularizer or convex or fit.exact) and fit.rank and run.refits
-    shrinks = free and is_large(data) and not doubt
+    shrinks = free and data.layout.large and not doubt
     if shrinks:
         values = fit.model.values
         regularizer = TraceBall(float(np.sum(values - (1 - KEPT) * values[-1])))
-    automatic = _threshold(fitter, convex or fit, regularizer, run.refits) if loss == "huber" else 0
-    intercept = wanted.intercept or (free and is_large(data) and data.layout.kind == "quadratic")
+    automatic = (
+        huber_threshold(fitter, convex or fit, regularizer, run.refits) if loss == "huber" else 0
+    )
+    intercept = wanted.intercept or (free and data.layout.large and data.layout.kind == "quadratic")
     problem = pose(threshold or automatic, intercept)
     if regularizer is None:
         if convex:  # past the threshold, the gradient is proportional to it
             alpha = convex.alpha * (min(threshold / automatic, 1) if threshold else 1)
         else:
-            alpha = _penalty(problem, fitter, fit, threshold or automatic, bool(free and doubt))
+            alpha = penalty(problem, fitter, fit, threshold or automatic, bool(free and doubt))
         start = (convex or fit).model
         regularizer = ChosenBound(alpha) if alpha and start.rank else TraceBall(start.trace_norm)
     problem = replace(problem, regularizer=regularizer)
@@ -100,8 +99,7 @@ def select(data: ScaledRows, wanted: Request, loss: str, run: Run, warm: LowRank
     elif loss != wanted.loss:
         params["loss"] = loss
     path = None if run.regularizer else _path(data, problem, fitter, fit, trials, run)
-    # A threshold of the user's that only repeats the automatic one says nothing new.
-    vouched = threshold / HUBER_THRESHOLD if threshold and threshold > 1.001 * automatic else 0.0
+    vouched = threshold / HUBER_THRESHOLD if threshold and threshold > SAME * automatic else 0.0
     choice = Choice(problem, start, None, params, path)
     return Plan(choice, fitter, fit, threshold or automatic, vouched, doubt)
 
@@ -132,23 +130,19 @@ def _near_optimum(problem: Problem, fitter: Fitter, fit: Fit) -> tuple[Problem, 
     """The problem, told the rank to expect, and its optimum at that rank on the fitter's data."""
     start = problem.start(fit.model).matrix
     datafit = fitter.datafit.with_loss(cast(RowDatafit, problem.datafit).loss)
-    curvature = datafit.curvature(start) / start.squared_norm() or 1.0
+    curvature = curvature_along(datafit, start)
     multiplier = curvature * (1 - KEPT) * fit.model.values[-1]
     descent = Descent(datafit, problem.regularizer, start, multiplier, curvature)
-    start = descent.advance(40, reduction=np.sqrt(fitter.precision) / 2).matrix
+    start = descent.advance(SHRINKING_STEPS, reduction=np.sqrt(fitter.precision) / 2).matrix
     spurious = fit.parameters > SPURIOUS * datafit.count
     size = problem.block_size if spurious else min(fit.rank, problem.block_size)
     return replace(problem, block_size=size), start
 
 
-def is_large(data: ScaledRows) -> bool:
-    return min(data.layout.shape) > LARGE_SIDE
-
-
 def _fitter(data: ScaledRows, wanted: Request, run: Run) -> Fitter:
     make = LOSSES["huber" if wanted.robust else wanted.loss]
-    precision, datafit = float(np.clip(run.parameters["tol"], 1e-13, 1e-4)), data.datafit
-    if is_large(data) and precision > SINGLE_PRECISION and not wanted.robust:
+    precision, datafit = float(np.clip(run.parameters["tol"], *TRIAL_PRECISION)), data.datafit
+    if data.layout.large and precision > SINGLE_PRECISION and not wanted.robust:
         datafit = datafit.changed(methodcaller("in_single_precision"))
     fitter = Fitter(
         datafit,
@@ -172,7 +166,7 @@ def _choose_model(
         doubt = diagnosis.one_sided(fitter, fit) if quadratic else None
         return fit, [], doubt or diagnosis.no_single_signal(fitter, fit, wide)
     fit = fitter.search(fitter.assess(data.datafit.zero()), problem.rank_limit)
-    if not is_large(data):  # then the bound is read off its gradient, so rounding must not linger
+    if not data.layout.large:  # the bound is read off its gradient, so rounding must not linger
         fit = fitter.converge(fit.model, ROUGH**3)
     rows = data.datafit.count // fitter.targets[0].size
     crowding = max(fit.parameters / data.datafit.count, data.layout.shape[0] / rows)
@@ -190,59 +184,6 @@ def _choose_model(
     return cast(Fit, simplest(candidates)), [*path, unshrunk], None
 
 
-def _threshold(fitter: Fitter, fit: Fit, regularizer: Regularizer | None, refits: bool) -> float:
-    """The Huber threshold that suits the noise, or more if shrinkage leaves larger residuals."""
-    threshold = max(HUBER_THRESHOLD * fit.scale, refits * SMOOTH_THRESHOLD * fitter.size)
-    if regularizer is None or not fit.rank:
-        return threshold
-    if regularizer.bounded:
-        lost = 1 - regularizer.radius / fit.model.trace_norm
-        return max(
-            threshold, QUADRATIC_SHARE * lost * robust_scale(fitter.datafit.sample(fit.model))
-        )
-    highest = _highest_penalty(fitter, fit, fitter.at(threshold / HUBER_THRESHOLD).loss)
-    needed = threshold * regularizer.alpha / highest if highest else np.inf
-    widest = HUBER_THRESHOLD * fitter.assess(fitter.datafit.zero()).scale
-    return max(threshold, min(needed, widest))
-
-
-def _penalty(problem: Problem, fitter: Fitter, fit: Fit, threshold: float, doubt: bool) -> float:
-    """A penalty above what noise puts in the gradient, and below what the weakest rank does.
-
-    Where the data may not determine the matrix, only a high one leaves an optimum that is easy.
-    """
-    if fit.exact or not fit.rank:
-        return 0.0
-    problem, unit = problem.eliminated(), 1.0
-    threshold = threshold or HUBER_THRESHOLD * fit.scale
-    if not problem.datafit.smooth:  # the slope of the absolute loss is Huber's over its threshold
-        problem = replace(problem, datafit=fitter.at(fit.scale))
-        unit = 1 / threshold if fitter.robust else 1.0
-    loss = cast(RowDatafit, problem.datafit).loss
-    highest = _highest_penalty(
-        fitter, fit, fitter.at(threshold / HUBER_THRESHOLD).loss if fitter.robust else loss
-    )
-    if doubt and loss.lipschitz:
-        return unit * highest
-    noise = penalty_above_noise(replace(problem, block=None), fit.model)
-    return 0.0 if loss.lipschitz and noise <= 1e-7 * highest else unit * min(noise, highest)
-
-
-def _highest_penalty(fitter: Fitter, fit: Fit, loss: Loss) -> float:
-    """A share of the penalty that would remove the weakest rank."""
-    without, whole = map(fitter.datafit.sample, (fit.model.select(slice(-1)), fit.model))
-    atom = (whole - without) / fit.model.values[-1]
-    return (HIGHEST_ROBUST if fitter.robust else HIGHEST) * _entry_penalty(
-        fitter, loss, without, atom
-    )
-
-
-def _entry_penalty(fitter: Fitter, loss: Loss, measured: Array, atom: Array) -> float:
-    """The penalty below which an atom would join a fit, from a sample of their measurements."""
-    slope = loss.weighted_by(None).value_and_slope(measured, fitter.targets)[1]
-    return max(-inner(slope, atom), 0.0) * fitter.datafit.count / slope.size
-
-
 def _path(
     data: ScaledRows, problem: Problem, fitter: Fitter, fit: Fit, trials: list[Fit], run: Run
 ) -> dict[str, Array]:
@@ -253,7 +194,7 @@ def _path(
         for part, value, (less, more) in zip(
             parts, fit.model.values, pairwise(samples), strict=True
         ):
-            alpha = _entry_penalty(
+            alpha = entry_penalty(
                 fitter, cast(Any, problem.datafit).loss, less, (more - less) / value
             )
             scale = robust_scale(fitter.residuals(less))

@@ -17,10 +17,10 @@ from skrank._solvers.terms.losses import Biweight, Nonconvex, ResidualLoss, Squa
 from .data import background
 from .trials import CROWDED, MAX_ROUNDS, ROUGH, WIDE_ROUNDS, Fit, Fitter, degrees_of_freedom
 
-LANCZOS_STEPS = 12
+LANCZOS_STEPS = 12  # for a start, which needs only a rough vector
 SOFTENING = 0.1  # of the typical intensity, which keeps the square root's slope finite
 CEILING = 12  # times the median: a real Gaussian measurement is brighter once in 50
-LIFTED_RANK, LIFTED_ROUNDS, LIFTS = 8, 40, 4
+LIFTED_RANK, LIFTED_ROUNDS, LIFTS = 8, 40, 4  # to leave a local minimum, and how often to try
 QUICK_ROUNDS = 2  # a descent that ends so soon leaves little doubt that it is the best
 CHEAP_COUNT = 2**14  # measurements, up to which a fit with spare ranks takes about a second
 
@@ -43,7 +43,7 @@ def find_signal(fitter: Fitter, guess: Array | None, quadratic: bool) -> tuple[F
         matrix = fit.model.plus(_sized(fitter, spare)).scaled(0.5).svd()
         while matrix.rank > 1:
             matrix = easier.converge(matrix, rounds=LIFTED_ROUNDS).model
-            wide = fitter.assess(matrix) if 1 < matrix.rank <= 4 else wide
+            wide = fitter.assess(matrix) if 1 < matrix.rank <= LIFTED_RANK // 2 else wide
             matrix = matrix.select(slice(max(matrix.rank // 2, 1)))
         before, found = fit, _descend(fitter, easier, matrix)
         fit = fitter.better(before, found)

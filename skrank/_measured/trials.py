@@ -43,6 +43,11 @@ def degrees_of_freedom(datafit: Datafit, rank: int) -> int:
     return count if real else 2 * count
 
 
+def curvature_along(datafit: Datafit, matrix: LowRank) -> float:
+    """Per unit of squared norm; 1 where the measurements do not see the matrix."""
+    return datafit.curvature(matrix) / matrix.squared_norm() or 1.0
+
+
 def unfitted_share(datafit: Datafit, rank: int) -> float:
     """How much of the noise's variance a fit of this rank leaves in its residuals; at least 5%."""
     return max(1 - degrees_of_freedom(datafit, rank) / datafit.count, 0.05)
@@ -136,8 +141,7 @@ class Fitter:
     def descent(self, matrix: LowRank, scale: float, alpha: float = 0.0) -> Descent:
         datafit = self.at(scale)
         regularizer = TraceBall(self.trace) if self.trace else TracePenalty(alpha)
-        curvature = datafit.curvature(matrix) / matrix.squared_norm() or 1.0
-        return Descent(datafit, regularizer, matrix, alpha, curvature)
+        return Descent(datafit, regularizer, matrix, alpha, curvature_along(datafit, matrix))
 
     def converge(
         self,

@@ -22,6 +22,7 @@ STEP, MAX_STEPS = 2.0, 30  # the ratio of neighbouring penalties, and the most o
 # Where the model is in doubt, so is the noise: misfit gives real residuals long tails that still
 # carry signal. The robust losses take them as this many times wider than their median suggests.
 TAILS = 2.0
+FOLD_TOL = 1e-3  # well under the differences between folds, in the gap and in the trace norm
 
 
 def _folds(rows: LocalRows, positions: Array) -> Array:
@@ -54,7 +55,7 @@ class _Fold:
         problem = replace(problem, datafit=self.fitter.at(scale), regularizer=TracePenalty(alpha))
         # An iteration of the fast path is dozens of steps, and one with a sparse part is one.
         found = run.trial(
-            problem, self.matrix, self.sparse, tol=1e-3, max_iter=200 if problem.block else 3
+            problem, self.matrix, self.sparse, tol=FOLD_TOL, max_iter=200 if problem.block else 3
         )
         return replace(self, matrix=found.matrix, sparse=found.sparse)
 
@@ -97,7 +98,7 @@ def cross_validate(problem: Problem, whole: Fitter, run: Run) -> list[Fit]:
         best = min(scored, key=lambda trial: trial.error)
         kept = (folds, alpha, scale) if best is scored[-1] else kept
         before, now = (trial.model.trace_norm for trial in trials[-2:])
-        stalled = now and abs(now - before) <= 1e-3 * now
+        stalled = now and abs(now - before) <= FOLD_TOL * now
         if stalled or all(best.improves_on(trial) for trial in scored[-2:]):
             break
     folds = [fold.unshrunk(problem.rank_limit) for fold in kept[0]]
