@@ -15,7 +15,16 @@ from skrank._solvers.linalg.spectral import leading_vector
 from skrank._solvers.terms.losses import Biweight, Nonconvex, ResidualLoss, Squared
 
 from .data import background
-from .trials import CROWDED, MAX_ROUNDS, ROUGH, WIDE_ROUNDS, Fit, Fitter, degrees_of_freedom
+from .trials import (
+    CROWDED,
+    MAX_ROUNDS,
+    ROUGH,
+    WIDE_ROUNDS,
+    Fit,
+    Fitter,
+    degrees_of_freedom,
+    unfitted_share,
+)
 
 LANCZOS_STEPS = 12  # for a start, which needs only a rough vector
 SOFTENING = 0.1  # of the typical intensity, which keeps the square root's slope finite
@@ -42,7 +51,9 @@ def find_signal(fitter: Fitter, guess: Array | None, quadratic: bool) -> tuple[F
         spare = gaussian(fitter.rng, (fit.model.shape[0], LIFTED_RANK - 1), fitter.datafit.dtype)
         matrix = fit.model.plus(_sized(fitter, spare)).scaled(0.5).svd()
         while matrix.rank > 1:
-            matrix = easier.converge(matrix, rounds=LIFTED_ROUNDS).model
+            # Where few residuals are left free, the noise is overrated and would end this early.
+            patience = ROUGH * unfitted_share(fitter.datafit, matrix.rank) ** 2
+            matrix = easier.converge(matrix, patience, LIFTED_ROUNDS).model
             wide = fitter.assess(matrix) if 1 < matrix.rank <= LIFTED_RANK // 2 else wide
             matrix = matrix.select(slice(max(matrix.rank // 2, 1)))
         before, found = fit, _descend(fitter, easier, matrix)

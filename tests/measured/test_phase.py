@@ -284,6 +284,14 @@ def test_a_real_signal_from_its_one_sided_spectrogram():
         RankOnePhaseRecovery().fit(X, y)
 
 
+def test_crossing_chirps_are_not_left_with_the_wrong_signs():
+    X = ShortTimeFourier(np.hanning(18)[1:-1], 4, 64, onesided=True)
+    times, rates = np.linspace(0, 1, 64), np.random.default_rng(3).uniform(6.4, 44.8, (2, 3, 1))
+    signal = np.sin(rates[0] * times + rates[1] * times**2).sum(axis=0)
+    model = RankOnePhaseRecovery(signal_type="real").fit(X, abs(X @ signal) ** 2)
+    assert phase_error(model.signal_, signal) < 1e-2
+
+
 def test_a_guess_picks_among_signals_that_fit_alike():
     X, signal = np.vstack([np.eye(4) * k for k in range(1, 7)]), np.array([4.0, -3, 2, -1])
     for signs in [1, 1, 1, 1], [1, -1, -1, 1]:
