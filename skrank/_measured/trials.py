@@ -32,6 +32,7 @@ CLEAR = 10.0  # times the gain that stands out: more than the other factors coul
 TRUSTED = 0.5  # parameters to a measurement, from which a robust fit can zero its median residual
 # A fall of the scale to the first share is worth a new descent, and to the second at its end.
 RESCALE, LAST_RESCALE = 0.7, 0.9
+ROUNDING = 1e-12  # of the loss, which gross errors keep high: no smaller gain can be seen
 NEGLIGIBLE = 1e-2  # of the precision: the least noise that is believed
 
 
@@ -163,9 +164,10 @@ class Fitter:
             if descent is None or (done % RESTART == 0 and fit.rank > 1):
                 descent, used = self.descent(fit.model, fit.scale, alpha), fit.scale
                 goal = self.precision**2 * self.baseline(used) / 10  # well within `exact`
-            descent.advance(ROUND_STEPS, goal, gain=small * fit.noise**2)
+            rounding = ROUNDING * fit.loss
+            descent.advance(ROUND_STEPS, goal, gain=max(small * fit.noise**2, rounding))
             fit = replace(self.assess(descent.matrix, scale), rounds=done + 1)
-            settled = descent.gain <= small * fit.noise**2
+            settled = descent.gain <= max(small * fit.noise**2, rounding)
             if self.robust and fit.scale < (LAST_RESCALE if settled else RESCALE) * used:
                 descent = None
             elif settled:

@@ -9,7 +9,7 @@ from sklearn.base import clone
 from sklearn.model_selection import GridSearchCV, KFold
 
 from skrank import RankOnePhaseRecovery, RecoveryWarning
-from skrank._measured import eigengap
+from skrank._measured import eigengap, trials
 from skrank._solvers import eigengap as certificate
 from skrank._solvers.datafits import smoothness
 from skrank.datasets import make_bilinear_rank_one
@@ -55,6 +55,20 @@ def test_a_tenth_of_the_intensities_replaced(brightest, complex_valued):
     X, y, signal = phase_problem(100, 10, complex_valued, seed=1)
     y[:100] = np.random.default_rng(1).uniform(0, brightest * y.mean(), 100)
     assert phase_error(RankOnePhaseRecovery(loss="huber").fit(X, y).signal_, signal) < 1e-2
+
+
+def test_a_robust_refit_without_noise_stops_at_rounding(monkeypatch):
+    rng, rounds, converge = np.random.default_rng(0), [], trials.Fitter.converge
+
+    def counted(*arguments, **options):
+        rounds.append((fit := converge(*arguments, **options)).rounds)
+        return fit
+
+    monkeypatch.setattr(trials.Fitter, "converge", counted)
+    X, signal = draw(rng, (1000, 100)), draw(rng, 100)
+    y = (X @ signal) ** 2 + 500 * (rng.random(1000) < 0.1)
+    assert phase_error(RankOnePhaseRecovery(loss="huber").fit(X, y).signal_, signal) < 1e-9
+    assert max(rounds) < trials.MAX_ROUNDS / 2
 
 
 def test_bright_errors_that_the_convex_optimum_follows():
