@@ -113,6 +113,7 @@ def leading(
 def leading_vector(operator: LinearMap, steps: int, rng: np.random.Generator) -> Array:
     """A rough leading right vector, as a column, from this many products."""
     start = gaussian(rng, (operator.shape[1], 1), operator.dtype)
+    steps = min(steps, len(start))  # past the whole space, rounding can pass for a direction
     return _krylov(operator, start, start[:, :0], steps, 1)[1]
 
 
