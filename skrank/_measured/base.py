@@ -69,7 +69,8 @@ class MeasurementRegressor(MeasurementModel):
             require_room(self._layout.shape, self.max_rank, self._layout.hermitian)
             data = load(rows, self._layout, wanted)
             loss = self._convex_loss(data, wanted)
-            unit = data.scales.target ** (2 if loss in ("squared", "huber") else 1)
+            unit = data.scales.target  # `**` would raise where a product overflows to infinity
+            unit *= unit if loss in ("squared", "huber") else 1
             run = make_run(Units(data.scales.matrix, data.scales.weight * unit))
 
             selection = select(data, wanted, loss, run, self._warm_start(data.datafit, run.units))

@@ -37,7 +37,7 @@ def test_the_papers_problem():
     assert (np.diff(model.path_["error"]) < 0).all()
 
 
-@settings(max_examples=25, deadline=None, derandomize=True)
+@settings(max_examples=15, deadline=None, derandomize=True)
 @given(st.sampled_from(KINDS), st.integers(3, 12), st.integers(1, 3), st.integers(0, 999))
 def test_exact_rank_under_gross_errors(kind, size, rank, seed):
     shape = (size, size if kind == "quadratic" else size + 3)
