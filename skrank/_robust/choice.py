@@ -27,6 +27,7 @@ from .specification import SplitSpecification
 # The margin of the penalty on L above the noise, and the factor on the usual threshold. A problem
 # that clips less and shrinks more is quicker to prove, and a refit makes up for both.
 REFITTED, UNREFITTED = (NOISE_MARGIN, 1.5), (1.05, 1.0)
+TRIAL_TOL, TRIAL_STEPS = 0.1, 100  # a bound must be known better than the fit under it
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,7 +115,7 @@ def _stated(
     problem = _problem(run, spec, pattern, regularizer, block, start)
     if block is not None and block.chosen and not run.on_fast_path:
         # The papers' solvers need bounds, so the fastest solver finds the ones chosen.
-        found = run.trial(problem, start, tol=0.1 * run.settings.tol, max_iter=100)
+        found = run.trial(problem, start, tol=TRIAL_TOL * run.settings.tol, max_iter=TRIAL_STEPS)
         start, block = found.matrix, block.as_bound(_residual(table, found.matrix))
         if run.regularizer is None:
             regularizer = TraceBall(found.trace_bound)

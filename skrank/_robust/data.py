@@ -21,6 +21,7 @@ from skrank._solvers.linalg.low_rank import LowRank
 from .spreads import medians, spreads
 
 NARROW = 32  # up to this width the factors rival the data, which leaves no room for a faster layout
+BYTES_PER_CELL = 24.0  # a working copy and the two parts
 SQUARABLE = 1e150  # sums of squares of numbers up to this size stay finite
 
 
@@ -72,7 +73,7 @@ def require_room(X: Any) -> None:
     """Refuse an array too large to fit. Its shape decides, so one on disk is not read."""
     if isinstance(X, np.ndarray):
         advice = "Fit some rows and decompose the rest, or pass a Dask array."
-        require_memory(24.0 * X.size, "RobustPCA", advice)
+        require_memory(BYTES_PER_CELL * X.size, "RobustPCA", advice)
 
 
 def load(X: Any, rows: Any, center: bool, scaled: bool) -> ScaledTable:

@@ -16,6 +16,9 @@ LEFT_OUT = 0.01  # the share of clean rows that are too far out to be fitted
 DIRECTIONS = 64  # through rows: one of them all but surely lies in any cluster of a tenth
 HOLE_NOISE = 0.05  # the least share of its column's variance in a hole's first draw
 NARROWEST = 0.5  # the most that one round may narrow the draws
+HIGHEST_POWER = 2.0  # noise in proportion to the signal
+SIGNIFICANT = 3  # standard errors
+SIZE_SPREAD = 0.756  # the standard deviation of a normal variable's size, over its mean
 FOLDS = 5  # each model then lacks only a fifth of the rows
 CONCENTRATIONS, REWEIGHTINGS, ROUNDS = 4, 6, 3  # each is about where its fits stop changing
 
@@ -187,12 +190,12 @@ def _mended(
 
 
 def _power(model: GaussianRows, judged: Judgement, used: Array) -> float:
-    """The power of the signal that the noise's variance follows: 1 for counts, 2 at the most."""
+    """The power of the signal that the noise's variance follows: 1 for counts."""
     levels = np.log(model.levels(judged.predicted))
     levels = np.where(used, levels - levels.mean(axis=0), 0.0)
     sizes, squares = np.where(used, np.abs(judged.cells), 0.0), np.vdot(levels, levels)
     if not (squares and sizes.any()):
         return 0.0
     slope = np.vdot(levels, sizes * (used.sum() / sizes.sum()) - 1) / squares
-    power, standard_error = model.power + 2 * slope, 1.5 / np.sqrt(squares)
-    return float(min(power, 2.0)) if power > 3 * standard_error else 0.0
+    power, standard_error = model.power + 2 * slope, 2 * SIZE_SPREAD / np.sqrt(squares)
+    return float(min(power, HIGHEST_POWER)) if power > SIGNIFICANT * standard_error else 0.0

@@ -18,6 +18,8 @@ from .data import read
 from .regression import Regression
 from .spreads import FEWEST_ROWS, SAMPLED_CELLS, column_cutoffs
 
+FOLDS, LONG_ROW = 10, 100  # a longer row can spare twice the share of its entries
+
 
 @dataclass(frozen=True, eq=False)
 class RowRule:
@@ -150,7 +152,7 @@ class RobustRowModel:
         Short rows lose one entry at a time, and longer ones every tenth or fifth.
         """
         basis, width = self.components.T, table.shape[1]
-        folds, total = min(width, 10 if width <= 100 else 5), 0.0
+        folds, total = min(width, FOLDS if width <= LONG_ROW else FOLDS // 2), 0.0
         for fold in range(folds):
             held, visible = slice(fold, None, folds), table.astype(float)
             visible[:, held] = np.nan

@@ -32,6 +32,10 @@ from .sampling import sample_cells, sample_rows
 ROUNDING = 1e-7  # relative to the data; storing them as float32 adds less than this
 ROUNDING_MARGIN = 10  # rounding errors have far heavier tails than their median suggests
 RARE = 0.01  # a smaller share of errors would seem correlated only for being so few
+GOAL = 1e-3  # the scale to reach without noise, as a share of tol
+FAINT = 0.2  # a median entry below this share of the root mean square leaves the signal to a few
+# A corrupt group is this many times as long as the median one, and beyond the spread of lengths.
+LEAST_GROUP_CUT, GROUP_DEVIATIONS = 2.0, 4
 PEAKED = 6  # the kurtosis of a vector that lives on a sixth of its entries
 # One step length suits all lines that keep this share of their cells, and this many for each rank.
 EVEN_SHARE, CELLS_PER_RANK = 0.6, 20
@@ -110,7 +114,7 @@ class Pattern(ABC):
     @property
     def goal(self) -> float:
         """The scale below which there is no reason to go on."""
-        return float(np.clip(1e-3 * self._tol, 1e-15, ROUNDING)) * self.size
+        return float(np.clip(GOAL * self._tol, 1e-15, ROUNDING)) * self.size
 
     @property
     def rank_limit(self) -> int:
@@ -244,7 +248,7 @@ class EntryErrors(Pattern):
     def _is_concentrated(self, matrix: LowRank) -> bool:
         """Whether some of the signal sits in so few entries that a row could reject them all."""
         typical = 0.0 if self.zero_share > 0.5 else MEDIAN_SIZE * self.size
-        if typical < 0.2 * np.sqrt(matrix.squared_norm() / self.table.size):
+        if typical < FAINT * np.sqrt(matrix.squared_norm() / self.table.size):
             return True
         squares = matrix.left**2, matrix.right**2
         return any(len(s) * np.einsum("ij,ij->j", s, s).max(initial=0) > PEAKED for s in squares)
@@ -259,7 +263,7 @@ class GroupErrors(Pattern):
         super().__init__(table, observed, tol)
         self._norm, self.count = GroupNorm(axis), table.shape[1 - axis]
         self.noise_factor = 1 / np.sqrt(table.shape[axis] * observed)
-        self.cutoff_factor = max(2.0, 1 + 4 * self.noise_factor)
+        self.cutoff_factor = max(LEAST_GROUP_CUT, 1 + GROUP_DEVIATIONS * self.noise_factor)
         self._nonzero = group_lengths(table, self.zero, axis) > 0
 
     def sizes(self, matrix: LowRank) -> Array:

@@ -16,7 +16,10 @@ from skrank._solvers.datafits.dense import cache_slices, residual_of
 SHORT_ROW = 60  # up to this length, a few gross errors can trap a row in a wrong fit
 RESTARTS = 64
 SWEEP_STEPS, MAX_STEPS = 4, 30
-MAX_REWEIGHTINGS = 300
+MAX_REWEIGHTINGS, SETTLED = 300, 1e-9  # the relative change at which they end
+ALIGNED = 0.25  # the share of the rejections' signs within the basis that chance seldom reaches
+MANY_REJECTED = 0.25  # of a row's spare entries: its fit may then rest on the wrong ones
+HIGH_LEVERAGE = 0.3  # a column with more can hide its own error
 
 Fits = tuple[Array, Array]  # sets of columns, and the maps from their entries to the coordinates
 
@@ -34,7 +37,7 @@ def rejections(residual: Array, basis: Array, cutoff: float) -> tuple[Array, Arr
 
 def alignment(coordinates: Array, counts: Array) -> Array:
     """Above 1, `rejections` were made in error: gross errors do not line up with the basis."""
-    return 4 * (coordinates**2).sum(axis=1) / np.maximum(counts, 1)
+    return (coordinates**2).sum(axis=1) / (ALIGNED * np.maximum(counts, 1))
 
 
 class Regression(RowRegression):
@@ -96,7 +99,7 @@ class Regression(RowRegression):
                 curvature = observed[active] if bounded else weights
                 change = self._newton(current, weights * residual, curvature)
                 coordinates[active] += change
-                active = active[np.abs(change).max(axis=1) > 1e-9 * np.abs(current).max(axis=1)]
+                active = active[np.abs(change).max(axis=1) > SETTLED * np.abs(current).max(axis=1)]
                 if not len(active):
                     break
             return coordinates
@@ -165,7 +168,7 @@ class Regression(RowRegression):
         """On short rows try other inliers: all but one entry, or if many were rejected, a few."""
         if rows.shape[1] > SHORT_ROW:
             return coordinates
-        for fits, share in ((self._near_fits, 0.0), (self._far_fits, 0.25)):
+        for fits, share in ((self._near_fits, 0.0), (self._far_fits, MANY_REJECTED)):
             sizes = np.abs(rows - np.dot(coordinates, self._transposed))
             rejected = (sizes > cutoff) @ np.ones(rows.shape[1])
             spare = (sizes == sizes) @ np.ones(rows.shape[1]) - len(self.ridge)
@@ -192,7 +195,7 @@ class Regression(RowRegression):
     def _near_fits(self) -> Fits:
         """On all columns, and on all but one of those that weigh the most."""
         columns, leverages = np.arange(len(self.basis)), (self.basis**2).sum(axis=1)
-        heavy = np.flatnonzero(leverages > 0.3)
+        heavy = np.flatnonzero(leverages > HIGH_LEVERAGE)
         left_out = np.append(-1, heavy)[:, None]
         return self._fits(np.tile(columns, (len(left_out), 1)), columns != left_out)
 

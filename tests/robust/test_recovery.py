@@ -207,7 +207,7 @@ def test_entry_alpha_with_automatic_bounds(loss):
 @pytest.mark.parametrize(
     "options",
     [{}, {"alpha": 3}, {"sparse_alpha": 0.3}, {"loss": "absolute"}]
-    + [{"sparse_norm": norm} for norm in ("lp", "elastic_net")],
+    + [{"sparse_norm": norm} for norm in ("lp", "elastic_net", "rows")],
 )
 def test_a_repeat_from_convex_params(options):
     X = make_low_rank_plus_sparse(100, 60, rank=3, noise=0.1).X
