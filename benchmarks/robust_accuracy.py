@@ -11,6 +11,7 @@ import warnings
 import harness  # isort: split
 
 import numpy as np
+from sklearn.datasets import load_sample_image
 from sklearn.exceptions import ConvergenceWarning
 
 from skrank import RobustPCA
@@ -58,9 +59,21 @@ def breakdown():
         yield f"{shape[0]:,} × {shape[1]:,}", rank, reached
 
 
+def photographs():
+    """Errors as a share of the picture's spread about its column means, with 5% salt and pepper."""
+    for name in ("china.jpg", "flower.jpg"):
+        rng, image = np.random.default_rng(0), load_sample_image(name)[::2, ::2].mean(axis=2)
+        wrong, spread = rng.random(image.shape) < 0.05, np.linalg.norm(image - image.mean(axis=0))
+        model = RobustPCA().fit(np.where(wrong, rng.choice([0, 255], image.shape), image))
+        best = np.linalg.norm(np.linalg.svd(image, compute_uv=False)[model.rank_ :])
+        error = np.linalg.norm(model.low_rank_ - image)
+        yield name, model.rank_, float(error / spread), float(best / spread)
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore", ConvergenceWarning)
     header = ["shape", "rank", "gross errors", "no noise: exact rank, error < 1e-5", "median"]
     header += ["worst", f"noise {NOISE}: exact rank, error < 1.5 × SVD's", "median", "worst"]
     harness.print_table(header, recovery())
     harness.print_table(["shape", "rank", "exact up to this share of gross errors"], breakdown())
+    harness.print_table(["photograph", "rank", "error", "the clean SVD's"], photographs())

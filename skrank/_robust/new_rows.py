@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 from sklearn.utils.validation import check_array
 
-from skrank._backend.arrays import TINY, Array
+from skrank._backend import kernels
+from skrank._backend.arrays import TINY, Array, read_only
 from skrank._backend.blocks import is_dask
 from skrank._solvers.datafits.dense import Capped, cache_slices, residual_of
 from skrank._solvers.terms.sparse_norms import GroupNorm, power_split
@@ -75,7 +76,13 @@ class RowRule:
     def sparse(self, table: Array, low_rank: Array) -> Array:
         """The sparse part beside ``low_rank``: zero where an entry is missing."""
         sparse = np.empty(table.shape)
+        cutoffs = self.threshold if self.column_cutoffs is None else self.column_cutoffs
+        limits = np.full(table.shape[1], cutoffs, float)
         for rows in cache_slices(slice(0, len(table)), table.shape[1]):
+            if self.rejects and self.norm == "l1":
+                data = read_only(np.asarray(table[rows], float))
+                kernels.keep_outliers(data, low_rank[rows], limits, sparse[rows])
+                continue
             residual = np.subtract(table[rows], low_rank[rows], out=sparse[rows])
             np.copyto(residual, 0.0, where=np.isnan(residual))
             weights = self.weights(residual)

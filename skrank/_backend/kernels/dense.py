@@ -57,6 +57,15 @@ def keep_inliers(data: Array, fit: Array, limits: Array, flags: Array, margins: 
 
 
 @kernel
+def keep_outliers(data: Array, fit: Array, limits: Array, out: Array) -> None:
+    """Fill ``out`` with the residuals beyond their columns' limits, and 0 for the others."""
+    for i in range(data.shape[0]):
+        for j in range(data.shape[1]):
+            residual = data[i, j] - fit[i, j]
+            out[i, j] = residual if abs(residual) > limits[j] else 0.0
+
+
+@kernel
 def residual_sizes(values: Array, rows: Array, columns: Array, left: Array, right: Array) -> Array:
     """``|values − (left·rightᵀ)[rows, columns]|``."""
     sizes = np.empty(len(values))
