@@ -48,19 +48,12 @@ def intervals(imputer, holed, truth):
 
 def compare(name, seed, path):
     truth = load(name)
-    holed, imputer = (
-        with_holes(truth, seed),
-        TraceNormMatrixCompletion().set_output(transform="pandas"),
-    )
+    holed = with_holes(truth, seed)
+    imputer = TraceNormMatrixCompletion().set_output(transform="pandas")
     filled, seconds = timed(lambda: imputer.fit_transform(holed))
-    ours, theirs = (
-        [*errors(filled, holed, truth), seconds],
-        forests(f"{name} {seed}", holed, truth, path),
-    )
-    return [
-        *np.column_stack([ours, theirs]).ravel(),
-        *intervals(imputer, holed, truth),
-    ], imputer.refit_
+    ours = [*errors(filled, holed, truth), seconds]
+    pairs = np.column_stack([ours, forests(f"{name} {seed}", holed, truth, path)])
+    return [*pairs.ravel(), *intervals(imputer, holed, truth)], imputer.refit_
 
 
 def rows(names, masks, path):
@@ -68,7 +61,7 @@ def rows(names, masks, path):
     for name in names:
         figures, refits = zip(*(compare(name, seed, path) for seed in range(masks)), strict=True)
         table.append(np.mean(figures, axis=0))
-        yield name, refits[0], *table[-1].tolist()
+        yield name, refits[0], *("" if x != x else x for x in table[-1].tolist())
     yield "mean", "", *np.nanmean(table, axis=0).tolist()
 
 

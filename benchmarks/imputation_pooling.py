@@ -7,6 +7,7 @@ of the cells, and regresses one column on the rest, with standard errors that al
 """
 
 import argparse
+import warnings
 
 import harness  # before NumPy loads
 
@@ -70,6 +71,7 @@ if __name__ == "__main__":
     parser.add_argument("--repeats", type=int, default=100)
     parser.add_argument("--rows", type=int, default=400)
     arguments = parser.parse_args()
+    warnings.filterwarnings("ignore", "No values in")  # a few rows lose every cell
     harness.print_table(
         ["table", "no holes", "one fill", f"{DRAWS} draws", "their worst slope"],
         (coverage(*case, arguments.repeats, arguments.rows) for case in REGRESSIONS.items()),
