@@ -13,6 +13,7 @@ from sklearn.linear_model import LinearRegression
 
 from skrank import TraceNormMatrixCompletion
 from skrank._entries.mixture import Mixture
+from skrank._imputation.levels import corrected_chances
 from tests.entries.forcing import only_refit
 
 pytestmark = pytest.mark.filterwarnings("ignore:No values in")
@@ -124,6 +125,16 @@ def test_draws_keep_the_effect_of_a_level_that_is_missing_by_the_outcome(refit):
         draws = TraceNormMatrixCompletion(categorical_features=[0]).fit(X).sample(X, 8)
     slopes = [LinearRegression().fit(draw[:, :2], y).coef_[0] for draw in draws]
     assert np.mean(slopes) == pytest.approx(2, abs=0.15)  # three standard errors
+
+
+def test_wrong_chances_are_corrected_to_the_true_logistic_ones():
+    rng = np.random.default_rng(0)
+    others = rng.normal(size=(20_000, 2))
+    true, wrong = expit(others @ [2, -1] + 0.5), expit(others[:, 0] - 1)
+    holes = rng.random(20_000) < expit(others[:, 0])
+    levels = np.where(holes, -1, rng.random(20_000) < true)
+    chances = corrected_chances(np.column_stack([1 - wrong, wrong]), others, levels, rng)
+    assert np.abs(chances[:, 1] - true[holes]).mean() < 0.02
 
 
 @pytest.mark.parametrize("parameters", [{}, {"alpha": 1.0}])
