@@ -78,7 +78,9 @@ class LocalRows(ArrayDatafit):
         """Kept for the last matrix, which is usually asked about several times."""
         known, measured = self.last[0]
         if known is not matrix:
-            self.last[0] = matrix, (measured := self.measurement.measure(matrix))
+            measured = self.measurement.measure(matrix)
+            if matrix.rank:  # zero costs no pass over X
+                self.last[0] = matrix, measured
         return measured
 
     def evaluate(self, matrix: LowRank) -> Evaluation:
