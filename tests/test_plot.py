@@ -104,3 +104,14 @@ def test_distances_mark_and_name_the_outliers():
     display = DistanceDisplay.from_estimator(detector, frame)
     assert_allclose(display.outliers_.get_offsets(), detector.distances(frame)[[7, 41]])
     assert [text.get_text() for text in display.ax_.texts] == ["row 41", "row 7"]
+
+
+def test_numeric_column_labels_are_kept_and_empty_rows_are_not_drawn():
+    frame, detector = spoilt_frame()
+    frame = frame.set_axis(range(2001, 2001 + frame.shape[1]), axis=1)
+    frame.iloc[0] = np.nan
+    display = CellMapDisplay.from_estimator(detector.fit(frame), frame)
+    assert display.ax_.get_xticklabels()[0].get_text() == "2001"
+    display = DistanceDisplay.from_estimator(detector, frame)
+    drawn = len(display.inliers_.get_offsets()) + len(display.outliers_.get_offsets())
+    assert drawn == len(frame) - 1
