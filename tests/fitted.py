@@ -97,6 +97,52 @@ def variants():
     }
 
 
+def options():
+    """Like `problems`, for the options that add state of their own."""
+    rng, usual = np.random.default_rng(3), problems()
+    (holes,), (real, _), (pairs,) = usual["imputer"][1], usual["sensing"][1], usual["ranker"][1]
+    groups = rng.integers(3, size=(200, 1))
+    skewed = np.exp(groups * [1, -1, 0.5] + 0.3 * rng.standard_normal((200, 3)))
+    mixed = np.where(rng.random((200, 4)) < 0.15, np.nan, np.hstack([groups, skewed]))
+    responses = real @ np.outer(np.arange(5), [1, 2, -1]) + rng.normal(3, 0.1, (len(real), 3))
+    return {
+        "mixed imputer": (
+            skrank.TraceNormMatrixCompletion(
+                categorical_features=[0], add_indicator=True, min_value="observed"
+            ),
+            (mixed,),
+        ),
+        "panel": (skrank.TraceNormMatrixCompletion(center="two_way"), (holes,)),
+        "ranker of strengths": (
+            skrank.TraceNormRanker(refit=True),
+            (pairs, rng.integers(1, 9, len(pairs))),
+        ),
+        "photon counts": (
+            skrank.RankOnePhaseRecovery(loss="poisson", fit_intercept=True),
+            (real, rng.poisson(2 + 5 * (real @ real[0]) ** 2)),
+        ),
+        "many outputs": (
+            skrank.HuberMatrixSensing(measurement="linear", fit_intercept=True),
+            (real, responses),
+        ),
+        "fixed trace": (
+            skrank.HuberMatrixSensing(trace_bound=3, fixed_trace=True, refit=True),
+            usual["sensing"][1],
+        ),
+    }
+
+
+def with_added_users():
+    """By name: a fitted estimator that has one user more, and the data of all its users."""
+    fits = {}
+    for name in ("recommender", "ranker"):
+        model, data = problems()[name]
+        first = data[0][:, 0] == data[0][0, 0]
+        model.fit(*(part[~first] for part in data)).add_users(*(part[first] for part in data))
+        fits[f"{name} with an added user"] = model, data
+    return fits
+
+
 def fitted_on_dask():
     """By name: an estimator fitted to Dask collections, and the same data in memory."""
     import dask.array as da
@@ -117,6 +163,10 @@ def fitted_on_dask():
 def outputs(model, data):
     methods = "predict", "transform", "score_samples", "cell_scores"
     found = {name: getattr(model, name)(data[0]) for name in methods if hasattr(model, name)}
+    if getattr(model, "_predictive", None):  # the first release's imputers have no intervals
+        found["predict_interval"] = np.array(model.predict_interval(data[0]))
+    if isinstance(model, skrank.TraceNormRanker):  # training pairs have no score
+        return found | {"recommend_many": model.recommend_many(data[0][:5, 0], n=2)[1]}
     return found | ({"score": model.score(*data)} if hasattr(model, "score") else {})
 
 
@@ -131,11 +181,11 @@ def plain(data):
 
 
 if __name__ == "__main__":
-    unfitted = problems() | variants()
+    unfitted = problems() | variants() | options()
     fits = {name: (model.fit(*data), data) for name, (model, data) in unfitted.items()}
     saved = {
         name: (model, plain(data), outputs(model, data))
-        for name, (model, data) in (fits | fitted_on_dask()).items()
+        for name, (model, data) in (fits | with_added_users() | fitted_on_dask()).items()
     }
     with open(SAVED / f"{sys.argv[1]}.pickle", "xb") as file:
         pickle.dump(saved, file, protocol=4)

@@ -9,8 +9,8 @@ from skrank._backend.arrays import Array
 from skrank._data.entries import Observations
 from skrank._fitting.row_model import RowModel
 
+from .factor_gaussian import FactorGaussian
 from .holdout import Split
-from .linear import Linear
 from .model import EntryModel
 from .offsets import standardize
 from .task import Task
@@ -43,7 +43,7 @@ def held_out_deviates(split: Split, model: EntryModel) -> Array | None:
     )
     truth[:, task.grouped | task.constant] = np.nan
     values = truth[np.isnan(table)]
-    law = model.mixture or Linear(model.row_model, model.row_model.design)
+    law = model.mixture or FactorGaussian(model.row_model, model.row_model.design)
     deviates = law.deviates(table, np.nan_to_num(values))[values == values]
     return deviates if len(deviates) >= FEWEST_ERRORS else None
 

@@ -7,7 +7,7 @@ from scipy.special import ndtri
 
 from skrank._backend.arrays import Array
 from skrank._entries.calibration import calibrate
-from skrank._entries.linear import Linear
+from skrank._entries.factor_gaussian import FactorGaussian
 from skrank._entries.mixture import Mixture, draw_categories
 from skrank._entries.model import EntryModel
 from skrank._entries.task import Task
@@ -72,7 +72,7 @@ class Predictive(NamedTuple):
         """The table with each hole at the lower end of its interval, and at the upper end."""
         normal, (sizes, errors) = ndtri(0.5 + coverage / 2), self.calibration
         deviate = np.interp(normal, sizes, errors) * max(normal / sizes[-1], 1.0)
-        model = Mixture(*self.mixture) if self.mixture else self._linear()
+        model = Mixture(*self.mixture) if self.mixture else self._factor_gaussian()
         centred = self._centred(table)
         means = model.mean(centred)
         lower = np.minimum(model.quantiles(centred, -deviate), means)
@@ -84,12 +84,12 @@ class Predictive(NamedTuple):
 
         Each one-hot group gets a single 1 first, and the numbers follow from those.
         """
-        model: Mixture | Linear
+        model: Mixture | FactorGaussian
         if self.for_draws:
             model = Mixture(*self.for_draws).varied(self.counts / self.height, self.groups, rng)
             drawn = self
         else:
-            model, shift = self._linear().varied(self.counts, self.constant, rng)
+            model, shift = self._factor_gaussian().varied(self.counts, self.constant, rng)
             drawn = self._replace(offsets=self.offsets + self.scales * shift)
         table, (zeros, ones) = table.copy(), drawn._centred(np.array([[0.0], [1.0]]))
         for group in np.flatnonzero(np.bincount(self.groups) > 1):
@@ -107,7 +107,11 @@ class Predictive(NamedTuple):
         return completed
 
     def _cut_ranks(
-        self, completed: Array, missing: Array, model: Mixture | Linear, rng: np.random.Generator
+        self,
+        completed: Array,
+        missing: Array,
+        model: Mixture | FactorGaussian,
+        rng: np.random.Generator,
     ) -> None:
         """Turn drawn numbers into ranks, cut where the model gives each level its true share.
 
@@ -126,11 +130,11 @@ class Predictive(NamedTuple):
             cuts = _varied_shares(shares, self.counts[j], rng)
             completed[missing[:, j], j] = np.searchsorted(cuts, positions)
 
-    def _linear(self) -> Linear:
+    def _factor_gaussian(self) -> FactorGaussian:
         sizes, errors = self.calibration
         # The root mean square of the errors, whose sizes are spaced evenly in chance.
         scale = float(np.sqrt(errors @ errors / (sizes @ sizes))) + 1e-100
-        return Linear(RowModel(*self.row_model), self.spread / scale, scale)
+        return FactorGaussian(RowModel(*self.row_model), self.spread / scale, scale)
 
     def _centred(self, table: Array) -> Array:
         return (table - self.offsets) / self.scales

@@ -11,7 +11,7 @@ from skrank._fitting.row_model import RowModel
 from .mixture import level_chances, wishart_root
 
 
-class Linear(NamedTuple):
+class FactorGaussian(NamedTuple):
     """The variances of ``model`` are to be multiplied by ``scale²``, which draws do."""
 
     model: RowModel
@@ -46,7 +46,7 @@ class Linear(NamedTuple):
 
     def varied(
         self, counts: Array, constant: Array, rng: np.random.Generator
-    ) -> tuple["Linear", Array]:
+    ) -> tuple["FactorGaussian", Array]:
         """The model and a shift of its means, drawn as from a fit to ``counts`` cells a column."""
         loadings, level, noise, _ = self.model
         rank, counts = len(level), counts + 2.0
