@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 from sklearn.base import clone
 
+import skrank
 from skrank import RobustPCA
 from skrank._fitting import saved_state
 from skrank._fitting.saved_state import FORMAT
@@ -55,11 +56,10 @@ def saved_fits():
     ]
 
 
-def test_there_are_fixtures_of_every_released_estimator():
-    kinds = {
-        type(pickle.loads(f.read_bytes())[name][0]) for f, name in (p.values for p in saved_fits())
-    }
-    assert len(kinds) >= 5
+def test_this_version_has_a_fixture_of_every_estimator():
+    saved = pickle.loads((SAVED / f"{skrank.__version__}.pickle").read_bytes())
+    public = {name for name in skrank.__all__ if hasattr(getattr(skrank, name), "fit")}
+    assert {type(model).__name__ for model, _, _ in saved.values()} == public
 
 
 @pytest.mark.parametrize(("file", "name"), saved_fits())
