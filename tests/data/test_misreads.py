@@ -1,7 +1,6 @@
 """Inputs that could be misread in silence."""
 
 import uuid
-from itertools import count
 
 import dask
 import dask.array as da
@@ -44,8 +43,8 @@ def in_this_thread():
 
 def reshuffling():
     """A function that orders rows differently at each call, as Dask's shuffles may."""
-    seeds = count()
-    return lambda rows: rows.take(np.random.default_rng(next(seeds)).permutation(len(rows)), axis=0)
+    rng = np.random.default_rng(0)
+    return lambda rows: rows.take(rng.permutation(len(rows)), axis=0)
 
 
 def merged():

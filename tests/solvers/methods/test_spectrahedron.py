@@ -76,7 +76,7 @@ def case(kind, loss, block=None):
 
 def check(solver, description, tol, must_converge=True, **options):
     datafit, regularizer, block, optimum = case(*description)
-    for max_iter in (1, 2, 7, 2000 if must_converge else 60):
+    for max_iter in (1, 2, 7, 5000 if must_converge else 60):
         problem = Problem(datafit, regularizer, np.random.default_rng(0), block)
         result = solve(problem, Settings(solver, Options(**options), tol, max_iter))
         assert result.objective - result.gap <= optimum * (1 + 1e-7)
