@@ -100,7 +100,7 @@ def photon_rows(side, seed, words):
 
 
 def spectrogram_rows(seeds=range(5)):
-    for length, width, hop in (64, 16, 4), (128, 32, 8), (512, 64, 16):
+    for length, width, hop in (64, 16, 4), (128, 32, 8), (512, 64, 16), (2048, 64, 16):
         X = ShortTimeFourier(np.hanning(width + 2)[1:-1], hop, length, onesided=True)
         times = np.linspace(0, 1, length)
         for name in ("noise", "chirps"):

@@ -91,6 +91,10 @@ class RowSubset(_Splittable):
         whole = getattr(self.operator, "column_energies", lambda: None)()
         return None if whole is None else whole * (len(self.rows) / self.operator.shape[0])
 
+    def patch_weights(self) -> scipy.sparse.csr_array | None:
+        """Those of the whole operator, if each of its patterns sees only a patch of the signal."""
+        return self.operator.patch_weights() if isinstance(self.operator, _Windowed) else None
+
 
 class _Patterns(_Splittable):
     """A stack of Fourier transforms, in each of which all rows weigh a column alike."""
@@ -194,6 +198,12 @@ class _Windowed(_Patterns):
 
     def _energies(self, counts: Array) -> Array:
         return np.repeat(counts, np.prod(self._patches[1:])) @ abs(self._cut).power(2)
+
+    def patch_weights(self) -> scipy.sparse.csr_array:
+        """For each pattern, the modulus of the weight that it gives to each entry of the signal."""
+        cut, count = abs(self._cut).tocoo(), self.pattern_shape[0]
+        cells = np.array([cut.row // (cut.shape[0] // count), cut.col], np.int32)  # as csgraph asks
+        return scipy.sparse.csr_array((cut.data, tuple(cells)), (count, self.shape[1]))
 
     def _matmat(self, block: Array) -> Array:
         out, axes = (

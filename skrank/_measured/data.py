@@ -73,6 +73,11 @@ class ScaledRows:
     mean: float  # of the targets
     least: float
 
+    def patch_weights(self) -> Any:
+        """What each pattern sees of the signal, if X is an operator that knows; or else None."""
+        matrix = self.rows.whole.matrix if self.rows.in_memory else None
+        return getattr(matrix, "patch_weights", lambda: None)()
+
 
 def load(rows: Blocks, layout: Layout, wanted: Request) -> ScaledRows:
     if rows.in_memory and wanted.bound is None and layout.kind != "outputs":

@@ -162,7 +162,7 @@ def _choose_model(
     """The model, any cross-validated trials that it was chosen from, and any doubt about it."""
     if wanted.rank_one:
         quadratic = data.layout.kind == "quadratic"
-        fit, wide = find_signal(fitter, wanted.signal, quadratic)
+        fit, wide = find_signal(fitter, wanted.signal, quadratic, data.patch_weights())
         doubt = diagnosis.one_sided(fitter, fit) if quadratic else None
         return fit, [], doubt or diagnosis.no_single_signal(fitter, fit, wide)
     fit = fitter.search(fitter.assess(data.datafit.zero()), problem.rank_limit)

@@ -15,6 +15,7 @@ from skrank._solvers.linalg.spectral import leading_vector
 from skrank._solvers.terms.losses import Biweight, Nonconvex, ResidualLoss, Squared
 
 from .data import background
+from .patches import synchronised
 from .trials import (
     CROWDED,
     MAX_ROUNDS,
@@ -34,8 +35,13 @@ QUICK_ROUNDS = 2  # a descent that ends so soon leaves little doubt that it is t
 CHEAP_COUNT = 2**14  # measurements, up to which a fit with spare ranks takes about a second
 
 
-def find_signal(fitter: Fitter, guess: Array | None, quadratic: bool) -> tuple[Fit, Fit]:
-    """The best fit of rank one, and one of a few ranks if that was needed on the way."""
+def find_signal(
+    fitter: Fitter, guess: Array | None, quadratic: bool, windows: Any
+) -> tuple[Fit, Fit]:
+    """The best fit of rank one, and one of a few ranks if that was needed on the way.
+
+    ``windows`` says what each pattern sees of the signal, or is None if each sees all of it.
+    """
     easier = _on_amplitudes(fitter) if quadratic else fitter
     if guess is not None:
         start = _sized(fitter, guess[:, None])
@@ -49,15 +55,19 @@ def find_signal(fitter: Fitter, guess: Array | None, quadratic: bool) -> tuple[F
             break
         # With spare ranks there are few local minima. They are then taken away by halves.
         spare = gaussian(fitter.rng, (fit.model.shape[0], LIFTED_RANK - 1), fitter.datafit.dtype)
-        matrix = fit.model.plus(_sized(fitter, spare)).scaled(0.5).svd()
+        before, matrix = fit, fit.model.plus(_sized(fitter, spare)).scaled(0.5).svd()
         while matrix.rank > 1:
             # Where few residuals are left free, the noise is overrated and would end this early.
             patience = ROUGH * unfitted_share(fitter.datafit, matrix.rank) ** 2
             matrix = easier.converge(matrix, patience, LIFTED_ROUNDS).model
             wide = fitter.assess(matrix) if 1 < matrix.rank <= LIFTED_RANK // 2 else wide
+            if windows is not None and matrix.rank:
+                fit = fitter.better(fit, _descend(fitter, easier, synchronised(matrix, windows)))
+                if fit.exact:
+                    return fit, wide
             matrix = matrix.select(slice(max(matrix.rank // 2, 1)))
-        before, found = fit, _descend(fitter, easier, matrix)
-        fit = fitter.better(before, found)
+        found = _descend(fitter, easier, matrix)
+        fit = fitter.better(fit, found)
         if fit is before and fitter.better(found, before) is found:
             break  # the same fit again, so it is the model that falls short
     return fit, wide
