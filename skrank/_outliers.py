@@ -53,7 +53,7 @@ class LowRankOutlierDetector(OutlierMixin, VersionedState):
         The columns' medians and robust standard deviations.
     rank_ : int
         The dimension of the subspace.
-    components_ : ndarray of shape (rank_, n_features)
+    components_ : ndarray of shape (rank, n_features)
         Orthonormal rows that span it, for the scaled table.
 
     Examples

@@ -124,11 +124,11 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, TraceNormEsti
         a Dask array they are lazy Dask arrays, which a pickle leaves out.
     rank_, singular_values_
         The rank of L and its singular values.
-    components_ : ndarray of shape (n_components_, n_features)
+    components_ : ndarray of shape (n_components, n_features)
         Orthonormal rows: the right vectors of L, or the cleaned data's principal directions.
     n_components_ : int
         Their number.
-    explained_variance_, explained_variance_ratio_ : ndarray of shape (n_components_,)
+    explained_variance_, explained_variance_ratio_ : ndarray of shape (n_components,)
         The cleaned data's variance along each component, and its share of their total.
     center_ : ndarray of shape (n_features,)
         The medians that were subtracted, or zeros.
