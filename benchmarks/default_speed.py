@@ -113,7 +113,13 @@ def least_cpu_time(task, repeats=3):
 def compare(name, seed):
     *tasks, error = CASES[name](seed)
     (ours, found), (theirs, expected) = map(least_cpu_time, tasks)
-    return name, seed, ours, theirs, ours / theirs, f"{error(found) / error(expected):.3f}"
+    return ours, theirs, ours / theirs, error(found) / error(expected)
+
+
+def ranges(name, seeds):
+    results = np.array([compare(name, seed) for seed in range(seeds)])
+    ends = zip(results.min(axis=0), results.max(axis=0), (2, 2, 1, 3), strict=True)
+    return name, *(f"{low:.{digits}f} to {high:.{digits}f}" for low, high, digits in ends)
 
 
 if __name__ == "__main__":
@@ -122,6 +128,6 @@ if __name__ == "__main__":
     parser.add_argument("--seeds", type=int, default=1)
     options = parser.parse_args()
     harness.print_table(
-        ["Case", "Seed", "skrank, s", "Baseline, s", "Ratio of times", "Ratio of errors"],
-        (compare(name, seed) for name in options.cases for seed in range(options.seeds)),
+        ["Case", "skrank, s", "Baseline, s", "Ratio of times", "Ratio of errors"],
+        (ranges(name, options.seeds) for name in options.cases),
     )
