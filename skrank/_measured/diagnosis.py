@@ -9,7 +9,7 @@ from scipy.linalg import get_lapack_funcs
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import LinearOperator
 
-from skrank._backend.arrays import Array, gaussian, inner
+from skrank._backend.arrays import TINY, Array, gaussian, inner
 from skrank._data.measurements import entry_size
 from skrank._fitting.noise import OUTLIER_CUT, robust_scale, stands_out
 from skrank._solvers.datafits.base import Datafit
@@ -29,6 +29,10 @@ FAINT = 1 / 200  # a column this much smaller than another has its share of W fi
 ONE_SIDED = 1e-2  # in energy; a random design is within a few times of even
 UNEVEN = 5  # times another output's errors, from which most of an output's pass for gross ones
 ERROR_FLOOR = 1e-3  # of an output's size, below which its errors may be the solver's own
+AS_BRIGHT, FAR_WORSE = (
+    10,
+    300,
+)  # ratios of sums of squares: noise stays well within the second
 MIXTURE = 0.3  # of one signal's residuals: spare ranks alone do not take up so much of the noise
 DISTANT = 0.1  # the relative distance from which a second fit is another solution
 UNSEEN = 1e-2  # of the usual curvature, below which the measurements miss a difference
@@ -176,6 +180,20 @@ def one_sided(fitter: Fitter, fit: Fit) -> str | None:
     if missed >= ONE_SIDED * seen:
         return None
     return "X barely measures part of a complex signal, though it measures that part's conjugate"
+
+
+def wrong_patch(fitter: Fitter, fit: Fit, patterns: int) -> str | None:
+    """Whether a pattern fits far worse than others as bright, which no usual noise explains."""
+    if fit.exact or fitter.robust:
+        return None
+    residuals = fitter.residuals(fitter.datafit.sample(fit.model))
+    groups = np.arange(len(residuals)) * patterns // len(residuals)
+    errors, light = np.bincount(groups, residuals**2), np.bincount(groups, fitter.targets**2)
+    ratios = light / (light[errors.argmax()] + TINY)
+    alike = errors[(ratios > 1 / AS_BRIGHT) & (ratios < AS_BRIGHT)]
+    if len(alike) > 2 and errors.max() > FAR_WORSE * np.median(alike):
+        return "a few patterns fit far worse than the rest, so the signal or y is wrong there"
+    return None
 
 
 def no_single_signal(fitter: Fitter, fit: Fit, wide: Fit) -> str | None:

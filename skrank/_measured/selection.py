@@ -162,8 +162,11 @@ def _choose_model(
     """The model, any cross-validated trials that it was chosen from, and any doubt about it."""
     if wanted.rank_one:
         quadratic = data.layout.kind == "quadratic"
-        fit, wide = find_signal(fitter, wanted.signal, quadratic, data.patch_weights())
+        windows = data.patch_weights()
+        fit, wide = find_signal(fitter, wanted.signal, quadratic, windows)
         doubt = diagnosis.one_sided(fitter, fit) if quadratic else None
+        if windows is not None:
+            doubt = doubt or diagnosis.wrong_patch(fitter, fit, windows.shape[0])
         return fit, [], doubt or diagnosis.no_single_signal(fitter, fit, wide)
     fit = fitter.search(fitter.assess(data.datafit.zero()), problem.rank_limit)
     if not data.layout.large:  # the bound is read off its gradient, so rounding must not linger

@@ -1,5 +1,7 @@
 """RankOnePhaseRecovery: recovery, its warnings and its certificate."""
 
+import warnings
+
 import numpy as np
 import pytest
 from scipy.optimize import minimize
@@ -304,6 +306,20 @@ def test_crossing_chirps_are_not_left_with_the_wrong_signs():
     signal = np.sin(rates[0] * times + rates[1] * times**2).sum(axis=0)
     model = RankOnePhaseRecovery(signal_type="real").fit(X, abs(X @ signal) ** 2)
     assert phase_error(model.signal_, signal) < 1e-2
+
+
+@pytest.mark.parametrize("noise", ["even", "counts", "proportional"])
+def test_a_stretch_that_fits_badly_is_reported_and_noise_is_not(noise):
+    rng, X = np.random.default_rng(0), ShortTimeFourier(np.hanning(18)[1:-1], 2, 400)
+    signal = rng.standard_normal(400) * np.repeat([300, 900, 150, 300], 100)
+    y, shocks = abs(X @ signal) ** 2, rng.standard_normal(X.shape[0])
+    y += shocks * {"even": 1e3, "counts": np.sqrt(y), "proportional": 1e-3 * y}[noise]
+    model = RankOnePhaseRecovery(signal_type="real")
+    with warnings.catch_warnings(action="error", category=RecoveryWarning):
+        model.fit(X, y, signal_init=signal)
+    y.reshape(X.pattern_shape)[25] *= 2
+    with pytest.warns(RecoveryWarning, match="a few patterns"):
+        model.fit(X, y, signal_init=signal)
 
 
 def test_a_guess_picks_among_signals_that_fit_alike():
