@@ -25,7 +25,8 @@ def trace_norm_path(
     Parameters
     ----------
     estimator : estimator
-        Any estimator of this package. It is not changed, and its own bound or penalty is not used.
+        Any of this package that has a ``trace_bound``. It is not changed, and its own bound or
+        penalty is not used.
     X, y : array-like
         As for its ``fit``.
     trace_bounds, alphas : sequence of float, default=None
@@ -49,7 +50,9 @@ def trace_norm_path(
     [(2.5, 1), (1.5, 2), (0.5, 3)]
     """
     if not isinstance(estimator, TraceNormEstimator):
-        raise TypeError(f"Expected an estimator of skrank, got {type(estimator).__name__}.")
+        raise TypeError(
+            f"Expected an estimator of skrank with a trace_bound, got {type(estimator).__name__}."
+        )
     if trace_bounds is not None and alphas is not None:
         raise ValueError("Give trace_bounds or alphas, not both: they are two forms of one path.")
     walker = clone(estimator).set_params(trace_bound="auto", alpha=None)

@@ -54,7 +54,8 @@ class RankOnePhaseRecovery(MeasurementRegressor):
     step : {"line_search", "quadratic_bound", "fixed", "theorem"}, default="line_search"
         The step rule of the Frank-Wolfe solvers.
     init : {"auto", "spectral"} or array, default="auto"
-        Where the solver starts: "spectral" is the papers' start.
+        Where the solver starts: "spectral" is the papers' start. An array is the matrix W: pass a
+        guess of the signal to `fit`.
     svd_rank, batch_size : int or "auto", default="auto"
         The rank of truncated projections, and the batch of ``solver="sgd"``.
     max_rank : int, default=None

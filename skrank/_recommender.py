@@ -81,7 +81,7 @@ class TraceNormRecommender(RegressorMixin, UserItemEstimator, EntryEstimator):
         a fit to a Dask frame.
     objective_, dual_gap_, converged_, n_iter_, trace_bound_, alpha_, refit_, rank_
         As in `TraceNormMatrixCompletion`.
-    singular_values_, convex_rank_, eigengap_, history_, path_
+    singular_values_, convex_rank_, eigengap_, history_, path_, convex_params_
         As in `TraceNormMatrixCompletion`.
 
     Examples
