@@ -18,6 +18,7 @@ from .task import Task
 # Errors are measured on as many rows as this many multiplications allow, within these limits.
 WORK, FEWEST_ROWS, MOST_ROWS = 1e7, 8, 2000
 FEWEST_ERRORS = 20  # to tell the shape of their distribution
+ENOUGH_ERRORS = 10_000  # fifty then lie beyond the last quantile that is kept
 LEVELS = 32
 # A rough leverage corrects a residual well up to the first of these, and is cut at the second.
 HIGH_LEVERAGE, MOST_LEVERAGE = 0.5, 0.9
@@ -55,7 +56,8 @@ def _left_out_deviates(task: Task, model: EntryModel) -> Array:
     """
     observed, row_model, usable = task.observed, model.row_model, ~(task.grouped | task.constant)
     (height, width), counts = observed.shape, (observed.row_counts, observed.column_counts)
-    rows = _sample_rows(counts[0], row_model, counts[0].mean())
+    cells = counts[0].mean()
+    rows = _sample_rows(counts[0], row_model, cells, min(ENOUGH_ERRORS / cells, MOST_ROWS))
     part = replace(observed.blocks.whole.of_rows(rows), weights=None)
     part = standardize(part, model.offsets.columns, np.ones(width))
     errors, variances = row_model.left_out(part)
@@ -86,8 +88,8 @@ def _columns_as_rows(part: Observations, model: EntryModel, columns: Array) -> O
     return Observations.from_triples((len(columns), part.shape[0]), places, part.rows, values)
 
 
-def _sample_rows(counts: Array, model: RowModel, cells: float) -> Array:
+def _sample_rows(counts: Array, model: RowModel, cells: float, most: float = MOST_ROWS) -> Array:
     """Evenly spaced rows that have entries, as many as is cheap with this many cells in each."""
     rows, rank = np.flatnonzero(counts), len(model.level) + 4
-    size = np.clip(WORK / ((cells + rank) * rank**2), FEWEST_ROWS, MOST_ROWS)
+    size = max(min(WORK / ((cells + rank) * rank**2), most), FEWEST_ROWS)
     return rows[:: max(int(np.ceil(len(rows) / size)), 1)]
