@@ -29,10 +29,8 @@ FAINT = 1 / 200  # a column this much smaller than another has its share of W fi
 ONE_SIDED = 1e-2  # in energy; a random design is within a few times of even
 UNEVEN = 5  # times another output's errors, from which most of an output's pass for gross ones
 ERROR_FLOOR = 1e-3  # of an output's size, below which its errors may be the solver's own
-AS_BRIGHT, FAR_WORSE = (
-    10,
-    300,
-)  # ratios of sums of squares: noise stays well within the second
+AS_BRIGHT = 10  # the ratio of two patterns' sums of squares within which their noise is alike
+FAR_WORSE = 300  # times such patterns' median squared error: noise stays well within it
 MIXTURE = 0.3  # of one signal's residuals: spare ranks alone do not take up so much of the noise
 DISTANT = 0.1  # the relative distance from which a second fit is another solution
 UNSEEN = 1e-2  # of the usual curvature, below which the measurements miss a difference

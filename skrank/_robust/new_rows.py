@@ -59,11 +59,15 @@ class RowRule:
             return self.column_weights
         sizes = GroupNorm(1).lengths(residual) if self.norm == "rows" else np.abs(residual)
         if self.rejects:
-            return sizes <= (self.threshold if self.column_cutoffs is None else self.column_cutoffs)
+            return sizes <= self._cutoffs
         if self.p > 1:
             return power_split(np.log(sizes + TINY), self.p - 1, self.log_weight)[1]
         weights = self.threshold / np.maximum(sizes, self.threshold)
         return (weights + self.l2) / (1 + self.l2) if self.l2 else weights
+
+    @property
+    def _cutoffs(self) -> Array | float:
+        return self.threshold if self.column_cutoffs is None else self.column_cutoffs
 
     def remainder(self, table: Array, low_rank: Array) -> Array:
         """What S leaves of the residual, written over ``low_rank``: zero in the holes."""
@@ -76,8 +80,7 @@ class RowRule:
     def sparse(self, table: Array, low_rank: Array) -> Array:
         """The sparse part beside ``low_rank``: zero where an entry is missing."""
         sparse = np.empty(table.shape)
-        cutoffs = self.threshold if self.column_cutoffs is None else self.column_cutoffs
-        limits = np.full(table.shape[1], cutoffs, float)
+        limits = np.full(table.shape[1], self._cutoffs, float)
         for rows in cache_slices(slice(0, len(table)), table.shape[1]):
             if self.rejects and self.norm == "l1":
                 data = read_only(np.asarray(table[rows], float))
