@@ -1,6 +1,6 @@
 """What an expert would write: nonconvex methods that are told the rank, and prove nothing.
 
-All work in float32, and are tuned to the cases of ``default_speed.py``.
+All work in float32, and are tuned to the cases of ``speed/defaults.py``.
 """
 
 from collections import deque

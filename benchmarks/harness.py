@@ -1,12 +1,7 @@
-"""What the benchmarks share. Import it first: it pins every numerical library to one thread."""
+"""What the benchmarks share: timing, memory and tables."""
 
-import os
-
-for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
-    os.environ[variable] = "1"
-
-import time  # noqa: E402
-import tracemalloc  # noqa: E402
+import time
+import tracemalloc
 
 
 def timed(task, repeats=1):

@@ -10,11 +10,10 @@ from sklearn.utils.validation import check_is_fitted
 from skrank._backend.arrays import Array
 from skrank._backend.memory import require_memory
 from skrank._backend.warnings import warn
-from skrank._data.entries import EntryData
+from skrank._data.entries import EntryData, merge_repeats
 from skrank._data.tables import check_features, column_label
 from skrank._entries.fit import EntryEstimator
 from skrank._entries.mixture import Mixture
-from skrank._entries.weights import merge_repeats
 from skrank._fitting.parameters import (
     COUNT,
     FLAG,
@@ -24,25 +23,18 @@ from skrank._fitting.parameters import (
     number,
     one_of,
 )
-from skrank._fitting.row_model import RowModel
 from skrank._fitting.run import make_rng, require_room
-from skrank._fitting.saved_state import regularisation_params
-from skrank._imputation.categories import find_levels
-from skrank._imputation.encoding import Completed, Encoding
+from skrank._gaussian.row_model import RowModel
 from skrank._imputation.filling import Filler, read_positions
 from skrank._imputation.limits import read_limits
-from skrank._imputation.output import OutputMixin
 from skrank._imputation.predictive import Predictive
 from skrank._imputation.scoring import left_out_score
-from skrank._imputation.table import Table, in_memory, read_cells
+from skrank._tables.categories import find_levels
+from skrank._tables.encoding import Completed, Encoding
+from skrank._tables.output import OutputMixin
+from skrank._tables.table import Table, in_memory, read_cells
 
 COVERAGE = number("a number between 0 and 1", lambda value: 0 < value < 1)
-
-
-def _from_first_format(state: dict[str, Any]) -> None:
-    state["convex_params_"] = regularisation_params(state)
-    state.update(categories_=[None] * state["n_features_in_"], _ordered=[], _indicated=np.arange(0))
-    state.update(_mixture=None, _predictive=None)
 
 
 class TraceNormMatrixCompletion(
@@ -166,7 +158,6 @@ class TraceNormMatrixCompletion(
         | Rule("a list of names, positions or flags", lambda v: np.ndim(np.array(v, object)) == 1),
     }
     _folds_in_rows = True
-    _migrations = {1: _from_first_format}
 
     def __init__(
         self,

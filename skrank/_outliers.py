@@ -12,12 +12,12 @@ from skrank._backend.arrays import Array
 from skrank._backend.blocks import is_dask
 from skrank._backend.threads import thread_count, use_threads
 from skrank._data.dask_arrays import is_dask_frame, map_rows
+from skrank._detection.gaussian_fit import fit_rows
+from skrank._detection.gaussian_rows import GaussianRows, TableScorer, standardised
 from skrank._fitting.parameters import AUTO, SHARED_RULES, check_parameters, number
 from skrank._fitting.run import make_rng
-from skrank._fitting.saved_state import VersionedState
 from skrank._robust.data import check_table, read, read_block, report_empty
-from skrank._robust.gaussian_fit import fit_rows
-from skrank._robust.gaussian_rows import GaussianRows, TableScorer, standardised
+from skrank._saved.state import VersionedState
 
 from ._robust_pca import RobustPCA
 

@@ -207,7 +207,7 @@ class RankOnePhaseRecovery(MeasurementRegressor):
         -------
         self
         """
-        return self._fit(X, y, sample_weight, signal_init=signal_init)
+        return self._fit_rows(X, y, sample_weight, signal_init=signal_init)
 
     def _read_X(self, X: Any, y: Any = None) -> Any:
         matrix = read_matrix(X, allow_complex=True)

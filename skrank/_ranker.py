@@ -6,33 +6,24 @@ import numpy as np
 from scipy.sparse import csr_array
 from sklearn.utils.validation import check_is_fitted
 
-from skrank._backend.arrays import Array, typical_size
+from skrank._backend.arrays import Array
 from skrank._backend.blocks import is_dask
 from skrank._backend.warnings import warn
 from skrank._data.dask_ratings import gathered, predict_lazily
 from skrank._data.entries import Observations
 from skrank._data.id_index import number_ids
 from skrank._data.ids import read_ids
-from skrank._data.tables import check_features
-from skrank._data.units import Units, working_unit
+from skrank._fitting.family import Family
 from skrank._fitting.parameters import Rule, one_of
-from skrank._ranking.fit import convex_model, refit_model, select, without_idle_components
+from skrank._ranking.model import RankerModel
 from skrank._ranking.ndcg import LIST_LENGTH, ndcg
+from skrank._ranking.read import read_log
+from skrank._ranking.refit import refit
+from skrank._ranking.select import select
 from skrank._ranking.serving import UserItemEstimator
-from skrank._ranking.strengths import (
-    StrengthScaling,
-    popularity,
-    read_strengths,
-    summed,
-    user_scales,
-    with_values,
-    without_zeros,
-)
+from skrank._ranking.strengths import read_strengths, summed, with_values, without_zeros
 from skrank._ranking.top_items import ItemLists
-from skrank._solvers.methods.thresholding import thresholded_svd
-from skrank._solvers.registry import Method, one_block
-
-TIE_BREAK = 1e-12  # the weight of popularity in a known user's scores, relative to a typical cell
+from skrank._saved.fields import load_model
 
 
 class TraceNormRanker(UserItemEstimator):
@@ -52,6 +43,10 @@ class TraceNormRanker(UserItemEstimator):
         The bound τ. "auto" chooses it by the NDCG@10 of held-out pairs.
     alpha : float, default=None
         A number selects the penalised form.
+    trace_ratio : float, default=None
+        τ as a multiple of the bound that held-out pairs prefer.
+    rank : int, default=None
+        The rank of the refit, in place of a search.
     refit : bool or "auto", default="auto"
         Whether to replace the convex fit by one that also balances popular and rare items, where
         held-out pairs prefer that. "auto" does so only if the bound was chosen automatically.
@@ -102,7 +97,7 @@ class TraceNormRanker(UserItemEstimator):
             one_of("auto", "factored").accepts,
         ),
     }
-    _fold_in_state = "_encoder"
+    _fold_in_state = "encoder"
     _if_unknown = "popular"
 
     def __init__(
@@ -110,6 +105,8 @@ class TraceNormRanker(UserItemEstimator):
         *,
         trace_bound: float | str = "auto",
         alpha: float | None = None,
+        trace_ratio: float | None = None,
+        rank: int | None = None,
         refit: bool | str = "auto",
         handle_unknown: str = "popular",
         solver: str = "auto",
@@ -124,6 +121,8 @@ class TraceNormRanker(UserItemEstimator):
     ) -> None:
         self.trace_bound = trace_bound
         self.alpha = alpha
+        self.trace_ratio = trace_ratio
+        self.rank = rank
         self.refit = refit
         self.handle_unknown = handle_unknown
         self.solver = solver
@@ -151,26 +150,7 @@ class TraceNormRanker(UserItemEstimator):
         -------
         self
         """
-        with self._fitting(X, y) as make_run:
-            strengths, unit = self._read(*gathered(X, y))
-            run = make_run(Units(unit, unit * unit))
-            refit_rng, datafit = run.rng.spawn(1)[0], StrengthScaling().datafit(strengths)[0]
-            choice, refit = select(run, strengths, self._warm_start(datafit, run.units), datafit)
-            solver = Method(thresholded_svd, one_block) if self.solver == "auto" else self.solver
-            convex = run.solve(choice.problem, choice.start, solver=solver)
-            model = convex_model(convex.matrix, convex.alpha)
-            if refit is not None:
-                model = refit_model(strengths, refit, refit_rng)
-            model = without_idle_components(model, strengths)
-            self._record(convex, run.units, choice)
-            matrix = self._record_model(model.matrix, run.units)
-            self.refit_ = refit and refit.trial.kind
-            self.user_factors_ = matrix.left * matrix.values
-            self.user_scales_, self.popularity_ = user_scales(strengths), popularity(strengths)
-            self._encoder = unit * model.encoder @ (model.decoder.T @ matrix.right)
-            self._power, self._unit = model.scaling.power, unit
-            self._tie_break = float(TIE_BREAK * unit * np.sqrt(datafit.energy / datafit.count))
-        return self
+        return self._fit(Family(read_log, select, refit), X, y)
 
     def predict(self, X: Any) -> Array:
         """The score of each (user, item) pair in ``X``. Scores only order one user's items.
@@ -226,20 +206,6 @@ class TraceNormRanker(UserItemEstimator):
             lists = self._search.best_for_all(len(rows), block, LIST_LENGTH)[0]
         return float(ndcg(lists, gains).mean())
 
-    def _read(self, X: Any, y: Any) -> tuple[csr_array, float]:
-        """Number the ids. Returns the positive summed strengths, in the unit that it returns."""
-        (users, rows), (items, columns) = map(number_ids, read_ids(X))
-        check_features(self, X, (len(rows), 2), reset=True)
-        values = read_strengths(y, len(rows))
-        if not values.any():
-            raise ValueError("Every strength in y is 0. To count each pair as 1, pass y=None.")
-        unit = working_unit(typical_size(values))
-        matrix = summed((len(users), len(items)), rows, columns, values / unit)
-        self._set_ids(
-            X, users, items, Observations(matrix.shape, matrix.indptr, matrix.indices, matrix.data)
-        )
-        return without_zeros(matrix), unit
-
     def _read_gains(self, X: Any, y: Any) -> tuple[Array, csr_array]:
         """The positions of the users who have a new pair, and a row of gains for each."""
         (users, items), (user_ids, item_ids) = self._locate_pairs(X), read_ids(X)
@@ -264,7 +230,7 @@ class TraceNormRanker(UserItemEstimator):
     def _user_vectors(self, rows: Array) -> Array:
         known = rows >= 0
         factors = self.user_factors_[rows] * known[:, None]
-        return np.column_stack([factors, np.where(known, self._tie_break, 1.0)])
+        return np.column_stack([factors, np.where(known, self._fields["tie_break"], 1.0)])
 
     def _item_vectors(self) -> Array:
         return np.column_stack([self.components_.T, self.popularity_])
@@ -273,7 +239,7 @@ class TraceNormRanker(UserItemEstimator):
         return read_strengths(y, count)
 
     def _fold_in(self, observed: Observations) -> dict[str, Array]:
-        values = observed.values / self._unit
+        model = load_model(self, RankerModel)
+        values = observed.values / model.unit
         strengths = without_zeros(summed(observed.shape, observed.rows, observed.indices, values))
-        factors = StrengthScaling(self._power).of_users(strengths) @ self._encoder
-        return {"user_factors_": factors, "user_scales_": user_scales(strengths)}
+        return model.fold_in(strengths)

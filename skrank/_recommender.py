@@ -17,17 +17,11 @@ from skrank._entries.model import sample_product
 from skrank._entries.offsets import value_range
 from skrank._entries.users import UserModel, rare_item_level
 from skrank._fitting.parameters import FLAG, one_of
-from skrank._fitting.saved_state import regularisation_params
 from skrank._ranking.serving import UserItemEstimator
 
 from ._data import dask_ratings
 
 CLICKS = "To rank items from clicks or purchases, use TraceNormRanker."
-
-
-def _from_first_format(state: dict[str, Any]) -> None:
-    state["_centred"] = state["center"] is not None
-    state["convex_params_"] = regularisation_params(state)
 
 
 class TraceNormRecommender(RegressorMixin, UserItemEstimator, EntryEstimator):
@@ -102,7 +96,6 @@ class TraceNormRecommender(RegressorMixin, UserItemEstimator, EntryEstimator):
     _folds_in_rows = False
     _fold_in_state = "_user_model"
     _if_unknown = "offsets"
-    _migrations = {1: _from_first_format}
 
     def __init__(
         self,

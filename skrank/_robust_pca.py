@@ -6,7 +6,6 @@ from functools import partial
 from types import SimpleNamespace
 from typing import Any, Self
 
-import numpy as np
 from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils.validation import check_array, check_is_fitted
 
@@ -17,7 +16,6 @@ from skrank._data.tables import as_array
 from skrank._data.units import Units
 from skrank._fitting.base import TraceNormEstimator
 from skrank._fitting.parameters import AUTO, COUNT, FLAG, NON_NEGATIVE, NONE, given, number, one_of
-from skrank._fitting.saved_state import regularisation_params
 from skrank._robust.choice import choose
 from skrank._robust.components import principal_components
 from skrank._robust.data import (
@@ -35,16 +33,6 @@ from skrank._robust.spreads import warn_of_units
 from skrank._solvers.datafits.dense_tables import SparsePart, sparse_part
 
 SCORED_ROWS = 20_000  # enough to measure what hiding entries costs, to about a thousandth
-
-
-def _from_first_format(state: dict[str, Any]) -> None:
-    state["n_components_"], state["_basis"] = state["rank_"], state["components_"]
-    state["mean_"], state["_projects_cleaned"] = state["center_"], False
-    state["scale_"] = np.ones(len(state["center_"]))
-    state["convex_params_"] = regularisation_params(state)
-    takes_bound = state["loss"] == "squared" and state["sparse_norm"] != "elastic_net"
-    if takes_bound and state["sparse_alpha"] is None:
-        state["convex_params_"]["sparse_bound"] = state["sparse_bound_"]
 
 
 class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, TraceNormEstimator):
@@ -179,7 +167,6 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, TraceNormEsti
         | COUNT
         | number("a share between 0 and 1", lambda share: 0 < share < 1),
     }
-    _migrations = {1: _from_first_format}
 
     def __init__(
         self,
@@ -251,7 +238,9 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, TraceNormEsti
             check_problem(self, rows.shape)
             if is_dask(rows):
                 check_separable(self, rows.shape)
-            coordinates, sparse = self._fit(make_run, X, rows)  # lets go of its copy of the data
+            coordinates, sparse = self._fit_parts(
+                make_run, X, rows
+            )  # lets go of its copy of the data
             model = self._model
             if is_dask(rows):
                 self.low_rank_, self.sparse_ = decompose_lazily(model, rows, coordinates)
@@ -318,7 +307,7 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, TraceNormEsti
         with self._threads():
             return method(rows)
 
-    def _fit(self, make_run: Any, X: Any, rows: Any) -> tuple[Array, Array | None]:
+    def _fit_parts(self, make_run: Any, X: Any, rows: Any) -> tuple[Array, Array | None]:
         """Record the model. Returns the rows' coordinates, and S unless the model gives it."""
         data = load(X, rows, self.center, self.scale)
         run = make_run(data.units(1 if self.loss == "absolute" else 2))

@@ -234,7 +234,7 @@ class HuberMatrixSensing(MeasurementRegressor):
         -------
         self
         """
-        return self._fit(X, y, sample_weight)
+        return self._fit_rows(X, y, sample_weight)
 
     def _read_X(self, X: Any, y: Any = None) -> Any:
         kind, shape = self._layout_fields[:2] if y is None else (self.measurement, self.shape)

@@ -7,7 +7,7 @@ from scipy.special import ndtri
 
 from skrank._backend.arrays import Array
 from skrank._data.entries import Observations
-from skrank._fitting.row_model import RowModel
+from skrank._gaussian.row_model import RowModel
 
 from .factor_gaussian import FactorGaussian
 from .holdout import Split

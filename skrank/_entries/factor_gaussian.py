@@ -6,7 +6,7 @@ import numpy as np
 
 from skrank._backend.arrays import Array
 from skrank._data.entries import Observations
-from skrank._fitting.row_model import RowModel
+from skrank._gaussian.row_model import RowModel
 
 from .mixture import level_chances, wishart_root
 

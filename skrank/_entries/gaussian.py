@@ -10,7 +10,7 @@ from sklearn.linear_model import RidgeCV
 
 from skrank._backend.arrays import Array
 from skrank._data.entries import Observations
-from skrank._fitting.row_model import RowModel
+from skrank._gaussian.row_model import RowModel
 from skrank._solvers.linalg import lapack
 from skrank._solvers.linalg.low_rank import LowRank
 

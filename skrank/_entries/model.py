@@ -10,7 +10,7 @@ import numpy as np
 
 from skrank._backend.arrays import Array
 from skrank._data.entries import EntryData, Observations
-from skrank._fitting.row_model import RowModel
+from skrank._gaussian.row_model import RowModel
 from skrank._solvers.linalg.low_rank import LowRank
 
 from .mixture import Mixture

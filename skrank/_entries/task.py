@@ -7,12 +7,12 @@ import numpy as np
 
 from skrank._backend.arrays import Array
 from skrank._backend.caching import cached
-from skrank._data.entries import EntryData, Observations
+from skrank._data.entries import EntryData, Observations, merge_repeats
 from skrank._data.units import Units
 from skrank._solvers.datafits.base import Datafit
 
 from .offsets import Offsets, column_means, fit_offsets, fit_scaling, standardize
-from .weights import in_working_unit, merge_repeats
+from .weights import in_working_unit
 
 
 @dataclass(frozen=True, eq=False)

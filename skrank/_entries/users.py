@@ -5,13 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from skrank._backend.arrays import Array
-from skrank._data.entries import Observations
-from skrank._fitting.row_model import RowModel
+from skrank._data.entries import Observations, merge_repeats
+from skrank._gaussian.row_model import RowModel
 
 from .model import EntryModel
 from .pattern import LINES_PER_FEATURE, sum_scales
 from .task import Task
-from .weights import merge_repeats
 
 
 def rare_item_level(offsets: Array, counts: Array) -> float:

@@ -18,7 +18,7 @@ from skrank._backend.blocks import Blocks
 from skrank._backend.caching import cached
 from skrank._backend.threads import map_blocks, split
 from skrank._data.entries import EntryData
-from skrank._fitting.row_model import RowModel
+from skrank._gaussian.row_model import RowModel
 from skrank._solvers.linalg import lapack
 from skrank._solvers.linalg.low_rank import LowRank
 

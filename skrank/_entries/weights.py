@@ -5,7 +5,6 @@ from functools import partial
 
 import numpy as np
 
-from skrank._backend.arrays import Array
 from skrank._data.entries import EntryData, Observations
 from skrank._data.units import working_unit
 
@@ -37,27 +36,3 @@ def _divide(unit: float, part: Observations) -> Observations:
 
 def _sum_of_squares(part: Observations) -> float:
     return len(part.values) if part.weights is None else float(part.weights @ part.weights)
-
-
-def merge_repeats(observed: Observations) -> tuple[Observations, Array, Array]:
-    """One weighted mean for each position.
-
-    Also returns the columns of the entries that this moved, and by how much, times the root of
-    their weight: the squares add up to the part of the loss that no matrix can remove.
-    """
-    first = np.ones(len(observed.values) + 1, bool)
-    np.not_equal(observed.indices[1:], observed.indices[:-1], out=first[1:-1])
-    first[observed.indptr] = True
-    if first.all():
-        return observed, np.zeros(0, int), np.zeros(0)
-    starts = np.flatnonzero(first)
-    indptr, counts, starts = np.searchsorted(starts, observed.indptr), np.diff(starts), starts[:-1]
-    values = np.asarray(observed.values, float)
-    weights = np.ones(len(values)) if observed.weights is None else observed.weights
-    totals = np.add.reduceat(weights, starts)
-    moves = values - np.repeat(values[starts], counts)  # equal repeats keep their exact value
-    shifts = np.add.reduceat(weights * moves, starts) / totals
-    moves -= np.repeat(shifts, counts)
-    moved, means = moves != 0, values[starts] + shifts
-    merged = Observations(observed.shape, indptr, observed.indices[starts], means, totals)
-    return merged, observed.indices[moved], (np.sqrt(weights) * moves)[moved]

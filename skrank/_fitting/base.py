@@ -2,8 +2,8 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from functools import partial
-from typing import Any, ClassVar
+from dataclasses import replace
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
@@ -12,16 +12,17 @@ from skrank._backend.memory import explain_exhaustion
 from skrank._backend.threads import thread_count, use_threads
 from skrank._backend.warnings import warn
 from skrank._data.units import Units
+from skrank._saved.fields import store_model
+from skrank._saved.state import VersionedState
 from skrank._solvers.datafits.base import Datafit
 from skrank._solvers.driver import Result
 from skrank._solvers.linalg.low_rank import LowRank
-from skrank._solvers.registry import METHODS
 
 from .callbacks import CallbackSupport, fit_task
-from .parameters import SHARED_RULES, Rule, check_parameters, given
+from .family import Family, with_fixed_signs
+from .parameters import SHARED_RULES, Rule, check_parameters, check_regularisation
 from .progress import progress_bar
 from .run import Choice, Run, make_rng
-from .saved_state import VersionedState
 
 LINE_SEARCH_CAN_STALL = ("alt_cgpg", "cgcg", "cgcg_p")
 
@@ -30,17 +31,8 @@ class RecoveryWarning(UserWarning):
     """The measurements do not determine what was to be recovered."""
 
 
-def with_fixed_signs(matrix: LowRank) -> LowRank:
-    """The same matrix, with the largest entry of each right vector real and positive."""
-    largest = matrix.right[np.abs(matrix.right).argmax(axis=0), np.arange(matrix.rank)]
-    phases = np.abs(largest) / largest
-    right = matrix.right * phases
-    left = right if matrix.hermitian else matrix.left * phases
-    return LowRank(left, matrix.values, right, matrix.orthonormal)
-
-
 class TraceNormEstimator(CallbackSupport, VersionedState):
-    """A subclass's ``fit`` opens `_fitting`, then reads, selects, solves, refits and records."""
+    """An estimator with a bound on the trace norm. Its ``fit`` is one call of `_fit`."""
 
     _rules: ClassVar[Mapping[str, Rule]] = {}  # for the parameters that a subclass adds
 
@@ -53,27 +45,40 @@ class TraceNormEstimator(CallbackSupport, VersionedState):
     warm_start: bool
     n_jobs: int | None
     verbose: int
+    _fields: dict[str, Any]
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "components_")
 
+    def _fit(self, family: Family, X: Any, y: Any, **fit_params: Any) -> Self:
+        """Read, select, prove, refit and record."""
+        with self._running(X, y, fit_params) as run:
+            data = family.read(self, X, y, **fit_params)
+            if run.parameters.get("trace_ratio") is not None:
+                run = _with_bound_from_ratio(family, data, run)
+            choice = family.select(data, run)
+            run = run.in_units(choice.units)
+            convex = run.prove(choice)
+            model = family.refit(data, run, choice, convex)
+            store_model(self, model)
+            self._record(
+                convex, run.units, replace(choice, params=choice.params | model.convex_params_)
+            )
+        return self
+
     @contextmanager
     def _fitting(self, X: Any = None, y: Any = None) -> Iterator[Callable[[Units], Run]]:
-        """Check the parameters, and hold the threads and the progress bar of one fit.
+        with self._running(X, y, {}) as run:
+            yield run.in_units
 
-        Yields what makes the `Run`, once the data have been read and their units are known.
-        """
+    @contextmanager
+    def _running(self, X: Any, y: Any, fit_params: dict[str, Any]) -> Iterator[Run]:
+        """Check the parameters, and hold the threads and the progress bar of one fit."""
         parameters = self.get_params(deep=False)
         check_parameters(parameters, {**SHARED_RULES, **self._rules})
-        if self.alpha is not None and given(self.trace_bound) is not None:
-            raise ValueError(
-                f"Both trace_bound={self.trace_bound} and alpha={self.alpha} were given. They are "
-                "two forms of one regularisation: set trace_bound='auto' or alpha=None."
-            )
-        if self.solver != "auto" and self.solver not in METHODS:
-            names = ", ".join(map(repr, ["auto", *METHODS]))
-            raise ValueError(f"solver={self.solver!r} is not a solver. The solvers are {names}.")
-        if self.warm_start and hasattr(self, "_convex_factors"):
+        check_regularisation(parameters)
+        previous = getattr(self, "_convex_factors", None) if self.warm_start else None
+        if previous is not None:
             parameters["init"] = "auto"
         before = dict(vars(self))
         try:
@@ -83,10 +88,11 @@ class TraceNormEstimator(CallbackSupport, VersionedState):
                     "Fit fewer rows or columns, set a small max_rank, or raise the limit.",
                 ),
                 self._threads(),
-                fit_task(self, X, y) as stage,
+                fit_task(self, X, y, fit_params) as stage,
                 progress_bar(self.verbose, stage) as progress,
             ):
-                yield partial(Run, parameters, progress, make_rng(parameters["random_state"]))
+                rng = make_rng(parameters["random_state"])
+                yield Run(parameters, progress, rng, previous=previous)
         except BaseException:  # a failed or interrupted fit leaves the last good one whole
             self.__dict__ = before
             raise
@@ -152,3 +158,12 @@ class TraceNormEstimator(CallbackSupport, VersionedState):
             f"{self.dual_gap_:.3g}, where {asked:.3g} was asked for{clipped}. {remedy}.",
             ConvergenceWarning,
         )
+
+
+def _with_bound_from_ratio(family: Family, data: Any, run: Run) -> Run:
+    """The run that states ``trace_ratio`` as a number, in the form that an automatic fit chose."""
+    pilot = family.select(data, run.with_parameters(solver="auto", init="auto", refit="auto"))
+    bound = run.parameters["trace_ratio"] * pilot.signal_norm * pilot.units.matrix
+    # A named solver does the whole solve, so that solvers can be compared.
+    run = replace(run, pilot=pilot if run.parameters["solver"] == "auto" else None)
+    return run.with_parameters(**pilot.params, trace_bound=float(bound))

@@ -21,7 +21,7 @@ else:
 
 
 @contextmanager
-def fit_task(estimator: Any, X: Any, y: Any) -> Iterator[Stage]:
+def fit_task(estimator: Any, X: Any, y: Any, fit_params: dict[str, Any]) -> Iterator[Stage]:
     """Report a fit, and yield the means to report its stages.
 
     Single iterations are not reported: scikit-learn's cost is quadratic in the number of tasks.

@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from skrank._solvers.registry import METHODS
+
 
 @dataclass(frozen=True)
 class Rule:
@@ -44,6 +46,8 @@ COUNT = number("a whole number, at least 1", lambda value: value >= 1, Integral)
 SHARED_RULES = {
     "trace_bound": AUTO | NON_NEGATIVE,
     "alpha": NONE | NON_NEGATIVE,
+    "trace_ratio": NONE | NON_NEGATIVE,
+    "rank": NONE | COUNT,
     "refit": AUTO | FLAG,
     "solver": Rule("the name of a solver", lambda value: isinstance(value, str)),
     "beta": AUTO | POSITIVE,
@@ -72,6 +76,34 @@ def check_parameters(parameters: Mapping[str, Any], rules: Mapping[str, Rule]) -
     for name, value in parameters.items():
         if name in rules and not rules[name].accepts(value):
             raise ValueError(f"{name}={value!r} is not valid. Use {rules[name].description}.")
+
+
+def check_regularisation(parameters: Mapping[str, Any]) -> None:
+    """Refuse settings of an estimator with a bound that contradict each other."""
+    forms = "trace_bound", "alpha", "trace_ratio", "rank"
+    stated = [
+        f"{name}={parameters[name]}" for name in forms if given(parameters.get(name)) is not None
+    ]
+    if len(stated) > 1:
+        raise ValueError(
+            f"Both {stated[0]} and {stated[1]} were given. They are forms of one regularisation: "
+            "set only one, and leave trace_bound='auto' and the others None."
+        )
+    if rank := parameters.get("rank"):
+        if not parameters["refit"]:
+            raise ValueError(
+                f"rank={rank} is the rank of the refit, and refit=False. Set refit='auto', or cap "
+                "the rank of the convex fit with max_rank."
+            )
+        if rank > (parameters["max_rank"] or rank):
+            raise ValueError(
+                f"rank={rank} is above max_rank={parameters['max_rank']}. Set only one."
+            )
+    if parameters["solver"] not in (solvers := ["auto", *METHODS]):
+        names = ", ".join(map(repr, solvers))
+        raise ValueError(
+            f"solver={parameters['solver']!r} is not a solver. The solvers are {names}."
+        )
 
 
 def given(value: Any, unit: float = 1) -> Any:

@@ -14,6 +14,7 @@ from skrank._solvers.driver import Result, Settings, solve
 from skrank._solvers.linalg.low_rank import LowRank
 from skrank._solvers.methods.steps import Options
 from skrank._solvers.problem import BLOCK_SIZE, Problem
+from skrank._solvers.registry import Method
 from skrank._solvers.terms.regularizers import ChosenBound, Regularizer, TraceBall, TracePenalty
 
 from .parameters import given
@@ -32,17 +33,22 @@ def make_rng(random_state: Any) -> np.random.Generator:
 
 @dataclass(frozen=True, eq=False)
 class Choice:
-    """What selection settles: the convex problem to prove, and where its solver starts.
+    """What selection settles: the trial that won, and the convex problem to prove.
 
     ``params`` are the estimator's parameters that state this problem, in the user's units, apart
-    from the trace bound, which the solution gives. ``path`` explains an automatic choice.
+    from the trace bound, which the solution gives. All else is in the solver's units.
     """
 
     problem: Problem
     start: LowRank | None = None
     sparse: Array | None = None  # the start of the problem's sparse block
     params: dict[str, Any] = field(default_factory=dict)
-    path: dict[str, Array] | None = None
+    path: dict[str, Array] | None = None  # explains an automatic choice
+    units: Units = Units()
+    selected: Any = None  # what the family's refit needs of the trials
+    signal_norm: float = np.nan  # the trace norm of the unshrunk signal, by an automatic choice
+    fastest: str | Method = "auto"  # what solver="auto" stands for
+    fixed_trace: bool = False  # the problem is a `Traceless` one
 
 
 def require_room(
@@ -63,12 +69,39 @@ def require_room(
 
 @dataclass(frozen=True, eq=False)
 class Run:
-    """All that goes in and out is in the solver's units."""
+    """One fit's parameters and random numbers. All that goes in and out is in ``units``."""
 
     parameters: dict[str, Any]
     progress: Progress
     rng: np.random.Generator
-    units: Units
+    units: Units = Units()
+    previous: Any = None  # the factors of the last fit's convex solution, under ``warm_start``
+    pilot: Choice | None = None  # the automatic choice behind ``trace_ratio``, as a start
+
+    def in_units(self, units: Units) -> "Run":
+        return replace(self, units=units)
+
+    def with_parameters(self, **changes: Any) -> "Run":
+        return replace(self, parameters=self.parameters | changes)
+
+    def warm_start(self, datafit: Datafit) -> LowRank | None:
+        """The last fit's convex solution, if it is wanted and has the right shape."""
+        if self.previous is None:
+            return None
+        left, values, right = self.previous
+        matrix = LowRank(right if left is None else left, values / self.units.matrix, right, True)
+        alike = (matrix.shape, matrix.hermitian) == (datafit.shape, datafit.hermitian)
+        return matrix if alike and right.dtype == datafit.dtype else None
+
+    def rank_for(self, shape: tuple[int, int]) -> int | None:
+        """The final model's rank, if the user gave it."""
+        rank = self.parameters.get("rank")
+        if rank and rank > min(shape):
+            raise ValueError(
+                f"rank={rank} is more than a {shape[0]} x {shape[1]} matrix can have. Use at most "
+                f"{min(shape)}, or rank=None."
+            )
+        return rank and int(rank)
 
     @property
     def regularizer(self) -> Regularizer | None:
@@ -109,6 +142,13 @@ class Run:
         if affordable < min(max_rank or height, height, width):
             max_rank = max(int(affordable), 1)
         return Problem(datafit, regularizer, self.rng, max_rank=max_rank, **extras)
+
+    def prove(self, choice: Choice) -> Result:
+        """The certified fit, by the user's solver and to the user's tolerance."""
+        solver = self.parameters["solver"]
+        solver = choice.fastest if solver == "auto" else solver
+        result = self.solve(choice.problem, choice.start, choice.sparse, solver=solver)
+        return result.with_full_trace() if choice.fixed_trace else result
 
     def solve(
         self,

@@ -1,8 +1,8 @@
 """Choosing a model from cheap trial fits, before any convex problem is solved.
 
-Every estimator follows one procedure: `search_rank` grows factored fits, other kinds of model join
-them as further trials, `simplest` picks one, and `penalty_above_noise` turns it into a convex
-problem whose optimum has a wide eigengap, and so is quick to solve and to prove.
+These are the parts from which each family builds its choice: `search_rank` grows factored fits,
+`simplest` picks among trials, and `penalty_above_noise` turns the winner into a convex problem
+whose optimum has a wide eigengap, and so is quick to solve and to prove.
 """
 
 from collections.abc import Callable, Sequence

@@ -10,9 +10,8 @@ from skrank._data.entries import Observations
 from skrank._entries.mixture import Mixture
 from skrank._entries.model import sample_product
 from skrank._entries.offsets import standardize
-from skrank._fitting.row_model import RowModel
-
-from .encoding import Encoding
+from skrank._gaussian.row_model import RowModel
+from skrank._tables.encoding import Encoding
 
 
 class Filler(NamedTuple):

@@ -11,7 +11,7 @@ from skrank._entries.factor_gaussian import FactorGaussian
 from skrank._entries.mixture import Mixture, draw_categories
 from skrank._entries.model import EntryModel
 from skrank._entries.task import Task
-from skrank._fitting.row_model import RowModel
+from skrank._gaussian.row_model import RowModel
 
 from .levels import corrected_chances
 

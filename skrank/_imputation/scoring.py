@@ -3,9 +3,9 @@
 import numpy as np
 
 from skrank._backend.arrays import Array
+from skrank._tables.table import Table
 
 from .filling import Filler
-from .table import Table
 
 
 def left_out_score(table: Table, filler: Filler, means: Array) -> float:

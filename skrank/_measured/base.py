@@ -14,7 +14,6 @@ from skrank._fitting.base import RecoveryWarning
 from skrank._fitting.noise import OUTLIER_CUT, robust_scale
 from skrank._fitting.parameters import given
 from skrank._fitting.run import Run, require_room
-from skrank._fitting.saved_state import regularisation_params
 from skrank._solvers.driver import Result
 from skrank._solvers.linalg.low_rank import LowRank
 from skrank._solvers.problem import Problem
@@ -23,17 +22,10 @@ from . import diagnosis
 from .data import Rows, ScaledRows, load, sample_rows
 from .interface import MeasurementModel
 from .levels import LEAST_THRESHOLD
-from .refit import Model, refit, with_full_trace
+from .refit import Model, refit
 from .request import Request
 from .selection import Plan, select
 from .trials import degrees_of_freedom
-
-
-def _from_first_format(state: dict[str, Any]) -> None:
-    params = regularisation_params(state)
-    if "huber_threshold_" in state:
-        params["huber_threshold"] = state["huber_threshold_"]
-    state.update(intercept_=0.0, convex_params_=params)
 
 
 def _require_finite(convex: Result, problem: Problem) -> None:
@@ -53,14 +45,13 @@ def _unlit(rows: Any, matrix: LowRank) -> Array:
 class MeasurementRegressor(MeasurementModel):
     """Trial fits, the convex problem that they choose, a refit and a diagnosis."""
 
-    _migrations = {1: _from_first_format}
     refit: Any
 
     @abstractmethod
     def _keep(self, problem: Problem, convex: Result, model: LowRank, units: Units) -> None:
         """Store what this estimator predicts from; ``model`` is in the user's units."""
 
-    def _fit(self, X: Any, y: Any, sample_weight: Any, **guess: Any) -> Self:
+    def _fit_rows(self, X: Any, y: Any, sample_weight: Any, **guess: Any) -> Self:
         with self._fitting(X, y) as make_run:
             rows = self._read(X, y, sample_weight, reset=True)
             wanted = self._request(**guess)
@@ -77,7 +68,7 @@ class MeasurementRegressor(MeasurementModel):
             choice = selection.choice
             convex = run.solve(choice.problem, choice.start)
             _require_finite(convex, choice.problem)
-            convex = with_full_trace(convex) if wanted.fixed_trace else convex
+            convex = convex.with_full_trace() if wanted.fixed_trace else convex
             model = refit(data, wanted, selection, convex, run)
 
             self._record(convex, run.units, choice)

@@ -10,7 +10,6 @@ from scipy.optimize import Bounds, minimize
 from skrank._backend.arrays import Array
 from skrank._fitting.noise import BIWEIGHT_CUT, stands_out
 from skrank._fitting.run import Run
-from skrank._solvers.datafits.restricted import spread_evenly
 from skrank._solvers.driver import Result
 from skrank._solvers.linalg.low_rank import LowRank
 
@@ -30,14 +29,6 @@ class Model:
     matrix: LowRank
     intercept: Any
     doubt: str | None = None
-
-
-def with_full_trace(convex: Result) -> Result:
-    """The matrix that the solution of a `Traceless` problem stands for."""
-    matrix, trace = convex.matrix, convex.trace_bound
-    if (unused := trace - matrix.trace_norm) > 1e-12 * trace:
-        matrix = matrix.plus(spread_evenly(unused, matrix.shape[0], matrix.right.dtype)).svd()
-    return replace(convex, matrix=matrix)
 
 
 @dataclass(frozen=True, eq=False)

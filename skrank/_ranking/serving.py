@@ -21,6 +21,7 @@ from skrank._data.id_index import IdIndex, as_objects, convert_ids, number_ids
 from skrank._data.ids import read_id_list, read_ids, warn_if_rounded
 from skrank._data.tables import check_features
 from skrank._fitting.base import TraceNormEstimator
+from skrank._fitting.family import Family
 from skrank._fitting.parameters import COUNT, check_parameters
 
 from .growing import release_buffers, with_rows
@@ -203,6 +204,12 @@ class UserItemEstimator(TraceNormEstimator, ABC):
             self._store_users(users, placed, np.split(observed.indices, observed.indptr[1:-1]))
         return self
 
+    def _fit(self, family: Family, X: Any, y: Any, **fit_params: Any) -> Self:
+        super()._fit(family, X, y, **fit_params)
+        self._added_seen = {}
+        self._index_ids()
+        return self
+
     def _set_ids(self, X: Any, users: Array, items: Array, seen: Observations | None) -> None:
         """Record the distinct ids of a fit, and who saw what if that is known."""
         for j, ids in enumerate((users, items)):
@@ -223,6 +230,7 @@ class UserItemEstimator(TraceNormEstimator, ABC):
         light = copy(self)
         unused = "seen_indptr_", "seen_items_", "_convex_factors", self._fold_in_state
         light.__dict__.update(dict.fromkeys(unused), _added_seen={})
+        light._fields = getattr(self, "_fields", {}) | {self._fold_in_state: None}
         return light
 
     def __getstate__(self) -> dict[str, Any]:

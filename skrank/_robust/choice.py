@@ -33,7 +33,6 @@ TRIAL_TOL, TRIAL_STEPS = 0.1, 100  # a bound must be known better than the fit u
 @dataclass(frozen=True, eq=False)
 class RobustChoice(Choice):
     block: SparseBlock | None = None  # the bound or penalty on S, even if it was minimised out
-    selected: RobustFit | None = None  # the cheap fit that an automatic penalty on L came from
 
 
 def choose(

@@ -10,7 +10,7 @@ from skrank._backend import kernels
 from skrank._backend.arrays import Array, read_only
 from skrank._backend.caching import cached
 from skrank._backend.threads import map_blocks, split
-from skrank._fitting.row_regression import RowRegression
+from skrank._gaussian.row_regression import RowRegression
 from skrank._solvers.datafits.dense import cache_slices, residual_of
 
 SHORT_ROW = 60  # up to this length, a few gross errors can trap a row in a wrong fit

@@ -1,12 +1,13 @@
 """The one loop that stops, records and reports."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from time import perf_counter
 
 import numpy as np
 
 from skrank._backend.arrays import Array
+from skrank._solvers.datafits.restricted import spread_evenly
 from skrank._solvers.linalg.low_rank import LowRank
 from skrank._solvers.methods.pruning import prune_negligible_atoms, prune_stale_atoms
 from skrank._solvers.methods.steps import Options, Step
@@ -48,6 +49,13 @@ class Result:
         values = np.append(self.descent_values, 0.0)
         rank = min(self.matrix.rank, len(values) - 1)
         return max(float((values[rank - 1] if rank else self.alpha) - values[rank]), 0.0)
+
+    def with_full_trace(self) -> "Result":
+        """The result that this solution of a `Traceless` problem stands for."""
+        matrix, trace = self.matrix, self.trace_bound
+        if (unused := trace - matrix.trace_norm) > 1e-12 * trace:
+            matrix = matrix.plus(spread_evenly(unused, matrix.shape[0], matrix.right.dtype)).svd()
+        return replace(self, matrix=matrix)
 
 
 def solve(

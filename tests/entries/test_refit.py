@@ -18,7 +18,7 @@ from skrank._entries.holes import Holes
 from skrank._entries.offsets import fit_offsets
 from skrank._entries.refits import REFITS
 from skrank._entries.task import Task
-from skrank._fitting.row_model import RowModel
+from skrank._gaussian.row_model import RowModel
 from skrank.datasets import make_low_rank_completion, make_ratings
 
 

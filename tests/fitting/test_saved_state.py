@@ -10,8 +10,8 @@ from sklearn.base import clone
 
 import skrank
 from skrank import RobustPCA
-from skrank._fitting import saved_state
-from skrank._fitting.saved_state import FORMAT
+from skrank._saved import state as saved_state
+from skrank._saved.state import FORMAT
 from tests.fitted import SAVED, outputs, problems
 
 PLAIN = (np.generic, bool, int, float, complex, str, type(None))
@@ -75,12 +75,10 @@ def test_saved_estimators_of_every_release_still_work(file, name):
 
 
 class Later(RobustPCA):
-    """A later version, with one more parameter and one attribute renamed."""
+    """A later version, with one more parameter."""
 
     def __init__(self, *, alpha=None, added=3):
         self.alpha, self.added = alpha, added
-
-    _migrations = {FORMAT: lambda state: state.update(new_=state.pop("old_"))}
 
 
 def restored(state):
@@ -91,6 +89,8 @@ def restored(state):
 
 def test_old_state_is_migrated_and_gets_new_parameters(monkeypatch):
     monkeypatch.setattr(saved_state, "FORMAT", FORMAT + 1)
+    rename = {FORMAT: lambda state: state.update(new_=state.pop("old_"))}
+    monkeypatch.setitem(saved_state.MIGRATIONS, "RobustPCA", rename)
     model = restored({"alpha": 2, "components_": 0, "old_": 1, "_format": FORMAT})
     assert vars(model) == {"alpha": 2, "added": 3, "components_": 0, "new_": 1}
     assert vars(restored({"alpha": 2})) == {"alpha": 2, "added": 3}  # it was never fitted

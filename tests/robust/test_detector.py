@@ -14,7 +14,7 @@ from sklearn.metrics import average_precision_score, roc_auc_score
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from skrank import LowRankOutlierDetector
-from skrank._robust.gaussian_rows import GaussianRows
+from skrank._detection.gaussian_rows import GaussianRows
 
 
 def gaussian(height, width, rank=2, seed=0):

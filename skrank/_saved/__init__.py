@@ -1,0 +1,1 @@
+"""Saved estimators: their state as plain values, and the migrations from older formats."""

@@ -1,0 +1,5 @@
+"""Older formats of `LowRankOutlierDetector`."""
+
+from typing import Any
+
+MIGRATIONS: dict[int, Any] = {}

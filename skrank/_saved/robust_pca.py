@@ -1,0 +1,20 @@
+"""Older formats of `RobustPCA`."""
+
+from typing import Any
+
+import numpy as np
+
+from .convex import regularisation_params
+
+
+def _from_format_1(state: dict[str, Any]) -> None:
+    state["n_components_"], state["_basis"] = state["rank_"], state["components_"]
+    state["mean_"], state["_projects_cleaned"] = state["center_"], False
+    state["scale_"] = np.ones(len(state["center_"]))
+    state["convex_params_"] = regularisation_params(state)
+    takes_bound = state["loss"] == "squared" and state["sparse_norm"] != "elastic_net"
+    if takes_bound and state["sparse_alpha"] is None:
+        state["convex_params_"]["sparse_bound"] = state["sparse_bound_"]
+
+
+MIGRATIONS: dict[int, Any] = {1: _from_format_1}

@@ -1,0 +1,1 @@
+"""Tables of numbers and categories: reading them as a matrix, and writing results back."""
