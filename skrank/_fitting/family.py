@@ -12,7 +12,8 @@ from skrank._solvers.linalg.low_rank import LowRank
 
 from .run import Choice, Run
 
-Given, Fitted = ParamSpec("Given"), TypeVar("Fitted")
+Given = ParamSpec("Given")
+Fitted = TypeVar("Fitted")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -1,6 +1,6 @@
 """The ranker's final model: the convex fit, or the trial that beat it, on all the pairs."""
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -9,6 +9,7 @@ from scipy.sparse.csgraph import connected_components
 from skrank._backend.arrays import Array
 from skrank._fitting.family import factor_fields, with_fixed_signs
 from skrank._fitting.run import Choice, Run
+from skrank._solvers.datafits.all_cells import AllCells
 from skrank._solvers.driver import Result
 from skrank._solvers.linalg.low_rank import LowRank
 
@@ -36,7 +37,7 @@ def refit(log: Log, run: Run, choice: Choice, convex: Result) -> RankerModel:
     scores = _balanced(strengths, winner) if winner else _soft_thresholded(convex)
     scores = _without_idle_components(scores, strengths)
     matrix = with_fixed_signs(scores.matrix.scaled(log.unit))
-    datafit = choice.problem.datafit
+    datafit = cast(AllCells, choice.problem.datafit)
     return RankerModel(
         **factor_fields(matrix),
         refit_=kind_of(scores.scaling) if winner else None,

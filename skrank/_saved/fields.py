@@ -8,7 +8,7 @@ named tuples, become dicts, and their type hints say how to rebuild them.
 import dataclasses
 from functools import cache
 from types import UnionType
-from typing import Any, TypeVar, Union, get_args, get_origin, get_type_hints
+from typing import Any, TypeVar, Union, cast, get_args, get_origin, get_type_hints
 
 Model = TypeVar("Model")
 
@@ -35,12 +35,13 @@ def store_model(estimator: Any, model: Any) -> None:
 def load_model(estimator: Any, kind: type[Model]) -> Model:
     """The model that `store_model` was given."""
     state = vars(estimator)
-    public = {name: state[name] for name in _hints(kind) if name.endswith("_") and name in state}
+    names = _hints(cast(Any, kind)).keys() & state.keys()
+    public = {name: state[name] for name in names if name.endswith("_")}
     return from_plain(kind, public | state["_fields"])
 
 
 def to_plain(value: Any) -> Any:
-    if names := _hints(type(value)):
+    if names := _hints(cast(Any, type(value))):
         return {name: to_plain(getattr(value, name)) for name in names}
     if type(value) is dict:
         return {key: to_plain(item) for key, item in value.items()}
