@@ -10,10 +10,10 @@ from skrank._data.tables import as_array, read_numbers
 from skrank._data.units import Units
 from skrank._fitting.parameters import AUTO, FLAG, NON_NEGATIVE, NONE, POSITIVE, given, one_of
 from skrank._measured.base import MeasurementRegressor
-from skrank._measured.eigengap import eigengap_bound
 from skrank._measured.interface import real_columns
 from skrank._measured.request import INTENSITY_LOSSES, Request
 from skrank._solvers.driver import Result
+from skrank._solvers.eigengap import eigengap_bound
 from skrank._solvers.linalg.low_rank import LowRank
 from skrank._solvers.problem import Problem
 
@@ -258,7 +258,7 @@ class RankOnePhaseRecovery(MeasurementRegressor):
     def _keep(self, problem: Problem, convex: Result, model: LowRank, units: Units) -> None:
         self.signal_ = model.select(slice(1)).factors()[1].sum(axis=1)
         thorough = "fit_intercept" not in self.convex_params_  # not for an easier relative
-        self.eigengap_bound_ = eigengap_bound(problem, convex, thorough) * units.gradient
+        self.eigengap_bound_ = eigengap_bound(problem, convex, None, thorough) * units.gradient
         images = 2 if self._layout.kind == "bilinear" else 1
         self._n_features_out = images * (2 if self._complex_images else 1)
 

@@ -19,7 +19,6 @@ from skrank._data.measurements import (
 )
 from skrank._data.units import working_unit
 from skrank._solvers.datafits.designs import DenseDesign
-from skrank._solvers.datafits.partitioned import SAMPLE_SIZE
 from skrank._solvers.datafits.rows import Energies, LocalRows, RemoteRows, RowDatafit
 from skrank._solvers.linalg import lapack
 from skrank._solvers.terms.losses import Squared
@@ -27,6 +26,7 @@ from skrank._solvers.terms.losses import Squared
 from .layout import Layout
 from .request import Request
 
+SAMPLE_SIZE = 20_000  # rows, from which the noise is estimated
 AXES_SIDE = 2000  # up to which the eigenvectors of X's moments cost less than they save
 
 

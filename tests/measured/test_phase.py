@@ -11,8 +11,8 @@ from sklearn.base import clone
 from sklearn.model_selection import GridSearchCV, KFold
 
 from skrank import RankOnePhaseRecovery, RecoveryWarning
-from skrank._measured import eigengap, trials
-from skrank._solvers import eigengap as certificate
+from skrank._measured import trials
+from skrank._solvers import eigengap
 from skrank._solvers.datafits import smoothness
 from skrank.datasets import make_bilinear_rank_one
 from skrank.operators import CodedDiffraction, Ptychography, ShortTimeFourier
@@ -126,7 +126,7 @@ def test_data_that_hold_no_single_signal_are_reported():
 @pytest.mark.parametrize("dense_side", [400, 5])
 @pytest.mark.parametrize("max_iter", [1, 4, 10, 200])
 def test_eigengap_bound_against_the_true_beta(max_iter, dense_side, monkeypatch):
-    for module in (eigengap, certificate, smoothness):
+    for module in (eigengap, smoothness):
         monkeypatch.setattr(module, "LAPACK_SIDE", dense_side)
     data = make_bilinear_rank_one(20, noise_variance=0.2, random_state=0)
     model = RankOnePhaseRecovery(

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from skrank._backend.arrays import EPSILON, Array, column_inners, inner, sample_of
+from skrank._backend.arrays import EPSILON, Array, column_inners, inner
 from skrank._solvers.linalg.linear_maps import Shifted
 from skrank._solvers.linalg.low_rank import LowRank
 from skrank._solvers.terms.losses import DualTerms, Loss
@@ -53,6 +53,3 @@ class AllCells(Datafit):
 
     def with_loss(self, loss: Loss) -> Datafit:
         raise ValueError("Only the squared loss can be summed over all cells without forming them.")
-
-    def residual_sample(self, matrix: LowRank) -> Array:
-        return sample_of(self._pattern.measure(matrix) - self._values)

@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass, field, replace
 from typing import Any, cast
 
-from skrank._backend.arrays import Array, inner, sample_of, typical_size
+from skrank._backend.arrays import Array, inner, typical_size
 from skrank._backend.caching import cached
 from skrank._solvers.linalg.linear_maps import LinearMap, Negated
 from skrank._solvers.linalg.low_rank import LowRank
@@ -60,10 +60,6 @@ class Datafit(ABC):
     def with_loss(self, loss: Loss) -> Datafit:
         """The same data under another loss. It keeps the weights unless it brings its own."""
 
-    @abstractmethod
-    def residual_sample(self, matrix: LowRank) -> Array:
-        """The residuals of a fixed sample of the data: enough to estimate their scale."""
-
     def zero(self) -> LowRank:
         return LowRank.zero(self.shape, self.hermitian, self.dtype)
 
@@ -91,9 +87,6 @@ class ArrayDatafit(Datafit):
         if loss.weights is None and self.loss.weights is not None:
             loss = loss.weighted_by(self.loss.weights)
         return replace(self, loss=loss)
-
-    def residual_sample(self, matrix: LowRank) -> Array:
-        return sample_of(self.measurement.measure(matrix)) - sample_of(self.targets)
 
     def evaluate(self, matrix: LowRank) -> Evaluation:
         if not self.loss.quadratic:

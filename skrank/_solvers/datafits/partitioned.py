@@ -17,8 +17,6 @@ from skrank._solvers.terms.losses import Loss
 
 from .base import ArrayDatafit, Datafit, Evaluation
 
-SAMPLE_SIZE = 20_000
-
 
 def _describe(datafit: ArrayDatafit) -> tuple[Any, ...]:
     size = typical_size(datafit.targets)
@@ -62,10 +60,6 @@ class RemoteDatafit(Datafit):
         other = self.changed(operator.methodcaller("with_loss", loss))
         other.smooth = loss.smooth
         return other
-
-    def residual_sample(self, matrix: LowRank) -> Array:
-        task = partial(_residual_sample, share=SAMPLE_SIZE / self.count)
-        return np.concatenate(self.blocks.gather(*self.given_matrix(task, matrix)))
 
     def given_matrix(self, task: Callable[..., Any], matrix: LowRank) -> tuple[Any, ...]:
         """Arguments for `Blocks` that call ``task(datafit, matrix)`` with each block's part."""
@@ -153,11 +147,6 @@ def _multiply(evaluation: Evaluation, left: Array | None, right: Array | None) -
     gradient, nothing = evaluation.gradient, np.zeros((0, 0))
     forward = nothing if right is None else gradient.matmat(right)
     return 0.0, forward, nothing if left is None else gradient.rmatmat(left)
-
-
-def _residual_sample(datafit: Datafit, matrix: LowRank, share: float) -> Array:
-    sample = datafit.residual_sample(matrix)
-    return np.random.default_rng(0).permutation(sample)[: int(np.ceil(share * datafit.count))]
 
 
 def _on_rows(task: Any, values: Array, right: Array, datafit: Datafit, left: Array) -> Any:

@@ -110,12 +110,6 @@ class Descent:
         self.stuck = False  # as stationary as rounding allows
         self._values = deque([self.value], RECENT_STEPS + 1)
 
-    @classmethod
-    def unpenalized(cls, datafit: Datafit, matrix: LowRank, flatness: float = 1.0) -> "Descent":
-        """``flatness`` is roughly how many times less than its bound the loss curves."""
-        curvature = datafit.curvature(matrix) / (matrix.squared_norm() + TINY) or 1.0
-        return cls(datafit, TracePenalty(0.0), matrix, 0.0, curvature / flatness)
-
     def advance(
         self, steps: int, goal: float = -np.inf, reduction: float = 0.0, gain: float = 0.0
     ) -> "Descent":
@@ -158,4 +152,6 @@ def polish(
     """Minimise a smooth datafit near an orthonormal ``matrix``, at its rank and with no penalty."""
     if not matrix.rank:
         return matrix
-    return Descent.unpenalized(datafit, matrix).advance(max_steps, reduction=reduction).matrix
+    curvature = datafit.curvature(matrix) / (matrix.squared_norm() + TINY) or 1.0
+    descent = Descent(datafit, TracePenalty(0.0), matrix, 0.0, curvature)
+    return descent.advance(max_steps, reduction=reduction).matrix

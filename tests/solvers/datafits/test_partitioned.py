@@ -53,6 +53,5 @@ def test_matches_the_local_fit_and_survives_the_loss_of_a_worker(client, build, 
     assert result.converged
     assert result.matrix.rank == local.matrix.rank > 0
     assert result.objective == pytest.approx(local.objective, rel=1e-6)
-    assert len(remote.residual_sample(result.matrix)) == remote.count
     with pytest.raises(ValueError, match="Use one of 'auto', 'factored'"):
         fit(remote, solver="fista")
