@@ -11,6 +11,8 @@ import numpy as np
 from skrank._backend import kernels
 from skrank._backend.arrays import Array
 from skrank._backend.padding import padded
+from skrank._backend.threads import map_blocks, split
+from skrank._solvers.datafits.dense import cache_slices
 
 
 class RowRegression:
@@ -24,6 +26,21 @@ class RowRegression:
         """``(Bᵀ·diag(w)·B + diag(ridge))⁻¹·b`` for each row w and b. It overwrites ``sides``."""
         kernels.solve_weighted(weights, self._padded, self._gram, self.ridge, sides)
         return sides
+
+    def coordinates(self, table: Array, weights: Array | float = 1.0) -> Array:
+        """Each row's ridge regression on its cells that are not NaN, with a weight a column."""
+        result = np.zeros((len(table), len(self.ridge)))
+
+        def task(part: slice) -> None:
+            for rows in cache_slices(part, table.shape[1]):
+                cells = np.ascontiguousarray(table[rows], float)
+                observed = cells == cells
+                sides = np.where(observed, cells, 0.0) * weights @ self.basis
+                result[rows] = self.solve(observed * np.asarray(weights, float), sides)
+
+        if result.size:
+            map_blocks(task, split(len(table), table.size * len(self.ridge)))
+        return result
 
 
 def rows_by_length(indptr: Array, width: int) -> Iterator[tuple[Array, Array]]:
