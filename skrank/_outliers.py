@@ -16,7 +16,7 @@ from skrank._detection.gaussian_fit import fit_rows
 from skrank._detection.gaussian_rows import GaussianRows, TableScorer, standardised
 from skrank._fitting.parameters import AUTO, SHARED_RULES, check_parameters, number
 from skrank._fitting.run import make_rng
-from skrank._robust.data import check_table, read, read_block, report_empty
+from skrank._robust.read import check_table, read, read_block, report_empty
 from skrank._saved.state import VersionedState
 
 from ._robust_pca import RobustPCA

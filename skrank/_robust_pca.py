@@ -1,9 +1,7 @@
 """Robust principal component analysis as a transformer."""
 
 from copy import deepcopy
-from dataclasses import asdict, replace
 from functools import partial
-from types import SimpleNamespace
 from typing import Any, Self
 
 from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
@@ -11,26 +9,16 @@ from sklearn.utils.validation import check_array, check_is_fitted
 
 from skrank._backend.arrays import Array
 from skrank._backend.blocks import is_dask
-from skrank._data.dask_arrays import by_rows, is_dask_frame, map_rows, row_blocks
+from skrank._data.dask_arrays import by_rows, map_rows, row_blocks
 from skrank._data.tables import as_array
-from skrank._data.units import Units
 from skrank._fitting.base import TraceNormEstimator
-from skrank._fitting.parameters import AUTO, COUNT, FLAG, NON_NEGATIVE, NONE, given, number, one_of
-from skrank._robust.choice import choose
-from skrank._robust.components import principal_components
-from skrank._robust.data import (
-    check_squarable,
-    check_table,
-    load,
-    read,
-    report_empty_rows,
-    require_room,
-)
-from skrank._robust.new_rows import RobustRowModel, RowRule, decompose_lazily
-from skrank._robust.outcome import ConvexFit, eigengap_bound, final_model
-from skrank._robust.specification import SplitSpecification, check_problem, check_separable
-from skrank._robust.spreads import warn_of_units
-from skrank._solvers.datafits.dense_tables import SparsePart, sparse_part
+from skrank._fitting.family import Family
+from skrank._fitting.parameters import AUTO, COUNT, FLAG, NON_NEGATIVE, NONE, number, one_of
+from skrank._robust.model import RobustModel, decompose_lazily
+from skrank._robust.read import check_table, read, read_training, report_empty_rows
+from skrank._robust.refit import refit
+from skrank._robust.select import select
+from skrank._saved.fields import load_model
 
 SCORED_ROWS = 20_000  # enough to measure what hiding entries costs, to about a thousandth
 
@@ -231,38 +219,16 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, TraceNormEsti
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Decompose X, an array or a Dask array of shape (n_samples, n_features)."""
-        with self._fitting(X, y) as make_run:
-            require_room(X)
-            X = X.persist() if is_dask_frame(X) else X  # a shuffle would not repeat its order
-            rows = self._read(X, reset=True)
-            check_problem(self, rows.shape)
-            if is_dask(rows):
-                check_separable(self, rows.shape)
-            coordinates, sparse = self._fit_parts(
-                make_run, X, rows
-            )  # lets go of its copy of the data
-            model = self._model
-            if is_dask(rows):
-                self.low_rank_, self.sparse_ = decompose_lazily(model, rows, coordinates)
-            elif sparse is None:
-                self.low_rank_, self.sparse_ = model.decompose(rows, coordinates)
-            else:
-                self.low_rank_, self.sparse_ = model.expand(coordinates), sparse
-            self._record_components(model, rows, coordinates)
-            if not (self.scale or self.psd or model.rule.norm == "columns"):
-                warn_of_units(X, rows, self.low_rank_, model.components, model.rule.threshold)
-        return self
+        return self._fit(Family(read_training, select, refit), X, y)
 
     def transform(self, X: Any) -> Array:
         """Each row's coordinates on ``components_``, unmoved by its gross errors and holes."""
-        model = self._model
-        cleaned = partial(model.scores, directions=self.components_, origin=self.mean_)
-        scores = cleaned if self._projects_cleaned else model.coordinates
+        scores = self._model.transform()
         return self._map(scores, report_empty_rows(self._read(X)), self.n_components_)
 
     def inverse_transform(self, X: Any) -> Array:
         """The low-rank rows that have these coordinates."""
-        model = replace(self._model, components=self.components_, centre=self.mean_)
+        expand = self._model.inverse_transform()
         coordinates = X if is_dask(X) else check_array(as_array(X), ensure_min_features=0)
         if coordinates.shape[1:] != (self.n_components_,):
             raise ValueError(
@@ -271,11 +237,11 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, TraceNormEsti
             )
         if is_dask(X) and self.n_components_:
             coordinates = by_rows(X)
-        return self._map(model.expand, coordinates, self.n_features_in_)
+        return self._map(expand, coordinates, self.n_features_in_)
 
     def decompose(self, X: Any) -> tuple[Array, Array]:
         """The low-rank and the sparse part of new rows. The latter is 0 in their holes."""
-        model, rows = self._model, report_empty_rows(self._read(X))
+        model, rows = self._model.splitter, report_empty_rows(self._read(X))
         if is_dask(rows):
             return decompose_lazily(model, rows, map_rows(rows, model.coordinates, self.rank_))
         with self._threads():
@@ -286,19 +252,19 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, TraceNormEsti
 
         A row without data gets NaN.
         """
-        return self._map(self._model.closeness, self._read(X))
+        return self._map(self._model.splitter.closeness, self._read(X))
 
     def score(self, X: Any, y: Any = None) -> float:
         """Minus the mean absolute error of entries predicted from others in their row."""
-        model, rows = self._model, self._read(X)
+        model, rows = self._model.splitter, self._read(X)
         errors = partial(model.held_out_errors, stride=max(rows.shape[0] // SCORED_ROWS, 1))
         with self._threads():
             total, count = row_blocks(rows).sum(errors) if is_dask(rows) else errors(rows)
         return -total / max(count, 1)
 
-    def _read(self, X: Any, reset: bool = False) -> Any:
+    def _read(self, X: Any) -> Any:
         rows = read(X)
-        check_table(self, X, rows, reset)
+        check_table(self, X, rows, reset=False)
         return rows
 
     def _map(self, method: Any, rows: Any, *row_shape: int) -> Array:
@@ -307,58 +273,10 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, TraceNormEsti
         with self._threads():
             return method(rows)
 
-    def _fit_parts(self, make_run: Any, X: Any, rows: Any) -> tuple[Array, Array | None]:
-        """Record the model. Returns the rows' coordinates, and S unless the model gives it."""
-        data = load(X, rows, self.center, self.scale)
-        run = make_run(data.units(1 if self.loss == "absolute" else 2))
-        table, units, spec = data.table, run.units, SplitSpecification.of(self, run, data)
-        if spec.name != "l1":
-            check_squarable(data, spec.name)
-        layout: Any = SimpleNamespace(shape=table.shape, hermitian=self.psd, dtype=float)
-        pattern = spec.pattern(data, run)
-        choice = choose(run, spec, pattern, self._warm_start(layout, units))
-        result = run.solve(choice.problem, choice.start, choice.sparse)
-        keep = not spec.refits and table.in_memory
-        sparse = sparse_part(table, spec.norm, choice.block, result.matrix, result.sparse, keep)
-        matrix, rule = final_model(ConvexFit(spec, pattern, choice, result, sparse))
-
-        self._record_sparse(sparse, units)
-        # An elastic net takes no bound, nor does Dask; left automatic, it is chosen alike again.
-        bounded = spec.block is None and not spec.absolute and spec.name != "elastic_net"
-        params = {"sparse_bound": self.sparse_bound_} if bounded and table.in_memory else {}
-        self._record(result, units, replace(choice, params=params))
-        self.__dict__.pop("eigengap_bound_", None)
-        if self.psd:
-            self.eigengap_bound_ = eigengap_bound(choice.problem, result) * units.gradient
-        self.center_, self.scale_ = data.centre, data.scale
-        matrix = self._record_model(data.oriented(matrix), units)
-        self._basis, self._row_rule = self.components_, asdict(rule.scaled(units.matrix))
-        coordinates = matrix.left * matrix.values
-        if rule.rejects and rule.norm == "l1" and rule.threshold > pattern.cutoff(pattern.rounding):
-            # Noise is no larger than the data.
-            ceiling = pattern.cutoff(pattern.size) * units.matrix
-            self._row_rule = asdict(self._model.with_column_cutoffs(rows, coordinates, ceiling))
-        return coordinates, data.restored(sparse.values)
-
-    def _record_components(self, model: RobustRowModel, rows: Any, coordinates: Array) -> None:
-        found = principal_components(model, rows, coordinates, self.n_components, self.center)
-        self.components_, self.n_components_ = found.directions, len(found.directions)
-        self.explained_variance_, self.explained_variance_ratio_ = found.variances, found.ratios
-        self.mean_ = self.center_ + found.origin * self.scale_
-        self._projects_cleaned = self.n_components is not None
-
-    def _record_sparse(self, sparse: SparsePart, units: Units) -> None:
-        l1, l2 = sparse.weights
-        self.sparse_alpha_ = float(l1 * units.gradient + l2)
-        quadratic = l2 / self.sparse_alpha_ if l2 else 0.0
-        norm = (1 - quadratic) * sparse.norm + 0.5 * quadratic * sparse.squares * units.matrix
-        bound = given(self.sparse_bound)
-        self.sparse_bound_ = float(norm * units.matrix if bound is None else bound)
-
     @property
-    def _model(self) -> RobustRowModel:
+    def _model(self) -> RobustModel:
         check_is_fitted(self)
-        return RobustRowModel(RowRule(**self._row_rule), self._basis, self.center_, self.scale_)
+        return load_model(self, RobustModel)
 
     @property
     def _n_features_out(self) -> int:

@@ -3,8 +3,7 @@
 import numpy as np
 
 from skrank._backend.arrays import Array, column_inners
-from skrank._fitting.noise import MEDIAN_SIZE
-from skrank._robust.spreads import level_steps, medians, spreads
+from skrank._fitting.noise import MEDIAN_SIZE, level_steps, medians, spreads
 from skrank._solvers.linalg import lapack
 
 from .gaussian_rows import CELL_CUT, Distances, GaussianRows, Judgement

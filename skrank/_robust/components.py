@@ -10,8 +10,8 @@ from skrank._backend.arrays import TINY, Array, column_inners, inner
 from skrank._solvers.datafits.dense import cache_slices
 from skrank._solvers.linalg import lapack
 
-from .data import in_blocks
-from .new_rows import RobustRowModel, by_blocks
+from .model import RowSplitter, by_blocks
+from .read import in_blocks
 
 GRAM_SIDE = 500  # up to this shorter side, a full decomposition costs less than the fit did
 POWER_STEPS = 4  # from the low-rank part's vectors, which stand well above the noise
@@ -25,7 +25,7 @@ class Components(NamedTuple):
 
 
 def principal_components(
-    model: RobustRowModel, rows: Any, coordinates: Array, wanted: float | None, centred: bool
+    model: RowSplitter, rows: Any, coordinates: Array, wanted: float | None, centred: bool
 ) -> Components:
     """The model's own if ``wanted`` is None. Otherwise it is a count, or a share of the variance.
 
@@ -83,7 +83,7 @@ def _leading(rows: Any, guess: Array) -> tuple[Array, Array]:
 
 
 def _moments(
-    rows: Array, coordinates: Array, model: RobustRowModel, typical: Array
+    rows: Array, coordinates: Array, model: RowSplitter, typical: Array
 ) -> tuple[Array, Array, float]:
     """Of the cleaned rows less a typical one: their sum, and their squares along each component
     and in all.
@@ -98,7 +98,7 @@ def _moments(
     return sums, along, squares
 
 
-def _cleaned(rows: Array, coordinates: Array, model: RobustRowModel, origin: Array) -> Array:
+def _cleaned(rows: Array, coordinates: Array, model: RowSplitter, origin: Array) -> Array:
     cleaned = model.remainder(rows, coordinates)
     for part in cache_slices(slice(0, len(rows)), rows.shape[1]):
         cleaned[part] += coordinates[part] @ model.components - origin

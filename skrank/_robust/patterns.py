@@ -16,7 +16,9 @@ from skrank._fitting.noise import (
     MEDIAN_SIZE,
     OUTLIER_CUT,
     hard_threshold,
+    noise_edge,
     robust_scale,
+    weighted_quantiles,
 )
 from skrank._solvers.datafits.dense import Capped, Influence, Remainder
 from skrank._solvers.datafits.dense_tables import fewest_inliers, group_lengths, residual_lengths
@@ -130,8 +132,7 @@ class Pattern(ABC):
 
     def edge(self, squares: float, rank: int = 0) -> float:
         """The top singular value of noise with this sum of squares outside ``rank`` atoms."""
-        sides = np.maximum(np.subtract(self.shape, rank), 1)
-        return float(np.sqrt(squares) * (1 / np.sqrt(sides)).sum())
+        return noise_edge(self.shape, squares, rank)
 
     def strengths(self, values: Array, squares: float, rank: int) -> Array:
         """The singular values beyond ``rank`` of a residual, over the least that stands out.
@@ -191,9 +192,7 @@ class EntryErrors(Pattern):
 
     def scale_along(self, matrix: LowRank, atoms: LowRank) -> float:
         sizes, weights = self.sizes(matrix), self._distances(0 * self.cells.values, atoms) ** 2
-        order = np.argsort(sizes)
-        totals = np.cumsum(weights[order])
-        median = sizes[order[np.searchsorted(totals, totals[-1] / 2)]]
+        median = float(weighted_quantiles(sizes, weights))
         return max(median / self.threshold_factor, super().scale_along(matrix, atoms))
 
     def error_spectrum(self, matrix: LowRank, cutoff: float, basis: Array) -> tuple[Array, Array]:

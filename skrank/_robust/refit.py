@@ -1,88 +1,136 @@
-"""Undoing the shrinkage: a fit of fixed rank to the data that are not gross errors."""
+"""The final model: the convex optimum as it is, or a fit to the cells that are inliers."""
 
-from dataclasses import dataclass
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from skrank._backend.arrays import Array
-from skrank._fitting.selection import Trial
+from skrank._backend.arrays import TINY, Array
+from skrank._backend.blocks import is_dask
+from skrank._data.units import Units
+from skrank._fitting.family import Refit, first_refit, with_fixed_signs
+from skrank._fitting.run import Choice, Run
+from skrank._solvers.datafits.dense_tables import SparsePart, group_lengths, sparse_part
+from skrank._solvers.driver import Result
+from skrank._solvers.eigengap import eigengap_bound
 from skrank._solvers.linalg.low_rank import LowRank
-from skrank._solvers.methods.subspace import distance
+from skrank._solvers.linalg.positive import positive_part
 
-from .patterns import Pattern
+from .components import principal_components
+from .inlier_fit import fit_inliers
+from .model import RobustModel, RowRule, RowSplitter, decompose_lazily
+from .read import ScaledTable
+from .select import Split
+from .spreads import warn_of_units
+from .tails import allow_for_tails
 
-MAX_SWEEPS = 40
-FALLING = 0.6  # a sweep that leaves less of the scale has mostly removed the fit's own error
-STALLED = 0.9  # and one that leaves more has reached the noise
-DRIFT = 0.8  # a movement that keeps this share of the last is not converging
-RETRY = 0.1  # a widening that did harm is tried again at this share of the scale
-SLOWEST_LINE = 0.4  # the share of its error that a step may leave in a row: no cutoff falls faster
-SEPARATED = 0.01  # once the scale has fallen to this share, the gross errors are plain to see
-WIDENING = 4  # of the cutoff while the scale is falling, or it would lock that error in
-
-
-@dataclass(frozen=True, eq=False)
-class RobustFit:
-    matrix: LowRank
-    scale: float  # of its residual, at least the pattern's goal
-    cutoff: float  # larger sizes are gross errors
-    exact: bool
-
-    @classmethod
-    def at(cls, pattern: Pattern, matrix: LowRank, scale: float | None = None) -> "RobustFit":
-        scale = max(pattern.scale(matrix) if scale is None else scale, pattern.goal)
-        return cls(matrix, scale, pattern.cutoff(scale), scale <= pattern.rounding)
-
-    def losses(self, pattern: Pattern, cutoff: float) -> Array:
-        """Its squared residuals, capped at the cutoff and in units of it."""
-        return np.minimum(pattern.sizes(self.matrix) / cutoff, 1) ** 2
-
-    def improves_on(self, pattern: Pattern, other: "RobustFit") -> bool:
-        cutoff = pattern.cutoff(max(min(self.scale, other.scale), pattern.rounding))
-        mine, theirs = (
-            Trial("robust", 0, f, 0.0, f.losses(pattern, cutoff)) for f in (self, other)
-        )
-        return mine.improves_on(theirs)
+ABSOLUTE_THRESHOLD = 100  # times the rounding: where new rows' absolute loss is smoothed
 
 
-def refit(pattern: Pattern, matrix: LowRank) -> RobustFit:
-    """Sweep for as long as the fit keeps improving."""
-    fit = RobustFit.at(pattern, matrix)
-    if not matrix.rank:  # which leaves no noise in a table that is mostly zeros
-        return RobustFit.at(pattern, matrix, 0.0) if pattern.zero_share > 0.5 else fit
-    separated = fit.scale < SEPARATED * pattern.size  # the scale may then have far to fall
-    if not (even := not separated and pattern.is_even(matrix, fit.cutoff)):
-        fit = _gradient_steps(pattern, fit)
-        even = (separated or fit.exact) and pattern.is_even(fit.matrix, fit.cutoff)
-    sweep = pattern.gradient_step if even else pattern.regression_sweep(fit.matrix)
-    movement, widening, widen_below = np.inf, 1, np.inf
-    for _ in range(MAX_SWEEPS):
-        if not fit.matrix.rank:
-            return refit(pattern, fit.matrix)
-        before, movement_before, noise = fit, movement, pattern.noise_factor * fit.scale
-        fit = RobustFit.at(pattern, sweep(fit.matrix, noise, widening * fit.cutoff))
-        if widening > 1 and fit.scale > before.scale:  # it let in too many gross errors
-            fit, widening, widen_below = before, 1, RETRY * before.scale
-            continue
-        # The median is blind to a few rows that lag behind, which the movement shows.
-        movement = distance(fit.matrix, before.matrix)
-        error = noise * np.sqrt(pattern.fitted_share(fit.matrix.rank) * pattern.table.size)
-        negligible = movement <= (error if even else error / 2)  # regressions contract more slowly
-        settled = negligible or (not fit.exact and movement > DRIFT * movement_before)
-        if widening == 1 and fit.scale > STALLED * before.scale and settled:
-            break
-        falling = pattern.goal < fit.scale < min(FALLING * before.scale, widen_below)
-        widening = WIDENING if falling else 1
-    return fit
+def refit(data: ScaledTable, run: Run, choice: Choice, convex: Result) -> RobustModel:
+    split, units, parameters = choice.selected, run.units, run.parameters
+    spec, pattern, rows = split.spec, split.pattern, data.rows
+    keep = not spec.refits and data.table.in_memory
+    sparse = sparse_part(data.table, spec.norm, split.block, convex.matrix, convex.sparse, keep)
+    name, (matrix, rule) = first_refit(REFITS, split, convex, sparse)
+    if rule.norm == "columns":  # one row cannot show which columns are corrupt
+        lengths = group_lengths(data.table, matrix, spec.norm.axis or 0)
+        shares = rule.threshold / np.maximum(lengths, rule.threshold)
+        rule = replace(rule, column_weights=np.floor(shares) if rule.rejects else shares)
+
+    matrix = with_fixed_signs(data.oriented(matrix).scaled(units.matrix))
+    basis, coordinates = np.ascontiguousarray(matrix.right.T), matrix.left * matrix.values
+    splitter = RowSplitter(rule.scaled(units.matrix), basis, data.centre, data.scale)
+    if rule.rejects and rule.norm == "l1" and rule.threshold > pattern.cutoff(pattern.rounding):
+        ceiling = pattern.cutoff(pattern.size) * units.matrix  # noise is no larger than the data
+        splitter = replace(splitter, rule=splitter.with_column_cutoffs(rows, coordinates, ceiling))
+    parts = _parts(splitter, rows, coordinates, data.restored(sparse.values))
+    count = parameters["n_components"]
+    found = principal_components(splitter, rows, coordinates, count, parameters["center"])
+    if not (parameters["scale"] or spec.psd or rule.norm == "columns"):
+        warn_of_units(data.source, rows, parts[0], basis, splitter.rule.threshold)
+
+    bound, alpha = _sparse_regularisation(sparse, units)
+    bound = bound if spec.bound is None else float(parameters["sparse_bound"])
+    # An elastic net takes no bound, nor does Dask; left automatic, it is chosen alike again.
+    bounded = spec.block is None and not spec.absolute and spec.name != "elastic_net"
+    return RobustModel(
+        rank_=matrix.rank,
+        components_=found.directions,
+        singular_values_=matrix.values,
+        refit_=name,
+        convex_params_={"sparse_bound": bound} if bounded and data.table.in_memory else {},
+        splitter=splitter,
+        projects_cleaned=count is not None,
+        n_components_=len(found.directions),
+        center_=data.centre,
+        scale_=data.scale,
+        mean_=data.centre + found.origin * data.scale,
+        sparse_bound_=bound,
+        sparse_alpha_=alpha,
+        low_rank_=parts[0],
+        sparse_=parts[1],
+        explained_variance_=found.variances,
+        explained_variance_ratio_=found.ratios,
+        eigengap_bound_=(
+            eigengap_bound(choice.problem, convex, 1.0) * units.gradient if spec.psd else None
+        ),
+    )
 
 
-def _gradient_steps(pattern: Pattern, fit: RobustFit) -> RobustFit:
-    """The cheapest sweeps, while they gain much. Their cutoff is wide, to leave no row behind."""
-    cutoff = 0.0
-    while fit.matrix.rank and fit.scale > pattern.goal:
-        noise, before = pattern.noise_factor * fit.scale, fit
-        cutoff = max(WIDENING * fit.cutoff, SLOWEST_LINE * cutoff)
-        fit = RobustFit.at(pattern, pattern.gradient_step(fit.matrix, noise, cutoff))
-        if fit.scale > FALLING * before.scale:
-            return fit if fit.scale < before.scale else before
-    return fit
+def _parts(
+    splitter: RowSplitter, rows: Any, coordinates: Array, sparse: Array | None
+) -> tuple[Any, Any]:
+    """L and S of the training rows. ``sparse`` is the convex fit's own S, if that is to be kept."""
+    if is_dask(rows):
+        return decompose_lazily(splitter, rows, coordinates)
+    if sparse is None:
+        return splitter.decompose(rows, coordinates)
+    return splitter.expand(coordinates), sparse
+
+
+def _sparse_regularisation(sparse: SparsePart, units: Units) -> tuple[float, float]:
+    """The bound and the penalty on S that have this optimum, in the user's units."""
+    l1, l2 = sparse.weights
+    alpha = float(l1 * units.gradient + l2)
+    quadratic = l2 / alpha if l2 else 0.0
+    norm = (1 - quadratic) * sparse.norm + 0.5 * quadratic * sparse.squares * units.matrix
+    return float(norm * units.matrix), alpha
+
+
+def _unchanged(split: Split, convex: Result, sparse: SparsePart) -> tuple[LowRank, RowRule]:
+    """At the optimum, each row of L solves a ridge regression on the right vectors."""
+    matrix, (l1, l2), rounding = convex.matrix, sparse.weights, split.pattern.rounding
+    ridge, p = convex.alpha / matrix.values, split.spec.norm.p
+    if split.spec.absolute:
+        threshold = ABSOLUTE_THRESHOLD * rounding
+        return matrix, RowRule("l1", threshold, threshold * ridge)
+    # With ‖S‖p held at its fitted value, the penalty splits into one term for each entry.
+    threshold = max(l1, rounding)
+    log_weight = float(np.log(threshold) - (p - 1) * np.log(sparse.norm + TINY))
+    return matrix, RowRule(split.spec.name, threshold, ridge, l2=l2, p=p, log_weight=log_weight)
+
+
+def _of_inliers(split: Split, convex: Result, sparse: SparsePart) -> tuple[LowRank, RowRule]:
+    """Sweeps from the optimum find a local minimum, so a clearly better selected fit is kept.
+
+    So is one of a higher rank: gross errors leak through ℓp and the elastic net, and can cost the
+    optimum its rank.
+    """
+    spec, pattern, fit, matrix = split.spec, split.pattern, split.fit, convex.matrix
+    if fit is None or fit.matrix.rank <= matrix.rank:
+        # A shrunk start would set a ridge that shrinks it further. The copy is not Hermitian.
+        values = matrix.values + (0.0 if spec.absolute else convex.alpha)
+        anew = fit_inliers(pattern, replace(matrix, left=matrix.left.copy(), values=values))
+        fit = fit if fit and fit.matrix.rank and fit.improves_on(pattern, anew) else anew
+    fit = allow_for_tails(pattern, fit)
+    matrix = positive_part(fit.matrix) if spec.psd else fit.matrix
+    ridge = spec.samples * (pattern.noise_factor * fit.scale / matrix.values) ** 2
+    name = "l1" if spec.norm.axis is None else spec.name
+    return matrix, RowRule(name, fit.cutoff, ridge, rejects=True)
+
+
+REFITS: dict[str | None, Refit] = {
+    "inliers": Refit(lambda split, *_: split.spec.refits, _of_inliers),
+    None: Refit(lambda *_: True, _unchanged),
+}

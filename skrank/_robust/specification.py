@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from types import SimpleNamespace
 
 import numpy as np
 
@@ -19,8 +19,8 @@ from skrank._solvers.terms.sparse_blocks import (
 )
 from skrank._solvers.terms.sparse_norms import ChosenElasticNet, ElasticNet, GroupNorm, Lp
 
-from .data import ScaledTable
 from .patterns import EntryErrors, GroupErrors, Pattern
+from .read import ScaledTable
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,8 @@ class SplitSpecification:
     refits: bool
 
     @classmethod
-    def of(cls, model: Any, run: Run, data: ScaledTable) -> "SplitSpecification":
+    def of(cls, run: Run, data: ScaledTable) -> "SplitSpecification":
+        model = SimpleNamespace(**run.parameters)
         units, shape = run.units, data.table.shape
         name = "l1" if model.loss == "absolute" else model.sparse_norm
         norm: Norm = Lp(float(model.p)) if name == "lp" and model.p > 1 else L1()
@@ -96,54 +97,3 @@ class SplitSpecification:
     def plain(self) -> bool:
         """Whether selection solves problems of this very kind."""
         return not (self.entry_alpha or self.elastic or self.norm.p > 1)
-
-
-def check_problem(model: Any, shape: tuple[int, ...]) -> None:
-    bounded, penalised = given(model.sparse_bound) is not None, model.sparse_alpha is not None
-    if bounded and penalised:
-        raise ValueError(
-            "Both sparse_bound and sparse_alpha were given. They are two forms of one "
-            "regularisation: set sparse_bound='auto' or sparse_alpha=None."
-        )
-    if model.loss == "absolute" and (bounded or penalised):
-        raise ValueError(
-            "loss='absolute' has no sparse block to regularise. Leave out sparse_bound and "
-            "sparse_alpha, or use loss='squared'."
-        )
-    if model.sparse_norm == "elastic_net" and bounded:
-        raise ValueError(
-            "sparse_norm='elastic_net' is a penalty only: give sparse_alpha, not sparse_bound."
-        )
-    if model.psd and shape[0] != shape[1]:
-        raise ValueError(
-            f"psd=True needs a square matrix, and X has shape {shape}. Pass a covariance or "
-            "kernel matrix, or set psd=False."
-        )
-    for name in ("center", "scale"):
-        if model.psd and getattr(model, name):
-            raise ValueError(f"{name}=True would break the symmetry of psd=True. Turn one off.")
-    if (model.n_components or 0) > min(shape):
-        raise ValueError(
-            f"n_components={model.n_components} is more than X can have, with n_samples={shape[0]} "
-            f"and n_features={shape[1]}. Ask for at most {min(shape)}."
-        )
-
-
-def check_separable(model: Any, shape: tuple[int, ...]) -> None:
-    """Refuse what is not a smooth sum over blocks of the longer side, as a Dask fit must be."""
-    across = "rows" if shape[0] < shape[1] else "columns"
-    norm = model.sparse_norm
-    for refused, what, remedy in (
-        (model.loss == "absolute", "loss='absolute'", "Use loss='squared'"),
-        (model.entry_alpha, "entry_alpha", "Leave it out"),
-        (model.psd, "psd=True", "Set psd=False"),
-        (norm == "lp" and model.p > 1, "sparse_norm='lp'", "Use 'l1'"),
-        (norm == across, f"sparse_norm={norm!r} with shape {shape}", "Use 'l1'"),
-        (given(model.sparse_bound) is not None, "A numeric sparse_bound", "Give sparse_alpha"),
-        (model.solver not in ("auto", "factored"), f"solver={model.solver!r}", "Use 'auto'"),
-    ):
-        if refused:
-            raise ValueError(
-                f"{what} cannot be fitted by blocks, and X is a Dask collection. {remedy}, or "
-                "pass X.compute()."
-            )

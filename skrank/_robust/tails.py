@@ -13,8 +13,8 @@ from skrank._backend.blocks import Blocks
 from skrank._solvers.linalg.low_rank import LowRank
 from skrank._solvers.methods.subspace import SubspaceFista
 
+from .inlier_fit import RobustFit
 from .patterns import EntryErrors, Pattern
-from .refit import RobustFit
 from .sampling import with_holes
 
 HEAVY = 1.25  # tails that widen the cutoff by less are as good as normal

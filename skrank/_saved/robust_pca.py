@@ -17,4 +17,12 @@ def _from_format_1(state: dict[str, Any]) -> None:
         state["convex_params_"]["sparse_bound"] = state["sparse_bound_"]
 
 
-MIGRATIONS: dict[int, Any] = {1: _from_format_1}
+def _from_format_2(state: dict[str, Any]) -> None:
+    rule = state.pop("_row_rule")
+    splitter = {"rule": rule, "components": state.pop("_basis")}
+    splitter |= {"centre": state["center_"], "scale": state["scale_"]}
+    state["_fields"] = {"splitter": splitter, "projects_cleaned": state.pop("_projects_cleaned")}
+    state["refit_"] = "inliers" if rule["rejects"] else None
+
+
+MIGRATIONS: dict[int, Any] = {1: _from_format_1, 2: _from_format_2}

@@ -1,9 +1,10 @@
-"""Splitting rows into a low-rank and a sparse part, each row alone, by a fitted model."""
+"""The fitted model, which splits each row alone into a low-rank and a sparse part."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,10 +13,13 @@ from sklearn.utils.validation import check_array
 from skrank._backend import kernels
 from skrank._backend.arrays import TINY, Array, read_only
 from skrank._backend.blocks import is_dask
+from skrank._fitting.family import FittedModel
+from skrank._saved.fields import optional
 from skrank._solvers.datafits.dense import Capped, cache_slices, residual_of
-from skrank._solvers.terms.sparse_norms import GroupNorm, power_split
+from skrank._solvers.terms.sparse_blocks import PenalizedBlock, SparseBlock
+from skrank._solvers.terms.sparse_norms import ElasticNet, GroupNorm, power_split
 
-from .data import read
+from .read import read
 from .regression import Regression
 from .spreads import FEWEST_ROWS, SAMPLED_CELLS, column_cutoffs
 
@@ -57,13 +61,16 @@ class RowRule:
         """The share of each residual that S leaves alone."""
         if self.column_weights is not None:
             return self.column_weights
-        sizes = GroupNorm(1).lengths(residual) if self.norm == "rows" else np.abs(residual)
         if self.rejects:
+            sizes = GroupNorm(1).lengths(residual) if self.norm == "rows" else np.abs(residual)
             return sizes <= self._cutoffs
         if self.p > 1:
-            return power_split(np.log(sizes + TINY), self.p - 1, self.log_weight)[1]
-        weights = self.threshold / np.maximum(sizes, self.threshold)
-        return (weights + self.l2) / (1 + self.l2) if self.l2 else weights
+            return power_split(np.log(np.abs(residual) + TINY), self.p - 1, self.log_weight)[1]
+        block: SparseBlock = ElasticNet(self.threshold, self.l2)  # Huber's loss, if l2 is 0
+        if self.norm == "rows":
+            block = PenalizedBlock(GroupNorm(1), self.threshold)
+        kept = block.remainder(residual, 1.0)
+        return np.divide(kept, residual, out=np.ones(kept.shape), where=residual != 0)
 
     @property
     def _cutoffs(self) -> Array | float:
@@ -94,7 +101,7 @@ class RowRule:
 
 
 @dataclass(frozen=True, eq=False)
-class RobustRowModel:
+class RowSplitter:
     """All that new rows need of a fit: little enough to send to Dask workers.
 
     The methods take rows in any container, and check them. Coordinates are of the scaled rows.
@@ -188,6 +195,32 @@ class RobustRowModel:
         return table, coordinates @ self.components
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
+class RobustModel(FittedModel):
+    splitter: RowSplitter
+    projects_cleaned: bool  # whether the components are those of a PCA of the cleaned data
+    n_components_: int
+    center_: Array
+    scale_: Array
+    mean_: Array
+    sparse_bound_: float
+    sparse_alpha_: float
+    low_rank_: Any = optional()  # a pickle leaves out those of a Dask fit
+    sparse_: Any = optional()
+    explained_variance_: Array | None = optional()  # format 1 has neither
+    explained_variance_ratio_: Array | None = optional()
+    eigengap_bound_: float | None = optional()
+
+    def transform(self) -> Callable[[Any], Array]:
+        """The map from rows to their coordinates on ``components_``, small enough to send."""
+        if not self.projects_cleaned:
+            return self.splitter.coordinates
+        return partial(self.splitter.scores, directions=self.components_, origin=self.mean_)
+
+    def inverse_transform(self) -> Callable[[Array], Array]:
+        return replace(self.splitter, components=self.components_, centre=self.mean_).expand
+
+
 def by_blocks(function: Callable[[Any, Array], Array], rows: Any, coordinates: Any) -> Any:
     """``function(rows, coordinates)``, shaped like the rows: lazy if they are a Dask array."""
     if not is_dask(rows):
@@ -199,8 +232,8 @@ def by_blocks(function: Callable[[Any, Array], Array], rows: Any, coordinates: A
     return dask.array.map_blocks(function, rows, coordinates, **result)
 
 
-def decompose_lazily(model: RobustRowModel, rows: Any, coordinates: Any) -> tuple[Any, Any]:
-    """`RobustRowModel.decompose` for a Dask array from `read`. The coordinates may be lazy."""
+def decompose_lazily(model: RowSplitter, rows: Any, coordinates: Any) -> tuple[Any, Any]:
+    """`RowSplitter.decompose` for a Dask array from `read`. The coordinates may be lazy."""
     import dask.array
 
     coordinates = dask.array.asarray(coordinates).rechunk((rows.chunks[0], -1))

@@ -1,7 +1,9 @@
 """From the parameters of `RobustPCA` to a convex problem, with the automatic ones filled in."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from types import SimpleNamespace
+from typing import Any, NamedTuple
 
 from skrank._backend.arrays import Array
 from skrank._backend.blocks import Blocks
@@ -19,9 +21,10 @@ from skrank._solvers.terms.losses import Absolute, DualTerms, Squared
 from skrank._solvers.terms.regularizers import ChosenBound, Regularizer, TraceBall
 from skrank._solvers.terms.sparse_blocks import BoundedBlock, SparseBlock
 
+from .inlier_fit import RobustFit
 from .patterns import Pattern
-from .refit import RobustFit
-from .selection import Penalties, path, penalties, select
+from .rank_search import NearOptimum, path, penalties, search
+from .read import ScaledTable, check_squarable
 from .specification import SplitSpecification
 
 # The margin of the penalty on L above the noise, and the factor on the usual threshold. A problem
@@ -30,15 +33,23 @@ REFITTED, UNREFITTED = (NOISE_MARGIN, 1.5), (1.05, 1.0)
 TRIAL_TOL, TRIAL_STEPS = 0.1, 100  # a bound must be known better than the fit under it
 
 
-@dataclass(frozen=True, eq=False)
-class RobustChoice(Choice):
-    block: SparseBlock | None = None  # the bound or penalty on S, even if it was minimised out
+class Split(NamedTuple):
+    """What the refit needs of the selection."""
+
+    spec: SplitSpecification
+    pattern: Pattern
+    block: SparseBlock | None  # the bound or penalty on S, even if it was minimised out
+    fit: RobustFit | None = None  # of the rank search
 
 
-def choose(
-    run: Run, spec: SplitSpecification, pattern: Pattern, warm: LowRank | None
-) -> RobustChoice:
+def select(data: ScaledTable, run: Run) -> Choice:
     """The problem that the user stated, with whatever was left automatic filled in."""
+    run = run.in_units(data.units(1 if run.parameters["loss"] == "absolute" else 2))
+    spec = SplitSpecification.of(run, data)
+    if spec.name != "l1":
+        check_squarable(data, spec.name)
+    layout: Any = SimpleNamespace(shape=data.table.shape, hermitian=spec.psd, dtype=float)
+    pattern, warm = spec.pattern(data, run), run.warm_start(layout)
     regularizer, block = run.regularizer, spec.block
     threshold = spec.penalty if spec.plain else None
     if regularizer is not None and (block is not None or spec.absolute):
@@ -49,19 +60,20 @@ def choose(
         return _stated(run, spec, pattern, regularizer, block, warm)
 
     with run.progress.stage("Choosing the bound"):
-        found = select(pattern, spec.max_rank, run.rng)
+        found = search(pattern, spec.max_rank, run.rng)
         margin, factor = REFITTED if spec.refits or regularizer else UNREFITTED
         chosen = penalties(pattern, found, threshold, factor, margin, run)
     if regularizer is not None:
         block = _block_beside(regularizer, spec, pattern, chosen)
         return _stated(run, spec, pattern, regularizer, block, warm or chosen.matrix)
-    terms = _automatic(spec, pattern, found.fit, chosen, margin)
+    terms = _automatic(spec, pattern, found, chosen, margin)
     explained = path(pattern, chosen, run.units.matrix)
-    return replace(_stated(run, spec, pattern, *terms), path=explained, selected=found.fit)
+    choice = _stated(run, spec, pattern, *terms)
+    return replace(choice, path=explained, selected=choice.selected._replace(fit=found))
 
 
 def _automatic(
-    spec: SplitSpecification, pattern: Pattern, fit: RobustFit, chosen: Penalties, margin: float
+    spec: SplitSpecification, pattern: Pattern, fit: RobustFit, chosen: NearOptimum, margin: float
 ) -> tuple[Regularizer, SparseBlock | None, LowRank]:
     """The terms on L and on S that match the chosen penalties, and a start."""
     residual, alpha = _residual(pattern.table, chosen.matrix), chosen.alpha
@@ -84,7 +96,7 @@ def _automatic(
 
 
 def _block_beside(
-    regularizer: Regularizer, spec: SplitSpecification, pattern: Pattern, chosen: Penalties
+    regularizer: Regularizer, spec: SplitSpecification, pattern: Pattern, chosen: NearOptimum
 ) -> SparseBlock:
     """A penalty on L keeps the chosen ratio. Under a bound, what it cuts off counts as noise."""
     matrix = chosen.matrix
@@ -106,7 +118,7 @@ def _stated(
     regularizer: Regularizer,
     block: SparseBlock | None,
     start: LowRank | None,
-) -> RobustChoice:
+) -> Choice:
     """These terms in the form that the user's solver takes."""
     table, sparse = pattern.table, None
     if start is not None and spec.psd:
@@ -121,7 +133,7 @@ def _stated(
         problem = _problem(run, spec, pattern, regularizer, block, start)
     if block is not None and start is not None and not run.on_fast_path:
         sparse = block.prox(_residual(table, start)(), 1.0)
-    return RobustChoice(problem, start, sparse, block=block)
+    return Choice(problem, start, sparse, units=run.units, selected=Split(spec, pattern, block))
 
 
 def _problem(

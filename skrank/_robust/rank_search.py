@@ -1,6 +1,6 @@
 """Choosing the rank and the noise level from cheap fits, and the penalty that they call for."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -19,8 +19,8 @@ from skrank._solvers.methods.subspace import (
 )
 from skrank._solvers.terms.regularizers import TracePenalty
 
+from .inlier_fit import SEPARATED, SLOWEST_LINE, RobustFit, fit_inliers
 from .patterns import Pattern
-from .refit import SEPARATED, SLOWEST_LINE, RobustFit, refit
 
 FIRST_ROOM = 32  # below it, a pass costs more in reading the table than in arithmetic
 POWER_STEPS = 5  # the most that a direction worth having needs, to rise out of the noise
@@ -34,13 +34,6 @@ PATH_BELOW, PATH_ABOVE = 5, 2  # how many other ranks ``path_`` shows
 MAX_STEPS = 60
 
 
-@dataclass(frozen=True, eq=False)
-class Selected:
-    fit: RobustFit
-    basis: Array | None = None  # its right vectors and the next few, once none of those stood out
-    correlation: float = 1.0  # how many times stronger the next is than independent noise can be
-
-
 class Candidates(NamedTuple):
     atoms: LowRank  # a fit's own, then those of its clipped residual
     accepted: int  # how many of the latter stand out
@@ -48,9 +41,8 @@ class Candidates(NamedTuple):
     beyond_doubt: bool = False  # widespread, and followed by a clear gap
 
 
-@dataclass(frozen=True, eq=False)
-class Penalties:
-    """Of a convex problem whose optimum has the selected rank."""
+class NearOptimum(NamedTuple):
+    """The penalties of a convex problem whose optimum has the selected rank, and a start."""
 
     threshold: float  # on S
     alpha: float  # on L
@@ -58,36 +50,38 @@ class Penalties:
     atoms: LowRank  # before they were shrunk, with the next few
 
 
-def select(pattern: Pattern, max_rank: int | None, rng: np.random.Generator) -> Selected:
+def search(pattern: Pattern, max_rank: int | None, rng: np.random.Generator) -> RobustFit:
     """The fit of the highest rank whose directions stand out from the noise and the errors."""
-    start = _trial(pattern, Selected(RobustFit.at(pattern, pattern.zero)))
+    start = _trial(pattern, RobustFit.at(pattern, pattern.zero))
     limit = min(pattern.rank_limit, max_rank or pattern.rank_limit)
     found = search_rank(partial(_grow, pattern, rng), start, limit, FIRST_ROOM)[-1].model
-    return found if found.fit.matrix.rank else Selected(refit(pattern, pattern.zero))
+    return found if found.matrix.rank else fit_inliers(pattern, pattern.zero)
 
 
-def _trial(pattern: Pattern, found: Selected) -> Trial[Selected]:
-    rank, noise = found.fit.matrix.rank, pattern.noise_factor * found.fit.scale
+def _trial(pattern: Pattern, found: RobustFit) -> Trial[RobustFit]:
+    rank, noise = found.matrix.rank, pattern.noise_factor * found.scale
     cells, share = pattern.table.size * pattern.observed, pattern.fitted_share(rank)
     loss = 0.5 * cells * (1 - share) * noise**2
     return Trial("robust", rank, found, noise, loss=loss, parameters=int(share * cells))
 
 
 def _grow(
-    pattern: Pattern, rng: np.random.Generator, last: Trial[Selected], room: int
-) -> Trial[Selected]:
+    pattern: Pattern, rng: np.random.Generator, last: Trial[RobustFit], room: int
+) -> Trial[RobustFit]:
     """Add directions and refit, until there is no room or none stands out."""
     found, width = last.model, room + 1
-    while found.basis is None and (rank := found.fit.matrix.rank) < room:
-        fit = found.fit
+    while found.basis is None and (rank := found.matrix.rank) < room:
+        fit = found
         basis = with_spare(fit.matrix.right, width, rng)
         candidates = _candidates(pattern, fit, basis, room)
-        found = Selected(fit, candidates.atoms.right[:, : rank + SPARE], candidates.correlation)
+        found = replace(
+            fit, basis=candidates.atoms.right[:, : rank + SPARE], correlation=candidates.correlation
+        )
         if (start := _above_errors(pattern, fit, candidates, rng)) is not None:
-            larger = refit(pattern, start)
+            larger = fit_inliers(pattern, start)
             if (gain := larger.matrix.rank - rank) > 0 and not fit.improves_on(pattern, larger):
                 expected = 0 if candidates.beyond_doubt else 2 * gain  # of further directions
-                found, width = Selected(larger), rank + gain + max(expected, 2 * SPARE)
+                found, width = larger, rank + gain + max(expected, 2 * SPARE)
     return _trial(pattern, found)
 
 
@@ -180,24 +174,24 @@ def _noise_edge(pattern: Pattern, fista: SubspaceFista, values: Array) -> float:
 
 def penalties(
     pattern: Pattern,
-    found: Selected,
+    fit: RobustFit,
     threshold: float | None,
     factor: float,
     margin: float,
     run: Run,
-) -> Penalties:
+) -> NearOptimum:
     """The penalty on L that keeps the selected directions, and by ``margin`` keeps out the next.
 
     It is at least that of principal component pursuit, unless that would cost a direction.
     Unless given, the threshold is ``factor`` times the usual one, and allows for correlated noise,
     which moves a fit as larger noise would.
     """
-    fit, rank = found.fit, found.fit.matrix.rank
+    rank = fit.matrix.rank
     exact = fit.exact and threshold is None
     if threshold is None:
-        usual = pattern.threshold_factor * fit.scale * found.correlation
+        usual = pattern.threshold_factor * fit.scale * fit.correlation
         threshold = fit.cutoff if exact else factor * usual
-    fista = SubspaceFista(pattern.table, fit.matrix, pattern.table.shape[1], run.rng, found.basis)
+    fista = SubspaceFista(pattern.table, fit.matrix, pattern.table.shape[1], run.rng, fit.basis)
     alpha, clipping = 0.0, pattern.clipping(threshold)
     fista.curvature = pattern.curvature(fit.matrix, threshold)
 
@@ -215,10 +209,10 @@ def penalties(
     atoms = fista.atoms  # as a step of unit length would give them:
     excess = np.minimum(atoms.values, fista.length * alpha) * (1 - 1 / fista.length)
     atoms = replace(atoms, values=atoms.values - excess)
-    return Penalties(threshold, alpha, fit.matrix if exact else fista.matrix, atoms)
+    return NearOptimum(threshold, alpha, fit.matrix if exact else fista.matrix, atoms)
 
 
-def path(pattern: Pattern, chosen: Penalties, unit: float) -> dict[str, Array]:
+def path(pattern: Pattern, chosen: NearOptimum, unit: float) -> dict[str, Array]:
     """The attribute ``path_``: the selected fit cut down to a few ranks, and with two more."""
     rank, atoms = chosen.matrix.rank, chosen.atoms
     higher = np.arange(atoms.rank)[rank:][: PATH_ABOVE + 1]

@@ -15,10 +15,10 @@ from skrank._data.dask_arrays import by_rows, is_dask_frame, map_rows, row_block
 from skrank._data.frames import column_label
 from skrank._data.tables import check_features, read_table
 from skrank._data.units import Units, working_unit
+from skrank._fitting.noise import medians, spreads
+from skrank._fitting.parameters import given
 from skrank._solvers.datafits.dense import scaled_copy, typical_entry
 from skrank._solvers.linalg.low_rank import LowRank
-
-from .spreads import medians, spreads
 
 NARROW = 32  # up to this width the factors rival the data, which leaves no room for a faster layout
 BYTES_PER_CELL = 24.0  # a working copy and the two parts
@@ -27,6 +27,8 @@ SQUARABLE = 1e150  # sums of squares of numbers up to this size stay finite
 
 @dataclass(frozen=True, eq=False)
 class ScaledTable:
+    source: Any  # X, which only lends the names of its columns
+    rows: Any  # X as an array, or as a Dask array split by rows
     table: Blocks  # (X − centre) / scale / unit, or its transpose
     centre: Array
     scale: Array
@@ -48,6 +50,17 @@ class ScaledTable:
             return None
         cells = cells.T if self.flipped else cells
         return np.multiply(cells, self.unit * self.scale, out=cells)
+
+
+def read_training(estimator: Any, X: Any, y: Any) -> ScaledTable:
+    require_room(X)
+    X = X.persist() if is_dask_frame(X) else X  # a shuffle would not repeat its order
+    rows = read(X)
+    check_table(estimator, X, rows, reset=True)
+    check_problem(estimator, rows.shape)
+    if is_dask(rows):
+        check_separable(estimator, rows.shape)
+    return load(X, rows, estimator.center, estimator.scale)
 
 
 def read(X: Any, name: str = "RobustPCA") -> Any:
@@ -80,6 +93,7 @@ def load(X: Any, rows: Any, center: bool, scaled: bool) -> ScaledTable:
     """``rows`` is ``read(X)``. X itself only lends the names of its columns."""
     require_room(rows)
     width, flipped = rows.shape[1], rows.shape[0] < rows.shape[1]
+    given_rows = rows
     rows = map_rows(rows, read_block, width) if is_dask(rows) else rows
     centre, scale = np.zeros(width), np.ones(width)
     columns = in_blocks(rows, transposed=center or scaled)
@@ -93,7 +107,9 @@ def load(X: Any, rows: Any, center: bool, scaled: bool) -> ScaledTable:
     report_empty(X, counts, "its low-rank part is 0")
     if (unit := working_unit(pooled_size(sizes, table.heights))) != 1:
         table = table.map(partial(scaled_copy, unit=unit))
-    return ScaledTable(table, centre, scale, unit, flipped, counts.sum() / table.size)
+    return ScaledTable(
+        X, given_rows, table, centre, scale, unit, flipped, counts.sum() / table.size
+    )
 
 
 def in_blocks(rows: Any, transposed: bool = False) -> Blocks:
@@ -150,3 +166,54 @@ def report_empty(X: Any, counts: Array, consequence: str) -> None:
     if not counts.all():
         names = ", ".join(column_label(X, j) for j in np.flatnonzero(counts == 0)[:10])
         warn(f"No values in column {names}: {consequence}.")
+
+
+def check_problem(model: Any, shape: tuple[int, ...]) -> None:
+    bounded, penalised = given(model.sparse_bound) is not None, model.sparse_alpha is not None
+    if bounded and penalised:
+        raise ValueError(
+            "Both sparse_bound and sparse_alpha were given. They are two forms of one "
+            "regularisation: set sparse_bound='auto' or sparse_alpha=None."
+        )
+    if model.loss == "absolute" and (bounded or penalised):
+        raise ValueError(
+            "loss='absolute' has no sparse block to regularise. Leave out sparse_bound and "
+            "sparse_alpha, or use loss='squared'."
+        )
+    if model.sparse_norm == "elastic_net" and bounded:
+        raise ValueError(
+            "sparse_norm='elastic_net' is a penalty only: give sparse_alpha, not sparse_bound."
+        )
+    if model.psd and shape[0] != shape[1]:
+        raise ValueError(
+            f"psd=True needs a square matrix, and X has shape {shape}. Pass a covariance or "
+            "kernel matrix, or set psd=False."
+        )
+    for name in ("center", "scale"):
+        if model.psd and getattr(model, name):
+            raise ValueError(f"{name}=True would break the symmetry of psd=True. Turn one off.")
+    if (model.n_components or 0) > min(shape):
+        raise ValueError(
+            f"n_components={model.n_components} is more than X can have, with n_samples={shape[0]} "
+            f"and n_features={shape[1]}. Ask for at most {min(shape)}."
+        )
+
+
+def check_separable(model: Any, shape: tuple[int, ...]) -> None:
+    """Refuse what is not a smooth sum over blocks of the longer side, as a Dask fit must be."""
+    across = "rows" if shape[0] < shape[1] else "columns"
+    norm = model.sparse_norm
+    for refused, what, remedy in (
+        (model.loss == "absolute", "loss='absolute'", "Use loss='squared'"),
+        (model.entry_alpha, "entry_alpha", "Leave it out"),
+        (model.psd, "psd=True", "Set psd=False"),
+        (norm == "lp" and model.p > 1, "sparse_norm='lp'", "Use 'l1'"),
+        (norm == across, f"sparse_norm={norm!r} with shape {shape}", "Use 'l1'"),
+        (given(model.sparse_bound) is not None, "A numeric sparse_bound", "Give sparse_alpha"),
+        (model.solver not in ("auto", "factored"), f"solver={model.solver!r}", "Use 'auto'"),
+    ):
+        if refused:
+            raise ValueError(
+                f"{what} cannot be fitted by blocks, and X is a Dask collection. {remedy}, or "
+                "pass X.compute()."
+            )
