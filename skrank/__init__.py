@@ -2,6 +2,7 @@
 
 from skrank._fitting.base import RecoveryWarning
 
+from . import metrics
 from ._completion import TraceNormMatrixCompletion
 from ._outliers import LowRankOutlierDetector
 from ._path import trace_norm_path
@@ -22,5 +23,6 @@ __all__ = [
     "TraceNormMatrixCompletion",
     "TraceNormRanker",
     "TraceNormRecommender",
+    "metrics",
     "trace_norm_path",
 ]

@@ -10,6 +10,8 @@ from skrank._fitting.base import TraceNormEstimator
 
 Estimator = TypeVar("Estimator", bound=TraceNormEstimator)
 
+UNSET = {"trace_bound": "auto", "alpha": None, "trace_ratio": None, "rank": None}
+
 
 def trace_norm_path(
     estimator: Estimator,
@@ -55,7 +57,8 @@ def trace_norm_path(
         )
     if trace_bounds is not None and alphas is not None:
         raise ValueError("Give trace_bounds or alphas, not both: they are two forms of one path.")
-    walker = clone(estimator).set_params(trace_bound="auto", alpha=None)
+    given = estimator.get_params()
+    walker = clone(estimator).set_params(**{k: v for k, v in UNSET.items() if k in given})
     if alphas is not None:
         name, values = "alpha", _sorted(alphas, "alphas")[::-1]
     elif trace_bounds is not None:

@@ -9,23 +9,31 @@ from typing import Any
 
 import numpy as np
 from scipy.linalg.blas import dgemm
-from threadpoolctl import ThreadpoolController
+from threadpoolctl import LibController, ThreadpoolController
 
 from .locks import BLAS_LIMITS
 from .memory import require_address_space
 
 _holders: list[int] = []  # the threads inside `serial_blas`, once for each entry
-_shared_limit: list[Any] = []  # in force while there are any
+_allowed: list[int] = []  # the process-wide limits that the first of them found
+
+
+def blas_threads() -> int:
+    """The threads that BLAS may use now; 1 if it has no such setting, as Apple's Accelerate."""
+    controllers = _libraries(per_thread=False), _libraries(per_thread=True)
+    return min((lib.num_threads for some in controllers for lib in some.lib_controllers), default=1)
 
 
 @contextmanager
 def serial_blas() -> Iterator[None]:
     """One BLAS thread for the caller. Concurrent callers share the limits that are process-wide."""
+    shared = _libraries(per_thread=False).lib_controllers
     with BLAS_LIMITS:
         own_limit = limit_this_thread()
-        if not _shared_limit:
-            with _brief_control():
-                _shared_limit.append(_libraries(per_thread=False).limit(limits=1))
+        if not _allowed:
+            _allowed.extend(library.num_threads for library in shared)
+        for library in shared:
+            _set_limit(library, 1)
         _holders.append(get_ident())
     try:
         _claim_buffers()
@@ -35,8 +43,19 @@ def serial_blas() -> Iterator[None]:
             _holders.remove(get_ident())
             own_limit.restore_original_limits()
             if not _holders:
-                with _brief_control():
-                    _shared_limit.pop().restore_original_limits()
+                for library, count in zip(shared, _allowed, strict=True):
+                    if library.num_threads == 1:  # else another thread has set it since
+                        _set_limit(library, count)
+                _allowed.clear()
+
+
+def _set_limit(library: LibController, count: int) -> None:
+    """threadpoolctl lets only one thread at a time set OpenBLAS: take that turn, and free it."""
+    if library.num_threads != count:
+        free = getattr(library, "clear_controlling_thread", lambda force: None)
+        free(force=True)
+        library.set_num_threads(count)
+        free(force=True)
 
 
 def limit_this_thread() -> Any:
@@ -61,15 +80,6 @@ def _libraries(per_thread: bool) -> ThreadpoolController:
     blas = ThreadpoolController().select(user_api="blas")
     chosen = [library for library in blas.info() if _is_per_thread(library) == per_thread]
     return blas.select(filepath=[library["filepath"] for library in chosen])
-
-
-def _brief_control() -> Any:
-    """A limit on no library, whose exit frees OpenBLAS for other threads to set.
-
-    threadpoolctl ignores other threads until the one that set a limit leaves a ``with`` block.
-    The last fit to end need not be on the thread of the first.
-    """
-    return _libraries(per_thread=False).select(filepath="").limit()
 
 
 def _forget_other_threads() -> None:

@@ -4,15 +4,15 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
+from functools import cache
 from itertools import accumulate, pairwise
 from queue import SimpleQueue
 from typing import Any, TypeVar
 
 import scipy.fft
 from joblib import cpu_count
-from joblib.parallel import get_active_backend
 
-from .blas import limit_this_thread, serial_blas
+from .blas import blas_threads, limit_this_thread, serial_blas
 from .memory import affordable_threads
 
 WORK_PER_THREAD = 5e5  # multiplications: less would not repay the hand-over
@@ -25,15 +25,14 @@ Outcome = TypeVar("Outcome")
 _threads_and_pool: ContextVar[tuple[int, ThreadPoolExecutor | None]] = ContextVar(
     "threads_and_pool", default=(1, None)
 )
+_cores = cache(cpu_count)  # it reads a container's quota from files, and BLAS ignores that quota
 
 
 def thread_count(n_jobs: int | None) -> int:
-    """The threads that ``n_jobs`` asks for on this machine, whatever joblib's backend is."""
-    if n_jobs is None:
-        backend, configured = get_active_backend()
-        # A setting for a Dask cluster is not one for this machine.
-        n_jobs = 1 if hasattr(backend, "client") else configured or 1
-    return int(n_jobs if n_jobs > 0 else max(cpu_count() + 1 + n_jobs, 1))
+    """The threads that ``n_jobs`` asks for. None asks for as many as BLAS may use now."""
+    if n_jobs is None:  # within `use_threads`, BLAS has handed its threads to the pool
+        return max(min(blas_threads(), _cores()), _threads_and_pool.get()[0])
+    return int(n_jobs if n_jobs > 0 else max(_cores() + 1 + n_jobs, 1))
 
 
 @contextmanager

@@ -15,7 +15,7 @@ from skrank._data.units import Units
 from skrank._saved.fields import store_model
 from skrank._saved.state import VersionedState
 from skrank._solvers.datafits.base import Datafit
-from skrank._solvers.driver import Result
+from skrank._solvers.driver import Result, Stop
 from skrank._solvers.linalg.low_rank import LowRank
 
 from .callbacks import CallbackSupport, fit_task
@@ -122,6 +122,7 @@ class TraceNormEstimator(CallbackSupport, VersionedState):
         self.alpha_ = float(result.alpha * units.gradient)
         self.convex_rank_ = matrix.rank
         self.eigengap_ = float(result.eigengap * units.gradient)
+        self.beta_ = float(result.beta * units.gradient / units.matrix)
         self.history_ = dict(result.history)
         for name in ("objective", "dual_gap"):
             self.history_[name] = self.history_[name] * units.objective
@@ -132,7 +133,7 @@ class TraceNormEstimator(CallbackSupport, VersionedState):
         if choice.path is not None:
             self.path_ = choice.path
         if not result.converged:
-            self._warn_unconverged(result.rank_capped, result.gap_asked * units.objective)
+            self._warn_unconverged(result.stop, result.gap_asked * units.objective)
 
     def _record_model(self, matrix: LowRank, units: Units) -> LowRank:
         """Describe the final model, given in orthonormal form; return it with those signs."""
@@ -142,10 +143,15 @@ class TraceNormEstimator(CallbackSupport, VersionedState):
         self.singular_values_ = matrix.values
         return matrix
 
-    def _warn_unconverged(self, rank_capped: bool, asked: float) -> None:
-        if rank_capped and self.max_rank == self.convex_rank_:
+    def _warn_unconverged(self, stop: Stop, asked: float) -> None:
+        if stop == "max_rank" and self.max_rank == self.convex_rank_:
             remedy = f"max_rank={self.max_rank} keeps it from the optimum: raise it"
-        elif rank_capped:
+        elif stop == "budget":
+            remedy = (
+                "The proof ran out of the work that an automatic fit allows it. The model is "
+                f"complete and the gap is true; to close it, raise max_iter={self.max_iter}"
+            )
+        elif stop == "max_rank":
             remedy = f"A rank above {self.convex_rank_} would not fit in memory: regularise more"
         else:
             faster = "" if self.solver == "auto" else "use solver='auto', "

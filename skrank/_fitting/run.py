@@ -22,6 +22,7 @@ from .progress import Progress
 from .start import requested_start
 
 FACTOR_COPIES = 24  # of the factors, that the fast path holds at its peak
+PROOF_PASSES = 2000  # over the data, near the rank that was chosen: some twenty times the usual
 
 
 def make_rng(random_state: Any) -> np.random.Generator:
@@ -159,6 +160,10 @@ class Run:
     ) -> Result:
         """The certified fit, by the user's solver and to the user's tolerance."""
         settings = replace(self.settings, **changes)
+        if self.regularizer is None and self.on_fast_path:
+            # The model is already chosen, so its proof must not hold it back for long.
+            width = (start.rank if start else 0) + BLOCK_SIZE
+            settings = replace(settings, budget=max(PROOF_PASSES, 2 * settings.max_iter) * width)
         if isinstance(problem.regularizer, ChosenBound) and not self.on_fast_path:
             # The papers' solvers take a bound: give them the one that has this penalty's optimum.
             penalised = replace(problem, regularizer=TracePenalty(problem.regularizer.alpha))

@@ -38,6 +38,8 @@ class VersionedState(BaseEstimator):
             )
         ours = next(cls for cls in type(self).__mro__ if cls.__module__.startswith("skrank."))
         migrations = MIGRATIONS[ours.__name__] if "components_" in state else {}
+        if "objective_" in state:
+            state.setdefault("beta_", float("nan"))  # formats 1 and 2 did not record it
         for number in range(first, FORMAT):
             if number in migrations:
                 migrations[number](state)

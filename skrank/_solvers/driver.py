@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from time import perf_counter
+from typing import Literal, TypeAlias
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from .problem import Point, Problem
 from .registry import Method, find_method
 
 HISTORY = ("objective", "dual_gap", "rank", "time", "step", "certified")
+Stop: TypeAlias = Literal["converged", "max_rank", "max_iter", "budget"]
 
 
 @dataclass(frozen=True)
@@ -26,6 +28,7 @@ class Settings:
     tol: float = 1e-4
     max_iter: int = 1000
     proof: bool = True  # False: trust the estimated gap, for fits whose gap nobody will see
+    budget: float = np.inf  # of work: passes over the data, each times the rank and 1 more
     report: Callable[[float, float], None] | None = None  # told each gap and the gap asked for
 
 
@@ -36,12 +39,17 @@ class Result:
     objective: float
     gap: float
     gap_asked: float
-    converged: bool
-    rank_capped: bool  # max_rank kept out a direction that would have helped
+    stop: Stop  # why the run ended
+    rank_capped: bool  # the matrix has the highest rank allowed, converged or not
     trace_bound: float
     alpha: float
     descent_values: Array  # estimates of the leading values of minus the gradient
     history: dict[str, Array]
+    beta: float  # the smoothness that the solver ended with, or NaN if it reads none
+
+    @property
+    def converged(self) -> bool:
+        return self.stop == "converged"
 
     @property
     def eigengap(self) -> float:
@@ -71,12 +79,14 @@ def solve(
     steps = method.steps(step.point, settings.options)
 
     rows: list[tuple[float, float, int, float, str, bool]] = []
-    iteration, next_proof, proof_wait = 0, 0, 1
+    iteration, next_proof, proof_wait, work = 0, 0, 1, 0
     while True:
         point = step.point
         gap, values = gap_to_zero(point), np.zeros(1)
         exact = tolerance.met(gap)  # with no residual left, there is no spectrum to look at
-        last = exact or iteration == settings.max_iter or _stalled_at_cap(point, rows, settings.tol)
+        work += step.passes * (point.matrix.rank + 1)
+        spent = iteration == settings.max_iter or work > settings.budget
+        last = exact or spent or _stalled_at_cap(point, rows, settings.tol)
         checked = last or iteration % method.check_every == 0
         if checked and not exact:
             gap, values = duality_gap(point, point.dual_norm), point.spectrum.values
@@ -99,7 +109,9 @@ def solve(
         del point, step  # a gradient is as large as the data
         step, iteration = next(steps), iteration + 1
 
-    dual_norm = max(float(values[0]), 0.0)
+    dual_norm, beta = max(float(values[0]), 0.0), step.beta
+    if method.reads_beta and not iteration:
+        beta = settings.options.smoothness(point).value
     if method.leaves_stale_atoms and problem.regularizer.bounded:
         point, gap = prune_stale_atoms(point, gap)
     if exact and problem.regularizer.bounded and problem.datafit.smooth:
@@ -107,14 +119,17 @@ def solve(
     matrix = point.matrix.svd()
     rows[-1] = gap.objective, gap.value, matrix.rank, *rows[-1][3:]
     trace_bound, alpha = problem.regularizer.both_forms(matrix.trace_norm, dual_norm)
+    stop: Stop = "max_iter" if work <= settings.budget else "budget"
+    stop = "converged" if tolerance.met(gap) else "max_rank" if _at_cap(point) else stop
     return Result(
         matrix=matrix,
         sparse=point.sparse,
         objective=gap.objective,
         gap=gap.value,
         gap_asked=tolerance.asked(gap),
-        converged=tolerance.met(gap),
+        stop=stop,
         rank_capped=_at_cap(point),
+        beta=beta,
         trace_bound=trace_bound,
         alpha=alpha,
         descent_values=values,

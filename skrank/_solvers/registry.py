@@ -19,6 +19,7 @@ class Method:
     keeps_block: bool = False  # it moves the sparse block itself, even one that could be eliminated
     check_every: int = 1  # more, where the solver has no use for the gradient's spectrum
     leaves_stale_atoms: bool = False
+    reads_beta: bool = False  # whatever the rule for its steps
 
     def prepare(self, problem: Problem) -> Problem:
         return problem if self.keeps_block else problem.eliminated()
@@ -61,17 +62,17 @@ def two_vertices(problem: Problem) -> bool:
     return sparse_vertex(problem) and low_rank_vertex(problem)
 
 
-_pruned = partial(Method, leaves_stale_atoms=True)
+_pruned = partial(Method, leaves_stale_atoms=True, reads_beta=True)
 _two_block = partial(_pruned, keeps_block=True)
 
 METHODS = {
     "factored": Method(factored, one_block),
-    "fw": _two_block(frank_wolfe.frank_wolfe, bounded),
+    "fw": _two_block(frank_wolfe.frank_wolfe, bounded, reads_beta=False),
     "fwpg": _pruned(frank_wolfe.frank_wolfe_projected, one_bounded_block),
     "regfw": _pruned(regularized.regularized_frank_wolfe, spectrahedron),
     "regfw_pg": _pruned(regularized.regularized_projected, spectrahedron),
     "randomized_fw": _pruned(randomized.randomized_frank_wolfe, spectrahedron),
-    "away_fw": _pruned(randomized.away_frank_wolfe, spectrahedron),
+    "away_fw": _pruned(randomized.away_frank_wolfe, spectrahedron, reads_beta=False),
     "pg": _pruned(projected.projected_gradient, in_memory, check_every=5),
     "fista": _pruned(projected.fista, in_memory, check_every=5),
     "nesterov": _pruned(projected.nesterov, in_memory, check_every=5),
@@ -79,7 +80,7 @@ METHODS = {
     "block_fw": _pruned(projected.block_frank_wolfe, one_bounded_block, check_every=5),
     "alt_cgpg": _two_block(two_block.sparse_vertex_low_rank_proximal, sparse_vertex, check_every=5),
     "alt_pgcg": _two_block(two_block.low_rank_vertex_sparse_proximal, low_rank_vertex),
-    "cgcg": _two_block(two_block.both_vertices, two_vertices),
+    "cgcg": _two_block(two_block.both_vertices, two_vertices, reads_beta=False),
     "cgcg_p": _two_block(two_block.both_vertices_then_projection, two_vertices),
 }
 

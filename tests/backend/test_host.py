@@ -10,7 +10,6 @@ from pathlib import Path
 from pkgutil import iter_modules
 from textwrap import dedent
 
-import joblib
 import pytest
 from threadpoolctl import ThreadpoolController
 
@@ -144,15 +143,6 @@ def test_limits_of_control_groups(tmp_path, groups, files, limit):
 
 def test_a_system_without_control_groups_has_no_such_limit(tmp_path):
     assert memory.cgroup_limit(tmp_path) == float("inf")
-
-
-@pytest.mark.parametrize("backend", ["sequential", "threading", "loky"])
-def test_threads_are_counted_on_this_machine(backend, monkeypatch):
-    monkeypatch.setattr(threads, "cpu_count", lambda: 6)
-    with joblib.parallel_config(backend):
-        assert [threads.thread_count(n) for n in (None, 3, -1, -2, -9)] == [1, 3, 6, 5, 1]
-    with joblib.parallel_config(backend, n_jobs=4):
-        assert threads.thread_count(None) == 4
 
 
 def test_a_limit_that_is_kept_for_each_thread_reaches_the_pool(monkeypatch):

@@ -40,16 +40,16 @@ def factored(point: Point, options: Options) -> Iterator[Step]:
         reduction, steps = GROWING if added else REFINING
         highest, stalled = max(highest, matrix.rank), stalled + (matrix.rank <= highest)
         steps *= min(1 + stalled // PATIENCE, MAX_STRETCH)
-        stationarity = 0.0
+        stationarity, passes = 0.0, 1
         if matrix.rank:
             descent = Descent(datafit, regularizer, matrix, multiplier, curvature)
             descent.advance(steps, reduction=reduction)
-            matrix, stationarity = descent.matrix, descent.stationarity
+            matrix, stationarity, passes = descent.matrix, descent.stationarity, descent.passes
             del descent
         point = point.moved(matrix.svd())
         # Seeking more directions than there is room for would cost more memory than the factors.
         point.block_size = min(block_size, max(least, point.problem.rank_limit - point.matrix.rank))
-        yield Step(point, "grow" if added else "refine")
+        yield Step(point, "grow" if added else "refine", passes=passes)
         # The first guess fell short, and a search of one column cannot build on the last one.
         least = max(least, REMEMBERING)
         block_size = max(block_size, least)

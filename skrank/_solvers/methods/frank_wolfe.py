@@ -4,6 +4,7 @@ Garber, "Linear Convergence of Frank-Wolfe for Rank-One Matrix Recovery Without 
 """
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from itertools import count
 
 import numpy as np
@@ -24,7 +25,7 @@ def frank_wolfe(point: Point, options: Options) -> Iterator[Step]:
         point = sparse_step(point)
         vertex = vertex.moved(vertex.matrix, point.sparse)
         point = step_size.take(point, vertex, classic_schedule(iteration))
-        yield Step(with_leading_vector(point), "fw")
+        yield Step(with_leading_vector(point), "fw", beta=step_size.beta)
 
 
 def _sparse_stepper(start: Point, options: Options) -> Callable[[Point], Point]:
@@ -66,7 +67,7 @@ def projected_or(
     for iteration in count(options.elapsed):
         step, _ = proximal_step(point, project, beta)
         if not step.certified:
-            step = fallback(with_leading_vector(point), iteration)
+            step = replace(fallback(with_leading_vector(point), iteration), beta=beta.value)
             project.rank = rank = options.svd_rank or rank + 1 + rank // 4
         point = step.point
         yield step

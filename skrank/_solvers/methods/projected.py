@@ -79,7 +79,7 @@ def stochastic_gradient(point: Point, options: Options) -> Iterator[Step]:
             descent = Negated(problem.data.measurement.adjoint(slope))
             matrix, exact = project(point.matrix, 1 / (inflation * beta.value), descent)
             point = point.moved(matrix)
-            yield Step(point, "sgd", exact)
+            yield Step(point, "sgd", exact, beta.value)
         if point.loss > anchor.loss:
             point = anchor
 
@@ -91,4 +91,4 @@ def block_frank_wolfe(point: Point, options: Options) -> Iterator[Step]:
     while True:
         target, exact = proximal_target(point, project, beta, lambda _: BLOCK_STEP)
         point = step_size.take(point, target, BLOCK_STEP)
-        yield Step(point, "block_fw", exact)
+        yield Step(point, "block_fw", exact, beta.value)

@@ -67,7 +67,7 @@ def proximal_step(point: Point, project: Projector, beta: Smoothness) -> tuple[S
         following = point.moved(matrix, sparse)
         curvature = observed_curvature(point, following, point.squared_distance(following))
         if beta.accepts(curvature):
-            return Step(following, "pg", exact), curvature
+            return Step(following, "pg", exact, beta.value), curvature
 
 
 def proximal_target(

@@ -9,7 +9,7 @@ measurements are updated, so that a step measures single vectors only.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import count
 
 import numpy as np
@@ -61,11 +61,12 @@ def randomized_frank_wolfe(
             if variant.pairwise and point.matrix.rank:
                 removed = _random_direction(point) if variant.random else worst
                 moves.append(_pairwise(point, removed, beta))
-        step = max(moves, key=lambda move: move.saving).step()
+        best = max(moves, key=lambda move: move.saving)
+        step = best.step(beta.value if variant.pairwise else step_size.beta)
         point = _diagonalized(step.point)
         if (iteration + 1) % REMEASURE_EVERY == 0:
             point = point.moved(point.problem.start(point.matrix).matrix)
-        yield Step(with_leading_vector(point), step.kind)
+        yield replace(step, point=with_leading_vector(point))
 
 
 def away_frank_wolfe(point: Point, options: Options) -> Iterator[Step]:

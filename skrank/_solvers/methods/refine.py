@@ -107,6 +107,7 @@ class Descent:
         self._steps = lbfgs(objective, objective.pack(left, right, slack), diagonal)
         del left, right, first, second, diagonal
         self._position, self.value, self._norm = next(self._steps)
+        self.passes = 1  # over the data, apart from those that a line search rejects
         self.stuck = False  # as stationary as rounding allows
         self._values = deque([self.value], RECENT_STEPS + 1)
 
@@ -122,6 +123,7 @@ class Descent:
                 break
             self._position, self.value, self._norm = state
             self._values.append(self.value)
+            self.passes += 1
             stationary = taken >= MIN_STEPS and self._norm <= small
             if self.value <= goal or stationary or self.gain < gain:
                 break

@@ -57,12 +57,12 @@ class _RegularizedStep:
         plain = self._step_size.move(point, point.vertex(), classic_schedule(iteration), "fw")
         regularized = self._regularized(point)
         if regularized is None:
-            return plain.step()
+            return plain.step(self._beta.value)
         if regularized.saving < STALL * plain.saving:  # δ̂ is too large, or the rank exceeds one
             self._trust /= 2
-            return plain.step()
+            return plain.step(self._beta.value)
         self._trust = min(1.1 * self._trust, 1.0)
-        return regularized.step()
+        return regularized.step(self._beta.value)
 
     def _regularized(self, point: Point) -> Move | None:
         """None if there is no eigengap to use."""

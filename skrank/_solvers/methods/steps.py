@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from math import nan
 from typing import TypeAlias
 
 from scipy.optimize import brentq
@@ -15,6 +16,8 @@ class Step:
     point: Point
     kind: str
     certified: bool = False  # it came from a truncated projection that was exact
+    beta: float = nan  # the smoothness that the solver works with, if it reads one
+    passes: int = 1  # over the data, to take it
 
 
 @dataclass(frozen=True)
@@ -119,8 +122,8 @@ class Move:
         rise = 0.5 * observed_curvature(start, start.blend(target, length), 1.0)
         return cls(start, target, length, kind, gain - rise)
 
-    def step(self) -> Step:
-        return Step(self.start.toward(self.target, self.length), self.kind)
+    def step(self, beta: float) -> Step:
+        return Step(self.start.toward(self.target, self.length), self.kind, beta=beta)
 
 
 class StepRule:
@@ -137,6 +140,11 @@ class StepRule:
         if self._options.step == "line_search":
             return line_search(point, target)
         return self._quadratic_bound(point, target)
+
+    @property
+    def beta(self) -> float:
+        """The smoothness, which only the rule "quadratic_bound" reads."""
+        return self._smoothness.value if self._smoothness else nan
 
     def take(self, point: Point, target: Point, schedule: float) -> Point:
         return point.toward(target, self(point, target, schedule))

@@ -67,7 +67,7 @@ def _alternate(
             if beta.accepts(observed_curvature(ahead, point.blend(target, schedule), distance)):
                 break
         point = point.toward(target, step_size(point, target, schedule))
-        yield Step(point, step.kind, step.certified)
+        yield Step(point, step.kind, step.certified, beta.value)
 
 
 def both_vertices(point: Point, options: Options) -> Iterator[Step]:
@@ -75,7 +75,7 @@ def both_vertices(point: Point, options: Options) -> Iterator[Step]:
     step_size = StepRule(options)
     for iteration in count(options.elapsed):
         point = _joint_step(point, step_size, classic_schedule(iteration))
-        yield Step(point, "cgcg")
+        yield Step(point, "cgcg", beta=step_size.beta)
 
 
 def both_vertices_then_projection(point: Point, options: Options) -> Iterator[Step]:
@@ -88,7 +88,7 @@ def both_vertices_then_projection(point: Point, options: Options) -> Iterator[St
             point = _sparse_proximal(start, start, 1 / beta.value)
             if beta.accepts(observed_curvature(start, point, start.squared_distance(point))):
                 break
-        yield Step(point, "cgcg_p")
+        yield Step(point, "cgcg_p", beta=beta.value)
 
 
 def _joint_step(point: Point, step_size: StepRule, schedule: float) -> Point:
