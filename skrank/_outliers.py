@@ -1,6 +1,7 @@
 """An outlier detector that also says which cells are to blame."""
 
 import warnings
+from dataclasses import replace
 from functools import partial
 from typing import Any, Self
 
@@ -13,10 +14,12 @@ from skrank._backend.blocks import is_dask
 from skrank._backend.threads import thread_count, use_threads
 from skrank._data.dask_arrays import is_dask_frame, map_rows
 from skrank._detection.gaussian_fit import fit_rows
-from skrank._detection.gaussian_rows import GaussianRows, TableScorer, standardised
+from skrank._detection.gaussian_rows import standardised
+from skrank._detection.model import DetectorModel
 from skrank._fitting.parameters import AUTO, SHARED_RULES, check_parameters, number
 from skrank._fitting.run import make_rng
 from skrank._robust.read import check_table, read, read_block, report_empty
+from skrank._saved.fields import load_model, store_model
 from skrank._saved.state import VersionedState
 
 from ._robust_pca import RobustPCA
@@ -70,6 +73,8 @@ class LowRankOutlierDetector(OutlierMixin, VersionedState):
     2
     """
 
+    offset_: float
+
     def __init__(
         self,
         *,
@@ -102,16 +107,17 @@ class LowRankOutlierDetector(OutlierMixin, VersionedState):
         with use_threads(thread_count(self.n_jobs)):
             model = fit_rows(table, cleaned, zeros, split.rank_, rng)
 
-        check_table(self, X, rows, reset=True)
-        self._known, self._row_model, self.rank_ = known, model._asdict(), model.rank
-        self.center_, self.scale_ = np.zeros(len(known)), np.ones(len(known))
-        self.center_[known], self.scale_[known] = split.center_, split.scale_
-        self.components_ = np.zeros((model.rank, len(known)))
-        self.components_[:, known] = np.linalg.svd(model.loadings[:, : model.rank], False)[0].T
-        self.offset_ = float(np.log(FALSE_ALARMS))
+        center, scale = np.zeros(len(known)), np.ones(len(known))
+        center[known], scale[known] = split.center_, split.scale_
+        components = np.zeros((model.rank, len(known)))
+        components[:, known] = np.linalg.svd(model.loadings[:, : model.rank], False)[0].T
+        offset = float(np.log(FALSE_ALARMS))
+        fitted = DetectorModel(model, known, center, scale, model.rank, components, offset)
         if self.contamination != "auto":
-            scores = np.asarray(self.score_samples(X))
-            self.offset_ = float(np.nanquantile(scores, float(self.contamination)))
+            scores = np.asarray(self._on_rows(DetectorModel.log_p_values, fitted, rows))
+            offset = float(np.nanquantile(scores, float(self.contamination)))
+        check_table(self, X, rows, reset=True)
+        store_model(self, replace(fitted, offset_=offset))
         return self
 
     def score_samples(self, X: Any) -> Array:
@@ -119,7 +125,7 @@ class LowRankOutlierDetector(OutlierMixin, VersionedState):
 
         A row without data gets NaN.
         """
-        return self._apply(TableScorer.log_chances, X)
+        return self._apply(DetectorModel.log_p_values, X)
 
     def decision_function(self, X: Any) -> Array:
         """`score_samples` less ``offset_``: negative for outliers."""
@@ -135,7 +141,7 @@ class LowRankOutlierDetector(OutlierMixin, VersionedState):
         Each is the root mean square of standardised deviations, so near 1 for a typical row. It is
         NaN if the row has no data for it.
         """
-        return self._apply(TableScorer.distances, X, 2)
+        return self._apply(DetectorModel.distances, X, 2)
 
     def cell_scores(self, X: Any) -> Array:
         """Each cell's signed, standardised distance from what the sound cells of its row predict.
@@ -143,15 +149,15 @@ class LowRankOutlierDetector(OutlierMixin, VersionedState):
         The result is shaped like X, with NaN at its holes. Sound cells are about standard normal.
         """
         check_is_fitted(self)
-        return self._apply(TableScorer.cells, X, self.n_features_in_)
+        return self._apply(DetectorModel.cells, X, self.n_features_in_)
 
     def _apply(self, method: Any, X: Any, *row_shape: int) -> Any:
         check_is_fitted(self)
         rows = read(X, type(self).__name__)
         check_table(self, X, rows, reset=False)
-        scorer = TableScorer(
-            GaussianRows(**self._row_model), self.center_, self.scale_, self._known
-        )
+        return self._on_rows(method, load_model(self, DetectorModel), rows, *row_shape)
+
+    def _on_rows(self, method: Any, scorer: DetectorModel, rows: Any, *row_shape: int) -> Any:
         if is_dask(rows):
             return map_rows(rows, partial(_on_block, method, scorer), *row_shape)
         with use_threads(thread_count(self.n_jobs)):
@@ -176,5 +182,5 @@ def _sample(X: Any, rows: Any, rng: np.random.Generator) -> Array:
     return sample
 
 
-def _on_block(method: Any, scorer: TableScorer, block: Any) -> Array:
+def _on_block(method: Any, scorer: DetectorModel, block: Any) -> Array:
     return method(scorer, read(block))

@@ -147,7 +147,7 @@ def _outlyingness(rows: Array, model: GaussianRows) -> Array:
 
     A cluster is a factor of the ``model`` of all rows, and stands apart along its own direction.
     """
-    factors = model.posterior(*model.centred(rows)).factors[:, : model.rank]
+    factors = model.posterior(*model.centred(rows))[0][:, : model.rank]
     sizes = factors[:: -(-len(rows) // DIRECTIONS)] @ factors.T
     sizes = np.abs(sizes - np.median(sizes, axis=1, keepdims=True))
     sizes /= np.median(sizes, axis=1, keepdims=True) + LEAST_NOISE
@@ -179,11 +179,11 @@ def _mended(
     # As wide as the observed cells' errors, or a column of mostly holes confirms its own draws.
     widths = np.maximum(spreads(judged.cells.T), NARROWEST) if len(incomplete) else 1.0
     for rows in (incomplete[batch] for batch in model.batches(len(incomplete))):
-        found = model.posterior(centred[rows], judged.sound[rows])
-        shocks = rng.standard_normal((*found.factors.shape, 1))
-        drawn = (np.linalg.cholesky(found.covariances) @ shocks)[..., 0] @ model.loadings.T
+        factors, covariances = model.posterior(centred[rows], judged.sound[rows])
+        shocks = rng.standard_normal((*factors.shape, 1))
+        drawn = (np.linalg.cholesky(covariances) @ shocks)[..., 0] @ model.loadings.T
         drawn += np.sqrt(model.noise) * rng.standard_normal(drawn.shape)
-        drawn = found.fitted + widths * drawn
+        drawn = factors @ model.loadings.T + widths * drawn
         mended[rows] = np.where(np.isnan(table[rows]), drawn, mended[rows])
     return mended + model.mean
 

@@ -7,19 +7,12 @@ from scipy.special import log_ndtr
 
 from skrank._backend.arrays import Array
 from skrank._backend.threads import map_blocks
+from skrank._gaussian.loadings import FactorModel
 
 CELL_CUT = 3.0  # standard deviations beyond which a cell no longer helps to predict its row
 LARGEST = 1e6  # a cell beyond this is as good as infinite, and would spoil its row's arithmetic
 DIMMEST = 0.05  # the least share of its column's level at which a cell's noise is still lower
 BATCH = 2**19  # numbers in the temporaries of one batch of rows
-
-
-class FactorPosterior(NamedTuple):
-    """Of the factors, given some cells of each row."""
-
-    factors: Array
-    covariances: Array  # one for each row, or one for all
-    fitted: Array
 
 
 class Judgement(NamedTuple):
@@ -62,13 +55,9 @@ class GaussianRows(NamedTuple):
         """The same model with a subspace of this many factors: at least one, if it has any."""
         return self._replace(rank=min(max(rank, 1), self.loadings.shape[1]))
 
-    def posterior(self, centred: Array, used: Array) -> FactorPosterior:
-        """Given the ``used`` cells. Rows that use them all share one covariance."""
-        weights = used[: 1 if used.all() else None] / self.noise
-        design = self.loadings.T * weights[:, None, :]
-        covariances = np.linalg.inv(design @ self.loadings + np.eye(self.loadings.shape[1]))
-        factors = ((centred * weights @ self.loadings)[:, None] @ covariances)[:, 0]
-        return FactorPosterior(factors, covariances, factors @ self.loadings.T)
+    def posterior(self, centred: Array, used: Array) -> tuple[Array, Array]:
+        """The factors' means and covariances, given the ``used`` cells."""
+        return FactorModel.of(self.loadings, self.noise).posterior(np.where(used, centred, np.nan))
 
     def levels(self, signal: Array) -> Array:
         """The signal's size as a multiple of its column's mean; 1 in a column that has no 0."""
@@ -97,10 +86,10 @@ class GaussianRows(NamedTuple):
         active = np.arange(len(table))
         while len(active):
             values, kept = centred[active], sound[active]
-            found = self.posterior(values, kept)
-            unsure = np.einsum("njk,jk->nj", self.loadings @ found.covariances, self.loadings)
+            factors, covariances = self.posterior(values, kept)
+            unsure = np.einsum("njk,jk->nj", self.loadings @ covariances, self.loadings)
             own = np.minimum(kept * (unsure / self.noise), 1 - 1e-12)  # its share in its own fit
-            errors = (values - found.fitted) / (1 - own)
+            errors = (values - factors @ self.loadings.T) / (1 - own)
             predicted[active] = values - errors
             noise, unsure = self.noise, unsure / (1 - own)
             if self.power:
@@ -123,57 +112,27 @@ class GaussianRows(NamedTuple):
 
     def _distances(self, table: Array) -> Distances:
         (centred, observed), rank = self.centred(table), self.rank
-        found, counts = self.posterior(centred, observed), observed.sum(axis=1)
-        squares = observed * (centred - found.fitted) ** 2 / self.noise
+        factors, covariances = self.posterior(centred, observed)
+        fitted, counts = factors @ self.loadings.T, observed.sum(axis=1)
+        squares = observed * (centred - fitted) ** 2 / self.noise
         # The errors of the loadings count for more in a row that is far out along them.
-        lengths = (found.factors**2).sum(axis=1)
+        lengths = (factors**2).sum(axis=1)
         squares *= (1 + (self.loadings.shape[1] + 1) / self.height) / (
             1 + (lengths[:, None] + 1) / self.height
         )
         # The leading factors' estimates vary by what their posterior no longer does.
-        varying = (1 + 1e-9) * np.eye(rank) - found.covariances[:, :rank, :rank]
-        leading = found.factors[:, None, :rank]
+        varying = (1 + 1e-9) * np.eye(rank) - covariances[:, :rank, :rank]
+        leading = factors[:, None, :rank]
         within = (leading @ np.linalg.inv(varying) * leading).sum(axis=(1, 2))
         beyond = np.maximum(squares.sum(axis=1) + lengths - within, 0)
         if self.power:
-            evened = squares / self.levels(found.fitted) ** self.power
+            evened = squares / self.levels(fitted) ** self.power
             beyond = np.maximum(beyond + (evened - squares).sum(axis=1), 0)
         freedom = np.minimum(counts, rank)
         return Distances(
             np.column_stack([within, beyond]) / np.multiply(self.inflation, self.dispersion),
             np.column_stack([freedom, counts - freedom]) / self.dispersion,
         )
-
-
-class TableScorer(NamedTuple):
-    """A model of the ``known`` columns, centred and scaled, for rows in the units of X."""
-
-    model: GaussianRows
-    centre: Array
-    scale: Array
-    known: Array
-
-    def log_chances(self, rows: Array) -> Array:
-        return -self._distances(rows).surprise()
-
-    def distances(self, rows: Array) -> Array:
-        squares, freedom = self._distances(rows)
-        return np.sqrt(squares / np.where(freedom > 0, freedom, np.nan))
-
-    def cells(self, rows: Array) -> Array:
-        scores = np.full(rows.shape, np.nan)
-
-        def fill(batch: slice) -> None:
-            scores[batch, self.known] = self.model.judge(self._table(rows[batch])).cells
-
-        map_blocks(fill, self.model.batches(len(rows)))
-        return scores
-
-    def _distances(self, rows: Array) -> Distances:
-        return self.model.distances(self._table(rows))
-
-    def _table(self, rows: Array) -> Array:
-        return standardised(rows, self.centre, self.scale)[:, self.known]
 
 
 def standardised(cells: Array | float, centre: Array, scale: Array) -> Array:

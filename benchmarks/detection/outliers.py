@@ -1,6 +1,6 @@
 """LowRankOutlierDetector on real tables, beside MinCovDet and IsolationForest.
 
-Usage: python -m benchmarks robust.outliers [SEED]
+Usage: python -m benchmarks detection.outliers [SEED]
 
 Rows: the area under the ROC curve, and the time to fit and score. Cells: the average precision of
 the size of `cell_scores`, when one cell in twenty takes a value of its column that is more than one
