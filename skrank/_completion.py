@@ -3,17 +3,15 @@
 from typing import Any, Self
 
 import numpy as np
-import scipy.sparse
 from sklearn.base import OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
 from skrank._backend.arrays import Array
 from skrank._backend.memory import require_memory
-from skrank._backend.warnings import warn
-from skrank._data.entries import EntryData, merge_repeats
-from skrank._data.tables import check_features, column_label
-from skrank._entries.fit import EntryEstimator
-from skrank._entries.mixture import Mixture
+from skrank._data.entries import merge_repeats
+from skrank._data.tables import check_features
+from skrank._fitting.base import TraceNormEstimator
+from skrank._fitting.family import Family
 from skrank._fitting.parameters import (
     COUNT,
     FLAG,
@@ -23,14 +21,15 @@ from skrank._fitting.parameters import (
     number,
     one_of,
 )
-from skrank._fitting.run import make_rng, require_room
-from skrank._gaussian.row_model import RowModel
-from skrank._imputation.filling import Filler, read_positions
-from skrank._imputation.limits import read_limits
+from skrank._fitting.run import make_rng
+from skrank._imputation.model import ImputerModel, read_positions
 from skrank._imputation.predictive import Predictive
+from skrank._imputation.read import read_table
+from skrank._imputation.refit import refit
 from skrank._imputation.scoring import left_out_score
-from skrank._tables.categories import find_levels
-from skrank._tables.encoding import Completed, Encoding
+from skrank._imputation.select import select
+from skrank._saved.fields import load_model
+from skrank._tables.encoding import Completed
 from skrank._tables.output import OutputMixin
 from skrank._tables.table import Table, in_memory, read_cells
 
@@ -38,7 +37,7 @@ COVERAGE = number("a number between 0 and 1", lambda value: 0 < value < 1)
 
 
 class TraceNormMatrixCompletion(
-    OutputMixin, OneToOneFeatureMixin, TransformerMixin, EntryEstimator
+    OutputMixin, OneToOneFeatureMixin, TransformerMixin, TraceNormEstimator
 ):
     r"""Fill the holes of a table, of numbers and categories, from a low-rank model.
 
@@ -56,6 +55,10 @@ class TraceNormMatrixCompletion(
         The bound τ, in centred and scaled units. "auto" chooses it on held-out entries.
     alpha : float, default=None
         A number selects the penalised form.
+    trace_ratio : float, default=None
+        τ as a multiple of the trace norm of the signal, as the automatic fit estimates it.
+    rank : int, default=None
+        The rank of the final model, in place of a search.
     refit : bool or "auto", default="auto"
         Whether to undo the shrinkage after the convex fit, where held-out entries say that it
         helps. "auto" does so only if the bound was chosen automatically.
@@ -157,13 +160,14 @@ class TraceNormMatrixCompletion(
         "categorical_features": one_of("from_dtype", None)
         | Rule("a list of names, positions or flags", lambda v: np.ndim(np.array(v, object)) == 1),
     }
-    _folds_in_rows = True
 
     def __init__(
         self,
         *,
         trace_bound: float | str = "auto",
         alpha: float | None = None,
+        trace_ratio: float | None = None,
+        rank: int | None = None,
         refit: bool | str = "auto",
         center: str | None = "columns",
         scale: bool = True,
@@ -187,6 +191,8 @@ class TraceNormMatrixCompletion(
     ) -> None:
         self.trace_bound = trace_bound
         self.alpha = alpha
+        self.trace_ratio = trace_ratio
+        self.rank = rank
         self.refit = refit
         self.center = center
         self.scale = scale
@@ -210,41 +216,7 @@ class TraceNormMatrixCompletion(
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Fit the model to the observed entries of ``X``. ``y`` is ignored."""
-        with self._fitting(X, y) as make_run:
-            if scipy.sparse.issparse(X) and X.ndim == 2:  # its shape may far exceed its size
-                require_room(X.shape, self.max_rank)
-            X = in_memory(X)
-            table = self._read_first(X)
-            if not len(table.observed.values):
-                raise ValueError("X has no observed entries. At least one is needed.")
-            limits = read_limits(
-                self.min_value, self.max_value, X, table.encoding.numeric, table.ranges
-            )
-            self._limits = limits[:, table.encoding.groups]
-            self._indicated = table.incomplete_columns() if self.add_indicator else np.arange(0)
-            given = EntryData.of(table.observed)
-            if self.center == "two_way":
-                table.require_one_quantity()
-                task, model = self._fit_panel(make_run, given, self.scale)
-            else:
-                task, model = self._fit_entries(make_run, given, self.scale, table.encoding.groups)
-            self._means, self._unit = task.means, task.units.matrix
-            self.offsets_ = task.centres + task.scales * model.offsets.columns
-            self.scales_ = task.scales / self._unit
-            self._row_model: Any = tuple(model.row_model)
-            self._mixture: Any = model.mixture and tuple(model.mixture)
-            predictive = Predictive.of(task, model, table.encoding.ranked)
-            self._predictive: Any = tuple(predictive)
-            self._limits[0] = np.clip(predictive.floors(), *self._limits)
-            self._row_offsets = model.offsets.rows * self._unit
-            self._row_coordinates = self._filler.coordinates(
-                model.matrix.left, model.matrix.right * model.matrix.values
-            )
-        if len(empty := table.encoding.groups[task.totals == 0]):
-            names = ", ".join(column_label(X, j) for j in empty[:10])
-            more = f" and {len(empty) - 10} more" if len(empty) > 10 else ""
-            warn(f"No values in column {names}{more}: filled from the offsets alone.")
-        return self
+        return self._fit(Family(read_table, select, refit), X, y)
 
     def transform(self, X: Any) -> Any:
         """``X`` with its holes filled, each row from its own entries alone.
@@ -255,7 +227,9 @@ class TraceNormMatrixCompletion(
         table = self._read(X := in_memory(X))
         table.warn_of_empty_rows()
         with self._threads():
-            completed = table.completed(self._filler.predicted(table.observed), self._indicated)
+            completed = table.completed(
+                self._model.predicted(table.observed), self._fields["indicated"]
+            )
         return self._present(completed, self.get_feature_names_out, X, table.encoding.levels)
 
     def predict_interval(self, X: Any, coverage: float = 0.9) -> tuple[Any, Any]:
@@ -269,7 +243,7 @@ class TraceNormMatrixCompletion(
         with self._threads():
             ends = predictive.interval(cells, float(coverage))
         for end in ends:
-            table.observed.write(np.clip(end, *self._limits, out=end))
+            table.observed.write(np.clip(end, *self._fields["limits"], out=end))
         lower, upper = (
             self._present(Completed(table.encoding.numbers(end), {}), self._input_names, X, {})
             for end in ends
@@ -288,7 +262,7 @@ class TraceNormMatrixCompletion(
         rng, tables = make_rng(random_state), []
         for _ in range(n_draws):
             with self._threads():
-                drawn = np.clip(predictive.draw(cells, rng), *self._limits)
+                drawn = np.clip(predictive.draw(cells, rng), *self._fields["limits"])
             completed, levels = table.completed(drawn), table.encoding.levels
             tables.append(self._present(completed, self._input_names, X, levels))
         return tables
@@ -297,7 +271,7 @@ class TraceNormMatrixCompletion(
         """The rows' coordinates along ``components_``, of shape ``(n_samples, rank_)``."""
         table = self._read(X)
         with self._threads():
-            return self._filler.fold_in(table.observed)[1]
+            return self._model.fold_in(table.observed)[1]
 
     def predict_entries(self, rows: Any, cols: Any) -> Array:
         """The fitted training matrix at these positions, without forming it.
@@ -305,9 +279,9 @@ class TraceNormMatrixCompletion(
         ``rows`` and ``cols`` are integer positions that broadcast together, as in NumPy.
         """
         check_is_fitted(self)
-        rows, cols = read_positions(rows, cols, len(self._row_offsets), self._encoding)
-        fitted = self._row_offsets, self._row_coordinates
-        return self._filler.at(*fitted, rows.ravel(), cols.ravel()).reshape(rows.shape)
+        rows, cols = read_positions(rows, cols, len(self._model.row_offsets), self._model.encoding)
+        fitted = self._model.row_offsets, self._model.row_coordinates
+        return self._model.at(*fitted, rows.ravel(), cols.ravel()).reshape(rows.shape)
 
     def score(self, X: Any, y: Any = None) -> float:
         """R² of each observed entry, predicted from the other entries of its row.
@@ -318,40 +292,25 @@ class TraceNormMatrixCompletion(
         """
         table = self._read(X)
         with self._threads():
-            return left_out_score(table, self._filler, self._means)
+            return left_out_score(table, self._model, self._model.means)
 
     def get_feature_names_out(self, input_features: Any = None) -> Array:
         """The names of the input's columns, and then of the indicators."""
         names = self._input_names(input_features)
         return np.array(
-            [*names, *(f"missingindicator_{n}" for n in names[self._indicated])], object
+            [*names, *(f"missingindicator_{n}" for n in names[self._fields["indicated"]])], object
         )
 
     def _input_names(self, input_features: Any = None) -> Array:
         return super().get_feature_names_out(input_features)
 
     @property
-    def _encoding(self) -> Encoding:
-        levels = {j: found for j, found in enumerate(self.categories_) if found is not None}
-        return Encoding(len(self.categories_), levels, self._ordered)
-
-    @property
-    def _filler(self) -> Filler:
-        models = RowModel(*self._row_model), self._mixture and Mixture(*self._mixture)
-        public = self.offsets_, self.scales_, self.components_
-        return Filler(*public, self._unit, *models, self._limits)
-
-    def _read_first(self, X: Any) -> Table:
-        """Read the training table, and learn its columns."""
-        levels, self._ordered = find_levels(X, self.categorical_features)
-        cells, shape = read_cells(X, bool(levels))
-        check_features(self, X, shape, reset=True)
-        self.categories_ = [levels.get(j) for j in range(shape[1])]
-        return Table.of(cells, self._encoding)
+    def _model(self) -> ImputerModel:
+        return load_model(self, ImputerModel)
 
     def _read(self, X: Any) -> Table:
         check_is_fitted(self)
-        encoding = self._encoding
+        encoding = self._model.encoding
         cells, shape = read_cells(X, bool(encoding.levels))
         check_features(self, X, shape, reset=False)
         table = Table.of(cells, encoding)
@@ -361,11 +320,11 @@ class TraceNormMatrixCompletion(
         """The table, its encoded cells with NaN in the holes, and their distribution."""
         table = self._read(X)
         table.warn_of_empty_rows()
-        if self._predictive is None:
+        if self._fields["predictive"] is None:
             raise ValueError(f"This model was saved without what {method} needs. Fit it again.")
         size = 8.0 * (results + 4) * table.observed.shape[0] * table.observed.shape[1]
         require_memory(size, f"The result of {method}", "Pass fewer rows at a time.")
-        return table, table.observed.table(), Predictive(*self._predictive)
+        return table, table.observed.table(), Predictive(*self._fields["predictive"])
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

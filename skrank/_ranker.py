@@ -97,7 +97,6 @@ class TraceNormRanker(UserItemEstimator):
             one_of("auto", "factored").accepts,
         ),
     }
-    _fold_in_state = "encoder"
     _if_unknown = "popular"
 
     def __init__(

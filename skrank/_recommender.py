@@ -8,23 +8,21 @@ from sklearn.metrics import r2_score
 
 from skrank._backend.arrays import Array
 from skrank._backend.blocks import is_dask
-from skrank._backend.warnings import warn
-from skrank._data.entries import EntryData, Observations
-from skrank._data.ids import NO_WEIGHT, read_ratings, read_values
-from skrank._data.tables import check_features
-from skrank._entries.fit import EntryEstimator
+from skrank._data import dask_ratings
+from skrank._data.entries import Observations
+from skrank._data.ids import read_values
 from skrank._entries.model import sample_product
-from skrank._entries.offsets import value_range
-from skrank._entries.users import UserModel, rare_item_level
+from skrank._fitting.family import Family
 from skrank._fitting.parameters import FLAG, one_of
 from skrank._ranking.serving import UserItemEstimator
+from skrank._ratings.model import RecommenderModel
+from skrank._ratings.read import read_matrix
+from skrank._ratings.refit import refit
+from skrank._ratings.select import select
+from skrank._saved.fields import load_model
 
-from ._data import dask_ratings
 
-CLICKS = "To rank items from clicks or purchases, use TraceNormRanker."
-
-
-class TraceNormRecommender(RegressorMixin, UserItemEstimator, EntryEstimator):
+class TraceNormRecommender(RegressorMixin, UserItemEstimator):
     r"""Predict ratings from rows of (user id, item id), with a low-rank model.
 
     With the offsets removed from the ratings :math:`y_k`, it solves
@@ -42,6 +40,10 @@ class TraceNormRecommender(RegressorMixin, UserItemEstimator, EntryEstimator):
         The bound τ. "auto" chooses it on held-out ratings.
     alpha : float, default=None
         A number selects the penalised form.
+    trace_ratio : float, default=None
+        τ as a multiple of the trace norm of the signal, as the automatic fit estimates it.
+    rank : int, default=None
+        The rank of the final model, in place of a search.
     refit : bool or "auto", default="auto"
         Whether to undo the shrinkage after the convex fit, where held-out ratings say that it
         helps. "auto" does so only if the bound was chosen automatically.
@@ -93,15 +95,20 @@ class TraceNormRecommender(RegressorMixin, UserItemEstimator, EntryEstimator):
         "clip": FLAG,
         "handle_unknown": one_of("offsets", "error"),
     }
-    _folds_in_rows = False
-    _fold_in_state = "_user_model"
     _if_unknown = "offsets"
+
+    global_offset_: float
+    user_offsets_: Array
+    item_offsets_: Array
+    rating_range_: tuple[float, float]
 
     def __init__(
         self,
         *,
         trace_bound: float | str = "auto",
         alpha: float | None = None,
+        trace_ratio: float | None = None,
+        rank: int | None = None,
         refit: bool | str = "auto",
         center: str | None = "both",
         clip: bool = True,
@@ -122,6 +129,8 @@ class TraceNormRecommender(RegressorMixin, UserItemEstimator, EntryEstimator):
     ) -> None:
         self.trace_bound = trace_bound
         self.alpha = alpha
+        self.trace_ratio = trace_ratio
+        self.rank = rank
         self.refit = refit
         self.center = center
         self.clip = clip
@@ -145,24 +154,7 @@ class TraceNormRecommender(RegressorMixin, UserItemEstimator, EntryEstimator):
 
         A weight of 2 is the same as a row given twice, and a weight of 0 as a row left out.
         """
-        with self._fitting(X, y) as make_run:
-            observed = self._read_ratings(X, y, sample_weight)
-            self.rating_range_ = value_range(observed)
-            if self.rating_range_[0] == self.rating_range_[1]:
-                warn(f"Every rating is {self.rating_range_[0]:g}: nothing can be learnt. {CLICKS}")
-            task, model = self._fit_entries(make_run, observed, scale=False)
-            matrix, unit = model.matrix, task.units.matrix
-            items = task.centres + unit * model.offsets.columns
-            level = items.mean()
-            if self.center is None:
-                level = np.average(task.means, weights=task.totals)
-            elif self.refit_ or hasattr(self, "path_"):
-                level = rare_item_level(items, task.observed.column_counts)
-            self.global_offset_, self.item_offsets_ = float(level), items - level
-            self.user_offsets_ = unit * model.offsets.rows
-            self.user_factors_ = unit * matrix.matmat(self.components_.T)
-            self._user_model: Any = tuple(UserModel.of(task, model, self.components_))
-        return self
+        return self._fit(Family(read_matrix, select, refit), X, y, sample_weight=sample_weight)
 
     def predict(self, X: Any) -> Array:
         """The rating of each (user, item) pair in ``X``; for a Dask frame, as a lazy series."""
@@ -178,28 +170,6 @@ class TraceNormRecommender(RegressorMixin, UserItemEstimator, EntryEstimator):
             return float(r2_score(values, predicted, sample_weight=weights))
         return dask_ratings.r2_score(self._for_workers(X).predict, X, y, sample_weight)
 
-    def _read_ratings(self, X: Any, y: Any, sample_weight: Any) -> EntryData:
-        """Number the ids, and lay the ratings out by user."""
-        if y is None:
-            raise ValueError(f"fit requires y to be passed, but the target y is None. {CLICKS}")
-        self._centred = self.center is not None
-        if is_dask(X):
-            if self.solver not in ("auto", "factored"):
-                raise ValueError(
-                    f"solver={self.solver!r} needs the ratings in memory. Use one of 'auto', "
-                    "'factored', or pass X.compute() and y.compute()."
-                )
-            check_features(self, dask_ratings.id_stand_in(X), (1, 2), reset=True)
-            users, items, remote = dask_ratings.regroup(X, y, sample_weight)
-            self._set_ids(X, users, items, None)
-            return remote
-        if (ratings := read_ratings(X, y, sample_weight)) is None:
-            raise ValueError(NO_WEIGHT)
-        check_features(self, X, (len(ratings.values), 2), reset=True)
-        observed = Observations.from_triples((len(ratings.users), len(ratings.items)), *ratings[2:])
-        self._set_ids(X, ratings.users, ratings.items, observed)
-        return EntryData.of(observed)
-
     def _scores(self, users: Array, items: Array) -> Array:
         """Unclipped predictions by position, where -1 is an unknown id."""
         known_users, known_items = users >= 0, items >= 0
@@ -207,13 +177,13 @@ class TraceNormRecommender(RegressorMixin, UserItemEstimator, EntryEstimator):
         scores = sample_product(self.user_factors_, self.components_.T, users, items) * both
         scores += self.user_offsets_[users] * known_users
         # Without centring an item's offset only cancels the global one, for the factors' sake.
-        scores += self.item_offsets_[items] * (known_items if self._centred else both)
+        scores += self.item_offsets_[items] * (known_items if self._fields["centred"] else both)
         return scores + self.global_offset_
 
     def _user_vectors(self, rows: Array) -> Array:
         known = rows >= 0
         factors = self.user_factors_[rows] * known[:, None]
-        return np.column_stack([factors, known | self._centred])
+        return np.column_stack([factors, known | self._fields["centred"]])
 
     def _item_vectors(self) -> Array:
         return np.column_stack([self.components_.T, self.item_offsets_])
@@ -228,9 +198,7 @@ class TraceNormRecommender(RegressorMixin, UserItemEstimator, EntryEstimator):
         return read_values(y, None, count)[0]
 
     def _fold_in(self, observed: Observations) -> dict[str, Array]:
-        if not hasattr(self, "_user_model"):
-            raise ValueError("This model was saved without what add_users needs. Fit it again.")
-        offsets, factors = UserModel(*self._user_model).fold_in(observed)
+        offsets, factors = load_model(self, RecommenderModel).fold_in(observed)
         return {"user_offsets_": offsets, "user_factors_": factors}
 
     def _clipped(self, scores: Array) -> Array:

@@ -13,7 +13,6 @@ from skrank._data.entries import EntryData, Observations
 from skrank._gaussian.row_model import RowModel
 from skrank._solvers.linalg.low_rank import LowRank
 
-from .mixture import Mixture
 from .offsets import Offsets, without_offsets
 from .task import Task
 
@@ -30,19 +29,16 @@ class RowPrior(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class EntryModel:
+class LowRankFit:
     """Predicts ``offsets.rows[i] + offsets.columns[j] + matrix[i, j]``, in standardised units."""
 
     offsets: Offsets
     matrix: LowRank
     row_model: RowModel  # folds in rows that the fit has not seen
     row_prior: RowPrior | None = None
-    mixture: Mixture | None = None  # if there is one, it fills the holes in place of `row_model`
-    for_draws: Mixture | None = None  # if draws come from another model than the fills
-    deviates: Array | None = None  # held-out errors, in the model's own standard deviations
 
     @classmethod
-    def convex(cls, offsets: Offsets, matrix: LowRank, alpha: float) -> EntryModel:
+    def convex(cls, offsets: Offsets, matrix: LowRank, alpha: float) -> LowRankFit:
         """At the optimum, a ridge of ``alpha`` on the balanced factor reproduces each row."""
         ridge = max(alpha, 1e-9 * matrix.values[0]) if matrix.rank else 1.0
         loadings, noise = matrix.right * np.sqrt(matrix.values), np.full(matrix.shape[1], ridge)
@@ -50,7 +46,7 @@ class EntryModel:
         return cls(offsets, matrix, RowModel(loadings, level, noise, offsets.row_ridge))
 
     @classmethod
-    def folded_in(cls, task: Task, columns: Array, row_model: RowModel) -> EntryModel:
+    def folded_in(cls, task: Task, columns: Array, row_model: RowModel) -> LowRankFit:
         """The model whose training rows are folded in exactly as new rows will be."""
         observed = task.observed
         if task.center == "columns":  # a constant column is its mean, and says nothing of others

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
+from typing import cast
 
 import numpy as np
 
@@ -11,19 +12,40 @@ from skrank._fitting.run import Choice, Run
 from skrank._fitting.selection import NARROW, NOISE_MARGIN, Trial, as_path
 from skrank._solvers.datafits.base import Datafit
 from skrank._solvers.linalg.low_rank import LowRank
-from skrank._solvers.terms.regularizers import ChosenBound, TraceBall
+from skrank._solvers.terms.regularizers import ChosenBound, Regularizer, TraceBall
 
 from .convex_path import PathPoint, largest_alpha, walk_path
 from .holdout import Split
-from .model import EntryModel
+from .model import LowRankFit
 from .rank_search import Stage
-from .selection import Selection, convex_trials
+from .selection import Selection, best_stage, convex_trials
 from .task import Task
 
 CLOSE_FIT = 1e-3  # the penalty with nothing to judge by, as a share of the largest
 # Shares of the weakest and the strongest factor that a refit's penalty takes. With less, uneven
 # sampling lets in directions that are neither signal nor noise. With more, nothing would be left.
 LEAST_SHRINKAGE, MOST_SHRINKAGE = 0.5, 0.9
+
+
+def choose_problem(
+    run: Run, task: Task, split: Split | None, selection: Selection | None
+) -> Choice:
+    """The user's problem, or the one that suits the selected refit, or the best convex fit."""
+    if run.regularizer is not None:
+        choice = stated_problem(run, task.datafit)
+    elif selection is None:
+        choice = best_convex(run, task, split)
+    else:
+        choice = convex_for_refit(run, task, selection)
+        signal = selection.start.matrix if selection.start.rank else choice.start
+        choice = replace(choice, signal_norm=signal.trace_norm if signal else 0.0)
+    return replace(choice, units=run.units, selected=selection)
+
+
+def stated_problem(run: Run, datafit: Datafit) -> Choice:
+    """The problem with the user's bound or penalty."""
+    start = run.pilot.start if run.pilot else run.warm_start(datafit)
+    return Choice(run.problem(datafit, cast(Regularizer, run.regularizer)), start)
 
 
 def best_convex(run: Run, task: Task, split: Split | None) -> Choice:
@@ -36,7 +58,8 @@ def best_convex(run: Run, task: Task, split: Split | None) -> Choice:
     else:
         # A large matrix would take a rank for each entry, and predict no other.
         close = ChosenBound(CLOSE_FIT * largest_alpha(run, datafit)) if narrow else TraceBall(0.0)
-        return Choice(run.problem(datafit, close))
+        size = np.sqrt(task.residuals.mean_square * np.prod(observed.shape)) if narrow else 0.0
+        return Choice(run.problem(datafit, close), signal_norm=size)
     return path_choice(run, datafit, trials, best, split.growth if split else 1.0)
 
 
@@ -45,13 +68,14 @@ def path_choice(
 ) -> Choice:
     """The problem at the best point of a convex path, with its penalty times ``growth``."""
     path = _path(run, trials, best, [trial.model for trial in trials])
-    return _at_point(run, datafit, best.model, growth, path)
+    choice = _at_point(run, datafit, best.model, growth, path)
+    return replace(choice, signal_norm=best.model.matrix.trace_norm)
 
 
 def convex_for_refit(run: Run, task: Task, selection: Selection) -> Choice:
     """A problem whose optimum holds the signal's directions and few others: quick to prove."""
     chosen, growth, stages = selection.chosen(), selection.split.growth, selection.stages
-    alpha = NOISE_MARGIN * selection.best_stage.model.residual_norm
+    alpha = NOISE_MARGIN * best_stage(stages).model.residual_norm
     trials = list(dict.fromkeys([*stages, *selection.trials]))
     path = _path(run, trials, chosen, [_point(trial.model, alpha) for trial in trials])
     if chosen.kind == "convex":
@@ -76,7 +100,7 @@ def _left_out_losses(task: Task, matrix: LowRank) -> Array:
     terms = task.datafit.evaluate(matrix).terms
     alpha = (terms.linear - terms.quadratic) / (matrix.trace_norm or 1.0)  # -<gradient, W> / ‖W‖*
     offsets = replace(task.offsets, columns=0 * task.offsets.columns, row_ridge=np.inf)
-    return EntryModel.convex(offsets, matrix, alpha).left_out_losses(task.residuals)
+    return LowRankFit.convex(offsets, matrix, alpha).left_out_losses(task.residuals)
 
 
 def _slopes(observed: EntryData, matrix: LowRank) -> Array:
@@ -98,7 +122,7 @@ def _shrunk(observed: EntryData, matrix: LowRank, slopes: Array, alpha: float) -
     return LowRank.from_factors(*shrunk)
 
 
-def _point(model: Stage | PathPoint | EntryModel, alpha: float) -> PathPoint:
+def _point(model: Stage | PathPoint | LowRankFit, alpha: float) -> PathPoint:
     """Where a trial stands on the path. A refit stands with the stage that it started from."""
     if isinstance(model, Stage):
         return PathPoint(model.posterior.matrix, NOISE_MARGIN * model.residual_norm)

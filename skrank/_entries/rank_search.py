@@ -74,9 +74,36 @@ def search_factors(
                 return trial
             last = trial
 
+    return search_rank(grow, _offsets_alone(model, split, rng), limit, FIRST_ROOM)
+
+
+def stages_at_rank(
+    model: FactorModel, split: Split, rank: int, rng: np.random.Generator
+) -> list[Trial[Stage]]:
+    """The offsets alone, and the fit with at most this many factors, of which some may die."""
+    last = zero = _offsets_alone(model, split, rng)
+    while last.rank < rank:  # strong factors hide weak ones until they are fitted
+        fit = _with_more_factors(model, last.model, rank, rng)[0]
+        before, last = last, _pruned(model, model.infer(fit, SEARCH_TOLERANCE), split.test, rng)
+        if last.rank <= before.rank or last.model.residual_strength < STANDING:
+            break
+    return [zero, last]
+
+
+def _offsets_alone(model: FactorModel, split: Split, rng: np.random.Generator) -> Trial[Stage]:
     start = Posterior.of_offsets(split.train, split.offsets, split.task.center)
-    zero = replace(_pruned(model, start, split.test, rng), kind="offsets")
-    return search_rank(grow, zero, limit, FIRST_ROOM)
+    return replace(_pruned(model, start, split.test, rng), kind="offsets")
+
+
+def topped_up(model: FactorModel, fit: Posterior, rank: int, rng: np.random.Generator) -> Posterior:
+    """With the residual's leading directions added, at a dying factor's size, up to this rank."""
+    if fit.rank >= rank:
+        return fit
+    atoms = _residual_atoms(model, fit, rank - fit.rank, rng, even=False)
+    sizes = (
+        DYING * _noise_edge(model, fit) / np.sqrt(_energies(model, fit, atoms.left, atoms.right))
+    )
+    return fit.plus(*atoms.with_values(sizes).factors()).canonical()
 
 
 def _with_more_factors(

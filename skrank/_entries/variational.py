@@ -22,7 +22,7 @@ from skrank._gaussian.row_model import RowModel
 from skrank._solvers.linalg import lapack
 from skrank._solvers.linalg.low_rank import LowRank
 
-from .model import EntryModel, RowPrior
+from .model import LowRankFit, RowPrior
 from .offsets import BY_COLUMN, Offsets
 from .pattern import PatternFeatures
 from .sums import Powers, powers_of, rough_precision
@@ -266,7 +266,7 @@ class FactorModel:
         noise = max(float(errors.sum()) / self.observed.count, self.least_noise)
         return noise, (errors / noise + NOISE_PRIOR) / (counts + NOISE_PRIOR)
 
-    def model(self, fit: Posterior) -> EntryModel:
+    def model(self, fit: Posterior) -> LowRankFit:
         """The posterior mean, and a regression that treats new rows as these were."""
         free, matrix, columns = slice(0, fit.factors.stop), fit.matrix, fit.columns
         prior = _Prior.of(fit.rows, free, self.features.rows)
@@ -278,7 +278,7 @@ class FactorModel:
         row_model = RowModel(fit.right @ root[at], root[: at.start].sum(axis=0), noise)
         effects = self.features.recipe @ prior.coefficients
         row_prior = RowPrior(effects[:, : at.start].sum(axis=1), effects[:, at], fit.right)
-        return EntryModel(fit.offsets, matrix, row_model, row_prior)
+        return LowRankFit(fit.offsets, matrix, row_model, row_prior)
 
 
 def _update(first: int, precision: Array, noise: float, *arrays: Array) -> Array:

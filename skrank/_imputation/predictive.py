@@ -6,13 +6,13 @@ import numpy as np
 from scipy.special import ndtri
 
 from skrank._backend.arrays import Array
-from skrank._entries.calibration import calibrate
-from skrank._entries.factor_gaussian import FactorGaussian
-from skrank._entries.mixture import Mixture, draw_categories
-from skrank._entries.model import EntryModel
+from skrank._entries.model import LowRankFit
 from skrank._entries.task import Task
+from skrank._gaussian.mixture import Mixture, draw_categories
 from skrank._gaussian.row_model import RowModel
 
+from .calibration import calibrate
+from .factor_gaussian import FactorGaussian
 from .levels import corrected_chances
 
 # To find what a model draws for the holes of an ordered category, it draws this many whole rows,
@@ -37,7 +37,14 @@ class Predictive(NamedTuple):
     calibration: Array
 
     @classmethod
-    def of(cls, task: Task, model: EntryModel, ranked: list[int]) -> "Predictive":
+    def of(
+        cls,
+        task: Task,
+        model: LowRankFit,
+        ranked: list[int],
+        deviates: Array | None,
+        for_draws: Mixture | None,
+    ) -> "Predictive":
         """``ranked`` lists the columns that hold the ranks of an ordered category."""
         matrix, part = model.matrix, task.observed.blocks.whole
         height, width = task.observed.shape
@@ -45,20 +52,21 @@ class Predictive(NamedTuple):
         counts = {
             j: np.unique(part.values[part.indices == j], return_counts=True)[1] for j in ranked
         }
-        for_draws = model.for_draws or model.mixture
+        mixture = getattr(model, "mixture", None)
+        for_draws = for_draws or mixture
         return cls(
             task.centres + task.scales * model.offsets.columns,
             task.scales,
             tuple(model.row_model),
             np.column_stack([loadings, np.full(width, model.offsets.rows.std())]),
-            model.mixture and tuple(model.mixture),
+            mixture and tuple(mixture),
             for_draws and tuple(for_draws),
             task.observed.column_counts,
             height,
             task.groups,
             task.constant & (task.totals > 0) & (task.center == "columns"),
             {j: each.cumsum()[:-1] / each.sum() for j, each in counts.items()},
-            calibrate(task, model),
+            calibrate(task, model, deviates),
         )
 
     def floors(self) -> Array:

@@ -5,10 +5,10 @@ import numpy as np
 from skrank._backend.arrays import Array
 from skrank._tables.table import Table
 
-from .filling import Filler
+from .model import ImputerModel
 
 
-def left_out_score(table: Table, filler: Filler, means: Array) -> float:
+def left_out_score(table: Table, filler: ImputerModel, means: Array) -> float:
     """R² of the numbers together and of each category, averaged by their numbers of cells."""
     observed, encoding = table.observed, table.encoding
     columns, values = observed.indices, np.asarray(observed.values, float)

@@ -33,7 +33,6 @@ class UserItemEstimator(TraceNormEstimator, ABC):
     """A model whose score for a pair of ids is an inner product of two vectors."""
 
     _if_unknown: ClassVar[str]  # the value of handle_unknown that does not raise
-    _fold_in_state: ClassVar[str]  # the attribute that only `add_users` needs
 
     handle_unknown: str
     users_: Array
@@ -210,14 +209,6 @@ class UserItemEstimator(TraceNormEstimator, ABC):
         self._index_ids()
         return self
 
-    def _set_ids(self, X: Any, users: Array, items: Array, seen: Observations | None) -> None:
-        """Record the distinct ids of a fit, and who saw what if that is known."""
-        for j, ids in enumerate((users, items)):
-            warn_if_rounded(ids, f"column {column_label(X, j)}")
-        self.users_, self.items_, self._added_seen = users, items, {}
-        self.seen_indptr_, self.seen_items_ = (seen.indptr, seen.indices) if seen else (None, None)
-        self._index_ids()
-
     def _index_ids(self) -> None:
         """Now, so that the first request does not wait for it."""
         for name in ("users_", "items_"):
@@ -228,9 +219,9 @@ class UserItemEstimator(TraceNormEstimator, ABC):
         check_is_fitted(self)
         check_features(self, id_stand_in(X), (1, 2), reset=False)
         light = copy(self)
-        unused = "seen_indptr_", "seen_items_", "_convex_factors", self._fold_in_state
+        unused = "seen_indptr_", "seen_items_", "_convex_factors"
         light.__dict__.update(dict.fromkeys(unused), _added_seen={})
-        light._fields = getattr(self, "_fields", {}) | {self._fold_in_state: None}
+        light._fields = {name: value for name, value in self._fields.items() if np.isscalar(value)}
         return light
 
     def __getstate__(self) -> dict[str, Any]:

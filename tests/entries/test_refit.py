@@ -1,5 +1,7 @@
 """Offsets, the held-out split, and the refits of completion."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -14,11 +16,12 @@ from skrank import TraceNormMatrixCompletion, TraceNormRecommender
 from skrank._backend.kernels.posterior import update_posteriors
 from skrank._data.entries import EntryData, Observations
 from skrank._entries.holdout import hold_out
-from skrank._entries.holes import Holes
 from skrank._entries.offsets import fit_offsets
-from skrank._entries.refits import REFITS
 from skrank._entries.task import Task
+from skrank._gaussian.holes import Holes
 from skrank._gaussian.row_model import RowModel
+from skrank._imputation.holdout import hold_out_cells
+from skrank._imputation.refits import REFITS
 from skrank.datasets import make_low_rank_completion, make_ratings
 
 
@@ -60,7 +63,9 @@ def test_holding_out_never_empties_a_row_or_a_column(density, seed, table):
     rng = np.random.default_rng(seed)
     X = np.where(rng.random((90, 70)) < density, 1.0, np.nan)
     observed = Observations.from_table(X)
-    split = hold_out(Task.read(EntryData.of(observed), None, False, table), rng)
+    split = (hold_out_cells if table else hold_out)(
+        Task.read(EntryData.of(observed), None, False, table), rng
+    )
     if split is None:
         assert len(observed.values) < 150
         return
@@ -80,7 +85,7 @@ def test_a_group_of_columns_is_held_out_together():
         None,
         np.array([0, 1, 1, 1, 1]),
     )
-    hidden = ~np.isnan(hold_out(task, rng).test.blocks.whole.table())
+    hidden = ~np.isnan(hold_out_cells(task, rng).test.blocks.whole.table())
     assert set(hidden[:, 1:].sum(axis=1)) == {0, 4}
 
 
@@ -346,7 +351,7 @@ def test_refit_that_does_not_help_is_dropped(monkeypatch):
     def forgetful(task, start):
         return start.convex(start.offsets, start.matrix.select(slice(1)), 1.0)
 
-    monkeypatch.setitem(REFITS, "gaussian", REFITS["gaussian"]._replace(fit=forgetful))
+    monkeypatch.setitem(REFITS, "gaussian", replace(REFITS["gaussian"], fit=forgetful))
     _, holed = planted((200, 15), 3, 0.3, 0.3)
     imputer = TraceNormMatrixCompletion().fit(holed)
     assert "gaussian" in imputer.path_["kind"] and imputer.refit_ == "variational"
@@ -394,3 +399,24 @@ def test_weights_that_are_no_precisions_cost_no_accuracy():
     plain = TraceNormRecommender().fit(pairs, ratings)
     assert model.refit_ == "unweighted"
     assert rating_error(model, truth) < 1.03 * rating_error(plain, truth)
+
+
+@pytest.mark.parametrize("shape", [(60, 30), (7, 6)])
+@pytest.mark.parametrize("rank", [1, 3, 5])
+def test_given_rank_is_the_rank_of_the_model(shape, rank):
+    truth, holed = planted(shape, 3, 0.1, 0.2)
+    imputer, seen = TraceNormMatrixCompletion(rank=rank), ~np.isnan(holed)
+    recommender = TraceNormRecommender(rank=rank).fit(np.argwhere(seen), holed[seen])
+    missed = error(imputer, holed, truth)
+    assert imputer.rank_ == recommender.rank_ == rank
+    if shape == (60, 30):
+        assert (missed < 0.1) == (rank >= 3)
+
+
+def test_trace_ratio_is_a_share_of_the_signal():
+    truth, holed = planted((80, 50), 3, 0.1, 0.2)
+    seen, half = ~np.isnan(holed), np.linalg.norm(1e5 * truth, "nuc") / 2
+    imputer = TraceNormMatrixCompletion(trace_ratio=0.5, center=None, scale=False)
+    recommender = TraceNormRecommender(trace_ratio=0.5, center=None)
+    for model in (imputer.fit(1e5 * holed), recommender.fit(np.argwhere(seen), 1e5 * holed[seen])):
+        assert model.refit_ is None and model.trace_bound_ == pytest.approx(half, rel=0.02)

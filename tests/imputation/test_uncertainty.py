@@ -12,7 +12,7 @@ from scipy.stats import multivariate_normal, norm
 from sklearn.linear_model import LinearRegression
 
 from skrank import TraceNormMatrixCompletion
-from skrank._entries.mixture import Mixture
+from skrank._gaussian.mixture import Mixture
 from skrank._imputation.levels import corrected_chances
 from tests.entries.forcing import only_refit
 

@@ -6,9 +6,8 @@ import numpy as np
 
 from skrank._backend.arrays import Array
 from skrank._data.entries import Observations
+from skrank._gaussian.mixture import level_chances, wishart_root
 from skrank._gaussian.row_model import RowModel
-
-from .mixture import level_chances, wishart_root
 
 
 class FactorGaussian(NamedTuple):

@@ -1,20 +1,19 @@
 """Refits for skewed, bounded and clustered columns: fitting a `Mixture` by EM."""
 
-from dataclasses import replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from skrank._backend.arrays import Array
 from skrank._backend.threads import map_blocks
+from skrank._entries.model import LowRankFit
+from skrank._entries.task import Task
+from skrank._gaussian.holes import Conditional, Holes
+from skrank._gaussian.mixture import UNINFORMATIVE, Gaussians, Mixture
+from skrank._gaussian.normal_scores import NormalScores
 from skrank._solvers.linalg import lapack
 from skrank._solvers.linalg.low_rank import LowRank
-
-from .holes import Conditional, Holes
-from .mixture import UNINFORMATIVE, Gaussians, Mixture
-from .model import EntryModel
-from .normal_scores import NormalScores
-from .task import Task
 
 MOST_COMPONENTS, ROWS_PER_COMPONENT = 8, 30
 MOST_ROWS = 8000  # more would cost time, and barely move the components
@@ -28,6 +27,11 @@ POOLING, RIDGE = 0.6, 0.15
 ONE_HOT_FLOOR, TIE_FLOOR, LEAST_FLOOR = 0.7, 0.3, 1e-6
 ONE_HOT_WEIGHT = 0.4  # in the first clusters, which rare levels would otherwise take for their own
 SKEWED, TAILED = 0.5, 1.0  # the skewness and the excess kurtosis from which a column is not normal
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class MixtureFit(LowRankFit):
+    mixture: Mixture  # it fills the holes in place of `row_model`
 
 
 def is_far_from_normal(task: Task) -> bool:
@@ -47,21 +51,21 @@ def is_far_from_normal(task: Task) -> bool:
     )
 
 
-def refit_normal_scores(task: Task, start: EntryModel) -> EntryModel:
+def refit_normal_scores(task: Task, start: LowRankFit) -> LowRankFit:
     """One Gaussian on the normal scores: a Gaussian copula."""
     return _refit(task, start, 1, [True])
 
 
-def refit_mixture(task: Task, start: EntryModel) -> EntryModel:
+def refit_mixture(task: Task, start: LowRankFit) -> LowRankFit:
     height, width = task.observed.shape
     work = height * width**2 + np.sum((width - task.observed.row_counts) ** 3.0)
     components = min(height // max(ROWS_PER_COMPONENT, width), MOST_COMPONENTS)
     return _refit(task, start, components, [True, False] * (2 if work <= SMALL else 1))
 
 
-def _refit(task: Task, start: EntryModel, components: int, kinds: list[bool]) -> EntryModel:
+def _refit(task: Task, start: LowRankFit, components: int, kinds: list[bool]) -> LowRankFit:
     """The linear model ``start``, with each hole moved to what the mixtures expect."""
-    linear = EntryModel.folded_in(task, start.offsets.columns, start.row_model)
+    linear = LowRankFit.folded_in(task, start.offsets.columns, start.row_model)
     columns = linear.offsets.columns
     table, fitted = task.observed.blocks.whole.table() - columns, linear.dense() - columns
     missing = np.isnan(table)
@@ -87,7 +91,7 @@ def _refit(task: Task, start: EntryModel, components: int, kinds: list[bool]) ->
     mixture = Mixture(map_blocks(fit, range(len(kinds))), (scores.knots, limits))
     left, values, right = lapack.svd(mixture.over(fitted, table) - linear.offsets.rows[:, None])
     matrix = LowRank(left, values, right, True).select(values > 1e-12 * values[0])
-    return replace(linear, matrix=matrix, mixture=mixture)
+    return MixtureFit(linear.offsets, matrix, linear.row_model, mixture=mixture)
 
 
 def _spreads(table: Array) -> Array:

@@ -1,29 +1,43 @@
 """Filling rows from a fitted imputer's arrays."""
 
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from skrank._backend.arrays import Array
 from skrank._backend.memory import require_memory
 from skrank._data.entries import Observations
-from skrank._entries.mixture import Mixture
 from skrank._entries.model import sample_product
 from skrank._entries.offsets import standardize
+from skrank._fitting.family import FittedModel
+from skrank._gaussian.mixture import Mixture
 from skrank._gaussian.row_model import RowModel
 from skrank._tables.encoding import Encoding
 
 
-class Filler(NamedTuple):
-    """A row is ``offsets + scales * (its offset + its coordinates @ components)``, encoded."""
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ImputerModel(FittedModel):
+    """A row is ``offsets_ + scales_ * (its offset + its coordinates @ components_)``, encoded."""
 
-    offsets: Array
-    scales: Array
-    components: Array
-    unit: float  # the two models describe (X - offsets) / (scales * unit)
+    categories_: list[Array | None]
+    offsets_: Array
+    scales_: Array
+    ordered: list[int]
+    indicated: Array
+    limits: Array
+    means: Array
+    unit: float  # the two models describe (X - offsets_) / (scales_ * unit)
     row_model: RowModel
     mixture: Mixture | None
-    limits: Array
+    predictive: Any
+    row_offsets: Array
+    row_coordinates: Array
+
+    @property
+    def encoding(self) -> Encoding:
+        levels = {j: found for j, found in enumerate(self.categories_) if found is not None}
+        return Encoding(len(self.categories_), levels, self.ordered)
 
     def fold_in(self, observed: Observations) -> tuple[Array, Array]:
         """The rows' offsets and coordinates."""
@@ -32,26 +46,26 @@ class Filler(NamedTuple):
         if self.mixture is None:
             return offsets * self.unit, self.coordinates(factors, loadings)
         fitted = self.mixture.over(factors @ loadings.T + offsets[:, None], centred.table())
-        return offsets * self.unit, self.unit * (fitted - offsets[:, None]) @ self.components.T
+        return offsets * self.unit, self.unit * (fitted - offsets[:, None]) @ self.components_.T
 
     def coordinates(self, factors: Array, loadings: Array) -> Array:
-        return factors @ (self.unit * (self.components @ loadings).T)
+        return factors @ (self.unit * (self.components_ @ loadings).T)
 
     def predicted(self, observed: Observations) -> Array:
         """The whole table that the model predicts from these entries, within the limits."""
         size = 8.0 * observed.shape[0] * observed.shape[1]
         require_memory(size, "The filled matrix", "Use predict_entries, or fewer rows at a time.")
         offsets, coordinates = self.fold_in(observed)
-        filled = coordinates @ self.components
+        filled = coordinates @ self.components_
         filled += offsets[:, None]
-        filled *= self.scales
-        filled += self.offsets
+        filled *= self.scales_
+        filled += self.offsets_
         return np.clip(filled, *self.limits, out=filled)
 
     def at(self, offsets: Array, coordinates: Array, rows: Array, columns: Array) -> Array:
         """Some cells of the rows that have these offsets and coordinates."""
-        values = sample_product(coordinates, self.components.T, rows, columns) + offsets[rows]
-        values = self.offsets[columns] + self.scales[columns] * values
+        values = sample_product(coordinates, self.components_.T, rows, columns) + offsets[rows]
+        values = self.offsets_[columns] + self.scales_[columns] * values
         return np.clip(values, *self.limits[:, columns])
 
     def left_out(self, observed: Observations, encoding: Encoding) -> Array:
@@ -62,11 +76,11 @@ class Filler(NamedTuple):
         else:
             numeric = encoding.starts[:-1][encoding.numeric]
             errors = self.mixture.left_out_errors(centred.table(), numeric)[centred.rows, columns]
-        predicted = observed.values - errors * self.unit * self.scales[columns]
+        predicted = observed.values - errors * self.unit * self.scales_[columns]
         return np.clip(predicted, *self.limits[:, columns])
 
     def _centred(self, observed: Observations) -> Observations:
-        return standardize(observed, self.offsets, self.scales * self.unit)
+        return standardize(observed, self.offsets_, self.scales_ * self.unit)
 
 
 def read_positions(rows: Any, cols: Any, height: int, encoding: Encoding) -> list[Array]:

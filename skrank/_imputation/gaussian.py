@@ -10,15 +10,14 @@ from sklearn.linear_model import RidgeCV
 
 from skrank._backend.arrays import Array
 from skrank._data.entries import Observations
+from skrank._entries.model import LowRankFit
+from skrank._entries.offsets import BY_COLUMN
+from skrank._entries.task import Task
+from skrank._gaussian.holes import Holes
+from skrank._gaussian.mixture import UNINFORMATIVE, Mixture
 from skrank._gaussian.row_model import RowModel
 from skrank._solvers.linalg import lapack
 from skrank._solvers.linalg.low_rank import LowRank
-
-from .holes import Holes
-from .mixture import UNINFORMATIVE, Mixture
-from .model import EntryModel
-from .offsets import BY_COLUMN
-from .task import Task
 
 MAX_STEPS = 30
 SETTLED = 2e-3  # EM stops at this squared change: the mean of the fills', the most of log noise
@@ -40,12 +39,12 @@ def suits_gaussian(counts: Array, width: int) -> bool:
     return bool(((width - counts) ** 3.0).sum() + 10 * width**3 <= WORK_PER_ENTRY * count)
 
 
-def refit_gaussian(task: Task, start: EntryModel) -> EntryModel:
+def refit_gaussian(task: Task, start: LowRankFit) -> LowRankFit:
     """Start from the table as ``start`` completes it."""
-    return EntryModel.folded_in(task, *_fit_rows(task, start, 1.0))
+    return LowRankFit.folded_in(task, *_fit_rows(task, start, 1.0))
 
 
-def gaussian_for_draws(task: Task, fitted: EntryModel) -> Mixture:
+def gaussian_for_draws(task: Task, fitted: LowRankFit) -> Mixture:
     """A Gaussian with a light prior, about the offsets of ``fitted``.
 
     The shrinkage that predicts best weakens every relation, which would bias an analysis of draws.
@@ -61,14 +60,14 @@ def gaussian_for_draws(task: Task, fitted: EntryModel) -> Mixture:
     return Mixture([member], ([np.zeros((2, 1))] * width, limits))
 
 
-def _fit_rows(task: Task, start: EntryModel, prior: float) -> tuple[Array, RowModel]:
+def _fit_rows(task: Task, start: LowRankFit, prior: float) -> tuple[Array, RowModel]:
     table = task.observed.blocks.whole.table()
     table[:, task.constant] = np.fmax.reduce(table[:, task.constant])
     fit_means = task.center in BY_COLUMN
     return fit_gaussian(table, start.dense(), fit_means, task.max_rank, task.grouped, prior)
 
 
-def refit_transposed(task: Task, start: EntryModel) -> EntryModel:
+def refit_transposed(task: Task, start: LowRankFit) -> LowRankFit:
     """Loadings from a Gaussian over the *columns*, in the table's own units, as in a panel."""
     part, scales = task.observed.blocks.whole, task.scales / task.scales.max()
     centres = (task.centres - task.centres.mean()) / task.scales.max()
@@ -84,7 +83,7 @@ def refit_transposed(task: Task, start: EntryModel) -> EntryModel:
         model.noise.mean() / scales**2,
     )
     row_model = RowModel(loadings, np.zeros(matrix.rank), noise)
-    return EntryModel.folded_in(task, columns, row_model)
+    return LowRankFit.folded_in(task, columns, row_model)
 
 
 def fit_gaussian(

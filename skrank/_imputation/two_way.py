@@ -10,6 +10,11 @@ import numpy as np
 from skrank._backend.arrays import Array
 from skrank._data.entries import EntryData, Observations
 from skrank._data.units import Units
+from skrank._entries.convex_path import walk_path
+from skrank._entries.model import LowRankFit, entry_losses
+from skrank._entries.offsets import Offsets
+from skrank._entries.penalty import path_choice
+from skrank._entries.task import Task
 from skrank._fitting.run import Choice, Run
 from skrank._solvers.datafits.base import ArrayDatafit
 from skrank._solvers.datafits.two_way import EntriesWithoutEffects, TwoWayEffects
@@ -18,12 +23,7 @@ from skrank._solvers.linalg.low_rank import LowRank
 from skrank._solvers.terms.losses import Squared
 from skrank._solvers.terms.regularizers import TraceBall
 
-from .convex_path import walk_path
-from .holdout import hold_out
-from .model import EntryModel, entry_losses
-from .offsets import Offsets
-from .penalty import path_choice
-from .task import Task
+from .holdout import hold_out_cells
 
 FLAT_PRIOR = 1e6  # a row's effect has this many times a factor's variance: it is not shrunk
 ROUNDING = 1e-13  # the share of an additive table that its fitted effects can leave
@@ -70,9 +70,9 @@ def read_panel(given: EntryData, scale: bool, max_rank: int | None) -> tuple[Tas
 
 def select_penalty(run: Run, task: Task, panel: Panel) -> Choice:
     """The convex fit that best predicts held-out entries; with too few, the effects alone."""
-    split = hold_out(task, run.rng)
+    split = hold_out_cells(task, run.rng)
     if split is None:
-        return Choice(run.problem(panel.datafit, TraceBall(0.0)))
+        return Choice(run.problem(panel.datafit, TraceBall(0.0)), signal_norm=0.0)
     train = Panel(split.train.blocks.whole)
 
     def losses(matrix: LowRank) -> Array:
@@ -81,12 +81,12 @@ def select_penalty(run: Run, task: Task, panel: Panel) -> Choice:
     return path_choice(run, panel.datafit, *walk_path(run, train.datafit, losses), split.growth)
 
 
-def panel_model(panel: Panel, convex: Result, transposed: bool) -> EntryModel:
+def panel_model(panel: Panel, convex: Result, transposed: bool) -> LowRankFit:
     """The optimum as the table was given. A new row's effect is one more factor, unpenalised."""
     matrix, offsets = convex.matrix, panel.offsets(convex.matrix)
     if transposed:
         matrix, offsets = matrix.adjoint(), Offsets(offsets.columns, offsets.rows)
-    model = EntryModel.convex(offsets, matrix, convex.alpha)
+    model = LowRankFit.convex(offsets, matrix, convex.alpha)
     loadings, _, noise, *_ = model.row_model
     variance = FLAT_PRIOR * max(noise[0], (loadings**2).sum(axis=1).mean())
     row_model = model.row_model._replace(

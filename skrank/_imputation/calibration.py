@@ -7,13 +7,13 @@ from scipy.special import ndtri
 
 from skrank._backend.arrays import Array
 from skrank._data.entries import Observations
+from skrank._entries.holdout import Split
+from skrank._entries.model import LowRankFit
+from skrank._entries.offsets import standardize
+from skrank._entries.task import Task
 from skrank._gaussian.row_model import RowModel
 
 from .factor_gaussian import FactorGaussian
-from .holdout import Split
-from .model import EntryModel
-from .offsets import standardize
-from .task import Task
 
 # Errors are measured on as many rows as this many multiplications allow, within these limits.
 WORK, FEWEST_ROWS, MOST_ROWS = 1e7, 8, 2000
@@ -24,9 +24,9 @@ LEVELS = 32
 HIGH_LEVERAGE, MOST_LEVERAGE = 0.5, 0.9
 
 
-def calibrate(task: Task, model: EntryModel) -> Array:
+def calibrate(task: Task, model: LowRankFit, deviates: Array | None) -> Array:
     """Quantiles of the size of a standard normal, over those of the model's errors."""
-    deviates = _left_out_deviates(task, model) if model.deviates is None else model.deviates
+    deviates = _left_out_deviates(task, model) if deviates is None else deviates
     chances = np.linspace(0, 1 - 1 / max(min(len(deviates) / 4, 200), FEWEST_ERRORS), LEVELS)
     sizes = ndtri(0.5 + chances / 2)
     if len(deviates) < FEWEST_ERRORS:
@@ -35,7 +35,7 @@ def calibrate(task: Task, model: EntryModel) -> Array:
     return np.array([sizes, errors * (chances > 0)])
 
 
-def held_out_deviates(split: Split, model: EntryModel) -> Array | None:
+def held_out_deviates(split: Split, model: LowRankFit) -> Array | None:
     """The errors of a fit to ``split.train`` on some test entries, in its own spreads."""
     task, columns = split.task, model.offsets.columns
     rows = _sample_rows(split.test.row_counts, model.row_model, task.observed.shape[1])
@@ -44,12 +44,12 @@ def held_out_deviates(split: Split, model: EntryModel) -> Array | None:
     )
     truth[:, task.grouped | task.constant] = np.nan
     values = truth[np.isnan(table)]
-    law = model.mixture or FactorGaussian(model.row_model, model.row_model.design)
+    law = getattr(model, "mixture", None) or FactorGaussian(model.row_model, model.row_model.design)
     deviates = law.deviates(table, np.nan_to_num(values))[values == values]
     return deviates if len(deviates) >= FEWEST_ERRORS else None
 
 
-def _left_out_deviates(task: Task, model: EntryModel) -> Array:
+def _left_out_deviates(task: Task, model: LowRankFit) -> Array:
     """The same for training entries, each left out of its row, and roughly of its column.
 
     Where the columns are nearly interpolated, it is the other way round.
@@ -74,13 +74,13 @@ def _left_out_deviates(task: Task, model: EntryModel) -> Array:
     return (errors / np.sqrt(variances) / (1 - np.minimum(leverages, MOST_LEVERAGE)))[kept]
 
 
-def _leverages(model: EntryModel, counts: Array, length: int) -> Array:
+def _leverages(model: LowRankFit, counts: Array, length: int) -> Array:
     """Of an entry in the ridge regression of its line, which has so many of ``length`` cells."""
     grams = np.outer(counts / length, model.matrix.values)
     return (np.sum(grams / (grams + model.row_model.noise.mean()), axis=1) + 1) / counts
 
 
-def _columns_as_rows(part: Observations, model: EntryModel, columns: Array) -> Observations:
+def _columns_as_rows(part: Observations, model: LowRankFit, columns: Array) -> Observations:
     """These columns' entries, without the offsets."""
     part = part.picked(np.flatnonzero(np.isin(part.indices, columns)))
     values = part.values - model.offsets.columns[part.indices] - model.offsets.rows[part.rows]

@@ -1,32 +1,20 @@
 """The table of refits. Each starts from the variational fit, and held-out entries pick one."""
 
-from collections.abc import Callable
-from typing import NamedTuple
-
-from skrank._data.entries import EntryData
+from skrank._entries.model import LowRankFit
+from skrank._entries.offsets import BY_COLUMN
+from skrank._entries.selection import is_cheap
+from skrank._entries.task import Task
+from skrank._fitting.family import Refit
 
 from .gaussian import refit_gaussian, refit_transposed, suits_gaussian
 from .mixture_fit import ROWS_PER_COMPONENT, is_far_from_normal, refit_mixture, refit_normal_scores
-from .model import EntryModel
-from .offsets import BY_COLUMN
-from .task import Task
 
 MOST_COLUMNS = 100  # for a mixture, which has a covariance for each component
 FEW_ROWS = 5  # for each column
-CHEAP = 3e6  # entries times the shorter side: up to here, a fit of full rank takes a moment
-
-
-class Refit(NamedTuple):
-    applies: Callable[[Task], bool]
-    fit: Callable[[Task, EntryModel], EntryModel]
-
-
-def is_cheap(observed: EntryData) -> bool:
-    return observed.count * min(observed.shape) <= CHEAP
 
 
 def _gaussian_applies(task: Task) -> bool:
-    return task.new_rows and suits_gaussian(task.observed.row_counts, task.observed.shape[1])
+    return suits_gaussian(task.observed.row_counts, task.observed.shape[1])
 
 
 def suits_gaussian_draws(task: Task) -> bool:
@@ -38,7 +26,7 @@ def suits_gaussian_draws(task: Task) -> bool:
 
 def _transposed_applies(task: Task) -> bool:
     observed = task.observed
-    alike = task.new_rows and task.center in BY_COLUMN and not task.grouped.any()
+    alike = task.center in BY_COLUMN and not task.grouped.any()
     return (
         alike and is_cheap(observed) and suits_gaussian(observed.column_counts, observed.shape[0])
     )
@@ -55,7 +43,7 @@ def _normal_scores_apply(task: Task) -> bool:
 
 
 # Where held-out entries cannot tell two apart, the earlier is kept.
-REFITS = {
+REFITS: dict[str, Refit[..., LowRankFit]] = {
     "gaussian": Refit(_gaussian_applies, refit_gaussian),
     "transposed": Refit(_transposed_applies, refit_transposed),
     "normal_scores": Refit(_normal_scores_apply, refit_normal_scores),

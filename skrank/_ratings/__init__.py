@@ -1,0 +1,1 @@
+"""The recommender's steps, around the low-rank fits of `_entries`."""

@@ -1,0 +1,67 @@
+"""The recommender's final model, in the ratings' own units."""
+
+import numpy as np
+
+from skrank._backend.arrays import Array
+from skrank._entries.pattern import LINES_PER_FEATURE
+from skrank._entries.refit import convex_fit, refit_low_rank, winning_trial
+from skrank._fitting.family import factor_fields, with_fixed_signs
+from skrank._fitting.run import Choice, Run
+from skrank._gaussian.row_model import RowModel
+from skrank._solvers.driver import Result
+
+from .model import RecommenderModel
+from .read import RatingMatrix
+
+
+def refit(ratings: RatingMatrix, run: Run, choice: Choice, convex: Result) -> RecommenderModel:
+    task, seen, selection = ratings.task, ratings.seen, choice.selected
+    unit, weight, chosen = task.units.matrix, task.weight, winning_trial(run, selection, convex)
+    fit = refit_low_rank(run, selection, chosen, convex) if chosen else convex_fit(task, convex)
+    matrix = with_fixed_signs(fit.matrix.scaled(unit))
+
+    items = task.centres + unit * fit.offsets.columns
+    level = items.mean()
+    if task.center is None:
+        level = np.average(task.means, weights=task.totals)
+    elif chosen or choice.path is not None:
+        level = rare_item_level(items, task.observed.column_counts)
+
+    loadings, shared, noise, row_ridge = fit.row_model
+    row_model = RowModel(
+        unit * loadings, unit * shared, unit**2 * weight * noise, weight * row_ridge
+    )
+    prior = np.zeros((0, matrix.rank + 1))
+    if fit.row_prior is not None:
+        offsets, factors, right = fit.row_prior
+        prior = unit * np.column_stack([offsets, factors @ (right.T @ matrix.right)])
+    return RecommenderModel(
+        **factor_fields(matrix),
+        refit_=chosen.kind if chosen else None,
+        users_=ratings.users,
+        items_=ratings.items,
+        seen_indptr_=seen.indptr if seen else None,
+        seen_items_=seen.indices if seen else None,
+        user_factors_=matrix.left * matrix.values,
+        global_offset_=float(level),
+        user_offsets_=unit * fit.offsets.rows,
+        item_offsets_=items - level,
+        rating_range_=ratings.rating_range,
+        centred=task.center is not None,
+        centres=items,
+        row_model=row_model,
+        coordinates=row_model.loadings.T @ matrix.right,
+        prior=prior,
+    )
+
+
+def rare_item_level(offsets: Array, counts: Array) -> float:
+    """The offset to expect of an unknown item, which is like those with the fewest ratings.
+
+    Items that few people rate are rated differently, so it follows the trend in the log count.
+    """
+    logarithms = np.log1p(counts)
+    if len(counts) < 2 * LINES_PER_FEATURE or not np.ptp(counts):
+        return float(offsets.mean())
+    trend = np.polynomial.Polynomial.fit(logarithms, offsets, 1)
+    return float(trend(logarithms.min()))
