@@ -2,20 +2,14 @@
 
 from typing import Any, Self
 
-import numpy as np
-
-from skrank._backend.arrays import Array
-from skrank._data.measurements import read_matrix
-from skrank._data.tables import as_array, read_numbers
-from skrank._data.units import Units
-from skrank._fitting.parameters import AUTO, FLAG, NON_NEGATIVE, NONE, POSITIVE, given, one_of
-from skrank._measured.base import MeasurementRegressor
-from skrank._measured.interface import real_columns
-from skrank._measured.request import INTENSITY_LOSSES, Request
-from skrank._solvers.driver import Result
-from skrank._solvers.eigengap import eigengap_bound
-from skrank._solvers.linalg.low_rank import LowRank
-from skrank._solvers.problem import Problem
+from skrank._fitting.family import Family
+from skrank._fitting.parameters import AUTO, FLAG, NON_NEGATIVE, NONE, POSITIVE, one_of
+from skrank._measured.model import SignalModel
+from skrank._measured.read import read_intensities
+from skrank._measured.refit import refit
+from skrank._measured.regressor import MeasurementRegressor
+from skrank._measured.select import select
+from skrank._measured.specification import INTENSITY_LOSSES
 
 
 class RankOnePhaseRecovery(MeasurementRegressor):
@@ -128,6 +122,7 @@ class RankOnePhaseRecovery(MeasurementRegressor):
     array([ 1. , -2. ,  0.5,  3. ])
     """
 
+    _model_type = SignalModel
     _rules = {
         "measurement": one_of("quadratic", "bilinear"),
         "loss": one_of("squared", "huber", "absolute", *INTENSITY_LOSSES),
@@ -207,71 +202,5 @@ class RankOnePhaseRecovery(MeasurementRegressor):
         -------
         self
         """
-        return self._fit_rows(X, y, sample_weight, signal_init=signal_init)
-
-    def _read_X(self, X: Any, y: Any = None) -> Any:
-        matrix = read_matrix(X, allow_complex=True)
-        self._check_width(X, matrix, reset=y is not None)
-        if y is not None:
-            size, odd = divmod(matrix.shape[1], 2 if self.measurement == "bilinear" else 1)
-            if odd:
-                raise ValueError(
-                    "With measurement='bilinear', X is [A | B] with halves of equal width, but it "
-                    f"has {matrix.shape[1]} feature(s). Pass np.hstack([A, B])."
-                )
-            real = self.signal_type != "auto" and np.iscomplexobj(matrix)
-            self._layout_fields = self.measurement, (size, size), True, real
-            self._complex_signal = np.iscomplexobj(matrix) and not real
-        return matrix
-
-    def _request(self, signal_init: Any = None) -> Request:
-        if self.loss in INTENSITY_LOSSES and (
-            self.measurement != "quadratic" or self.outlier_bound is not None
-        ):
-            raise ValueError(
-                f"loss={self.loss!r} needs measurement='quadratic' and no outlier_bound, since it "
-                "takes no negative intensity. Use loss='squared' or 'huber'."
-            )
-        return Request(
-            self.loss,
-            given(self.huber_threshold) if self.loss == "huber" else None,
-            self.fit_intercept,
-            rank_one=True,
-            outlier_bound=self.outlier_bound,
-            nonnegative=self.signal_type == "nonnegative",
-            signal=None if signal_init is None else self._read_guess(signal_init),
-        )
-
-    def _read_guess(self, signal_init: Any) -> Array:
-        guess = read_numbers(as_array(signal_init).ravel(), "signal_init", "It must hold numbers.")
-        size = self._layout.shape[0]
-        if len(guess) != size or not (np.isfinite(guess).all() and guess.any()):
-            raise ValueError(
-                f"signal_init has {len(guess)} entries. It needs {size} finite ones, not all 0."
-            )
-        guess = guess.astype(complex)
-        guess /= guess[np.abs(guess).argmax()]
-        if self._complex_signal:
-            return guess
-        return (guess * np.exp(-0.5j * np.angle(guess @ guess))).real  # the most real of its phases
-
-    def _keep(self, problem: Problem, convex: Result, model: LowRank, units: Units) -> None:
-        self.signal_ = model.select(slice(1)).factors()[1].sum(axis=1)
-        thorough = "fit_intercept" not in self.convex_params_  # not for an easier relative
-        self.eigengap_bound_ = eigengap_bound(problem, convex, None, thorough) * units.gradient
-        images = 2 if self._layout.kind == "bilinear" else 1
-        self._n_features_out = images * (2 if self._complex_images else 1)
-
-    @property
-    def _complex_images(self) -> bool:
-        return self._layout.real or np.iscomplexobj(self.signal_)
-
-    def _images(self, matrix: Any) -> list[Array]:
-        return [design.apply(self.signal_[:, None]) for design in self._layout.designs(matrix)]
-
-    def _predict(self, matrix: Any) -> Array:
-        images = self._images(matrix)
-        return (images[0] * images[-1].conj()).real[:, 0] + self.intercept_
-
-    def _transform(self, matrix: Any) -> Array:
-        return real_columns(np.hstack(self._images(matrix)), self._complex_images)
+        family = Family(read_intensities, select, refit)
+        return self._fit(family, X, y, sample_weight=sample_weight, signal_init=signal_init)

@@ -3,21 +3,15 @@
 from numbers import Integral
 from typing import Any, Self
 
-import numpy as np
-from sklearn.utils.validation import check_is_fitted
-
 from skrank._backend.arrays import Array
 from skrank._backend.memory import require_memory
-from skrank._data.measurements import count_outputs, flatten_matrices, read_matrix
-from skrank._data.units import Units
-from skrank._fitting.parameters import AUTO, FLAG, NON_NEGATIVE, NONE, POSITIVE, Rule, given, one_of
-from skrank._measured.base import MeasurementRegressor
-from skrank._measured.interface import real_columns
-from skrank._measured.layout import checked_shape
-from skrank._measured.request import Request
-from skrank._solvers.driver import Result
-from skrank._solvers.linalg.low_rank import LowRank
-from skrank._solvers.problem import Problem
+from skrank._fitting.family import Family
+from skrank._fitting.parameters import AUTO, FLAG, NON_NEGATIVE, NONE, POSITIVE, Rule, one_of
+from skrank._measured.model import MatrixModel
+from skrank._measured.read import read_measurements
+from skrank._measured.refit import refit
+from skrank._measured.regressor import MeasurementRegressor
+from skrank._measured.select import select
 
 SHAPE = Rule(
     "a pair of whole numbers, each at least 1",
@@ -152,6 +146,7 @@ class HuberMatrixSensing(MeasurementRegressor):
     True
     """
 
+    _model_type = MatrixModel
     _rules = {
         "measurement": one_of("quadratic", "bilinear", "linear"),
         "shape": NONE | SHAPE,
@@ -234,95 +229,27 @@ class HuberMatrixSensing(MeasurementRegressor):
         -------
         self
         """
-        return self._fit_rows(X, y, sample_weight)
-
-    def _read_X(self, X: Any, y: Any = None) -> Any:
-        kind, shape = self._layout_fields[:2] if y is None else (self.measurement, self.shape)
-        X, held = flatten_matrices(X)
-        if held is not None:
-            if kind != "linear":
-                raise ValueError("X has three axes, which needs measurement='linear'.")
-            if shape is not None and tuple(shape) != held:
-                raise ValueError(f"X holds matrices of shape {held}, not {tuple(shape)}.")
-            shape = held
-        outputs = count_outputs(y) if kind == "linear" and y is not None and held is None else 1
-        kind = "outputs" if outputs > 1 else kind
-        matrix = read_matrix(X, allow_complex=kind != "outputs")
-        self._check_width(X, matrix, reset=y is not None)
-        if y is not None:
-            if kind != "outputs" and count_outputs(y) > 1 and np.shape(y)[0] == matrix.shape[0]:
-                raise ValueError(
-                    f"y has {count_outputs(y)} columns. Several outputs need measurement='linear' "
-                    "and an X of two axes."
-                )
-            shape = checked_shape(kind, shape, matrix.shape[1], outputs, self.psd)
-            self._layout_fields = kind, shape, bool(kind == "quadratic" or self.psd)
-        return matrix
-
-    def _request(self) -> Request:
-        if self.sparse_bound is not None and self.measurement != "linear":
-            raise ValueError(
-                f"sparse_bound needs measurement='linear', not {self.measurement!r}. For gross "
-                "errors in y, use loss='huber'."
-            )
-        if self.fixed_trace and not (self._layout.hermitian and given(self.trace_bound)):
-            raise ValueError(
-                "fixed_trace=True needs a number above 0 as trace_bound, and psd=True or "
-                "measurement='quadratic'."
-            )
-        return Request(
-            self.loss,
-            given(self.huber_threshold) if self.loss == "huber" else None,
-            self.fit_intercept,
-            sparse_bound=self.sparse_bound,
-            fixed_trace=self.fixed_trace,
-        )
-
-    def _keep(self, problem: Problem, convex: Result, model: LowRank, units: Units) -> None:
-        self._left = None if model.hermitian else model.left
-        self.sparse_ = None if convex.sparse is None else convex.sparse * units.matrix
-        width = {"bilinear": 2, "linear": model.rank}.get(self._layout.kind, 1) * model.rank
-        self._n_features_out = width * (2 if np.iscomplexobj(model.right) else 1)
-
-    def _model(self) -> LowRank:
-        check_is_fitted(self)
-        right = self.components_.T
-        return LowRank(right if self._left is None else self._left, self.singular_values_, right)
+        family = Family(read_measurements, select, refit)
+        return self._fit(family, X, y, sample_weight=sample_weight)
 
     @property
     def low_rank_(self) -> Array:
         """The low-rank part of the fitted matrix."""
-        model = self._model()
-        size = model.right.itemsize * float(model.shape[0]) * model.shape[1]
+        matrix = self._model().low_rank
+        size = matrix.right.itemsize * float(matrix.shape[0]) * matrix.shape[1]
         require_memory(size, "The fitted matrix", "Use components_ and singular_values_.")
-        return model.dense()
+        return matrix.dense()
 
     @property
     def matrix_(self) -> Array:
         """The fitted matrix."""
-        low_rank = self.low_rank_
-        return low_rank if self.sparse_ is None else low_rank + self.sparse_
+        sparse = self._model().sparse_
+        return self.low_rank_ if sparse is None else self.low_rank_ + sparse
 
     @property
     def coef_(self) -> Array:
         """The coefficients of a linear model, laid out as in scikit-learn."""
-        check_is_fitted(self)
-        if self._layout.kind not in ("linear", "outputs"):
+        layout = self._model().layout
+        if not layout.linear:
             raise AttributeError("coef_ needs a fit with measurement='linear'. Use matrix_.")
-        return self.matrix_.ravel() if self._layout.kind == "linear" else self.matrix_.T
-
-    def _predict(self, matrix: Any) -> Array:
-        form = self._layout.form(self._layout.designs(matrix))
-        if self.sparse_ is not None:
-            return form.measure_sparse(self.matrix_) + self.intercept_
-        return form.measure(self._model()) + self.intercept_
-
-    def _transform(self, matrix: Any) -> Array:
-        model = self._model()
-        if not model.rank:
-            return np.zeros((matrix.shape[0], 0))
-        linear = self._layout.kind == "linear"
-        bases = [np.kron(model.left.conj(), model.right)] if linear else [model.left, model.right]
-        pairs = zip(self._layout.designs(matrix), bases, strict=False)
-        images = np.hstack([design.apply(basis) for design, basis in pairs])
-        return real_columns(images, np.iscomplexobj(model.right))
+        return self.matrix_.ravel() if layout.kind == "linear" else self.matrix_.T

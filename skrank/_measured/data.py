@@ -10,11 +10,8 @@ from skrank._backend.arrays import Array, adjoint, typical_size
 from skrank._backend.blocks import Blocks
 from skrank._data.dask_arrays import on_one_block
 from skrank._data.measurements import (
-    as_rows,
     entry_size,
     merge_repeats,
-    read_targets,
-    read_weights,
     require_comparable_rows,
 )
 from skrank._data.units import working_unit
@@ -24,33 +21,11 @@ from skrank._solvers.linalg import lapack
 from skrank._solvers.terms.losses import Squared
 
 from .layout import Layout
-from .request import Request
+from .read import Rows
+from .specification import Specification
 
 SAMPLE_SIZE = 20_000  # rows, from which the noise is estimated
 AXES_SIDE = 2000  # up to which the eigenvectors of X's moments cost less than they save
-
-
-@dataclass(frozen=True, eq=False)
-class Rows:
-    matrix: Any
-    y: Array
-    weights: Array | None
-
-    @classmethod
-    def read(cls, matrix: Any, y: Any, sample_weight: Any, outputs: int) -> "Rows":
-        weights = read_weights(as_rows(sample_weight, matrix, shared=True), matrix.shape[0])
-        unused = None if weights is None else weights == 0
-        y = read_targets(as_rows(y, matrix), matrix.shape[0], outputs, unused)
-        return cls(matrix, y, weights)
-
-    @property
-    def counted(self) -> Array:
-        """y, with 0 where the weight is."""
-        return self.y if self.weights is None else np.where(self.weights > 0, self.y.T, 0.0).T
-
-    def __sizeof__(self) -> int:
-        """Tells Dask's scheduler that a block is costly to move."""
-        return getattr(self.matrix, "nbytes", 0) + self.y.nbytes
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +54,7 @@ class ScaledRows:
         return getattr(matrix, "patch_weights", lambda: None)()
 
 
-def load(rows: Blocks, layout: Layout, wanted: Request) -> ScaledRows:
+def load(rows: Blocks, layout: Layout, wanted: Specification) -> ScaledRows:
     if rows.in_memory and wanted.bound is None and layout.kind != "outputs":
         rows = rows.map(lambda r: Rows(*merge_repeats(r.matrix, r.y, r.weights)))
     measure = partial(_sizes, layout=layout)

@@ -19,7 +19,7 @@ from skrank._solvers.linalg.spectral import leading_vector
 
 from .data import ScaledRows
 from .layout import make_design
-from .request import Request
+from .specification import Specification
 from .start import LANCZOS_STEPS, QUICK_ROUNDS
 from .trials import Fit, Fitter, degrees_of_freedom, unfitted_share
 
@@ -129,7 +129,7 @@ def _gram(matrix: Any) -> Array:
     return Quadratic(design).adjoint(np.ones(design.shape[0])).dense_square()
 
 
-def structural(data: ScaledRows, wanted: Request, rank: int) -> str | None:
+def structural(data: ScaledRows, wanted: Specification, rank: int) -> str | None:
     """What can be told from X alone."""
     doubt, hermitian = too_few(data.datafit, rank, wanted.fixed_trace), data.datafit.hermitian
     if (kind := data.layout.kind) in ("linear", "outputs"):
@@ -160,7 +160,7 @@ def uneven(fitter: Fitter, matrix: LowRank) -> str | None:
     )
 
 
-def remedy(data: ScaledRows, wanted: Request) -> str:
+def remedy(data: ScaledRows, wanted: Specification) -> str:
     complex_signal = wanted.rank_one and data.datafit.dtype is complex
     return "Add measurements, or more varied ones." + complex_signal * (
         " If the signal is real, set signal_type='real', which halves the unknowns."

@@ -35,6 +35,10 @@ class Layout:
         return self.shape[1] if self.kind == "outputs" else 1
 
     @property
+    def linear(self) -> bool:
+        return self.kind in ("linear", "outputs")
+
+    @property
     def large(self) -> bool:
         return min(self.shape) > LARGE_SIDE
 

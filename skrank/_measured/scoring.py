@@ -9,7 +9,7 @@ import numpy as np
 from skrank._backend.arrays import Array
 from skrank._backend.blocks import Blocks
 
-from .data import Rows
+from .read import Rows
 
 QUANTILES = 1000  # that stand for one block's y
 

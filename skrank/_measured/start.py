@@ -44,6 +44,8 @@ def find_signal(
     """
     easier = _on_amplitudes(fitter) if quadratic else fitter
     if guess is not None:
+        if fitter.datafit.dtype is not complex:  # the most real of its phases
+            guess = (guess * np.exp(-0.5j * np.angle(guess @ guess))).real
         start = _sized(fitter, guess[:, None])
     elif quadratic:
         start = _spectral_start(fitter)

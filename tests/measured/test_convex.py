@@ -1,5 +1,7 @@
 """Every solver, through the estimators, against CVXPY."""
 
+import warnings
+from contextlib import suppress
 from functools import cache
 
 import cvxpy as cp
@@ -19,6 +21,21 @@ LOSSES = {
     "huber": lambda r: cp.huber(r, 0.7) / 2,
     "absolute": cp.abs,
 }
+
+
+def reference(problem):
+    """The optimum, well within the 2e-7 that the tests allow.
+
+    Whether Clarabel reaches a tight tolerance depends on the processor's rounding. Where it does
+    not, SCS, which is slower but has no ill-conditioned steps, is held to the same one.
+    """
+    tight = {"CLARABEL": {"tol_feas": 1e-10, "tol_gap_rel": 1e-10}, "SCS": {"eps": 1e-10}}
+    for solver, options in tight.items():
+        with suppress(cp.SolverError), warnings.catch_warnings(action="ignore"):
+            problem.solve(solver, **options)
+            if problem.status == cp.OPTIMAL:
+                return problem.value
+    pytest.fail("Neither solver reached the optimum of the reference problem.")
 
 
 @cache
@@ -64,7 +81,7 @@ def case(name, loss, form="bound", extra=None, weighted=False, intercept=False):
         model.set_params(**{extra: 2.0})
         constraints.append(cp.norm1(S) <= 2)
     objective = cp.Minimize(weights @ LOSSES[loss](residual) + penalty)
-    return model, (X, y, weights), cp.Problem(objective, constraints).solve("CLARABEL")
+    return model, (X, y, weights), reference(cp.Problem(objective, constraints))
 
 
 def check(solver, *description, **parameters):
@@ -166,7 +183,7 @@ def counts(loss, form, signal_type, background, photons):
     model.set_params(**{"trace_bound": bound} if bound else {"alpha": 30.0})
     objective = cp.Minimize(weights @ terms[loss] + (0 if bound else 30 * trace))
     problem = cp.Problem(objective, [W >> 0, trace <= bound] if bound else [W >> 0])
-    return model, (X, y, weights), problem.solve("CLARABEL", tol_feas=1e-10, tol_gap_rel=1e-10)
+    return model, (X, y, weights), reference(problem)
 
 
 @pytest.mark.parametrize("solver", PSD)
@@ -207,7 +224,7 @@ def restricted(kind, complex_valued, psd, trace, intercept=False):
         measurement=kind, shape=shape, huber_threshold=0.7, trace_bound=trace
     )
     model.set_params(psd=psd is not False, fixed_trace=psd is None, fit_intercept=intercept)
-    return model, (X, y), problem.solve("CLARABEL")
+    return model, (X, y), reference(problem)
 
 
 @pytest.mark.parametrize("solver", ["auto", "fista"])
@@ -246,7 +263,7 @@ def test_several_outputs(solver, loss):
     problem = cp.Problem(cp.Minimize(cp.sum(weights @ terms)), [cp.normNuc(W) <= 3])
     model = HuberMatrixSensing(measurement="linear", loss=loss, huber_threshold=0.7)
     model.set_params(trace_bound=3, fit_intercept=True)
-    model = agrees(solver, model, (X, y, weights), problem.solve("CLARABEL"), 1e-6)
+    model = agrees(solver, model, (X, y, weights), reference(problem), 1e-6)
     np.testing.assert_allclose(model.coef_, W.value.T, atol=2e-2)
     np.testing.assert_allclose(model.predict(X), X @ model.coef_.T + model.intercept_)
     np.testing.assert_allclose(model.predict(X), X @ W.value + constants.value, atol=5e-2)
@@ -266,7 +283,7 @@ def test_an_automatic_bound_is_certified_as_a_bound(solver):
     W = cp.Variable((5, 5), PSD=True)
     residual = lifted(X, "quadratic", (5, 5)) @ cp.vec(W, order="C") - corrupted(y, 0.05)[0]
     objective = cp.Minimize(cp.sum(cp.huber(residual, model.huber_threshold_)) / 2)
-    optimum = cp.Problem(objective, [cp.trace(W) <= model.trace_bound_]).solve("CLARABEL")
+    optimum = reference(cp.Problem(objective, [cp.trace(W) <= model.trace_bound_]))
     assert model.converged_
     assert model.objective_ - model.dual_gap_ <= optimum * (1 + 2e-7)
     assert model.objective_ == pytest.approx(optimum, rel=1.1e-4)

@@ -1,15 +1,16 @@
 """Choosing the model from cheap fits, and then the convex problem to prove."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from itertools import pairwise
 from operator import methodcaller
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from skrank._backend.arrays import Array
+from skrank._data.units import Units
 from skrank._fitting.noise import HUBER_THRESHOLD, robust_scale
 from skrank._fitting.parameters import given
 from skrank._fitting.run import Choice, Run
@@ -25,9 +26,10 @@ from skrank._solvers.terms.regularizers import ChosenBound, TraceBall, TracePena
 from skrank._solvers.terms.sparse_blocks import L1, BoundedBlock
 
 from . import diagnosis
-from .data import ScaledRows
+from .data import ScaledRows, load
 from .levels import LEAST_THRESHOLD, entry_penalty, huber_threshold, penalty
-from .request import Request
+from .read import Measurements
+from .specification import Specification
 from .start import find_signal
 from .trials import CLEAR, CROWDED, ROUGH, TRUSTED, Fit, Fitter, curvature_along
 from .validation import FOLDS, cross_validate
@@ -48,26 +50,35 @@ LOSSES: dict[str, Callable[[ScaledRows, float], Loss]] = {
 }
 
 
-@dataclass(frozen=True, eq=False)
-class Plan:
-    choice: Choice
+class Winner(NamedTuple):
+    """The model that the trials chose, and the data as they saw them."""
+
+    data: ScaledRows
+    wanted: Specification
     fitter: Fitter
     fit: Fit | None = None  # the model to refit, if anything needed one
     threshold: float = np.inf  # of the convex problem's loss
-    inlier_scale: float = 0.0  # up to which the user's threshold vouches for residuals
+    inlier_scale: float = 0.0  # the least scale of the noise that the user's threshold implies
     doubt: str | None = None
+    clear: bool = True  # whether the choice needed no cross-validation
 
 
-def select(data: ScaledRows, wanted: Request, loss: str, run: Run, warm: LowRank | None) -> Plan:
-    """``loss`` names that of the convex problem."""
+def select(measurements: Measurements, run: Run) -> Choice:
+    wanted, guess = Specification.of(run, measurements.layout), measurements.guess
+    data = load(measurements.rows, measurements.layout, wanted)
+    loss = _convex_loss(data, wanted, run)
+    unit = data.scales.target  # `**` would raise where a product overflows to infinity
+    unit *= unit if loss in ("squared", "huber") else 1
+    run = run.in_units(Units(data.scales.matrix, data.scales.weight * unit))
     fitter, regularizer = _fitter(data, wanted, run), run.regularizer
-    threshold = given(wanted.threshold, data.scales.target)
+    threshold, warm = given(wanted.threshold, data.scales.target), run.warm_start(data.datafit)
     pose = partial(_pose, data, wanted, loss, run, fitter)
-    stated = wanted.on_residuals and wanted.signal is None and (threshold or loss != "huber")
+    choice = partial(Choice, units=run.units, fixed_trace=wanted.fixed_trace)
+    stated = wanted.on_residuals and guess is None and (threshold or loss != "huber")
     if regularizer and stated and not run.refits:
-        return Plan(Choice(pose(threshold), warm), fitter, None, threshold)
+        return choice(pose(threshold), warm, selected=Winner(data, wanted, fitter, None, threshold))
 
-    fit, trials, doubt = _choose_model(data, wanted, pose(1.0), fitter, run)
+    fit, trials, doubt = _choose_model(data, wanted, pose(1.0), fitter, run, guess)
     convex = min(trials[:-1], key=lambda trial: trial.error) if trials else None
     free = not (regularizer or convex or fit.exact) and fit.rank and run.refits
     shrinks = free and data.layout.large and not doubt
@@ -100,13 +111,34 @@ def select(data: ScaledRows, wanted: Request, loss: str, run: Run, warm: LowRank
         params["loss"] = loss
     path = None if run.regularizer else _path(data, problem, fitter, fit, trials, run)
     vouched = threshold / HUBER_THRESHOLD if threshold and threshold > SAME * automatic else 0.0
-    choice = Choice(problem, start, None, params, path)
-    return Plan(choice, fitter, fit, threshold or automatic, vouched, doubt)
+    winner = Winner(data, wanted, fitter, fit, threshold or automatic, vouched, doubt, not trials)
+    return choice(problem, start, params=params, path=path, selected=winner)
+
+
+def _convex_loss(data: ScaledRows, wanted: Specification, run: Run) -> str:
+    """The name of the loss to prove, once the data are known to allow it.
+
+    Shrinkage does not lower the rank under a loss of intensities, so a large fit that chooses
+    its own bound leaves that loss to the refit.
+    """
+    free = run.regularizer is None and run.refits
+    relaxed = free and data.layout.large and not wanted.on_residuals
+    loss = "squared" if relaxed else wanted.loss
+    kinked = loss == "absolute" or (
+        not (relaxed or wanted.on_residuals) and wanted.intercept and data.least == 0
+    )
+    if not data.rows.in_memory and (wanted.bound is not None or kinked or not run.on_fast_path):
+        raise ValueError(
+            "A Dask array needs solver='auto' or 'factored', and takes no outlier_bound, "
+            "sparse_bound or loss='absolute', and no intercept beside counts of 0. For those, "
+            "pass X.compute()."
+        )
+    return loss
 
 
 def _pose(
     data: ScaledRows,
-    wanted: Request,
+    wanted: Specification,
     loss: str,
     run: Run,
     fitter: Fitter,
@@ -139,7 +171,7 @@ def _near_optimum(problem: Problem, fitter: Fitter, fit: Fit) -> tuple[Problem, 
     return replace(problem, block_size=size), start
 
 
-def _fitter(data: ScaledRows, wanted: Request, run: Run) -> Fitter:
+def _fitter(data: ScaledRows, wanted: Specification, run: Run) -> Fitter:
     make = LOSSES["huber" if wanted.robust else wanted.loss]
     precision, datafit = float(np.clip(run.parameters["tol"], *TRIAL_PRECISION)), data.datafit
     if data.layout.large and precision > SINGLE_PRECISION and not wanted.robust:
@@ -157,13 +189,18 @@ def _fitter(data: ScaledRows, wanted: Request, run: Run) -> Fitter:
 
 
 def _choose_model(
-    data: ScaledRows, wanted: Request, problem: Problem, fitter: Fitter, run: Run
+    data: ScaledRows,
+    wanted: Specification,
+    problem: Problem,
+    fitter: Fitter,
+    run: Run,
+    guess: Array | None,
 ) -> tuple[Fit, list[Fit], str | None]:
     """The model, any cross-validated trials that it was chosen from, and any doubt about it."""
     if wanted.rank_one:
         quadratic = data.layout.kind == "quadratic"
         windows = data.patch_weights()
-        fit, wide = find_signal(fitter, wanted.signal, quadratic, windows)
+        fit, wide = find_signal(fitter, guess, quadratic, windows)
         doubt = diagnosis.one_sided(fitter, fit) if quadratic else None
         if windows is not None:
             doubt = doubt or diagnosis.wrong_patch(fitter, fit, windows.shape[0])
