@@ -26,14 +26,14 @@ LOSSES = {
 def reference(problem):
     """The optimum, well within the 2e-7 that the tests allow.
 
-    Whether Clarabel reaches a tight tolerance depends on the processor's rounding. Where it does
-    not, SCS, which is slower but has no ill-conditioned steps, is held to the same one.
+    Whether Clarabel reaches a tolerance depends on the processor's rounding, so this takes the
+    tightest that it does reach. SCS, which is slower, is the last resort.
     """
-    tight = {"CLARABEL": {"tol_feas": 1e-10, "tol_gap_rel": 1e-10}, "SCS": {"eps": 1e-10}}
-    for solver, options in tight.items():
+    attempts = [("CLARABEL", {"tol_feas": tol, "tol_gap_rel": tol}) for tol in (1e-10, 1e-9, 1e-8)]
+    for solver, options in [*attempts, ("SCS", {"eps": 1e-10})]:
         with suppress(cp.SolverError), warnings.catch_warnings(action="ignore"):
-            problem.solve(solver, **options)
-            if problem.status == cp.OPTIMAL:
+            problem.solve(solver, warm_start=False, **options)
+            if problem.status == cp.OPTIMAL and np.isfinite(problem.value):
                 return problem.value
     pytest.fail("Neither solver reached the optimum of the reference problem.")
 
