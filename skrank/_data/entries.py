@@ -4,20 +4,39 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from functools import partial
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from skrank._backend import kernels
-from skrank._backend.arrays import Array, read_only
+from skrank._backend.arrays import NO_VALUES, Array, read_only
 from skrank._backend.blocks import Blocks
 from skrank._backend.caching import cached
+from skrank._backend.threads import map_blocks, split
 from skrank._solvers.datafits.base import ArrayDatafit, Datafit
 from skrank._solvers.datafits.entries import SampledEntries
+from skrank._solvers.datafits.masked import MaskedSquares, MaskedTable
 from skrank._solvers.datafits.partitioned import StackedRemoteDatafit
 from skrank._solvers.terms.losses import Squared
 
 CHUNK = 2**20  # entries handled at once, so that no temporary is as large as the data
+
+
+class ColumnSummary(NamedTuple):
+    """Each array has a number for each column. An empty column's ends are infinite."""
+
+    counts: Array
+    totals: Array  # of the weights
+    sums: Array  # weighted, as the squares are
+    squares: Array
+    lowest: Array
+    highest: Array
+
+    @classmethod
+    def merged(cls, *parts: Array | ColumnSummary) -> ColumnSummary:
+        each = np.array(parts)
+        return cls._make([*each[:, :4].sum(axis=0), each[:, 4].min(axis=0), each[:, 5].max(axis=0)])
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,13 +84,22 @@ class EntryData:
         return self.blocks.sum(_count_columns)
 
     @cached
+    def summary(self) -> ColumnSummary:
+        return self.summary_about(0.0, 1.0)
+
+    def summary_about(self, centres: Array | float, divisors: Array | float) -> ColumnSummary:
+        """Of the entries ``(X − centres) / divisors``, by column."""
+        task = partial(Observations.summary, centres=centres, divisors=divisors)
+        return self.blocks.sum(task, combine=ColumnSummary.merged)
+
+    @cached
     def row_totals(self) -> Array:
         """The weight of each row's entries."""
         return self.blocks.stack(_weigh_rows) if self.weighted else self.row_counts
 
     @cached
     def column_totals(self) -> Array:
-        return self.blocks.sum(_weigh_columns) if self.weighted else self.column_counts
+        return self.summary.totals if self.weighted else self.column_counts
 
     @cached
     def weighted(self) -> bool:
@@ -112,10 +140,12 @@ class Observations:
 
     @classmethod
     def from_table(cls, table: Array) -> Observations:
-        seen = table == table
-        columns = np.broadcast_to(np.arange(table.shape[1], dtype=np.int32), table.shape)
-        shape = table.shape[0], table.shape[1]
-        return cls(shape, _offsets(seen.sum(axis=1)), columns[seen], table[seen])
+        table = read_only(_in_floats(table))
+        (height, width), count = table.shape, np.count_nonzero(table == table)
+        indptr, indices = np.zeros(height + 1, np.int64), np.empty(count + 1, np.int32)
+        values = np.empty(count + 1, table.dtype)
+        kernels.compress(table, indptr, indices, values)
+        return cls((height, width), indptr, indices[:count], values[:count])
 
     @classmethod
     def from_triples(
@@ -142,14 +172,44 @@ class Observations:
 
     def write(self, table: Array) -> None:
         """Put the values at their positions in a float64 table."""
-        pattern, values = self.pattern(), read_only(np.asarray(self.values, float))
-        kernels.scatter(pattern.indptr, pattern.indices, values, False, table)
+        self.pattern().write(self.values, table)
 
     def table(self) -> Array:
         """The values, with NaN in the holes. No position may repeat."""
         table = np.full(self.shape, np.nan)
         self.write(table)
         return table
+
+    @cached
+    def seen(self) -> Array:
+        """A mask of the cells that have an entry."""
+        return self.pattern().dense(NO_VALUES, bool)
+
+    def masked(self, dtype: Any = float) -> MaskedTable:
+        """The dense form, which is made once for each precision. No position may repeat."""
+        forms = vars(self).setdefault("_masked", {})
+        if dtype not in forms:
+            dense = partial(self.pattern().dense, dtype=dtype)
+            if self.weights is None:
+                forms[dtype] = MaskedTable(self.seen, dense(self.values))
+            else:
+                forms[dtype] = MaskedTable(dense(self.weights), dense(self.weights * self.values))
+        return forms[dtype]
+
+    def summary(self, centres: Array | float = 0.0, divisors: Array | float = 1.0) -> ColumnSummary:
+        """Of the entries ``(X − centres) / divisors``, by column."""
+        weights = NO_VALUES if self.weights is None else self.weights
+        arrays = self.pattern().indices, read_only(_in_floats(self.values)), read_only(weights)
+
+        def task(share: slice) -> Array:
+            out = np.zeros((self.shape[1], 8))
+            out[:, 4], out[:, 5], out[:, 6], out[:, 7] = np.inf, -np.inf, centres, divisors
+            kernels.summarize_columns(*(array[share] for array in arrays), out)
+            return out.T[:6]
+
+        return ColumnSummary.merged(
+            *map_blocks(task, split(len(self.values), 4 * len(self.values)))
+        )
 
     def of_rows(self, rows: Array | slice) -> Observations:
         """The matrix of these rows alone. A slice shares the arrays."""
@@ -198,22 +258,25 @@ class Observations:
         return SampledEntries(self.shape, self.indptr, self.indices)
 
     def datafit(self) -> ArrayDatafit:
-        values = self.values if self.values.dtype == np.float32 else np.asarray(self.values, float)
-        return ArrayDatafit(self.pattern(), Squared(self.weights), values)
+        parts = self.pattern(), Squared(self.weights), _in_floats(self.values)
+        plain = self.weights is None and parts[0].is_dense
+        if plain and np.count_nonzero(self.seen) == len(self.values):  # no position repeats
+            return MaskedSquares(*parts, self.masked())
+        return ArrayDatafit(*parts)
+
+
+def _in_floats(values: Array) -> Array:
+    return values if values.dtype == np.float32 else np.asarray(values, float)
 
 
 def _count_columns(part: Observations) -> Array:
-    counts = np.zeros(part.shape[1], int)
-    np.add.at(counts, part.indices, 1)  # bincount would copy the indices
-    return counts
+    if part.pattern().is_dense:
+        return np.einsum("ij->j", part.seen, dtype=np.int32).astype(int)
+    return part.summary().counts.astype(int)
 
 
 def _weigh_rows(part: Observations) -> Array:
     return np.bincount(part.rows, part.weights, part.shape[0])
-
-
-def _weigh_columns(part: Observations) -> Array:
-    return np.bincount(part.indices, part.weights, part.shape[1])
 
 
 def _offsets(counts: Array) -> Array:

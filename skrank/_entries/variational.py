@@ -33,6 +33,7 @@ SINGLE_NOISE = 1e-3  # the same for single precision
 MOST_SLACK = 20  # times the tolerance, however many entries there are for each parameter
 NOISE_PRIOR = 30  # pseudo-observations that draw each row's and column's noise to the common level
 FLAT = 100  # times the mean square: the variance of a prior that says nothing
+FIXED = 1e200  # the precision of a prior that holds a coefficient where it is
 SAME_DIRECTION = 0.9  # the least cosine between two estimates of one factor
 CACHED_NUMBERS = 2**16  # second moments that are made and used in one step
 
@@ -282,10 +283,18 @@ class FactorModel:
 
 
 def _update(first: int, precision: Array, noise: float, *arrays: Array) -> Array:
-    """`kernels.update_posteriors`, shared among the threads."""
+    """`kernels.update_posteriors` on the threads; returns the sum of the second moments.
+
+    ``precision`` is the prior's, for the coefficients from ``first`` on. The others stay at 1.
+    """
+    prior, free = FIXED * np.eye(arrays[1].shape[1]), slice(first, first + len(precision))
+    prior[free, free] = precision
+    prior = prior[np.tri(len(prior), dtype=bool)]
 
     def task(share: slice) -> Array:
-        return kernels.update_posteriors(first, precision, noise, *(a[share] for a in arrays))
+        total = np.zeros(len(prior))
+        kernels.update_posteriors(prior, noise, total, *(array[share] for array in arrays))
+        return total
 
     return add_up(*map_blocks(task, split(len(arrays[0]), arrays[0].size * len(precision))))
 

@@ -13,11 +13,11 @@ from sklearn.experimental import enable_iterative_imputer  # noqa: F401
 from sklearn.impute import IterativeImputer
 
 from skrank import TraceNormMatrixCompletion, TraceNormRecommender
-from skrank._backend.kernels.posterior import update_posteriors
 from skrank._data.entries import EntryData, Observations
 from skrank._entries.holdout import hold_out
 from skrank._entries.offsets import fit_offsets
 from skrank._entries.task import Task
+from skrank._entries.variational import _update
 from skrank._gaussian.holes import Holes
 from skrank._gaussian.row_model import RowModel
 from skrank._imputation.holdout import hold_out_cells
@@ -248,9 +248,7 @@ def test_posterior_kernel_agrees_with_numpy(first, free):
         np.zeros((count, size)),
     )
     errors = np.sum(values**2, axis=1)
-    total = update_posteriors(
-        first, prior, noise, packed, targets, weights, means, variances, errors
-    )
+    total = _update(first, prior, noise, packed, targets, weights, means, variances, errors)
     assert_allclose(means, expected)
     assert_allclose(variances[:, at], np.einsum("nii->ni", covariances))
     assert_allclose(packed, weights[:, None] * second[:, *np.tril_indices(size)])

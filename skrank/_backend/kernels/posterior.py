@@ -13,14 +13,15 @@ from .compiling import inlined, kernel
 from .simd import subtract_product
 
 BATCH = 32
+SPREAD, ERROR = 0, 1
 
 
 @inlined
 def _at(i: int, j: int) -> np.uint64:
-    return np.uint64(max(i, j) * (max(i, j) + 1) // 2 + min(i, j))
+    return np.uint64(i * (i + 1) // 2 + j if i > j else j * (j + 1) // 2 + i)
 
 
-@kernel
+@inlined
 def _invert_negated(matrices: Array, size: int, lanes: int, pivots: Array) -> None:
     """Replace each positive definite ``matrices[:, b]`` by minus its inverse.
 
@@ -28,103 +29,87 @@ def _invert_negated(matrices: Array, size: int, lanes: int, pivots: Array) -> No
     ``pivots[:size, b]`` is the determinant. The number of ``lanes`` in use is a variable, since
     LLVM would unroll a loop of fixed length and leave it scalar.
     """
-    column, scaled = np.zeros((size, BATCH)), np.zeros((size, BATCH))
-    inverse = np.empty(BATCH)
+    column, scaled = np.zeros((size, BATCH)), np.zeros((size + 1, BATCH))
     for k in range(size):
         at = _at(k, k)
         for b in range(lanes):
             pivots[k, b] = matrices[at, b]
-            inverse[b] = 1 / matrices[at, b]
+            scaled[size, b] = 1 / matrices[at, b]
+            matrices[at, b] = -1.0
         for i in range(size):
             at = _at(i, k)
             for b in range(lanes):
                 column[i, b] = matrices[at, b]
-                scaled[i, b] = column[i, b] * inverse[b]
+                scaled[i, b] = column[i, b] * scaled[size, b]
         for i in range(size):
             for j in range(i + 1):
                 subtract_product(matrices, i * (i + 1) // 2 + j, column, i, scaled, j)
         for i in range(size):
             at = _at(i, k)
             for b in range(lanes):
-                matrices[at, b] = scaled[i, b] if i != k else -inverse[b]
+                matrices[at, b] = scaled[i, b]
 
 
 @kernel
 def update_posteriors(
-    first: int,
     prior: Array,
     noise: float,
+    total: Array,
     grams: Array,
     targets: Array,
     weights: Array,
     means: Array,
     variances: Array,
     errors: Array,
-) -> Array:
-    """Bayesian regression of each row, on ``len(prior)`` coefficients from position ``first``.
+) -> None:
+    """Bayesian regression of each row, from its sums of squares G and t: ``grams`` and ``targets``.
 
-    The other coefficients are 1. A row's sums of squares are ``grams`` and ``targets``, times its
-    weight over ``noise``. ``prior`` is the precision of the prior, whose means come in ``means``.
-    The posterior goes to ``means`` and ``variances``, and its second moments, times the weight, to
-    ``grams``. ``errors`` holds each row's own squares, and becomes its expected squared residual.
-    Returns the sum of the second moments.
+    With s the noise over the row's weight, the packed precision Λ of the ``prior``, and its mean μ
+    in ``means``, the posterior has covariance ``s·(G + sΛ)⁻¹`` and mean ``μ + (G + sΛ)⁻¹(t − Gμ)``.
+    It goes to ``means`` and ``variances``. Its second moments are added to ``total``, and replace
+    ``grams``, times the weight. ``errors`` holds each row's own squares, and becomes its expected
+    squared residual.
     """
-    count, size, free = len(means), means.shape[1], len(prior)
-    gram, work = np.empty((grams.shape[1], BATCH)), np.zeros((size * (size + 1) // 2, BATCH))
-    mean, target, side = np.zeros((size, BATCH)), np.empty((size, BATCH)), np.zeros((size, BATCH))
-    weight, error, pivots = np.empty(BATCH), np.empty(BATCH), np.empty((size, BATCH))
-    total, counted, lanes = np.zeros(len(gram)), np.empty(BATCH), min(count, BATCH)
+    (count, size), packed, lanes = means.shape, len(prior), min(len(means), BATCH)
+    gram, work = np.zeros((packed, BATCH)), np.zeros((packed, BATCH))
+    mean, side, own = np.zeros((size, BATCH)), np.zeros((size, BATCH)), np.zeros((2, BATCH))
+    pivots = np.zeros((size, BATCH))
     for begin in range(0, count, BATCH):
         for b in range(lanes):
-            counted[b] = begin + b < count
             row = np.uint64(min(begin + b, count - 1))
-            weight[b], error[b] = weights[row] / noise, errors[row]
-            for k in range(len(gram)):
+            own[SPREAD, b], own[ERROR, b] = noise / weights[row], errors[row]
+            for k in range(packed):
                 gram[k, b] = grams[row, k]
             for i in range(size):
-                mean[i, b], target[i, b] = means[row, i], targets[row, i]
-        for i in range(free):
-            for b in range(lanes):
-                side[i, b] = weight[b] * target[np.uint64(first + i), b]
-            for j in range(size):
-                at, to = _at(first + i, j), _at(i, max(j - first, 0))
-                if not first <= j < first + free:
-                    for b in range(lanes):
-                        side[i, b] -= weight[b] * gram[at, b]
-                    continue
-                precision = prior[i, j - first]
-                for b in range(lanes):
-                    side[i, b] += precision * mean[j, b]
-                    work[to, b] = weight[b] * gram[at, b] + precision
-        _invert_negated(work, free, lanes, pivots)
-        for i in range(free):
-            to = np.uint64(first + i)
-            for b in range(lanes):
-                mean[to, b] = 0.0
-            for j in range(free):
-                subtract_product(mean, first + i, work, np.intp(_at(i, j)), side, j)
+                mean[i, b], side[i, b] = means[row, i], targets[row, i]
         for i in range(size):
+            for j in range(size):
+                subtract_product(side, i, gram, _at(i, j), mean, j)
+        for k in range(packed):
+            precision = prior[k]
             for b in range(lanes):
-                error[b] -= 2 * target[i, b] * mean[i, b]
+                work[k, b] = gram[k, b] + own[SPREAD, b] * precision
+        _invert_negated(work, size, lanes, pivots)
+        for i in range(size):
+            for j in range(size):
+                subtract_product(mean, i, work, _at(i, j), side, j)
+        for i in range(size):
             for j in range(i + 1):
-                uncertain = j >= first and i < first + free
-                at, to = _at(i, j), _at((i - first) * uncertain, (j - first) * uncertain)
-                share, copies, added = 1.0 * uncertain, 1.0 + (i != j), 0.0
+                at, copies = _at(i, j), 2.0 if i > j else 1.0
                 for b in range(lanes):
-                    moment = mean[i, b] * mean[j, b] - share * work[to, b]
-                    error[b] += copies * moment * gram[at, b]
-                    gram[at, b] = noise * weight[b] * moment
-                    added += counted[b] * moment
-                total[at] += added
-        for b in range(min(BATCH, count - begin)):
-            row = np.uint64(begin + b)
-            errors[row] = max(error[b], 0.0)
-            for k in range(len(gram)):
-                grams[row, k] = gram[k, b]
-            for i in range(free):
-                means[row, np.uint64(first + i)] = mean[np.uint64(first + i), b]
-                variances[row, np.uint64(first + i)] = -work[_at(i, i), b]
-    return total
+                    moment = mean[i, b] * mean[j, b] - own[SPREAD, b] * work[at, b]
+                    own[ERROR, b] += copies * moment * gram[at, b]
+                    gram[at, b] = moment
+        for b in range(min(lanes, count - begin)):
+            row, error = np.uint64(begin + b), own[ERROR, b]
+            weight = weights[row]
+            for k in range(packed):
+                total[k] += gram[k, b]
+                grams[row, k] = weight * gram[k, b]
+            for i in range(size):
+                error -= 2 * targets[row, i] * mean[i, b]
+                means[row, i], variances[row, i] = mean[i, b], -own[SPREAD, b] * work[_at(i, i), b]
+            errors[row] = error if error > 0 else 0.0
 
 
 @kernel
@@ -147,29 +132,30 @@ def condition_holes(
     ``starts[row]`` on, with minus the logarithm of its determinant in ``log_determinants``.
     """
     most = indptr[order[-1] + 1] - indptr[order[-1]]
-    work, pivots = np.zeros((most * (most + 1) // 2, BATCH)), np.empty((most, BATCH))
-    side, move = np.zeros((most, BATCH)), np.empty((most, BATCH))
+    work, pivots = np.zeros((most * (most + 1) // 2, BATCH)), np.zeros((most, BATCH))
+    side, move = np.zeros((most, BATCH)), np.zeros((most, BATCH))
     for begin in range(0, len(order), BATCH):
-        rows = order[begin : begin + BATCH]
-        size, lanes = indptr[rows[-1] + 1] - indptr[rows[-1]], len(rows)
+        lanes = min(BATCH, len(order) - begin)
+        size = indptr[order[begin + lanes - 1] + 1] - indptr[order[begin + lanes - 1]]
         for b in range(lanes):
-            listed, at = holes[indptr[rows[b]] : indptr[rows[b] + 1]], np.uint64(0)
-            for i in range(len(listed)):
-                side[i, b] = slopes[rows[b], np.uint64(listed[i])]
+            row, at = order[begin + b], np.uint64(0)
+            first, count = indptr[row], indptr[row + 1] - indptr[row]
+            for i in range(count):
+                hole = np.uint64(holes[np.uint64(first + i)])
+                side[i, b], move[i, b] = slopes[row, hole], 0.0
                 for j in range(i + 1):
-                    work[at, b] = precision[np.uint64(listed[i]), np.uint64(listed[j])]
+                    work[at, b] = precision[hole, np.uint64(holes[np.uint64(first + j)])]
                     at += np.uint64(1)
-            for i in range(len(listed), size):  # a row with fewer holes is padded with an identity
+            for i in range(count, size):  # a row with fewer holes is padded with an identity
                 side[i, b] = 0.0
                 for j in range(i + 1):
                     work[_at(i, j), b] = i == j
         _invert_negated(work, size, lanes, pivots)
-        move[:size] = 0.0
         for i in range(size):
             for j in range(size):
-                subtract_product(move, i, work, np.intp(_at(i, j)), side, j)
+                subtract_product(move, i, work, _at(i, j), side, j)
         for b in range(lanes):
-            row, total, product = rows[b], 0.0, 1.0
+            row, total, product = order[begin + b], 0.0, 1.0
             count = indptr[row + 1] - indptr[row]
             for i in range(count):
                 moves[np.uint64(indptr[row] + i)] = move[i, b]

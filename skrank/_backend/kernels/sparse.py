@@ -207,13 +207,43 @@ def multiply_vector(
 
 
 @kernel
-def scatter(indptr: Array, indices: Array, values: Array, add: bool, table: Array) -> None:
+def scatter(
+    start: int, stop: int, indptr: Array, indices: Array, values: Array, add: bool, table: Array
+) -> None:
     """Put each value at its position in ``table``, or ``add`` it. No values means ones."""
     ones = not len(values)
-    for row in range(len(table)):
+    for row in range(start, stop):
         for k in range(np.uint64(indptr[row]), np.uint64(indptr[row + 1])):
             column, value = np.uint32(indices[k]), 1.0 if ones else values[k]
             table[row, column] = table[row, column] + value if add else value
+
+
+@kernel
+def compress(table: Array, indptr: Array, indices: Array, values: Array) -> None:
+    """List the cells that are not NaN. The last two arrays need one place to spare."""
+    at = np.uint64(0)
+    for row in range(table.shape[0]):
+        for column in range(table.shape[1]):  # a branch would be mispredicted at every hole
+            indices[at], values[at] = column, table[row, column]
+            at += np.uint64(table[row, column] == table[row, column])
+        indptr[row + 1] = at
+
+
+@kernel
+def summarize_columns(indices: Array, values: Array, weights: Array, out: Array) -> None:
+    """Update each column's row of ``out``: a `ColumnSummary`, and then a centre and a divisor.
+
+    It describes the values less the centre, over the divisor. No weights means ones.
+    """
+    for k in range(len(indices)):
+        j, weight = np.uint32(indices[k]), weights[k] if len(weights) else 1.0
+        value = (values[k] - out[j, 6]) / out[j, 7]
+        out[j, 0] += 1.0
+        out[j, 1] += weight
+        out[j, 2] += weight * value
+        out[j, 3] += weight * value * value
+        out[j, 4] = value if value < out[j, 4] else out[j, 4]
+        out[j, 5] = value if value > out[j, 5] else out[j, 5]
 
 
 @kernel

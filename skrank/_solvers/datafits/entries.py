@@ -10,10 +10,11 @@ from skrank._backend import kernels
 from skrank._backend.arrays import NO_VALUES, Array, read_only
 from skrank._backend.padding import padded, padded_zeros
 from skrank._backend.threads import map_blocks, split
-from skrank._solvers.linalg.linear_maps import DenseMap, LinearMap
+from skrank._solvers.linalg.linear_maps import LinearMap
 from skrank._solvers.linalg.low_rank import LowRank
 from skrank._solvers.terms.losses import Loss
 
+from .masked import TableMap
 from .measurement import Measurement
 
 DENSE_SHARE = 0.3  # of the cells: from here on, BLAS on all of them beats visiting the entries
@@ -59,18 +60,23 @@ class SampledEntries(Measurement):
             self.run(kernels.sampled_energy, rank, lambda: (_row_buffer(rank), *arguments))[0]
         )
 
+    @property
+    def is_dense(self) -> bool:
+        return len(self.indices) >= DENSE_SHARE * self.shape[0] * self.shape[1]
+
     def adjoint(self, slope: Array) -> LinearMap:
-        if len(self.indices) < max(DENSE_SHARE * self.shape[0] * self.shape[1], MANY_ENTRIES):
-            return SparseMap(self, slope)
-        return DenseMap(self.dense(slope))
+        return TableMap(self.dense(slope)) if self.is_dense else SparseMap(self, slope)
 
     def dense(self, values: Array, dtype: Any = float) -> Array:
         """The matrix with these values at the entries, and zeros elsewhere. Repeats add up."""
         table = np.zeros(self.shape, dtype)
-        kernels.scatter(
-            self.indptr, self.indices, read_only(np.asarray(values, float)), True, table
-        )
+        self.write(values, table, add=True)
         return table
+
+    def write(self, values: Array, table: Array, add: bool = False) -> None:
+        """Put the values at the entries of a table. No values means ones."""
+        values = read_only(np.asarray(values, float))
+        self.run(kernels.scatter, 1, lambda: (values, add, table))
 
     def factor_gradient(
         self, loss: Loss, targets: Array, left: Array, right: Array
@@ -95,7 +101,7 @@ class SampledEntries(Measurement):
         return pattern.matmat(right**2), pattern.rmatmat(left**2)
 
     def run(
-        self, kernel: Callable[..., Any], width: int, arguments: Callable[[], tuple[Array, ...]]
+        self, kernel: Callable[..., Any], width: int, arguments: Callable[[], tuple[Any, ...]]
     ) -> tuple[list[Any], Array]:
         """Run a kernel on row blocks with equally many entries.
 

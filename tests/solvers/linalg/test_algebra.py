@@ -37,8 +37,8 @@ def test_factored_matrices(seed, height, width, atoms, hermitian, dtype):
     assert tiny_difference == pytest.approx(1e-18 * np.linalg.norm(dense) ** 2, rel=1e-3, abs=0)
 
 
-def check_kernels(rng, shape, count, rank, weighted, dtype=float):
-    rows, columns = rng.integers(shape[0], size=count), rng.integers(shape[1], size=count)
+def check_kernels(rng, shape, count, rank, weighted, dtype=float, repeats=True):
+    rows, columns = np.divmod(rng.choice(shape[0] * shape[1], count, replace=repeats), shape[1])
     weights = rng.random(count) if weighted else None
     observed = Observations.from_triples(shape, rows, columns, rng.random(count, dtype), weights)
     left, right = rng.standard_normal((shape[0], rank)), rng.standard_normal((shape[1], rank))
@@ -67,6 +67,14 @@ def check_kernels(rng, shape, count, rank, weighted, dtype=float):
 @given(seeds, sides, sides, st.integers(0, 300), sides, st.booleans())
 def test_kernels_with_repeats_and_empty_rows(seed, height, width, count, rank, weighted):
     check_kernels(np.random.default_rng(seed), (height, width), count, rank, weighted)
+
+
+@pytest.mark.parametrize("shape", [(7, 5), (3000, 200), (150, 4000)])
+@pytest.mark.parametrize("threads", [1, 2])
+def test_dense_form_agrees_with_numpy(shape, threads):
+    with use_threads(threads):
+        count = shape[0] * shape[1] // 2
+        check_kernels(np.random.default_rng(0), shape, count, 4, weighted=False, repeats=False)
 
 
 @pytest.mark.parametrize(("rank", "weighted"), [(1, False), (9, False), (9, True)])
