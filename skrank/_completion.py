@@ -8,8 +8,6 @@ from sklearn.utils.validation import check_is_fitted
 
 from skrank._backend.arrays import Array
 from skrank._backend.memory import require_memory
-from skrank._data.entries import merge_repeats
-from skrank._data.tables import check_features
 from skrank._fitting.base import TraceNormEstimator
 from skrank._fitting.family import Family
 from skrank._fitting.parameters import (
@@ -31,7 +29,7 @@ from skrank._imputation.select import select
 from skrank._saved.fields import load_model
 from skrank._tables.encoding import Completed
 from skrank._tables.output import OutputMixin
-from skrank._tables.table import Table, in_memory, read_cells
+from skrank._tables.table import Table, read_rows
 
 COVERAGE = number("a number between 0 and 1", lambda value: 0 < value < 1)
 
@@ -224,13 +222,13 @@ class TraceNormMatrixCompletion(
         The result is dense. It is an array of objects if it holds text, unless ``set_output`` asks
         for a frame.
         """
-        table = self._read(X := in_memory(X))
+        table = self._read(X)
         table.warn_of_empty_rows()
         with self._threads():
             completed = table.completed(
                 self._model.predicted(table.observed), self._fields["indicated"]
             )
-        return self._present(completed, self.get_feature_names_out, X, table.encoding.levels)
+        return self._present(completed, self.get_feature_names_out, table)
 
     def predict_interval(self, X: Any, coverage: float = 0.9) -> tuple[Any, Any]:
         """The lower and upper ends of intervals that hold this share of the missing numbers.
@@ -239,13 +237,13 @@ class TraceNormMatrixCompletion(
         column.
         """
         check_parameters({"coverage": coverage}, {"coverage": COVERAGE})
-        table, cells, predictive = self._read_for("predict_interval", X := in_memory(X))
+        table, cells, predictive = self._read_for("predict_interval", X)
         with self._threads():
             ends = predictive.interval(cells, float(coverage))
         for end in ends:
             table.observed.write(np.clip(end, *self._fields["limits"], out=end))
         lower, upper = (
-            self._present(Completed(table.encoding.numbers(end), {}), self._input_names, X, {})
+            self._present(Completed(table.encoding.numbers(end), {}), self._input_names, table)
             for end in ends
         )
         return lower, upper
@@ -258,13 +256,12 @@ class TraceNormMatrixCompletion(
         """
         given = {"n_draws": n_draws, "random_state": random_state}
         check_parameters(given, {"n_draws": COUNT, "random_state": SHARED_RULES["random_state"]})
-        table, cells, predictive = self._read_for("sample", X := in_memory(X), n_draws)
+        table, cells, predictive = self._read_for("sample", X, n_draws)
         rng, tables = make_rng(random_state), []
         for _ in range(n_draws):
             with self._threads():
                 drawn = np.clip(predictive.draw(cells, rng), *self._fields["limits"])
-            completed, levels = table.completed(drawn), table.encoding.levels
-            tables.append(self._present(completed, self._input_names, X, levels))
+            tables.append(self._present(table.completed(drawn), self._input_names, table))
         return tables
 
     def embed(self, X: Any) -> Array:
@@ -310,11 +307,7 @@ class TraceNormMatrixCompletion(
 
     def _read(self, X: Any) -> Table:
         check_is_fitted(self)
-        encoding = self._model.encoding
-        cells, shape = read_cells(X, bool(encoding.levels))
-        check_features(self, X, shape, reset=False)
-        table = Table.of(cells, encoding)
-        return table._replace(observed=merge_repeats(table.observed)[0])
+        return read_rows(self, X, self._model.encoding)
 
     def _read_for(self, method: str, X: Any, results: int = 2) -> tuple[Table, Array, Predictive]:
         """The table, its encoded cells with NaN in the holes, and their distribution."""

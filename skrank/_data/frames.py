@@ -1,45 +1,42 @@
 """Data frames and series of any library (pandas, polars, Arrow), read through Narwhals."""
 
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import narwhals.stable.v2 as nw
 import numpy as np
 
 from skrank._backend.arrays import Array
 from skrank._backend.blocks import is_dask
+from skrank._backend.caching import cached
 
 # What polars and Arrow convert to NumPy without loss. Arrow's categories would lose their nulls.
 _CONVERTIBLE = (
     *(nw.Int8, nw.Int16, nw.Int32, nw.Int64, nw.UInt8, nw.UInt16, nw.UInt32, nw.UInt64),
-    *(nw.Float32, nw.Float64, nw.Boolean, nw.String, nw.Date, nw.Datetime, nw.Duration),
+    *(nw.Float32, nw.Float64, nw.Boolean, nw.Date, nw.Datetime, nw.Duration),
 )
 
 
-class Column(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Column:
     """One column of a table, in its own type. ``values`` may be the caller's: never write to them.
 
-    Numbers with holes are floats with NaN. Text, and booleans with holes, are objects. Categories
-    are given by their values.
+    Numbers with holes are floats with NaN. Text, times in a zone, and booleans with holes, are
+    objects. Categories are given by their values.
     """
 
     label: str  # for messages: the name in quotes, or the position
     values: Array
+    native: Any = None  # the series of its library, if the table is a frame
+    is_category: bool = False  # by its dtype
     order: list[Any] | None = None  # the levels of an ordered category, lowest first
 
-    @property
+    @cached
     def missing(self) -> Array:
         """Which cells are holes."""
         if self.values.dtype != object:
             return self.values != self.values
         return np.fromiter(map(is_missing, self.values), bool, len(self.values))
-
-    @property
-    def holds_text(self) -> bool:
-        """Whether any cell is a string."""
-        kind = self.values.dtype.kind
-        return kind in "SUT" or (
-            kind == "O" and any(isinstance(cell, str | bytes) for cell in self.values)
-        )
 
 
 def is_missing(cell: Any) -> bool:
@@ -59,13 +56,8 @@ def as_frame(X: Any) -> nw.DataFrame | None:
         raise TypeError(f"X is a {type(X).__name__}, which holds no data yet. Pass X.collect().")
     if isinstance(frame, nw.DataFrame):
         return frame
-    return nw.from_native(table) if (table := batch_as_table(X)) is not X else None
-
-
-def batch_as_table(X: Any) -> Any:
-    """An Arrow record batch, which Narwhals does not take for a frame, as a table; else ``X``."""
     is_batch = hasattr(X, "__arrow_c_array__") and hasattr(X, "column_names")
-    return nw.from_arrow(X, backend="pyarrow").to_native() if is_batch else X
+    return nw.from_arrow(X, backend="pyarrow") if is_batch else None  # an Arrow record batch
 
 
 def without_nulls(given: Any) -> Any:
@@ -82,32 +74,34 @@ def without_nulls(given: Any) -> Any:
 
 def frame_columns(frame: nw.DataFrame) -> list[Column]:
     """The columns of a frame, in order."""
-    return [read_series(series, repr(series.name)) for series in frame.iter_columns()]
+    return [read_series(series, name_label(series.name)) for series in frame.iter_columns()]
 
 
 def read_series(series: Any, label: str) -> Column:
     """A Narwhals series as a `Column`."""
+    native = series.to_native()
+    if hasattr(getattr(native, "dtype", None), "pyarrow_dtype"):  # a pandas column held by Arrow
+        series = nw.from_native(native.array.__arrow_array__(), series_only=True)
     dtype = series.dtype
     if dtype.is_nested():
         raise ValueError(
             f"Column {label} holds several values in each cell, as {dtype}. Give each a column of "
             "its own, or leave it out."
         )
-    native = series.to_native()
-    if series.implementation.is_pandas() and not (dtype == nw.Unknown and _on_arrow(native)):
+    is_category = dtype in (nw.Categorical, nw.Enum)
+    if series.implementation.is_pandas() and is_category and native.hasnans:
+        levels = np.append(native.cat.categories.to_numpy(object), None)
+        values = levels[native.cat.codes.to_numpy()]  # pandas would turn integers into floats
+    elif series.implementation.is_pandas():
         values = np.asarray(native)  # keeps time zones, and types unknown to Narwhals
-    elif dtype in _CONVERTIBLE:
+    elif dtype in _CONVERTIBLE and not getattr(dtype, "time_zone", None):
         values = series.to_numpy()
     else:
         values = np.fromiter(series.to_list(), object, len(series))
-    if isinstance(dtype, nw.Enum):
-        return Column(label, values, list(dtype.categories))
-    ordered = series.implementation.is_pyarrow() and nw.is_ordered_categorical(series)
-    return Column(label, values, series.cat.get_categories().to_list() if ordered else None)
-
-
-def _on_arrow(native: Any) -> bool:
-    return hasattr(native.dtype, "pyarrow_dtype")
+    order = list(dtype.categories) if isinstance(dtype, nw.Enum) else None
+    if series.implementation.is_pyarrow() and nw.is_ordered_categorical(series):
+        order = series.to_native().combine_chunks().dictionary.to_pylist()
+    return Column(label, values, native, is_category, order)
 
 
 def series_subject(given: Any, argument: str) -> str:
@@ -115,10 +109,20 @@ def series_subject(given: Any, argument: str) -> str:
     name = getattr(given, "name", None)
     if not name or is_dask(given):
         return argument
-    return f"In column {name!r}, {argument[0].lower()}{argument[1:]}"
+    return f"In column {name_label(name)}, {argument[0].lower()}{argument[1:]}"
+
+
+def column_names(X: Any) -> list[Any] | None:
+    """The labels of a frame's columns, which pandas lets be of any type. None for an array."""
+    names = getattr(X, "column_names" if hasattr(X, "num_columns") else "columns", None)
+    return None if names is None else list(names)
 
 
 def column_label(X: Any, index: int) -> str:
     """How a message names a column: by its name in quotes, or else by its position."""
-    names = getattr(X, "column_names" if hasattr(X, "num_columns") else "columns", None)
-    return str(index) if names is None else repr(list(names)[index])
+    names = column_names(X)
+    return str(index) if names is None else name_label(names[index])
+
+
+def name_label(name: Any) -> str:
+    return repr(str(name)) if isinstance(name, str) else str(name)

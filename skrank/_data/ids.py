@@ -8,7 +8,6 @@ from sklearn.utils.validation import column_or_1d
 
 from skrank._backend.arrays import Array
 from skrank._backend.blocks import is_dask
-from skrank._backend.warnings import warn
 
 from .frames import (
     Column,
@@ -19,7 +18,8 @@ from .frames import (
     series_subject,
     without_nulls,
 )
-from .id_index import number_ids
+from .id_index import IdIndex, as_objects, number_ids
+from .spelling import SAMPLE, as_text, parsed
 from .tables import as_array, read_numbers
 
 NO_WEIGHT = "At least one rating is needed, so sample_weight must not be all zero."
@@ -125,19 +125,31 @@ def read_id_list(given: Any, name: str) -> Array:
     return _checked_ids(ids if name == "users" else ids[~Column(name, ids).missing], name)
 
 
-def warn_if_rounded(ids: Array, where: str) -> None:
-    """Warn of ids so large that their floating-point type has merged neighbours."""
+def refuse_rounded(ids: Array, subject: str) -> None:
+    """Raise for ids so large that their floating-point type may have merged neighbours."""
     if ids.dtype == object:
         floats = float, np.floating
         ids = np.array([cell for cell in ids.tolist() if isinstance(cell, floats)])
     if ids.dtype.kind == "f" and ids.size:
         digits = np.finfo(ids.dtype).nmant + 1
         if float(np.abs(ids).max()) >= 2**digits:
-            warn(
-                f"The ids in {where} are {ids.dtype} and reach 2**{digits}, where that type cannot "
+            raise ValueError(
+                f"{subject} holds {ids.dtype} ids that reach 2**{digits}, where that type cannot "
                 "tell neighbouring whole numbers apart: different ids may have been merged. Read "
                 "them from their source as integers or strings."
             )
+
+
+def refuse_other_type(unknown: Array, index: IdIndex, where: str) -> None:
+    """Raise if unknown ids would be known as text, or as the values that their text spells."""
+    cells = as_objects(unknown[:SAMPLE]).tolist()
+    others = [parsed(cell) if isinstance(cell, str) else as_text(cell) for cell in cells]
+    if (found := index.locate(np.fromiter(others, object)) >= 0).any():
+        cell, other = cells[found.argmax()], others[found.argmax()]
+        raise ValueError(
+            f"The ids in {where} are of type {type(cell).__name__}, such as {cell!r}, but the "
+            f"training ids are of type {type(other).__name__}, such as {other!r}. Convert them."
+        )
 
 
 def _checked_ids(ids: Array, subject: str) -> Array:
@@ -149,9 +161,10 @@ def _checked_ids(ids: Array, subject: str) -> Array:
         raise ValueError(f"Complex data not supported. {subject} must hold ids.")
     if ids.dtype == object:
         try:
-            any_missing = any(map(is_missing, set(ids.tolist())))
+            distinct = np.fromiter(set(ids.tolist()), object)
         except TypeError as error:
             raise TypeError(f"{subject} holds an {error}. Use numbers or strings.") from None
+        any_missing = any(map(is_missing, distinct))
         missing = np.fromiter(map(is_missing, ids), bool) if any_missing else np.zeros(1, bool)
     else:
         missing = ~np.isfinite(ids) if ids.dtype.kind in "fmM" else np.zeros(1, bool)
@@ -160,6 +173,7 @@ def _checked_ids(ids: Array, subject: str) -> Array:
             f"{subject} has a missing id (None, NaN or inf) in {missing.sum()} rows, first at "
             f"position {missing.argmax()}. Drop those rows, or give them an id."
         )
+    refuse_rounded(distinct if ids.dtype == object else ids, subject)
     return ids
 
 

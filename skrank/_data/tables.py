@@ -6,15 +6,15 @@ from typing import Any
 import narwhals.stable.v2 as nw
 import numpy as np
 import scipy.sparse
-from sklearn.utils.validation import validate_data
 
 from skrank._backend.arrays import Array
 from skrank._backend.blocks import is_dask
 from skrank._backend.threads import map_runs
 
 from .entries import Observations
-from .frames import Column, as_frame, batch_as_table, frame_columns, is_missing, read_series
+from .frames import Column, as_frame, frame_columns, is_missing, name_label, read_series
 from .frames import column_label as column_label
+from .names import check_features as check_features
 from .sparse import checked_sparse, require_indexable, stored_triples
 
 NO_COMPLEX = "Complex data not supported. Pass the real and imaginary parts as columns."
@@ -38,7 +38,7 @@ def as_array(given: Any, label: str = "0") -> Array:
         if isinstance(
             series := nw.from_native(given, allow_series=True, pass_through=True), nw.Series
         ):
-            return read_series(series, repr(series.name) if series.name else label).values
+            return read_series(series, name_label(series.name) if series.name else label).values
         if (frame := as_frame(given)) is not None and frame.shape[1] == 1:
             return frame_columns(frame)[0].values[:, None]
     if not (np.ma.isMaskedArray(given) and np.ma.is_masked(given)):
@@ -109,7 +109,7 @@ def read_table(X: Any, *, allow_complex: bool = False) -> Array:
         height = max(1, 2**20 // table.shape[1])  # no mask as large as the data
         for start in range(0, len(table), height):
             if (infinite := np.isinf(table[start : start + height])).any():
-                raise _infinity(X, int(infinite.any(axis=0).argmax()))
+                raise infinity_error(column_label(X, int(infinite.any(axis=0).argmax())))
     return np.asarray(table)
 
 
@@ -135,14 +135,8 @@ def read_observations(X: Any) -> Observations:
     if all(map_runs(lambda values: np.isfinite(values).all(), observed.values)):
         return observed
     if (infinite := np.isinf(observed.values)).any():
-        raise _infinity(X, int(observed.indices[infinite.argmax()]))
+        raise infinity_error(str(observed.indices[infinite.argmax()]))
     return observed.picked(np.flatnonzero(np.isfinite(observed.values)))
-
-
-def check_features(estimator: Any, X: Any, shape: tuple[int, ...], *, reset: bool) -> None:
-    """Record, or check, the number and names of the features."""
-    described = batch_as_table(X) if hasattr(X, "shape") else np.broadcast_to(0.0, shape)
-    validate_data(estimator, described, reset=reset, skip_check_array=True)
 
 
 def _is_numpy_backed(frame: nw.DataFrame) -> bool:
@@ -164,7 +158,13 @@ def _native(numbers: Array) -> Array:
 
 
 def _check_shape(shape: tuple[int, ...]) -> None:
-    if len(shape) != 2:
+    if len(shape) > 2:
+        raise ValueError(
+            f"Expected a 2D array, got one of shape {shape}. Reshape your data with "
+            "X.reshape(len(X), -1), which puts a colour image's channels side by side, or gives "
+            "each frame of a video a row. Then reshape the result back."
+        )
+    if len(shape) < 2:
         raise ValueError(
             f"Expected a 2D array, got one of shape {shape}. Reshape your data: X.reshape(1, -1) "
             "for a single row, or X.reshape(-1, 1) for a single column."
@@ -177,8 +177,8 @@ def _check_shape(shape: tuple[int, ...]) -> None:
     require_indexable(shape)
 
 
-def _infinity(X: Any, column: int) -> ValueError:
+def infinity_error(label: str) -> ValueError:
     return ValueError(
-        f"Column {column_label(X, column)} contains infinity. Replace it with a finite value, or "
-        "with NaN if it is missing."
+        f"Column {label} contains infinity. Replace it with a finite value, or with NaN if it is "
+        "missing."
     )

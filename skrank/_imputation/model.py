@@ -23,7 +23,7 @@ class ImputerModel(FittedModel):
     categories_: list[Array | None]
     offsets_: Array
     scales_: Array
-    ordered: list[int]
+    encoding: Encoding
     indicated: Array
     limits: Array
     means: Array
@@ -33,11 +33,6 @@ class ImputerModel(FittedModel):
     predictive: Any
     row_offsets: Array
     row_coordinates: Array
-
-    @property
-    def encoding(self) -> Encoding:
-        levels = {j: found for j, found in enumerate(self.categories_) if found is not None}
-        return Encoding(len(self.categories_), levels, self.ordered)
 
     def fold_in(self, observed: Observations) -> tuple[Array, Array]:
         """The rows' offsets and coordinates."""

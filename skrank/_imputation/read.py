@@ -8,12 +8,10 @@ import scipy.sparse
 from skrank._backend.arrays import Array
 from skrank._backend.warnings import warn
 from skrank._data.entries import EntryData
-from skrank._data.tables import check_features, column_label
+from skrank._data.tables import column_label
 from skrank._entries.task import Task
 from skrank._fitting.run import require_room
-from skrank._tables.categories import find_levels
-from skrank._tables.encoding import Encoding
-from skrank._tables.table import Table, in_memory, read_cells
+from skrank._tables.table import Table, read_training
 
 from .limits import read_limits
 from .two_way import read_panel
@@ -30,10 +28,8 @@ def read_table(estimator: Any, X: Any, y: Any) -> TrainingTable:
     center, scale, max_rank = estimator.center, estimator.scale, estimator.max_rank
     if scipy.sparse.issparse(X) and X.ndim == 2:  # its shape may far exceed its size
         require_room(X.shape, max_rank)
-    levels, ordered = find_levels(X := in_memory(X), estimator.categorical_features)
-    cells, shape = read_cells(X, bool(levels))
-    check_features(estimator, X, shape, reset=True)
-    table = Table.of(cells, encoding := Encoding(shape[1], levels, ordered))
+    table = read_training(estimator, X, estimator.categorical_features)
+    X, encoding = table.source, table.encoding
     if not len(table.observed.values):
         raise ValueError("X has no observed entries. At least one is needed.")
     limits = read_limits(
@@ -44,9 +40,9 @@ def read_table(estimator: Any, X: Any, y: Any) -> TrainingTable:
         table.require_one_quantity()
         task, panel = read_panel(given, scale, max_rank)
     else:
-        task = Task.read(given, center, scale, True, max_rank, encoding.groups)
-    if len(empty := encoding.groups[np.flatnonzero(task.totals == 0)]):
+        task = Task.read(given, center, scale, True, max_rank, encoding.sources)
+    if len(empty := encoding.sources[np.flatnonzero(task.totals == 0)]):
         names = ", ".join(column_label(X, j) for j in empty[:10])
         more = f" and {len(empty) - 10} more" if len(empty) > 10 else ""
         warn(f"No values in column {names}{more}: filled from the offsets alone.")
-    return TrainingTable(table, task, panel, limits[:, encoding.groups])
+    return TrainingTable(table, task, panel, limits[:, encoding.sources])

@@ -40,10 +40,10 @@ def refit(training: TrainingTable, run: Run, choice: Choice, convex: Result) -> 
     return ImputerModel(
         **factor_fields(matrix),
         refit_=kind,
-        categories_=[encoding.levels.get(j) for j in range(encoding.width)],
+        categories_=encoding.categories,
         offsets_=task.centres + task.scales * fit.offsets.columns,
         scales_=task.scales / unit,
-        ordered=encoding.ordered,
+        encoding=encoding,
         indicated=table.incomplete_columns() if run.parameters["add_indicator"] else np.arange(0),
         limits=limits,
         means=task.means,

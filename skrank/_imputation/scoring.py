@@ -13,7 +13,7 @@ def left_out_score(table: Table, filler: ImputerModel, means: Array) -> float:
     observed, encoding = table.observed, table.encoding
     columns, values = observed.indices, np.asarray(observed.values, float)
     errors, deviations = values - filler.left_out(observed, encoding), values - means[columns]
-    sources = encoding.groups[columns]
+    sources = encoding.sources[columns]
     numeric = encoding.numeric[sources]
     scores, cells = [_explained_share(errors[numeric], deviations[numeric])], [numeric.sum()]
     for j in encoding.levels:  # one-hot columns would give each other away

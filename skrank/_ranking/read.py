@@ -6,9 +6,8 @@ from scipy.sparse import csr_array
 
 from skrank._backend.arrays import Array, typical_size
 from skrank._data.dask_ratings import gathered
-from skrank._data.frames import column_label
 from skrank._data.id_index import number_ids
-from skrank._data.ids import read_ids, warn_if_rounded
+from skrank._data.ids import read_ids
 from skrank._data.tables import check_features
 from skrank._data.units import working_unit
 
@@ -30,8 +29,6 @@ def read_log(estimator: Any, X: Any, y: Any) -> Log:
     values = read_strengths(y, len(rows))
     if not values.any():
         raise ValueError("Every strength in y is 0. To count each pair as 1, pass y=None.")
-    for j, ids in enumerate((users, items)):
-        warn_if_rounded(ids, f"column {column_label(X, j)}")
     unit = working_unit(typical_size(values))
     seen = summed((len(users), len(items)), rows, columns, values / unit)
     return Log(users, items, seen, without_zeros(seen), unit)

@@ -18,7 +18,7 @@ from skrank._data.dask_ratings import gathered, id_stand_in
 from skrank._data.entries import Observations
 from skrank._data.frames import column_label, is_missing
 from skrank._data.id_index import IdIndex, as_objects, convert_ids, number_ids
-from skrank._data.ids import read_id_list, read_ids, warn_if_rounded
+from skrank._data.ids import read_id_list, read_ids, refuse_other_type
 from skrank._data.tables import check_features
 from skrank._fitting.base import TraceNormEstimator
 from skrank._fitting.family import Family
@@ -194,7 +194,8 @@ class UserItemEstimator(TraceNormEstimator, ABC):
         if not known.any():
             return self
         users, rows = number_ids(user_ids[known])
-        warn_if_rounded(users, f"column {column_label(X, 0)}")
+        if (self._index("users_").locate(users) < 0).all():
+            refuse_other_type(users, self._index("users_"), f"column {column_label(X, 0)}")
         shape = len(users), len(self.items_)
         observed = Observations.from_triples(shape, rows, items[known], values[known])
         with self._threads():
@@ -264,13 +265,13 @@ class UserItemEstimator(TraceNormEstimator, ABC):
         )
 
     def _locate(self, ids: Array, name: str, where: str, quiet: bool = False) -> Array:
-        if ids.dtype.kind == "f":
-            warn_if_rounded(ids, where)
         is_mask = ids.dtype.kind == "b" and where in ("users", "items", "seen")
         if is_mask and not isinstance(getattr(self, name)[0], bool | np.bool_):
             raise ValueError(f"Got a mask in {where}, not ids. For a mask, pass {name}[mask].")
         positions = self._index(name).locate(ids)
         if (unknown := positions < 0).any():
+            if unknown.all():
+                refuse_other_type(ids, self._index(name), where)
             example, usual = _first_id(ids[unknown]), _first_id(getattr(self, name))
             if self.handle_unknown == "error":
                 raise ValueError(

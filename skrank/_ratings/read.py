@@ -7,8 +7,7 @@ from skrank._backend.blocks import is_dask
 from skrank._backend.warnings import warn
 from skrank._data import dask_ratings
 from skrank._data.entries import EntryData, Observations
-from skrank._data.frames import column_label
-from skrank._data.ids import NO_WEIGHT, read_ratings, warn_if_rounded
+from skrank._data.ids import NO_WEIGHT, read_ratings
 from skrank._data.tables import check_features
 from skrank._entries.offsets import value_range
 from skrank._entries.task import Task
@@ -44,8 +43,6 @@ def read_matrix(estimator: Any, X: Any, y: Any, sample_weight: Any) -> RatingMat
         users, items = ratings.users, ratings.items
         seen = Observations.from_triples((len(users), len(items)), *ratings[2:])
         observed = EntryData.of(seen)
-    for j, ids in enumerate((users, items)):
-        warn_if_rounded(ids, f"column {column_label(X, j)}")
     lowest, highest = value_range(observed)
     if lowest == highest:
         warn(f"Every rating is {lowest:g}: nothing can be learnt. {CLICKS}")

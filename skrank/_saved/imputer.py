@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from .convex import regularisation_params
+from .tables import encoding_fields
 
 
 def _from_format_1(state: dict[str, Any]) -> None:
@@ -15,7 +16,6 @@ def _from_format_1(state: dict[str, Any]) -> None:
 
 def _from_format_2(state: dict[str, Any]) -> None:
     names = [
-        "ordered",
         "limits",
         "indicated",
         "means",
@@ -25,6 +25,7 @@ def _from_format_2(state: dict[str, Any]) -> None:
         "predictive",
     ]
     fields = {name: state.pop("_" + name) for name in names}
+    fields["encoding"] = encoding_fields(state["categories_"], state.pop("_ordered"))
     fields["row_model"] = row_model_fields(state.pop("_row_model"))
     mixture = state.pop("_mixture")
     fields["mixture"] = mixture and dict(zip(("members", "scores"), mixture, strict=True))

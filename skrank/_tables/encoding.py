@@ -1,6 +1,6 @@
-"""Tables with categorical columns, as numbers and back."""
+"""How the columns of a table become the columns of a matrix of numbers."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -9,39 +9,53 @@ from skrank._backend.arrays import Array
 from skrank._backend.caching import cached
 from skrank._backend.memory import require_memory
 from skrank._data.frames import Column
-from skrank._data.tables import NO_COMPLEX, read_numbers
+from skrank._data.tables import NO_COMPLEX, infinity_error, read_numbers
+
+from .centroids import Centroids
 
 
 @dataclass(frozen=True, eq=False)
 class Encoding:
-    """A number stays one column, an ordered category becomes its rank, and any other one-hot."""
+    """A number stays one column, an ordered category becomes its rank, and any other one-hot.
+
+    Ids, and the columns that pass through, are left out. Columns are given by their positions.
+    """
 
     width: int
-    levels: dict[int, Array]  # of the categorical columns, by position
-    ordered: list[int]
+    levels: dict[int, Array] = field(default_factory=dict)  # of the categories
+    ordered: list[int] = field(default_factory=list)
+    ids: dict[int, Array] = field(default_factory=dict)  # of the columns that name groups
+    passed: list[int] = field(default_factory=list)  # dates, unique keys and free text
+    centroids: dict[int, Centroids] = field(default_factory=dict)  # of ids with a category dtype
 
     @cached
     def starts(self) -> Array:
         """Where each column begins among the encoded ones, and where the last one ends."""
-        sizes = np.ones(self.width, int)
+        sizes = self.numeric.astype(int)
         for j, levels in self.levels.items():
             sizes[j] = len(levels) if self.is_one_hot(j) else 1
         return np.append(0, np.cumsum(sizes))
 
     @cached
-    def groups(self) -> Array:
+    def sources(self) -> Array:
         """The source column of each encoded one."""
         return np.repeat(np.arange(self.width), np.diff(self.starts))
 
     @cached
     def numeric(self) -> Array:
-        """A mask of the source columns that are not categorical."""
-        return ~np.isin(np.arange(self.width), list(self.levels))
+        """A mask of the source columns that hold numbers."""
+        return ~np.isin(np.arange(self.width), [*self.levels, *self.ids, *self.passed])
 
     @property
     def ranked(self) -> list[int]:
         """The encoded columns that hold ranks."""
         return [int(self.starts[j]) for j in self.ordered if not self.is_one_hot(j)]
+
+    @cached
+    def categories(self) -> list[Array | None]:
+        """For each column, the levels that can fill it, or None."""
+        known = self.levels | {j: self.ids[j] for j in self.centroids}
+        return [known.get(j) for j in range(self.width)]
 
     def is_one_hot(self, j: int) -> bool:
         return j not in self.ordered or len(self.levels[j]) == 2
@@ -49,62 +63,43 @@ class Encoding:
     def span(self, j: int) -> slice:
         return slice(self.starts[j], self.starts[j + 1])
 
-    def encode(self, columns: list[Column]) -> Array:
-        """The numeric table, with NaN in the holes, and where a level is unknown."""
-        shape = len(columns[0].values), len(self.groups)
+    def encode(self, columns: list[Column], codes: dict[int, Array]) -> Array:
+        """The matrix, with NaN in the holes, and where a level is unknown."""
+        shape = len(columns[0].values), len(self.sources)
         require_memory(
             8.0 * shape[0] * shape[1],
             f"Encoding the categories as {shape[1]:,} columns",
             "Merge rare levels, or leave out the columns that have many.",
         )
         table = np.empty(shape)
-        for j, column in enumerate(columns):
-            if j in self.levels:
-                codes = _codes(column, self.levels[j])[:, None]
-                values = codes == np.arange(len(self.levels[j])) if self.is_one_hot(j) else codes
-                table[:, self.span(j)] = np.where(codes < 0, np.nan, values)
-            else:
-                table[:, self.starts[j]] = _finite_numbers(column)
+        for j in np.flatnonzero(self.numeric):
+            table[:, self.starts[j]] = _finite_numbers(columns[j])
+        for j, levels in self.levels.items():
+            own, block = codes[j][:, None], table[:, self.span(j)]
+            block[:] = own == np.arange(len(levels)) if self.is_one_hot(j) else own
+            block[codes[j] < 0] = np.nan
         return table
 
-    def decode(self, filled: Array, columns: list[Column]) -> "Completed":
-        """The source table, from a filled encoded one. Observed categories stay as they are."""
-        categories = {}
-        for j, levels in self.levels.items():
-            holes, values = columns[j].missing, columns[j].values
-            scores = filled[holes, self.span(j)]
-            if self.is_one_hot(j):
-                codes = scores.argmax(axis=1)
-            else:
-                codes = np.clip(np.rint(scores[:, 0]), 0, len(levels) - 1).astype(int)
-            categories[j] = values.astype(levels.dtype)
-            categories[j][holes] = levels[codes]
-        return Completed(self.numbers(filled), categories)
+    def decode(self, j: int, scores: Array) -> Array:
+        """The numbers or levels that a model's values in the encoded columns of ``j`` stand for."""
+        if j not in self.levels:
+            return scores[:, 0]
+        if self.is_one_hot(j):
+            return self.levels[j][scores.argmax(axis=1)]
+        return self.levels[j].take(np.rint(scores[:, 0]).astype(int), mode="clip")
 
     def numbers(self, encoded: Array) -> Array:
         """The source table's numeric columns, and NaN in the others."""
-        if not self.levels:
+        if self.numeric.all():
             return encoded
-        return np.where(self.numeric, encoded[:, self.starts[:-1]], np.nan)
+        return np.where(self.numeric, encoded.take(self.starts[:-1], 1, mode="clip"), np.nan)
 
 
 class Completed(NamedTuple):
-    """A table of numbers, and by position the categorical columns that replace some of them."""
+    """A table of numbers, and by position the other columns that replace some of them."""
 
     numbers: Array
     categories: dict[int, Array]
-
-
-def _codes(column: Column, levels: Array) -> Array:
-    """Each cell's position among the levels, or -1."""
-    known = {level: code for code, level in enumerate(levels.tolist())}
-    cells = column.values.astype(levels.dtype).tolist()
-    try:
-        return np.array([known.get(cell, -1) for cell in cells])
-    except TypeError as error:
-        raise TypeError(
-            f"Column {column.label} holds values that cannot be levels: {error}."
-        ) from None
 
 
 def _finite_numbers(column: Column) -> Array:
@@ -112,8 +107,5 @@ def _finite_numbers(column: Column) -> Array:
     if np.iscomplexobj(numbers):
         raise ValueError(NO_COMPLEX)
     if np.isinf(numbers).any():
-        raise ValueError(
-            f"Column {column.label} contains infinity. Replace it with a finite value, or with NaN "
-            "if it is missing."
-        )
+        raise infinity_error(column.label)
     return numbers

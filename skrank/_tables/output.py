@@ -1,7 +1,6 @@
 """A completed table, in the container that ``set_output`` asks for."""
 
 from collections.abc import Callable
-from contextlib import suppress
 from numbers import Real
 from typing import Any, Self
 
@@ -9,8 +8,13 @@ import numpy as np
 from sklearn import get_config
 
 from skrank._backend.arrays import Array
+from skrank._data.frames import as_frame
+from skrank._data.id_index import as_objects
+from skrank._data.tables import read_columns
 
 from .encoding import Completed
+from .series import as_pandas, as_polars
+from .table import Table
 
 
 class OutputMixin:
@@ -28,66 +32,47 @@ class OutputMixin:
         twin = super().__sklearn_clone__()  # type: ignore[misc]
         return twin.set_output(transform=self._container)
 
-    def _present(
-        self, table: Completed, names: Callable[[], Array], X: Any, levels: dict[int, Array]
-    ) -> Any:
-        build = FRAMES.get(self._container or get_config()["transform_output"])
-        return build(table, names(), X, levels) if build else as_numpy(table)
+    def _present(self, result: Completed, names: Callable[[], Array], table: Table) -> Any:
+        container = self._container or get_config()["transform_output"]
+        if container == "pandas":
+            import pandas as pd
+
+            index = table.source.index if isinstance(table.source, pd.DataFrame) else None
+            frame = pd.DataFrame(result.numbers, index, names(), copy=False)
+            for j, series in _other_columns(as_pandas, result, table).items():
+                frame.isetitem(j, series.set_axis(frame.index))
+            return frame
+        if container == "polars":
+            import polars as pl
+
+            labels, others = list(names()), _other_columns(as_polars, result, table)
+            numbers = pl.DataFrame(result.numbers, labels, orient="row")
+            return numbers.with_columns(series.alias(labels[j]) for j, series in others.items())
+        return _as_array(result, table)
 
 
-def as_numpy(table: Completed) -> Array:
-    """An array of floats, or of objects if some level is not a number that a float can hold."""
-    levels = {level for values in table.categories.values() for level in values.tolist()}
-    plain = all(isinstance(level, Real | np.bool_) and float(level) == level for level in levels)
-    dated = any(values.dtype.kind in "mM" for values in table.categories.values())
-    array = table.numbers if plain and not dated else table.numbers.astype(object)
-    for j, values in table.categories.items():
-        array[:, j] = list(values)
+def _other_columns(build: Callable[..., Any], result: Completed, table: Table) -> dict[int, Any]:
+    """The series that are not floats, which include integers that a float would round."""
+    others, columns = dict(result.categories), table.columns
+    large = np.flatnonzero(np.abs(result.numbers).max(axis=0) >= 2**53).tolist()
+    if large and as_frame(table.source) is not None:
+        columns = columns or read_columns(table.source)
+        others |= {j: columns[j].values for j in large if columns[j].values.dtype.kind in "iu"}
+    levels = table.encoding.categories
+    return {j: build(columns[j], cells, levels[j]) for j, cells in others.items()}
+
+
+def _as_array(result: Completed, table: Table) -> Array:
+    """An array of floats, or of objects if some cell is not a number that a float can hold."""
+    others = {j: as_objects(cells) for j, cells in result.categories.items()}
+    plain = not others.keys() - table.encoding.levels.keys() - table.encoding.centroids.keys()
+    plain = plain and all(_is_float(cell) for cells in others.values() for cell in set(cells))
+    array = result.numbers if plain else result.numbers.astype(object)
+    for j, cells in others.items():
+        array[:, j] = cells
     return array
 
 
-def as_pandas(table: Completed, names: Array, X: Any, levels: dict[int, Array]) -> Any:
-    """With the index of a pandas ``X``, and its dtypes in the categorical columns."""
-    import pandas as pd
-
-    given = isinstance(X, pd.DataFrame)
-    frame = pd.DataFrame(table.numbers, X.index if given else None, names, copy=False)
-    for j, values in table.categories.items():
-        column, dtype = pd.Series(values.tolist(), frame.index), X.dtypes.iloc[j] if given else None
-        if isinstance(dtype, pd.CategoricalDtype):
-            categories = _including(list(dtype.categories), levels[j], values)
-            column = column.astype(pd.CategoricalDtype(categories, dtype.ordered))
-        elif given:
-            with suppress(TypeError, ValueError):  # an empty column's dtype may be a wrong guess
-                cast = column.astype(dtype)
-                column = cast if cast.tolist() == column.tolist() else column
-        frame.isetitem(j, column)
-    return frame
-
-
-def as_polars(table: Completed, names: Array, X: Any, levels: dict[int, Array]) -> Any:
-    """With the dtypes of ``X`` in the categorical columns, if it is a polars frame."""
-    import polars as pl
-
-    frame = pl.DataFrame(table.numbers, list(names), orient="row")
-    for j, values in table.categories.items():
-        column = pl.Series(names[j], values.tolist(), strict=False)
-        if isinstance(X, pl.DataFrame):
-            dtype = X.dtypes[j]
-            if isinstance(dtype, pl.Enum):
-                dtype = pl.Enum(_including(dtype.categories.to_list(), levels[j], values))
-            with suppress(pl.exceptions.PolarsError):
-                cast = column.cast(dtype)
-                column = cast if cast.to_list() == column.to_list() else column
-        frame = frame.with_columns(column)
-    return frame
-
-
-FRAMES = {"pandas": as_pandas, "polars": as_polars}
-
-
-def _including(categories: list[Any], trained: Array, values: Array) -> list[Any]:
-    """A dtype's categories, or if they lack a filled level, the training levels and then those."""
-    if set(values.tolist()) <= set(categories):
-        return categories
-    return list(dict.fromkeys([*trained.tolist(), *categories]))
+def _is_float(cell: Any) -> bool:
+    is_real = isinstance(cell, Real | np.bool_) and not isinstance(cell, np.timedelta64)
+    return is_real and float(cell) == cell

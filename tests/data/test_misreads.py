@@ -16,9 +16,11 @@ from sklearn.base import clone
 
 from skrank import (
     HuberMatrixSensing,
+    LowRankOutlierDetector,
     RankOnePhaseRecovery,
     RobustPCA,
     TraceNormMatrixCompletion,
+    TraceNormRanker,
     TraceNormRecommender,
 )
 from skrank._data.tables import read_columns
@@ -127,13 +129,54 @@ def test_a_nested_column_is_named(model, cell, library):
         clone(model).fit(library({"a": [1, 2], "b": [cell, cell]}), [1.0, 2.0])
 
 
-@pytest.mark.parametrize("library", [pa.table, pa.record_batch])
-def test_the_names_of_arrow_columns_are_checked(library):
-    imputer = TraceNormMatrixCompletion(alpha=1.0).fit(ROWS)
-    assert_allclose(imputer.transform(library(ROWS)), ROWS)
-    if hasattr(clone(imputer).fit(pa.table(ROWS)), "feature_names_in_"):  # by scikit-learn
+EVERY_KIND = [
+    *REGRESSORS,
+    TraceNormRanker(alpha=1.0),
+    TraceNormMatrixCompletion(alpha=1.0),
+    RobustPCA(alpha=1.0, sparse_alpha=1.0),
+    LowRankOutlierDetector(),
+]
+
+
+def answer(model, X):
+    return np.asarray((model.transform if hasattr(model, "transform") else model.predict)(X))
+
+
+@pytest.mark.filterwarnings("error:X .* feature names")
+@pytest.mark.parametrize("model", EVERY_KIND, ids=lambda m: type(m).__name__)
+@pytest.mark.parametrize("names", [[2019, 2020], [0, 1], ["a", 5], ["a", "b"]], ids=str)
+def test_columns_in_another_order_are_refused(model, names):
+    X = ROWS[FEATURES].set_axis(names, axis=1)
+    model, others = clone(model).fit(X, ROWS.y), [X]
+    if names != [0, 1]:  # a file gives the names as text
+        text = X.rename(columns=str)
+        others += [text, pl.DataFrame(text.to_dict("list")), pa.table(text), pa.record_batch(text)]
+    for frame in others:
+        assert_allclose(answer(model, frame), answer(model, X))
+        swapped = (
+            frame.iloc[:, ::-1]
+            if hasattr(frame, "iloc")
+            else frame.select(text.columns[::-1].tolist())
+        )
         with pytest.raises(ValueError, match="same order"):
-            imputer.transform(library(ROWS.iloc[:, ::-1]))
+            answer(model, swapped)
+
+
+def test_positions_are_no_names():
+    X = ROWS.set_axis([2019, 2020, 2021, 2022], axis=1)
+    imputer = TraceNormMatrixCompletion(alpha=1.0).fit(X)
+    assert_allclose(imputer.transform(pd.DataFrame(X.to_numpy())), imputer.transform(X.to_numpy()))
+    with pytest.raises(ValueError, match="unseen at fit time:\n- 2023\n.*missing:\n- 2019\n"):
+        imputer.transform(X.rename(columns=lambda year: year + 1))
+
+
+@pytest.mark.parametrize("model", EVERY_KIND[-3:], ids=lambda m: type(m).__name__)
+def test_messages_name_the_column_or_the_remedy_for_an_image(model):
+    for cell in ([1.0, np.inf], ["1.5", "x"]):
+        with pytest.raises(ValueError, match="^Column 7 "):
+            clone(model).fit(pd.DataFrame({5: [1, 2], 7: cell}))
+    with pytest.raises(ValueError, match=r"X.reshape\(len\(X\), -1\).*colour image"):
+        clone(model).fit(np.ones((4, 5, 3)))
 
 
 def test_text_in_a_list_is_blamed_on_its_own_column():
@@ -151,7 +194,7 @@ def test_text_in_a_list_is_blamed_on_its_own_column():
 )
 def test_categories_keep_their_holes_and_their_order(frame):
     (column,) = read_columns(frame)
-    assert (column.label, column.order, column.holds_text) == ("'c'", ["lo", "hi"], True)
+    assert (column.label, column.order, column.is_category) == ("'c'", ["lo", "hi"], True)
     assert column.values[~column.missing].tolist() == ["lo", "hi"]
 
 
@@ -188,5 +231,30 @@ def test_ids_that_a_float_may_have_merged(dtype, digits):
     pairs = np.array([[2.0**digits - 2, 0], [2.0**digits - 1, 1]])
     model = TraceNormRecommender().fit(pairs.astype(dtype), [1, 2])
     assert_array_equal(model.users_, pairs[:, 0])
-    with pytest.warns(UserWarning, match=rf"column 0 are float.*2\*\*{digits}.*merged"):
-        model.fit((pairs + 2).astype(dtype), [1, 2])
+    for call in (
+        model.predict,
+        lambda X: model.fit(X, [1, 2]),
+        lambda X: model.add_users(X, [1, 2]),
+    ):
+        with pytest.raises(ValueError, match=rf"Column 0 holds float.*2\*\*{digits}.*merged"):
+            call((pairs + 2).astype(dtype))
+
+
+@pytest.mark.parametrize("kind", [TraceNormRecommender, TraceNormRanker])
+@pytest.mark.parametrize(("trained", "asked"), [(int, str), (str, int), (str, float)])
+@pytest.mark.parametrize("name", FEATURES)
+def test_ids_of_another_type_are_refused(kind, trained, asked, name):
+    model = kind(alpha=1.0).fit(ROWS[FEATURES].astype({name: trained}), ROWS.w)
+    other = ROWS[FEATURES].astype({name: asked})
+    message = f"type {asked.__name__}, such as .* of type {trained.__name__}"
+    for method in (model.score, model.add_users):
+        with pytest.raises(ValueError, match=f"column '{name}' are of {message}"):
+            method(other, ROWS.w)
+    with pytest.raises(ValueError, match=message):
+        model.recommend(other.a.tolist()[0], seen=other.b[:2])
+
+
+def test_a_new_id_of_another_type_is_only_unknown():
+    model = TraceNormRecommender(alpha=1.0).fit(ROWS[FEATURES].to_numpy(), ROWS.y)
+    with pytest.warns(UserWarning, match="No id"):
+        assert model.predict([["guest", 1]]) == model.predict([[99, 1]])

@@ -58,9 +58,10 @@ def test_holes_get_the_right_levels_in_the_same_dtypes(model):
     assert model.categories_[3].tolist() == GRADES and model.categories_[0] is None
 
 
-def test_only_text_is_categorical_unless_named():
-    imputer = Imputer().fit(X.astype({"code": "category"}))
-    assert [levels is not None for levels in imputer.categories_] == [0, 1, 0, 1, 0, 0, 0]
+def test_text_categories_and_booleans_are_categorical_unasked():
+    for code, expected in (("Int64", 0), ("category", 1)):
+        imputer = Imputer(alpha=1.0).fit(X.astype({"code": code}))
+        assert [found is not None for found in imputer.categories_] == [0, 1, 0, 1, 0, 1, expected]
     assert imputer.transform(X).dtype == object
     with pytest.raises(ValueError, match="'colour' holds text"):
         Imputer(categorical_features=None).fit(X)
@@ -123,22 +124,15 @@ def test_a_single_row_keeps_the_dtype_of_its_hole(model):
     assert polars.transform(row.with_columns(grade=None))["grade"][0] in GRADES
 
 
-@pytest.mark.parametrize(
-    "table", [X.to_numpy(), X[["x", "y"]].assign(y=pd.cut(FULL["y"], 3)), [[1, "x"], [2, "y"]]]
-)
+@pytest.mark.parametrize("table", [X.to_numpy(), [[1, "x"], [2, "y"]]])
 def test_levels_that_are_not_taken_unasked_name_the_remedy(table):
-    with pytest.raises(ValueError, match="Column (1|'y') holds text.*categorical_features"):
+    with pytest.raises(ValueError, match="Column 1 holds text.*categorical_features"):
         Imputer().fit(table)
-
-
-def test_a_level_that_looks_like_a_hole_gets_a_warning():
-    with pytest.warns(UserWarning, match="'b' has the level ''"):
-        Imputer().fit(pd.DataFrame({"a": np.arange(9), "b": ["yes", "", "no"] * 3}))
 
 
 def test_codes_that_floats_would_merge_are_refused():
     frame = pd.DataFrame({"a": np.arange(9), "b": pd.array([2**60, 2**60 + 1, None] * 3, "Int64")})
-    with pytest.raises(ValueError, match="'b' has codes too large"):
+    with pytest.raises(ValueError, match="'b' holds float64 ids"):
         Imputer(categorical_features=["b"]).fit(frame)
 
 
@@ -147,35 +141,6 @@ def test_score_does_not_let_one_hot_columns_reveal_each_other(model):
     noise = pd.DataFrame({name: rng.choice(list("abc"), 400) for name in "pqr"})
     assert Imputer(alpha=1.0).fit(noise[:200]).score(noise[200:]) < 0.02
     assert model.score(mixed(seed=1)[1]) > 0.75
-
-
-@pytest.mark.parametrize(
-    ("cells", "shown"),
-    [
-        ([*map(str, np.arange(40) / 7), "n/a"], "n/a"),
-        ([*np.arange(40.0) % 3, "n/a"], "n/a"),
-        (["2", "3", "4", "5", "NA"] * 8, "NA"),
-        ([f"{k % 4},5" for k in range(41)], "0,5"),
-        ([f"user{k}" for k in range(41)], "user0"),
-        ([f"town{k % 150}" for k in range(900)], "town0"),
-    ],
-)
-@pytest.mark.filterwarnings("ignore:Column .b. has the level")
-def test_spoilt_numbers_and_ids_are_refused(cells, shown):
-    frame = pd.DataFrame({"a": np.arange(len(cells)), "b": pd.Series(cells, dtype=object)})
-    with pytest.raises(ValueError, match=f"'b'.*'{shown}'.*categorical_features"):
-        Imputer().fit(frame)
-    assert len(Imputer(categorical_features=["b"], alpha=1e3).fit(frame).categories_[1]) > 3
-
-
-def test_a_few_codes_written_as_text_are_categories():
-    frame = pd.DataFrame({"a": np.arange(40), "b": ["1", "2", "3+", None] * 10})
-    assert Imputer().fit(frame).categories_[1].tolist() == ["1", "2", "3+"]
-
-
-def test_levels_that_differ_by_case_or_spaces_get_a_warning():
-    with pytest.warns(UserWarning, match="'b'.*'Yes' and 'yes '"):
-        Imputer().fit(pd.DataFrame({"a": np.arange(9), "b": ["Yes", "yes ", "no"] * 3}))
 
 
 @pytest.mark.parametrize(
