@@ -90,7 +90,7 @@ def read_series(series: Any, label: str) -> Column:
         )
     is_category = dtype in (nw.Categorical, nw.Enum)
     if series.implementation.is_pandas() and is_category and native.hasnans:
-        levels = np.append(native.cat.categories.to_numpy(object), None)
+        levels = np.fromiter([*native.cat.categories, None], object)
         values = levels[native.cat.codes.to_numpy()]  # pandas would turn integers into floats
     elif series.implementation.is_pandas():
         values = np.asarray(native)  # keeps time zones, and types unknown to Narwhals

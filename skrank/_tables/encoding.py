@@ -71,8 +71,8 @@ class Encoding:
             f"Encoding the categories as {shape[1]:,} columns",
             "Merge rare levels, or leave out the columns that have many.",
         )
-        table = np.empty(shape)
-        for j in np.flatnonzero(self.numeric):
+        table: Array = np.empty(shape)
+        for j in np.flatnonzero(self.numeric).tolist():
             table[:, self.starts[j]] = _finite_numbers(columns[j])
         for j, levels in self.levels.items():
             own, block = codes[j][:, None], table[:, self.span(j)]

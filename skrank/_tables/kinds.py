@@ -142,7 +142,7 @@ def _looks_numeric(column: Column, cells: list[Any], sample: list[Any], many: bo
     if any(text.startswith("0") and text != "0" for text in numerals):
         return False
     # Whole numbers that someone turned into text are ids, unless there are holes to fill.
-    return column.missing.any() or not all(str(cell).isdigit() for cell in cells)
+    return bool(column.missing.any()) or not all(str(cell).isdigit() for cell in cells)
 
 
 def _is_date(cell: Any) -> bool:

@@ -99,7 +99,7 @@ def _including(categories: list[Any], trained: Array | None, cells: Array) -> li
     present = [cell for cell in dict.fromkeys(as_objects(cells)) if not is_missing(cell)]
     if set(present) <= set(categories):
         return categories
-    first = [] if trained is None else as_objects(trained)
+    first: Any = [] if trained is None else as_objects(trained)
     return list(dict.fromkeys([*first, *categories, *present]))
 
 

@@ -51,7 +51,7 @@ def test_one_row_needs_no_pass_over_the_users(dtype):
         np.column_stack([users, users[:1].repeat(len(users))]), np.arange(50_000.0)
     )
     queries = [[[user, users[0]]] for user in (users[7], -1, 0.5, 2**70, "a long name")]
-    queries += [np.array([[10**6, 0]], kind) for kind in ("i8", "f4", "U9", dtype)]
+    queries += [np.array([[10**6, 9]], kind) for kind in ("i8", "f4", "U9", dtype)]
     for query in queries:
         tracemalloc.start()
         model.predict(query)
