@@ -207,7 +207,7 @@ def test_unknown_ids_get_what_is_known(model):
     assert_allclose(model.predict([[0, 99], [99, 1], [99, 99]]), expected)
     everyone = model.predict(np.column_stack([np.arange(60), np.ones(60, int)]))
     assert expected[1] == pytest.approx(everyone.mean(), abs=0.02)
-    with pytest.warns(UserWarning, match="No id in column 0 is known.*'0'"):
+    with pytest.raises(ValueError, match="column 0 are of type str.*'0'"):
         model.predict([["0", 1]])
     with pytest.raises(ValueError, match="Unknown id 99 in column 1"):
         clone(model).set_params(handle_unknown="error").fit(PAIRS, RATINGS).predict([[0, 99]])

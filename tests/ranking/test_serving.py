@@ -137,7 +137,7 @@ def test_seen_goes_by_labels_and_names():
         assert_equal(fit.recommend_many(pd.Series(users, name="user"), seen=seen), wanted)
         assert_equal(fit.recommend(5, seen=seen), fit.recommend(5))
     assert_equal(fit.recommend_many(table["user"], seen=table["item"]), wanted)
-    with pytest.warns(UserWarning, match="No id in the users of seen.*'5'"):
+    with pytest.raises(ValueError, match="the users of seen are of type str.*'5'"):
         fit.recommend(5, seen={"5": [1]})
     fit.set_params(handle_unknown="error").recommend(5, seen={5: [1], 6: ["unknown"]})
 
