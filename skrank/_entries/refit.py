@@ -47,7 +47,7 @@ def refit_low_rank(
     if chosen.kind == "unweighted":
         whole = replace(whole, observed=unweighted(task.observed))
         start = chosen.model.posterior.with_height(task.observed.shape[0])
-    fit = whole.infer(start.turned_to(convex.matrix.right), REFIT_TOLERANCE, sweeps)
+    fit = whole.infer(start, REFIT_TOLERANCE, sweeps)
     return whole.model(topped_up(whole, fit, run.parameters["rank"] or 0, run.rng))
 
 

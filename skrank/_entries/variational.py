@@ -34,7 +34,6 @@ MOST_SLACK = 20  # times the tolerance, however many entries there are for each 
 NOISE_PRIOR = 30  # pseudo-observations that draw each row's and column's noise to the common level
 FLAT = 100  # times the mean square: the variance of a prior that says nothing
 FIXED = 1e200  # the precision of a prior that holds a coefficient where it is
-SAME_DIRECTION = 0.9  # the least cosine between two estimates of one factor
 CACHED_NUMBERS = 2**16  # second moments that are made and used in one step
 
 
@@ -125,17 +124,6 @@ class Posterior:
         means[:, self.factors.stop :] += centres[:, None]
         variances *= scales[:, None] ** 2
         return replace(self, columns=Side(means, variances, noise * scales**2))
-
-    def turned_to(self, directions: Array) -> "Posterior":
-        """With the columns' factors turned onto those of these directions that are near them."""
-        if not self.rank:
-            return self
-        basis = self.matrix.right
-        turn, cosines, nearest = lapack.svd(basis.T @ directions)
-        close = cosines > SAME_DIRECTION
-        moves = directions @ (nearest[:, close] / cosines[close]) - basis @ turn[:, close]
-        right = self.right + moves @ (turn[:, close].T @ (basis.T @ self.right))
-        return self.with_factors(self.left, right, np.eye(self.rank), np.eye(self.rank))
 
     def canonical(self) -> "Posterior":
         """The same fit, with the factors' averages in the offsets and the factors orthogonal."""

@@ -2,8 +2,6 @@
 
 import numpy as np
 
-from skrank._backend.arrays import Array
-from skrank._entries.pattern import LINES_PER_FEATURE
 from skrank._entries.refit import convex_fit, refit_low_rank, winning_trial
 from skrank._fitting.family import factor_fields, with_fixed_signs
 from skrank._fitting.run import Choice, Run
@@ -21,11 +19,9 @@ def refit(ratings: RatingMatrix, run: Run, choice: Choice, convex: Result) -> Re
     matrix = with_fixed_signs(fit.matrix.scaled(unit))
 
     items = task.centres + unit * fit.offsets.columns
-    level = items.mean()
-    if task.center is None:
-        level = np.average(task.means, weights=task.totals)
-    elif chosen or choice.path is not None:
-        level = rare_item_level(items, task.observed.column_counts)
+    # An unknown item gets the one level that fits all the ratings best, beside the users' offsets.
+    level = np.average(task.means, weights=task.totals)
+    level -= unit * np.average(fit.offsets.rows, weights=task.observed.row_totals)
 
     loadings, shared, noise, row_ridge = fit.row_model
     row_model = RowModel(
@@ -53,15 +49,3 @@ def refit(ratings: RatingMatrix, run: Run, choice: Choice, convex: Result) -> Re
         coordinates=row_model.loadings.T @ matrix.right,
         prior=prior,
     )
-
-
-def rare_item_level(offsets: Array, counts: Array) -> float:
-    """The offset to expect of an unknown item, which is like those with the fewest ratings.
-
-    Items that few people rate are rated differently, so it follows the trend in the log count.
-    """
-    logarithms = np.log1p(counts)
-    if len(counts) < 2 * LINES_PER_FEATURE or not np.ptp(counts):
-        return float(offsets.mean())
-    trend = np.polynomial.Polynomial.fit(logarithms, offsets, 1)
-    return float(trend(logarithms.min()))

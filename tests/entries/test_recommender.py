@@ -213,6 +213,18 @@ def test_unknown_ids_get_what_is_known(model):
         clone(model).set_params(handle_unknown="error").fit(PAIRS, RATINGS).predict([[0, 99]])
 
 
+def test_a_new_item_is_not_taken_for_an_obscure_one():
+    rng = np.random.default_rng(0)
+    popularity = 1 / np.arange(1, 301)
+    items = rng.choice(300, 12_000, p=popularity / popularity.sum())
+    users = rng.integers(400, size=len(items))
+    stars = 5 - 0.4 * np.log1p(items) + rng.normal(0, 0.3, 400)[users] + rng.normal(0, 0.7, 12_000)
+    fit = TraceNormRecommender(clip=False).fit(np.column_stack([users, items]), stars)
+    asked = np.column_stack([np.append(users, 0), np.append(np.full(len(users), 999), 0)])
+    assert fit.predict(asked)[:-1].mean() == pytest.approx(stars.mean())
+    assert fit.recommend(0, 5, seen=[])[0].max() < 10  # a few lucky ratings do not reach the top
+
+
 def test_unknown_ids_without_centring_get_the_mean():
     fit = TraceNormRecommender(center=None, alpha=2.0).fit(PAIRS, RATINGS)
     assert_allclose(fit.predict([[0, 99], [99, 1]]), RATINGS.mean())
