@@ -6,9 +6,10 @@ lost worker held. Dask is imported only once it is needed.
 
 from __future__ import annotations
 
+import re
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from itertools import accumulate, pairwise
 from typing import Any
@@ -160,7 +161,14 @@ class DaskBlocks(Blocks):
 
 @contextmanager
 def _quiet() -> Iterator[None]:
-    """The factors travel inside the graph, which Dask would remark on at every step."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Sending large graph")
+    """The factors travel inside the graph, which Dask would remark on at every step.
+
+    ``catch_warnings`` would restore the whole list of filters, and so undo other threads' changes.
+    """
+    filters: Any = warnings.filters
+    filters.insert(0, ours := ("ignore", re.compile("Sending large graph"), UserWarning, None, 0))
+    try:
         yield
+    finally:
+        with suppress(ValueError):  # someone has reset the filters
+            filters.remove(ours)

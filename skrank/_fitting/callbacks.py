@@ -31,6 +31,8 @@ def fit_task(estimator: Any, X: Any, y: Any, fit_params: dict[str, Any]) -> Iter
         return
     # scikit-learn calls data that are callable, as an operator is.
     data = {"estimator": estimator, "X": lambda: X, "y": lambda: y}
+    if (weights := fit_params.get("sample_weight")) is not None:
+        data["metadata"] = {"sample_weight": weights}
 
     @contextmanager
     def stage(name: str) -> Iterator[None]:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
-from sklearn.metrics import pairwise_distances_argmin
+from scipy.spatial import KDTree
 
 from skrank._backend.arrays import Array
 
@@ -28,5 +28,4 @@ class Centroids(NamedTuple):
 
     def nearest(self, rows: Array) -> Array:
         """The code of each row, which has no holes."""
-        rows, means = ((part - self.means[0]) / self.spreads for part in (rows, self.means))
-        return pairwise_distances_argmin(rows, means)
+        return KDTree(self.means / self.spreads).query(rows / self.spreads)[1]

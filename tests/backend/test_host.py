@@ -5,6 +5,7 @@ import shutil
 import subprocess
 import sys
 import threading
+import warnings
 from collections import Counter
 from pathlib import Path
 from pkgutil import iter_modules
@@ -14,7 +15,7 @@ import pytest
 from threadpoolctl import ThreadpoolController
 
 import skrank
-from skrank._backend import blas, kernels, memory, threads
+from skrank._backend import blas, blocks, kernels, memory, threads
 
 on_linux = pytest.mark.skipif(sys.platform != "linux", reason="needs fork and resource limits")
 
@@ -218,3 +219,44 @@ def test_a_cache_that_cannot_be_written_is_done_without(backend_copy):
     full_disk = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (0, 0))"
     assert run(full_disk + CALL, backend_copy, PYTHONDONTWRITEBYTECODE="1") == "6.0 0"
     assert not list(backend_copy.rglob("*.nbc"))
+
+
+@pytest.mark.parametrize(("files", "kept"), [("*.nbi", 0), ("*.nbc", 100)])
+def test_a_damaged_cache_is_made_again(backend_copy, files, kept):
+    assert run(CALL, backend_copy) == "6.0 0"
+    (file,) = backend_copy.rglob(files)
+    file.write_bytes(file.read_bytes()[:kept])
+    assert run(CALL + CALL, backend_copy) == "6.0 0\n6.0 0"
+    assert len(file.read_bytes()) > kept
+
+
+@on_linux
+@pytest.mark.parametrize("module", ["numba.core.types", "numba.np.arrayobj"])
+def test_ctrl_c_while_numba_loads_leaves_it_working(backend_copy, module):
+    """The first module comes with Numba's import, and the second with its first compilation."""
+    interrupted = f"""
+        import signal, sys, threading
+
+        class StopButton:
+            def find_spec(self, name, *_):
+                if name == {module!r}:
+                    sys.meta_path.remove(self)
+                    signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        sys.meta_path.insert(0, StopButton())
+        try:
+            {"; ".join(CALL.strip().splitlines())}
+        except KeyboardInterrupt:
+            print("stopped", threading.active_count())
+    """
+    assert run(dedent(interrupted) + CALL, backend_copy) == "stopped 1\n6.0 0"
+
+
+def test_dask_fits_that_overlap_on_threads_leave_the_warnings_as_they_were():
+    before, first, second = list(warnings.filters), blocks._quiet(), blocks._quiet()
+    first.__enter__(), second.__enter__()
+    first.__exit__(None, None, None)
+    assert len(warnings.filters) == len(before) + 1
+    second.__exit__(None, None, None)
+    assert warnings.filters == before

@@ -258,3 +258,21 @@ def test_a_new_id_of_another_type_is_only_unknown():
     model = TraceNormRecommender(alpha=1.0).fit(ROWS[FEATURES].to_numpy(), ROWS.y)
     with pytest.warns(UserWarning, match="No id"):
         assert model.predict([["guest", 1]]) == model.predict([[99, 1]])
+
+
+@each_regressor
+def test_a_monitor_scores_with_the_weights_of_the_fit(model):
+    callback = pytest.importorskip("sklearn.callback")
+    scores = []
+
+    class Monitor(callback.FitCallback):
+        def setup(self, estimator, context): ...
+        def teardown(self, estimator, context): ...
+        def on_fit_task_begin(self, estimator, context): ...
+        def on_fit_task_end(self, estimator, context, *, X, y, metadata, fitted_estimator):
+            if fitted_estimator is not None:
+                scores.append(fitted_estimator.score(X, y, **metadata))
+
+    X, y, weights = ROWS[FEATURES], ROWS.y.where(ROWS.w > 1, 999.0), 1.0 * (ROWS.w > 1)
+    fitted = clone(model).set_callbacks(Monitor()).fit(X, y, sample_weight=weights)
+    assert scores == [fitted.score(X, y, sample_weight=weights)] != [fitted.score(X, y)]

@@ -5,13 +5,14 @@ import sys
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from functools import cache
+from functools import cache, partial
+from pathlib import Path
 from typing import Any
 
 import numba
 
 from skrank._backend import padding
-from skrank._backend.locks import COMPILING
+from skrank._backend.locks import COMPILING, uninterrupted
 from skrank._backend.memory import require_address_space
 
 
@@ -24,7 +25,7 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
         # Numba watches only the function's own file, but names its cache after the function.
         function.__qualname__ += f"_{_checksum(_sources(function.__module__)):08x}"
         dispatcher.enable_caching()
-    compile_and_save = dispatcher.compile
+    compile_and_save, name = dispatcher.compile, function.__qualname__
 
     def compile_signature(signature: Any) -> Any:
         require_address_space("Compiling a loop")
@@ -32,9 +33,13 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
             try:
                 return compile_and_save(signature)
             except OSError:  # Saving failed, as on a full disk. The code is in memory by now.
-                return compile_and_save(signature)
+                pass
+            except Exception:  # A damaged file can raise anything. Any other error will recur.
+                for index in Path(dispatcher.stats.cache_path or "").glob(f"*.{name}-*.nbi"):
+                    index.unlink(missing_ok=True)
+            return compile_and_save(signature)
 
-    dispatcher.compile = compile_signature
+    dispatcher.compile = partial(uninterrupted, compile_signature)
     return dispatcher
 
 
