@@ -4,6 +4,7 @@ from skrank._fitting.base import RecoveryWarning
 
 from . import metrics
 from ._completion import TraceNormMatrixCompletion
+from ._minimize import minimize
 from ._outliers import LowRankOutlierDetector
 from ._path import trace_norm_path
 from ._phase import RankOnePhaseRecovery
@@ -24,5 +25,6 @@ __all__ = [
     "TraceNormRanker",
     "TraceNormRecommender",
     "metrics",
+    "minimize",
     "trace_norm_path",
 ]

@@ -34,15 +34,15 @@ def duality_gap(point: Point, dual_norm: float) -> Gap:
 
 
 def gap_to_zero(point: Point) -> Gap:
-    """The gap to the lower bound 0, which needs no spectrum and no proof."""
-    gap = duality_gap(point, 0.0)
-    return replace(gap, value=gap.objective, clipped_value=gap.clipped_objective)
+    """The gap to the objective's floor, usually 0, which needs no spectrum and no proof."""
+    gap, floor = duality_gap(point, 0.0), point.evaluation.terms.floor
+    return replace(gap, value=gap.objective - floor, clipped_value=gap.clipped_objective - floor)
 
 
 def _best_on_ray(terms: DualTerms, linear: float) -> float:
-    """The dual's maximum over feasible multiples of the dual point. The multiple 0 gives 0."""
-    if not linear > 0:
-        return 0.0
+    """The dual's maximum over feasible multiples of the dual point, of which 0 gives the floor."""
+    if not linear > terms.floor:
+        return terms.floor
     scale = min(terms.limit, linear / terms.quadratic if terms.quadratic else 1.0)
     return scale * linear - 0.5 * scale**2 * terms.quadratic
 
@@ -66,7 +66,7 @@ class Tolerance:
 def prove(point: Point, tolerance: Tolerance) -> tuple[Gap, Array]:
     """The proven gap, and the best estimates at hand of the descent direction's values."""
     estimate = duality_gap(point, point.dual_norm)
-    if estimate.value >= estimate.objective:
+    if estimate.value >= estimate.objective - point.evaluation.terms.floor:
         return gap_to_zero(point), point.spectrum.values
 
     converged = tolerance.met(estimate)

@@ -29,6 +29,7 @@ class Settings:
     max_iter: int = 1000
     proof: bool = True  # False: trust the estimated gap, for fits whose gap nobody will see
     budget: float = np.inf  # of work: passes over the data, each times the rank and 1 more
+    tolerance: type[Tolerance] = Tolerance  # what ``tol`` is relative to
     report: Callable[[float, float], None] | None = None  # told each gap and the gap asked for
 
 
@@ -58,11 +59,12 @@ class Result:
         rank = min(self.matrix.rank, len(values) - 1)
         return max(float((values[rank - 1] if rank else self.alpha) - values[rank]), 0.0)
 
-    def with_full_trace(self) -> "Result":
+    def with_full_trace(self, centre: LowRank | None = None) -> "Result":
         """The result that this solution of a `Traceless` problem stands for."""
         matrix, trace = self.matrix, self.trace_bound
         if (unused := trace - matrix.trace_norm) > 1e-12 * trace:
-            matrix = matrix.plus(spread_evenly(unused, matrix.shape[0], matrix.right.dtype)).svd()
+            centre = centre or spread_evenly(1.0, matrix.shape[0], matrix.right.dtype)
+            matrix = matrix.plus(centre.scaled(unused)).svd()
         return replace(self, matrix=matrix)
 
 
@@ -74,7 +76,7 @@ def solve(
     if isinstance(method, str):
         method = find_method(method, problem)
     problem = method.prepare(problem)
-    tolerance, began = Tolerance(problem, settings.tol), perf_counter()
+    tolerance, began = settings.tolerance(problem, settings.tol), perf_counter()
     step = Step(problem.start(start, sparse), "start")
     steps = method.steps(step.point, settings.options)
 
@@ -148,5 +150,5 @@ def _stalled_at_cap(point: Point, rows: list[tuple], tol: float) -> bool:
     if len(rows) < 20 or not _at_cap(point):
         return False
     objectives, gaps = np.array([row[:2] for row in rows[-20:]]).T
-    flat = np.ptp(objectives[10:]) <= 1e-3 * tol * objectives[-1]
+    flat = np.ptp(objectives[10:]) <= 1e-3 * tol * abs(objectives[-1])
     return bool(flat and np.nanmin(gaps[10:]) > 0.99 * np.nanmin(gaps[:10]))

@@ -58,13 +58,14 @@ class Traceless(Measurement):
 
     For ``Tr W ≤ τ``, the matrix ``W + (τ − Tr W)·I/n`` ranges over all PSD matrices of trace τ. Its
     measurements are these plus ``τ·identity``, a constant that the targets must be lowered by.
+    Any PSD ``centre`` of trace 1 can take the place of ``I/n``.
     """
 
     hermitian = True
 
-    def __init__(self, whole: Measurement) -> None:
+    def __init__(self, whole: Measurement, centre: LowRank | None = None) -> None:
         self.whole, self.shape, self.dtype = whole, whole.shape, whole.dtype
-        self.identity = whole.measure(spread_evenly(1.0, whole.shape[0], whole.dtype))
+        self.identity = whole.measure(centre or spread_evenly(1.0, whole.shape[0], whole.dtype))
 
     def measure(self, matrix: LowRank) -> Array:
         trace = inner(matrix.right * matrix.values, matrix.right)

@@ -78,7 +78,7 @@ def _reweigh(point: Point, threshold: float, curvature: float) -> tuple[LowRank,
         if met <= 1.5 * curvature and (attempt or met >= 0.5 * curvature):
             break
         curvature = max(met, 1e-3 * curvature)
-    if not problem.datafit.lipschitz and rank:
+    if not problem.datafit.lipschitz:
         after = _backtracked(problem, atoms, before, after)
     return atoms.with_values(after), int(np.count_nonzero(after[rank:])), curvature
 
@@ -91,7 +91,8 @@ def _backtracked(problem: Problem, atoms: LowRank, before: Array, after: Array) 
         loss = problem.datafit.factor_gradient(left, right)[0]
         return loss + problem.regularizer.alpha * float(values.sum())
 
-    highest = (1 + 1e-12) * objective(before)
+    highest = objective(before)
+    highest += 1e-12 * abs(highest)
     for _ in range(30):
         if objective(after) <= highest:
             break

@@ -28,6 +28,7 @@ class DualTerms:
     limit: float = np.inf
     excess: float = 0.0
     linear_excess: float = 0.0
+    floor: float = 0.0  # a lower bound that needs no proof; -inf if only t = 1 gives a bound
 
     def __add__(self, other: DualTerms) -> DualTerms:
         return DualTerms(
@@ -37,6 +38,7 @@ class DualTerms:
             min(self.limit, other.limit),
             self.excess + other.excess,
             self.linear_excess + other.linear_excess,
+            self.floor + other.floor,
         )
 
 

@@ -1,0 +1,1 @@
+"""Any smooth convex function as a datafit, for `skrank.minimize`."""

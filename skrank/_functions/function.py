@@ -1,0 +1,106 @@
+"""The user's function, checked at each call against what the certificate assumes of it."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from skrank._backend.arrays import Array, inner
+
+from .cells import as_real
+
+
+class Sample(NamedTuple):
+    """A value and a gradient, at a point ``x``. Both vectors are real views."""
+
+    x: Array
+    value: float
+    slope: Array
+
+
+class ConvexFunction:
+    """A convex function lies above its tangents, so each sample is held against the one before."""
+
+    def __init__(self, fun: Callable[[Array], Any], shape: tuple[int, ...], dtype: Any) -> None:
+        self._fun, self.shape, self.dtype = fun, shape, dtype
+        self.precision = np.finfo(float).eps  # that in which ``fun`` seems to compute
+        self.calls = 0
+        self._first: Sample | None = None
+        self._last: Sample | None = None
+
+    def __call__(self, x: Array) -> Sample:
+        sample = self._sample(x)
+        if np.isfinite(sample.value):
+            self._first = self._first or sample
+            if self._last is not None:
+                self._check(self._last, sample)
+                self._check(sample, self._last)
+            self._last = sample
+        return sample
+
+    def probe(self, x: Array, ends: list[Array]) -> None:
+        """Look toward each of ``ends``: the solver's own steps only test the gradient's direction.
+
+        Far points reveal a function that is not convex, and near ones a wrong gradient.
+        """
+        for end in ends:
+            for share in (0.9, 1e-2, 0.0, 1e-4):
+                self(x + share * (end - x))
+
+    def _sample(self, x: Array) -> Sample:
+        """Where ``fun`` is not finite, the value is infinite."""
+        self.calls += 1
+        with np.errstate(all="ignore"):  # a trial step may overflow
+            returned = self._fun(x.view(self.dtype).reshape(self.shape).copy())
+        if not (isinstance(returned, tuple | list) and len(returned) == 2):
+            raise ValueError(
+                "fun must return the pair (value, gradient), as under SciPy's jac=True. It "
+                f"returned a {type(returned).__name__}."
+            )
+        value, slope = (
+            p.toarray() if scipy.sparse.issparse(p) else np.asarray(p) for p in returned
+        )
+        if value.size != 1 or slope.shape != self.shape:
+            raise ValueError(
+                f"fun must return one number and a gradient of shape {self.shape}, like its "
+                f"argument. It returned the shapes {value.shape} and {slope.shape}."
+            )
+        if abs(value.imag) > 1e-6 * (1 + abs(value.real)):
+            raise ValueError(f"fun returned the value {value.item()}. It must be real.")
+        if np.iscomplexobj(slope) and self.dtype is float:
+            raise ValueError(
+                "fun returned a complex gradient for a real W. Pass dtype=complex, or return the "
+                "gradient's real part."
+            )
+        for part in (value, slope):
+            if part.dtype.kind in "fc":
+                self.precision = max(self.precision, float(np.finfo(part.dtype).eps))
+        finite = np.isfinite(value).all() and np.isfinite(slope).all()
+        slope = as_real(slope.astype(self.dtype).ravel())
+        return Sample(x, float(value.real.item()) if finite else np.inf, slope)
+
+    def _check(self, start: Sample, end: Sample) -> None:
+        move, first = end.x - start.x, self._first or start
+        predicted = inner(start.slope, move)
+        shortfall = start.value + predicted - end.value
+        size = max(abs(first.value), abs(start.value), abs(end.value), abs(predicted))
+        if shortfall <= self.precision**0.5 * size:
+            return
+        # The value may be a small difference of large terms, whose rounding is as large as they.
+        steepest = np.abs([first.slope, start.slope, end.slope]).max(axis=0)
+        if shortfall <= self.precision**0.5 * inner(steepest, np.abs(start.x)):
+            return
+        share = self.precision ** (1 / 3)
+        measured = (self._sample(start.x + share * move).value - start.value) / share
+        if abs(measured - predicted) > shortfall / 2:
+            note = ", with ∂f/∂Re + i·∂f/∂Im for a complex W" if self.dtype is complex else ""
+            raise ValueError(
+                f"The gradient of fun disagrees with its values: along one step it gives a slope "
+                f"of {predicted:.6g}, and the values give {measured:.6g}. Check its sign and its "
+                f"constant factors{note}, and that fun is smooth and the same at every call."
+            )
+        raise ValueError(
+            f"fun is not convex: a value lies {shortfall:.3g} below the tangent at another point, "
+            "so the duality gap would prove nothing. Pass a convex function."
+        )
