@@ -1,11 +1,10 @@
 """What the estimators share."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any, ClassVar, Self
 
-import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from skrank._backend.memory import explain_exhaustion
@@ -14,15 +13,13 @@ from skrank._backend.warnings import warn
 from skrank._data.units import Units
 from skrank._saved.fields import store_model
 from skrank._saved.state import VersionedState
-from skrank._solvers.datafits.base import Datafit
 from skrank._solvers.driver import Result, Stop
-from skrank._solvers.linalg.low_rank import LowRank
 
 from .callbacks import CallbackSupport, fit_task
-from .family import Family, with_fixed_signs
+from .family import Family
 from .parameters import SHARED_RULES, Rule, check_parameters, check_regularisation
 from .progress import progress_bar
-from .run import Choice, Run, make_rng
+from .run import Run, make_rng
 
 LINE_SEARCH_CAN_STALL = ("alt_cgpg", "cgcg", "cgcg_p")
 
@@ -61,15 +58,8 @@ class TraceNormEstimator(CallbackSupport, VersionedState):
             convex = run.prove(choice)
             model = family.refit(data, run, choice, convex)
             store_model(self, model)
-            self._record(
-                convex, run.units, replace(choice, params=choice.params | model.convex_params_)
-            )
+            self._record(convex, run.units, choice.params | model.convex_params_, choice.path)
         return self
-
-    @contextmanager
-    def _fitting(self, X: Any = None, y: Any = None) -> Iterator[Callable[[Units], Run]]:
-        with self._running(X, y, {}) as run:
-            yield run.in_units
 
     @contextmanager
     def _running(self, X: Any, y: Any, fit_params: dict[str, Any]) -> Iterator[Run]:
@@ -100,16 +90,7 @@ class TraceNormEstimator(CallbackSupport, VersionedState):
     def _threads(self) -> Any:
         return use_threads(thread_count(self.n_jobs))
 
-    def _warm_start(self, datafit: Datafit, units: Units) -> LowRank | None:
-        """The last fit's convex solution, if it is wanted and has the right shape."""
-        if not (self.warm_start and hasattr(self, "_convex_factors")):
-            return None
-        left, values, right = self._convex_factors
-        matrix = LowRank(right if left is None else left, values / units.matrix, right, True)
-        alike = (matrix.shape, matrix.hermitian) == (datafit.shape, datafit.hermitian)
-        return matrix if alike and right.dtype == datafit.dtype else None
-
-    def _record(self, result: Result, units: Units, choice: Choice) -> None:
+    def _record(self, result: Result, units: Units, params: dict[str, Any], path: Any) -> None:
         """Set the attributes that describe the convex fit, and warn if it did not converge."""
         matrix = result.matrix
         left = None if matrix.hermitian else matrix.left
@@ -128,20 +109,12 @@ class TraceNormEstimator(CallbackSupport, VersionedState):
             self.history_[name] = self.history_[name] * units.objective
         self.history_["objective"] += units.constant
         form = {"trace_bound": self.trace_bound_} if self.alpha is None else {"alpha": self.alpha}
-        self.convex_params_ = form | choice.params
+        self.convex_params_ = form | params
         self.__dict__.pop("path_", None)
-        if choice.path is not None:
-            self.path_ = choice.path
+        if path is not None:
+            self.path_ = path
         if not result.converged:
             self._warn_unconverged(result.stop, result.gap_asked * units.objective)
-
-    def _record_model(self, matrix: LowRank, units: Units) -> LowRank:
-        """Describe the final model, given in orthonormal form; return it with those signs."""
-        matrix = with_fixed_signs(matrix.scaled(units.matrix))
-        self.rank_ = matrix.rank
-        self.components_ = np.ascontiguousarray(matrix.right.T)
-        self.singular_values_ = matrix.values
-        return matrix
 
     def _warn_unconverged(self, stop: Stop, asked: float) -> None:
         if stop == "max_rank" and self.max_rank == self.convex_rank_:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
-from skrank._backend.arrays import Array, inner
+from skrank._backend.arrays import EPSILON, Array, inner
 
 from .cells import as_real
 
@@ -24,7 +24,7 @@ class ConvexFunction:
 
     def __init__(self, fun: Callable[[Array], Any], shape: tuple[int, ...], dtype: Any) -> None:
         self._fun, self.shape, self.dtype = fun, shape, dtype
-        self.precision = np.finfo(float).eps  # that in which ``fun`` seems to compute
+        self.precision = EPSILON  # that in which ``fun`` seems to compute
         self.calls = 0
         self._first: Sample | None = None
         self._last: Sample | None = None
