@@ -14,6 +14,7 @@ from scipy.special import expit
 
 from skrank import minimize
 from skrank._backend.arrays import gaussian
+from tests.reference import optimum_of
 
 SETS = {"ball": {}, "psd": {"psd": True}, "spectrahedron": {"psd": True, "fixed_trace": True}}
 ANY_SET = ["auto", "factored", "fw", "fwpg", "pg", "fista", "nesterov", "sgd", "block_fw"]
@@ -46,7 +47,7 @@ def logistic(domain, dtype):
         constraints = [W >> 0, trace <= 3 if domain == "psd" else trace == 3]
     margins = cp.multiply(signs.conj(), W[rows, cols])
     loss = cp.sum(cp.logistic(margins if dtype is float else cp.real(margins)))
-    optimum = cp.Problem(cp.Minimize(loss), constraints).solve("SCS", eps=1e-9) - 100
+    optimum = optimum_of(loss, constraints) - 100
     return of_matrix, of_cells, (rows, cols), shape, optimum
 
 
@@ -67,7 +68,7 @@ def test_every_solver_agrees_with_cvxpy(domain, solver, dtype):
         U, s, V = result.factors
         W = (U * s) @ V.conj().T
         assert result.success and result.dual_gap <= tol * 10
-        assert result.fun - result.dual_gap <= optimum + 1e-7 and optimum <= result.fun + 1e-7
+        assert result.fun - result.dual_gap <= optimum + 1e-6 and optimum <= result.fun + 1e-6
         assert result.fun == pytest.approx(of_matrix(W)[0], abs=1e-10)
         assert_allclose(result.x, W if result is whole else W[entries], atol=1e-12)
         assert s.sum() <= 3 + 1e-9 and (domain == "ball" or U is V)

@@ -1,4 +1,4 @@
-"""Dense decompositions that do not fail: the only calls to an eigensolver or an SVD."""
+"""Dense decompositions in descending order, which fall back on a slower driver where one fails."""
 
 import numpy as np
 import scipy.linalg

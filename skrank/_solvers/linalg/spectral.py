@@ -104,8 +104,9 @@ def leading(
     if tall.hermitian:
         values, left = column_inners(right, image), right
     else:
-        left, values, rotation = lapack.svd(image)
-        right = right @ rotation
+        basis, triangle = lapack.thin_qr(image)  # far quicker than an SVD of the tall image
+        turn, values, rotation = lapack.svd(triangle)
+        left, right = basis @ turn, right @ rotation
     atoms = LowRank(left, values, right, orthonormal=True)
     return (atoms.adjoint() if flipped else atoms), errors
 

@@ -15,6 +15,7 @@ from skrank._solvers.problem import Problem
 from skrank._solvers.terms.losses import Absolute, Huber, Squared
 from skrank._solvers.terms.regularizers import TraceBall, TracePenalty
 from skrank._solvers.terms.sparse_blocks import L1, BoundedBlock, PenalizedBlock
+from tests.reference import optimum_of
 
 LOSSES = {
     "squared": (Squared(), lambda r: cp.sum_squares(r) / 2),
@@ -69,7 +70,7 @@ def case(kind, loss, form, block=None):
         else:
             block, penalty = PenalizedBlock(L1(), 0.5), penalty + 0.5 * cp.norm1(S)
     ours, theirs = LOSSES[loss]
-    optimum = cp.Problem(cp.Minimize(theirs(measured - y) + penalty), constraints).solve("CLARABEL")
+    optimum = optimum_of(theirs(measured - y) + penalty, constraints)
     return ArrayDatafit(measurement, ours, y), regularizer, block, optimum
 
 

@@ -16,6 +16,7 @@ from skrank._solvers.registry import METHODS
 from skrank._solvers.terms.regularizers import TraceBall
 from skrank._solvers.terms.sparse_blocks import L1, BoundedBlock
 from skrank._solvers.terms.sparse_norms import ElasticNet, Lp
+from tests.reference import optimum_of
 
 RNG = np.random.default_rng(0)
 M = np.outer(RNG.normal(size=9), RNG.normal(size=7)) + RNG.standard_t(2, (9, 7))
@@ -61,7 +62,7 @@ def test_algorithm_1_under_each_proven_schedule(theorem):
 def test_the_elastic_net_converges_at_the_proven_linear_rate():
     L, S = cp.Variable(M.shape), cp.Variable(M.shape)
     objective = cp.sum_squares(L + S - M) / 2 + 0.5 * cp.sum(cp.abs(S)) + 0.2 * cp.sum_squares(S)
-    optimum = cp.Problem(cp.Minimize(objective), [cp.normNuc(L) <= TAU]).solve("CLARABEL")
+    optimum = optimum_of(objective, [cp.normNuc(L) <= TAU])
     for t, point in enumerate(iterates("alt_cgpg", THEOREMS[6][0], 60, step="theorem"), start=1):
         assert point.loss + point.penalty - optimum <= (START - optimum) * np.exp(-0.2 * t)
 
