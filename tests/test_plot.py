@@ -16,6 +16,7 @@ from skrank.plot import (
 )
 
 pyplot = pytest.importorskip("matplotlib.pyplot")
+Text = pytest.importorskip("matplotlib.text").Text
 rng = np.random.default_rng(0)
 X = rng.standard_normal((60, 3)) @ rng.standard_normal((3, 20)) + 0.3 * rng.random((60, 20))
 HOLES = np.where(rng.random(X.shape) < 0.3, np.nan, X)
@@ -48,12 +49,40 @@ def test_spectrum_even_at_rank_zero(alpha):
 
 def test_paths():
     model = TraceNormMatrixCompletion().fit(HOLES)
-    assert_array_equal(PathDisplay.from_estimator(model).line_.get_ydata(), model.path_["error"])
+    display = PathDisplay.from_estimator(model)
+    drawn = np.concatenate([line.get_ydata() for line in display.lines_])
+    assert_array_equal(np.sort(drawn), np.sort(model.path_["error"]))
+    assert display.ax_.get_ylabel() == "Held-out mean squared error"
     fits = trace_norm_path(model, HOLES, alphas=[8, 2])
     display = PathDisplay.from_path(fits, HOLES)
     assert_allclose(display.line_.get_ydata(), [fit.score(HOLES) for fit in fits])
     with pytest.raises(ValueError, match="trace_bound='auto'"):
         PathDisplay.from_estimator(fits[0])
+
+
+def texts(items):
+    return [text.get_text() for text in items]
+
+
+def assert_apart(ax):
+    ax.figure.canvas.draw()
+    boxes = [Text.get_window_extent(text) for text in ax.texts]  # without their leading lines
+    assert all(box.count_overlaps(boxes) == 1 for box in boxes)
+
+
+def test_each_kind_of_model_has_its_own_curve_and_name():
+    path = {
+        "alpha": np.array([4.0, 4, 2, 2]),
+        "error": np.array([9.0, 9, 5, 4]),
+        "rank": np.array([10, 11, 12, 13]),
+    }
+    curves = PathDisplay(path | {"kind": np.array(["a", "b_c", "a", "b_c"])}).plot()
+    assert [line.get_ydata().tolist() for line in curves.lines_] == [[9, 5], [9, 4]]
+    assert texts(curves.ax_.get_legend().get_texts()) == ["a", "b c"]
+    assert sorted(texts(curves.ax_.texts)) == ["10", "11", "12", "13"]
+    assert_apart(curves.ax_)
+    slots = PathDisplay(path | {"kind": np.array(["a", "b", "b", "c"])}).plot()
+    assert texts(slots.ax_.get_xticklabels()) == ["a", "b", "c"]
 
 
 def test_paths_on_one_axes_share_its_ticks():
@@ -74,6 +103,23 @@ def test_decomposition_of_a_matrix_and_of_a_row():
     assert_allclose(whole.images_[1].get_array(), model.decompose(X)[0])
     last = DecompositionDisplay.from_estimator(model, X, image_shape=(4, 5), row=-1)
     assert_allclose(last.images_[0].get_array(), X[-1].reshape(4, 5))
+
+
+def test_a_colour_image_is_drawn_in_its_colours():
+    model = RobustPCA(alpha=0.1, sparse_alpha=1.0).fit(frames := 100 + 10 * X[:, :18])
+    display = DecompositionDisplay.from_estimator(model, frames, image_shape=(2, 3, 3))
+    colours = display.images_[1].get_array()[..., :3].ravel()
+    low_rank = model.decompose(frames[:1])[0][0]
+    assert_allclose(colours, (low_rank - low_rank.min()) / np.ptp(low_rank), atol=1e-6)
+
+
+def test_a_table_in_unlike_units_is_standardised_and_named():
+    frame = pd.DataFrame(X * np.geomspace(1, 1e4, 20)).add_prefix("x")
+    model = RobustPCA(center=True, scale=True).set_output(transform="pandas").fit(frame)
+    display = DecompositionDisplay.from_estimator(model, frame)
+    assert_allclose(display.images_[0].get_array().std(axis=0), 1, atol=0.1)
+    assert texts(display.ax_[2].get_xticklabels()) == list(frame)
+    assert display.colorbars_[1].ax.get_ylabel() == "Standard deviations of the column"
 
 
 def test_needs_a_fitted_estimator():
@@ -97,6 +143,22 @@ def test_cell_map_has_the_worst_rows_and_their_labels():
     assert np.nansum(np.abs(drawn)) == 2
     with pytest.raises(ValueError, match="LowRankOutlierDetector"):
         CellMapDisplay.from_estimator(RobustPCA().fit(X), X)
+
+
+@pytest.mark.parametrize(("width", "count"), [(58, 58), (400, 79)])
+def test_the_worst_column_of_a_wide_map_is_named(width, count):
+    scores = np.zeros((2, width))
+    scores[1, 33] = -9
+    display = CellMapDisplay(scores, "ab", [f"x{j}" for j in range(width)]).plot()
+    names = texts(display.ax_.get_xticklabels())
+    assert "x33" in names and abs(len(names) - count) <= 1
+
+
+def test_the_names_of_outliers_in_one_spot_do_not_collide():
+    distances, flagged = np.array([[1.0, 1]] * 5 + [[4, 4]] * 6), np.arange(11) >= 5
+    ax = DistanceDisplay(distances, flagged, [f"row {k}" for k in range(11)]).plot().ax_
+    assert len(ax.texts) == 5
+    assert_apart(ax)
 
 
 def test_distances_mark_and_name_the_outliers():
