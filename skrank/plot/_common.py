@@ -48,7 +48,7 @@ def annotate_apart(ax: Any, labels: Any, points: Array, reach: int) -> None:
     for label, point in zip(labels, points, strict=True):
         for lines, up, right in product(range(reach), (1, -1), (1, -1)):
             place = {"ha": "left" if right > 0 else "right", "va": "bottom" if up > 0 else "top"}
-            offset = right * (5 + 6 * lines), up * (4 + 11 * lines)
+            offset = right * (5 + 6 * lines), up * (4 + 14 * lines)
             text = ax.annotate(label, point, offset, textcoords="offset points", **place)
             box = text.get_window_extent().padded(1)
             text.remove()
