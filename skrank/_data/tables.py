@@ -97,7 +97,7 @@ def read_table(X: Any, *, allow_complex: bool = False) -> Array:
         raise TypeError("A sparse matrix was passed where dense data are needed. Use .toarray().")
     X = X.compute() if is_dask(X) else X
     frame = as_frame(X)
-    table: Any = as_array(X) if frame is None else X.to_numpy() if _is_numpy_backed(frame) else None
+    table: Any = as_array(X) if frame is None else X.to_numpy() if is_plain(frame) else None
     if table is None or table.dtype.kind not in "biufc":
         columns = read_columns(X if table is None else table)
         table = np.column_stack([read_numbers(c.values, f"Column {c.label}") for c in columns])
@@ -139,11 +139,13 @@ def read_observations(X: Any) -> Observations:
     return observed.picked(np.flatnonzero(np.isfinite(observed.values)))
 
 
-def _is_numpy_backed(frame: nw.DataFrame) -> bool:
-    """Whether it is a pandas frame of plain numbers, which converts at once, often as a view."""
+def is_plain(frame: nw.DataFrame) -> bool:
+    """Whether a frame has only plain numbers, and converts at once, often as a view."""
+    native = frame.to_native()
+    if frame.implementation.is_polars():
+        return all(dtype.is_float() for dtype in set(native.dtypes))
     return frame.implementation.is_pandas() and all(
-        isinstance(dtype, np.dtype) and dtype.kind in "iufc"
-        for dtype in set(frame.to_native().dtypes)
+        isinstance(dtype, np.dtype) and dtype.kind in "iufc" for dtype in set(native.dtypes)
     )
 
 

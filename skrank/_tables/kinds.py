@@ -1,13 +1,15 @@
 """What each column of a training table holds: numbers, levels, ids, or nothing to learn from."""
 
 import re
+from collections.abc import Iterator
+from itertools import filterfalse
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 
 from skrank._backend.warnings import warn
-from skrank._data.frames import Column
+from skrank._data.frames import Column, is_missing
 from skrank._data.spelling import SAMPLE, folded
 from skrank._data.tables import TIMES
 
@@ -89,14 +91,19 @@ def _is_declared(column: Column) -> bool:
     """Whether it is a category or boolean. A CSV reader gives booleans with holes as objects."""
     if column.is_category or column.values.dtype != object:
         return column.is_category or column.values.dtype == bool
-    cells = column.values[~column.missing]
-    return len(cells) > 0 and all(isinstance(cell, bool | np.bool_) for cell in cells)
+    is_bool = (isinstance(cell, bool | np.bool_) for cell in _present(column))
+    return next(is_bool, False) and all(is_bool)
 
 
 def _holds_more_than_numbers(column: Column) -> bool:
     if column.values.dtype != object:
         return column.values.dtype.kind not in "biufc"
-    return not all(map(is_number, column.values[~column.missing]))
+    return not all(map(is_number, _present(column)))
+
+
+def _present(column: Column) -> Iterator[Any]:
+    """The cells that are not holes, one by one, since the first often settles a question."""
+    return filterfalse(is_missing, column.values)
 
 
 def _passes_through(column: Column, distinct: Distinct) -> bool:

@@ -91,7 +91,7 @@ def find_codes(column: Column, levels: Array) -> Array:
     codes, cells = IdIndex(levels).locate(distinct.values), distinct.cells
     codes[codes < 0] = UNSEEN
     codes[[k for k in np.flatnonzero(codes == UNSEEN) if is_mark(cells[k])]] = HOLE
-    known = as_objects(levels).tolist()
+    known = as_objects(levels).tolist() if UNSEEN in codes else []
     # Between two texts only the spelling may differ: "007" is not "7".
     all_text = all(isinstance(cell, str) for cell in (*cells, *known))
     keys: list[Callable[[Any], Any]] = [str.strip, folded] if all_text else [_meaning]

@@ -14,7 +14,7 @@ from skrank._data.entries import Observations, merge_repeats
 from skrank._data.frames import Column, as_frame, column_names
 from skrank._data.id_index import as_objects
 from skrank._data.names import check_features
-from skrank._data.tables import as_array, read_columns, read_observations, read_table
+from skrank._data.tables import as_array, is_plain, read_columns, read_observations, read_table
 
 from .centroids import Centroids
 from .encoding import Completed, Encoding
@@ -205,9 +205,7 @@ def _is_plain(X: Any) -> bool:
     """Whether its dtypes say that it holds only numbers. It may have very many columns."""
     if (frame := as_frame(X)) is None:
         return scipy.sparse.issparse(X) or as_array(X).dtype.kind in "biufc"
-    if frame.implementation.is_pandas():
-        return all(dtype.kind in "iufc" for dtype in set(X.dtypes))
-    return all(dtype.is_numeric() for dtype in frame.schema.values())
+    return is_plain(frame)
 
 
 def _dense_columns(X: Any) -> list[Column]:

@@ -5,6 +5,7 @@ For a long run, with every index in the kernels checked:
     SKRANK_TRIALS=100 NUMBA_BOUNDSCHECK=1 NUMBA_CACHE_DIR=$(mktemp -d) pytest tests/data
 """
 
+import io
 import os
 from functools import cache
 
@@ -13,6 +14,7 @@ import dask.array as da
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 from numpy.testing import assert_allclose
 from sklearn.base import BaseEstimator, is_regressor
@@ -103,6 +105,25 @@ def test_the_container_does_not_change_the_result(name, container):
             size = np.nanmax(np.abs(wanted[method]))
             assert_allclose(values, wanted[method], atol=2e-3 * size, err_msg=f"{method}, {seed=}")
         assert list(map(snapshot, data)) == before
+
+
+@pytest.mark.parametrize("read", [pd.read_csv, pl.read_csv], ids=["pandas", "polars"])
+@pytest.mark.parametrize("name", ESTIMATORS)
+def test_a_row_gets_the_same_result_from_a_file_whole_or_in_batches(name, read):
+    """Each batch gets its own dtypes: integers without holes, and perhaps text if it is empty."""
+    (clean, *targets), (_, wanted) = clean_data(name), clean_fit(name)
+    frame, rng = pd.DataFrame(clean).add_prefix("c").astype("Int64"), np.random.default_rng(0)
+
+    def from_file(rows):
+        return read(io.StringIO(frame.iloc[rows].to_csv(index=False)))
+
+    model, every = make(name).fit(from_file(slice(None)), *targets), np.arange(len(frame))
+    holed = np.flatnonzero(frame.isna().any(axis=1))[:2, None]
+    for rows in [every, *holed, *(rng.choice(every, size) for size in [1, 2, 3] * TRIALS)]:
+        for method in wanted.keys() - {"score"}:
+            size = np.nanmax(np.abs(wanted[method]))
+            found = getattr(model, method)(from_file(rows))
+            assert_allclose(found, wanted[method][rows], atol=2e-3 * size, err_msg=method)
 
 
 @pytest.mark.parametrize("fault", [malformed, with_a_bad_column])
