@@ -1,6 +1,6 @@
 """`skrank.minimize` on one-bit completion, beside SCS through CVXPY.
 
-Usage: python -m benchmarks papers.any_function
+Usage: python -m benchmarks tuning.any_function
 """
 
 from time import perf_counter
