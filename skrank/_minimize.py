@@ -5,9 +5,10 @@ from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
+from scipy.linalg import norm
 from scipy.optimize import OptimizeResult
 
-from skrank._backend.arrays import Array, gaussian, inner
+from skrank._backend.arrays import Array, gaussian
 from skrank._backend.threads import thread_count, use_threads
 from skrank._data.units import Units, working_unit
 from skrank._fitting.parameters import COUNT, FLAG, POSITIVE, SHARED_RULES, Rule, check_parameters
@@ -86,7 +87,8 @@ def minimize(
         As for the estimators: see :doc:`/solvers`.
     tol : float, default=1e-4
         The gap to reach, as a share of the lesser of ``|fun|`` and the fall in ``fun`` from the
-        centre of the set. A thousandth of that fall stands in for a ``|fun|`` that is smaller.
+        centre of the set. A thousandth of that fall stands in for a ``|fun|`` that is smaller,
+        and a gap as small as rounding allows always suffices.
     max_iter, random_state, n_jobs, verbose
         As for the estimators.
 
@@ -123,7 +125,7 @@ def minimize(
     rng, centre = make_rng(random_state), LowRank.zero(shape, psd, dtype)
     if fixed_trace:  # the factors of a multiple of the identity are as large as W
         vertex = _random_vertex(cells, rng)
-        centre = spread_evenly(1.0, shape[0], dtype) if entries is None else vertex
+        centre = spread_evenly(1.0, shape[0], dtype) if entries is None and not max_rank else vertex
 
     with (
         use_threads(thread_count(n_jobs)),
@@ -136,8 +138,8 @@ def minimize(
         ends = [trace_bound * cells.measure(_random_vertex(cells, rng)) for _ in range(2)]
         function.probe(origin.x, ends)
 
-        size = trace_bound * np.sqrt(inner(origin.slope, origin.slope))
-        units = Units(working_unit(trace_bound), working_unit(size))
+        fall = trace_bound * norm(origin.slope) or abs(origin.value) or 1.0
+        units = Units(working_unit(trace_bound), 2.0 ** np.floor(np.log2(fall)))
         run, radius = Run(parameters, progress, rng, units), trace_bound / units.matrix
         measurement = Traceless(cells, centre) if fixed_trace else cells
         loss = FunctionLoss(function, units)
@@ -184,5 +186,5 @@ def _read_entries(entries: Any, shape: tuple[int, int]) -> list[Array]:
 
 def _random_vertex(cells: Measurement, rng: np.random.Generator) -> LowRank:
     left, right = (gaussian(rng, (side, 1), cells.dtype) for side in cells.shape)
-    left, right = left / np.linalg.norm(left), right / np.linalg.norm(right)
+    left, right = left / norm(left), right / norm(right)
     return LowRank(right if cells.hermitian else left, np.ones(1), right, orthonormal=True)

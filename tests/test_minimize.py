@@ -178,6 +178,39 @@ def test_single_precision_and_a_function_that_changes_its_argument():
     assert_allclose(result.x, projection(TARGET, 4, "ball"), atol=2e-3)
 
 
+@pytest.mark.parametrize(
+    ("fun", "radius"),
+    [
+        (lambda W: (float(np.float32(squares(W)[0])), W - TARGET), 4),
+        (lambda W: (squares(W)[0] - squares(0)[0], W - TARGET), 1e-3),
+        (lambda W: (1e-200 * squares(W)[0], 1e-200 * (W - TARGET)), 4),
+        (lambda W: (1e200 * squares(W)[0], 1e200 * (W - TARGET)), 4),
+        (squares, 1e12),
+    ],
+)
+@pytest.mark.parametrize("init", ["auto", "spectral"])
+def test_rounding_and_scale_raise_no_false_alarm(fun, radius, init):
+    result = minimize(fun, (6, 6), trace_bound=radius, init=init, max_iter=30)
+    assert result.success
+    assert_allclose(result.x, projection(TARGET, radius, "ball"), atol=1e-3 * min(radius, 4))
+
+
+@pytest.mark.parametrize("solver", ["fista", "nesterov"])
+@pytest.mark.parametrize("seed", range(3))
+def test_momentum_turns_back_at_the_edge_of_the_domain(solver, seed):
+    rng = np.random.default_rng(seed)
+    rows = rng.normal(size=(40, 4))
+    counts = rng.poisson(rows[:, 0] ** 2)
+
+    def fun(W):
+        rates = np.einsum("ij,jk,ik->i", rows, W, rows) + 0.01
+        return np.sum(rates - counts * np.log(rates)), rows.T * (1 - counts / rates) @ rows
+
+    options = {"trace_bound": 1, "psd": True, "tol": 1e-3}
+    result = minimize(fun, (4, 4), solver=solver, **options)
+    assert result.fun == pytest.approx(minimize(fun, (4, 4), **options).fun, rel=2e-3)
+
+
 @pytest.mark.parametrize("domain", SETS)
 def test_memory_follows_the_entries(domain):
     rng, side = np.random.default_rng(0), 20_000
@@ -208,6 +241,8 @@ def test_memory_follows_the_entries(domain):
         (lambda W: (squares(W)[0], -squares(W)[1]), "gradient of fun disagrees"),
         (lambda W: (squares(W)[0], squares(W)[1].T), "gradient of fun disagrees"),
         (lambda W: (squares(W)[0], 0 * W), "gradient of fun disagrees"),
+        (lambda W: (squares(W)[0] + 1e8, np.triu(W - TARGET)), "gradient of fun disagrees"),
+        (lambda W: (None, W), "one number"),
         (lambda W: (-squares(W)[0], -squares(W)[1]), "not convex"),
         (lambda W: (np.cos(9 * W + 1).sum(), -9 * np.sin(9 * W + 1)), "not convex"),
         (lambda W: squares(W)[0], r"pair \(value, gradient\)"),

@@ -20,12 +20,12 @@ class FunctionLoss(Loss):
     lipschitz = False
 
     def __init__(self, function: ConvexFunction, units: Units) -> None:
-        self.function, self._units = function, units
+        self._function, self._units = function, units
         self._last: tuple[Array, float] = np.zeros(0), np.nan
         self.iterate: tuple[Array, Array]  # its measurements and slope, set by `dual_terms`
 
     def value_and_slope(self, measured: Array, targets: Array) -> tuple[float, Array]:
-        _, value, slope = self.function((measured - targets) * self._units.matrix)
+        _, value, slope = self._function((measured - targets) * self._units.matrix)
         value, slope = value / self._units.objective, slope / self._units.gradient
         if value > 1e30:  # a wall, from which every line search turns back
             value, slope = np.inf, 1e30 * (measured - self.iterate[0])
@@ -50,6 +50,10 @@ class FunctionDatafit(ArrayDatafit):
     loss: FunctionLoss
     radius: float
 
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.evaluate(self.zero())  # the first iterate
+
     def curvature(self, direction: LowRank) -> float:
         """The second derivative at the iterate, from a difference of two slopes.
 
@@ -57,7 +61,7 @@ class FunctionDatafit(ArrayDatafit):
         """
         (measured, slope), change = self.loss.iterate, self.measurement.measure(direction)
         share = self.radius / np.sqrt(direction.squared_norm() + TINY)  # reaches across the ball
-        step = share * self.loss.function.precision ** (1 / 3)
+        step = 1e-4 * share
         rise = inner(self.slope(measured + step * change) - slope, change) / step
         return max(rise, 1e-4 * abs(inner(slope, change)) / share)
 
@@ -66,13 +70,14 @@ class DecreaseTolerance(Tolerance):
     """Stop when ``gap ≤ tol · size``, where size is the lesser of ``|f|`` and the fall in f.
 
     A constant added to f therefore cannot end the solve early. Where the optimum is about 0,
-    a thousandth of the fall stands in for ``|f|``.
+    a thousandth of the fall stands in for ``|f|``. The unit of f is about the most that its first
+    tangent falls, and no gap below the rounding of that can be proved.
     """
 
     def asked(self, gap: Gap) -> float:
         fall = max(self._baseline.loss - gap.objective, 0.0)
         size = np.clip(abs(gap.objective), 1e-3 * fall, fall)
-        return float(max(self.tol * size, 1e-14 * abs(gap.objective)))
+        return float(max(self.tol * size, 1e-14 * max(abs(gap.objective), 1)))
 
     def met(self, gap: Gap) -> bool:
         return gap.value <= self.asked(gap)

@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
+from scipy.linalg import norm
 
-from skrank._backend.arrays import EPSILON, Array, inner
+from skrank._backend.arrays import EPSILON, TINY, Array, inner
 
 from .cells import as_real
 
@@ -24,15 +25,15 @@ class ConvexFunction:
 
     def __init__(self, fun: Callable[[Array], Any], shape: tuple[int, ...], dtype: Any) -> None:
         self._fun, self.shape, self.dtype = fun, shape, dtype
-        self.precision = EPSILON  # that in which ``fun`` seems to compute
         self.calls = 0
-        self._first: Sample | None = None
+        self._reach = 0.0  # the largest norm of a point so far
+        self._noise = 0.0, TINY  # the rounding last measured, and the size of the values there
         self._last: Sample | None = None
 
     def __call__(self, x: Array) -> Sample:
         sample = self._sample(x)
         if np.isfinite(sample.value):
-            self._first = self._first or sample
+            self._reach = max(self._reach, norm(x))
             if self._last is not None:
                 self._check(self._last, sample)
                 self._check(sample, self._last)
@@ -61,10 +62,10 @@ class ConvexFunction:
         value, slope = (
             p.toarray() if scipy.sparse.issparse(p) else np.asarray(p) for p in returned
         )
-        if value.size != 1 or slope.shape != self.shape:
+        if value.size != 1 or value.dtype == object or slope.shape != self.shape:
             raise ValueError(
                 f"fun must return one number and a gradient of shape {self.shape}, like its "
-                f"argument. It returned the shapes {value.shape} and {slope.shape}."
+                f"argument. It returned {value!s:.40} and a gradient of shape {slope.shape}."
             )
         if abs(value.imag) > 1e-6 * (1 + abs(value.real)):
             raise ValueError(f"fun returned the value {value.item()}. It must be real.")
@@ -73,26 +74,32 @@ class ConvexFunction:
                 "fun returned a complex gradient for a real W. Pass dtype=complex, or return the "
                 "gradient's real part."
             )
-        for part in (value, slope):
-            if part.dtype.kind in "fc":
-                self.precision = max(self.precision, float(np.finfo(part.dtype).eps))
         finite = np.isfinite(value).all() and np.isfinite(slope).all()
         slope = as_real(slope.astype(self.dtype).ravel())
         return Sample(x, float(value.real.item()) if finite else np.inf, slope)
 
     def _check(self, start: Sample, end: Sample) -> None:
-        move, first = end.x - start.x, self._first or start
+        """Raise if ``end`` lies below the tangent at ``start`` by more than ``fun``'s rounding."""
+        move = end.x - start.x
         predicted = inner(start.slope, move)
         shortfall = start.value + predicted - end.value
-        size = max(abs(first.value), abs(start.value), abs(end.value), abs(predicted))
-        if shortfall <= self.precision**0.5 * size:
+        size = max(abs(start.value), abs(end.value), abs(predicted))
+        known = self._noise[0] * min(size / self._noise[1], 1)
+        if shortfall <= 100 * max(EPSILON * size, known) or not move.any():
             return
-        # The value may be a small difference of large terms, whose rounding is as large as they.
-        steepest = np.abs([first.slope, start.slope, end.slope]).max(axis=0)
-        if shortfall <= self.precision**0.5 * inner(steepest, np.abs(start.x)):
+        if shortfall <= 1e-6 * inner(np.abs(start.slope), np.abs(move)):  # a float32 gradient
             return
-        share = self.precision ** (1 / 3)
-        measured = (self._sample(start.x + share * move).value - start.value) / share
+        # Rounding is what is left in high differences of close values (Moré and Wild, 2011).
+        for spacing in np.array([1e-4, 1e-2]) * self._reach / norm(move):
+            values = [self._sample(start.x + k * spacing * move).value for k in range(10)]
+            if len(set(values)) == len(values):  # else they are too close to differ
+                break
+        if not np.isfinite(values).all():
+            return
+        self._noise = np.abs(np.diff(values, 5)).max() / 10, size
+        if shortfall <= 100 * self._noise[0]:
+            return
+        measured = (4 * values[1] - 3 * values[0] - values[2]) / (2 * spacing)
         if abs(measured - predicted) > shortfall / 2:
             note = ", with ∂f/∂Re + i·∂f/∂Im for a complex W" if self.dtype is complex else ""
             raise ValueError(

@@ -28,6 +28,8 @@ def fista(point: Point, options: Options) -> Iterator[Step]:
     project, beta = Projector(point.problem, options.svd_rank), options.smoothness(point)
     ahead, weight = point, 1.0
     while True:
+        if ahead.loss == np.inf:  # the momentum has left the loss's domain
+            ahead, weight = point, 1.0
         step, _ = proximal_step(ahead, project, beta)
         yield replace(step, kind="fista")
         if _overshot(point, ahead, step.point):
@@ -41,6 +43,8 @@ def nesterov(point: Point, options: Options) -> Iterator[Step]:
     project, beta = Projector(point.problem, options.svd_rank), options.smoothness(point)
     ahead, weight, convexity = point, 1.0, np.inf
     while True:
+        if ahead.loss == np.inf:
+            ahead, weight = point, 1.0
         step, curvature = proximal_step(ahead, project, beta)
         yield replace(step, kind="nesterov")
         if _overshot(point, ahead, step.point):
