@@ -206,8 +206,12 @@ print(kernels.doubled(np.full((1, 16), 3.0)), len(kernels.doubled.stats.cache_hi
 """
 
 
-def test_the_cache_is_used_until_the_vector_code_changes(backend_copy):
+def test_the_cache_is_used_until_it_is_damaged_or_the_vector_code_changes(backend_copy):
     assert run(CALL, backend_copy, NUMBA_DISABLE_JIT="1") == "6.0 0"
+    for pattern, kept in (("*.nbi", 0), ("*.nbc", 100)):
+        (file,) = backend_copy.rglob(pattern)
+        file.write_bytes(file.read_bytes()[:kept])
+        assert run(CALL, backend_copy) == "6.0 0"
     assert run(CALL, backend_copy) == "6.0 1"
     simd = backend_copy / "skrank/_backend/kernels/simd.py"
     simd.write_text(simd.read_text().replace("builder.fmul(", "builder.fadd( "))
@@ -219,15 +223,6 @@ def test_a_cache_that_cannot_be_written_is_done_without(backend_copy):
     full_disk = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (0, 0))"
     assert run(full_disk + CALL, backend_copy, PYTHONDONTWRITEBYTECODE="1") == "6.0 0"
     assert not list(backend_copy.rglob("*.nbc"))
-
-
-@pytest.mark.parametrize(("files", "kept"), [("*.nbi", 0), ("*.nbc", 100)])
-def test_a_damaged_cache_is_made_again(backend_copy, files, kept):
-    assert run(CALL, backend_copy) == "6.0 0"
-    (file,) = backend_copy.rglob(files)
-    file.write_bytes(file.read_bytes()[:kept])
-    assert run(CALL + CALL, backend_copy) == "6.0 0\n6.0 0"
-    assert len(file.read_bytes()) > kept
 
 
 @on_linux
