@@ -81,7 +81,7 @@ class EntryData:
 
     @cached
     def column_counts(self) -> Array:
-        return self.blocks.sum(_count_columns)
+        return self.summary.counts.astype(int)
 
     @cached
     def summary(self) -> ColumnSummary:
@@ -105,7 +105,7 @@ class EntryData:
     def weighted(self) -> bool:
         return any(self.blocks.gather(lambda part: part.weights is not None))
 
-    @property
+    @cached
     def count(self) -> int:
         return int(self.row_counts.sum())
 
@@ -116,13 +116,11 @@ class EntryData:
 
     @cached
     def total_weight(self) -> float:
-        return float(
-            self.blocks.sum(lambda p: len(p.values) if p.weights is None else p.weights.sum())
-        )
+        return float(self.summary.totals.sum() if self.weighted else self.count)
 
     @cached
     def mean_square(self) -> float:
-        return self.blocks.sum(lambda part: part.sum_squares(part.values)) / self.total_weight
+        return float(self.summary.squares.sum()) / self.total_weight
 
 
 @dataclass(frozen=True, eq=False)
@@ -191,7 +189,8 @@ class Observations:
         if dtype not in forms:
             dense = partial(self.pattern().dense, dtype=dtype)
             if self.weights is None:
-                forms[dtype] = MaskedTable(self.seen, dense(self.values))
+                mask = self.seen if dtype is float else self.seen.astype(dtype)
+                forms[dtype] = MaskedTable(mask, dense(self.values))
             else:
                 forms[dtype] = MaskedTable(dense(self.weights), dense(self.weights * self.values))
         return forms[dtype]
@@ -244,12 +243,6 @@ class Observations:
             columns = self.indices[run].astype(np.intp)
             yield run, columns, np.asarray(self.values[run], float), weights
 
-    def sum_squares(self, numbers: Array) -> float:
-        """The weighted sum of the squares of one number for each entry."""
-        if self.weights is None:
-            return float(np.einsum("e,e->", numbers, numbers, dtype=float))
-        return float(np.einsum("e,e,e->", numbers, numbers, self.weights, dtype=float))
-
     def __sizeof__(self) -> int:
         """Tells Dask's scheduler that a block is costly to move."""
         return self.indices.nbytes + self.values.nbytes
@@ -267,12 +260,6 @@ class Observations:
 
 def _in_floats(values: Array) -> Array:
     return values if values.dtype == np.float32 else np.asarray(values, float)
-
-
-def _count_columns(part: Observations) -> Array:
-    if part.pattern().is_dense:
-        return np.einsum("ij->j", part.seen, dtype=np.int32).astype(int)
-    return part.summary().counts.astype(int)
 
 
 def _weigh_rows(part: Observations) -> Array:

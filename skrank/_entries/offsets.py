@@ -8,7 +8,6 @@ import numpy as np
 
 from skrank._backend import kernels
 from skrank._backend.arrays import EPSILON, Array, read_only
-from skrank._backend.threads import map_blocks, map_runs, split
 from skrank._data.entries import CHUNK, EntryData, Observations
 from skrank._data.units import working_unit
 
@@ -26,7 +25,17 @@ class Offsets:
     columns: Array
     row_ridge: float = np.inf  # shrinks each row's mean; infinite when rows are not centred
 
+    def mean_square(self, observed: EntryData) -> float:
+        """Of what they leave of the entries."""
+        if self.rows.any():
+            return self.removed_from(observed).mean_square
+        summary, columns = observed.summary, self.columns
+        removed = columns @ (2 * summary.sums - summary.totals * columns) / observed.total_weight
+        return max(observed.mean_square - float(removed), 0.0)
+
     def removed_from(self, observed: EntryData) -> EntryData:
+        if not (self.rows.any() or self.columns.any()):
+            return observed  # with all that it has cached
         return observed.map(partial(without_offsets, self.columns), self.rows)
 
 
@@ -51,7 +60,7 @@ def standardize(
 
 def column_means(observed: EntryData) -> tuple[Array, Array]:
     """Each column's mean (the overall mean if it is empty) and total weight."""
-    sums, totals = observed.blocks.sum(_sums_and_weights)
+    sums, totals = observed.summary.sums, observed.summary.totals
     means = np.full(len(sums), sums.sum() / totals.sum())
     return np.divide(sums, totals, out=means, where=totals > 0), totals
 
@@ -72,8 +81,8 @@ def fit_scaling(
     if center is None and not scale:
         unit = working_unit(float(np.abs(value_range(observed)).max()))
         return Scaling(centres, scales * unit, unit, totals == 0)
-    ranges = np.array(observed.blocks.gather(_column_ranges))
-    lowest, highest = np.where(totals > 0, [ranges[:, 0].min(0), ranges[:, 1].max(0)], means)
+    ends = observed.summary.lowest, observed.summary.highest
+    lowest, highest = np.where(totals > 0, ends, means)
     means = np.clip(means, lowest, highest)  # so that a constant column centres to exactly zero
     sizes = np.maximum(-lowest, highest)
     constant = highest / 2 - lowest / 2 <= _rounding(lowest, highest) * sizes
@@ -105,12 +114,7 @@ def fit_offsets(observed: EntryData, center: str | None) -> Offsets:
 
 
 def value_range(observed: EntryData) -> tuple[float, float]:
-    ends = np.concatenate(observed.blocks.gather(_extremes))
-    return float(ends.min()), float(ends.max())
-
-
-def _extremes(part: Observations) -> Array:
-    return np.array(map_runs(lambda values: (values.min(), values.max()), part.values), float)
+    return float(observed.summary.lowest.min()), float(observed.summary.highest.max())
 
 
 def _shrunk_offsets(observed: EntryData) -> Offsets:
@@ -150,39 +154,10 @@ def _ridge(noise: float, offsets: Array, degrees_of_freedom: float, variance: fl
 def _column_scales(
     observed: EntryData, means: Array, totals: Array, sizes: Array, constant: Array, centred: bool
 ) -> Array:
-    squares = observed.blocks.sum(partial(_column_squares, means, np.where(sizes > 0, sizes, 1)))
+    squares = observed.summary_about(means, np.where(sizes > 0, sizes, 1)).squares
     deviations = sizes * np.sqrt(squares / np.where(totals > 0, totals, 1))
     varies = ~constant & (deviations > 16 * EPSILON * sizes)
     # A constant column has no spread of its own. What it gets must still scale with the data.
     least = deviations[varies].min() if varies.any() else sizes.max() or 1.0
     stand_ins = np.maximum(least, 1e-8 * sizes) if centred else np.where(sizes > 0, sizes, least)
     return np.where(varies, deviations, stand_ins)
-
-
-def _sums_and_weights(part: Observations) -> Array:
-    width, count = part.shape[1], len(part.values)
-
-    def add_up(share: slice) -> Array:
-        sums = np.zeros((2, width))
-        for _, columns, values, weights in part.chunks(share):
-            sums[0] += np.bincount(columns, values if weights is None else weights * values, width)
-            sums[1] += np.bincount(columns, weights, width)
-        return sums
-
-    return np.sum(map_blocks(add_up, split(count, count)), axis=0)
-
-
-def _column_ranges(part: Observations) -> Array:
-    ranges = np.repeat([[np.inf], [-np.inf]], part.shape[1], axis=1)
-    for _, columns, values, _ in part.chunks():
-        np.minimum.at(ranges[0], columns, values)
-        np.maximum.at(ranges[1], columns, values)
-    return ranges
-
-
-def _column_squares(means: Array, divisors: Array, part: Observations) -> Array:
-    squares = np.zeros(len(means))
-    for _, columns, values, weights in part.chunks():
-        terms = ((values - means[columns]) / divisors[columns]) ** 2
-        squares += np.bincount(columns, terms if weights is None else weights * terms, len(means))
-    return squares

@@ -18,7 +18,8 @@ from .convex_path import PathPoint, largest_alpha, walk_path
 from .holdout import Split
 from .model import LowRankFit
 from .rank_search import Stage
-from .selection import Selection, best_stage, convex_trials
+from .selection import Selection, best_stage, convex_trials, has_gap
+from .settling import settle
 from .task import Task
 
 CLOSE_FIT = 1e-3  # the penalty with nothing to judge by, as a share of the largest
@@ -87,8 +88,16 @@ def convex_for_refit(run: Run, task: Task, selection: Selection) -> Choice:
     slopes = _slopes(task.observed, matrix)
     alpha = max(growth * alpha, LEAST_SHRINKAGE * slopes.min() if matrix.rank else 0.0)
     alpha = min(alpha, MOST_SHRINKAGE * growth * stages[0].model.residual_norm)
-    start = _shrunk(task.observed, matrix, slopes, alpha)
-    return Choice(run.problem(task.datafit, ChosenBound(alpha)), start, path=path)
+    problem, whole = run.problem(task.datafit, ChosenBound(alpha)), selection.search.whole
+    if whole.can_share and matrix.rank and alpha:
+        table = task.residuals.blocks.whole.masked(whole.precision(selection.start))
+        density = task.observed.count / table.values.size
+        start = settle(table, density, matrix, alpha, run.parameters["tol"])
+    else:
+        start = _shrunk(task.observed, matrix, slopes, alpha)
+    if has_gap(best_stage(stages)):  # no further direction is expected, and one probe checks that
+        problem.block_size = 1
+    return Choice(problem, start, path=path)
 
 
 def _at_point(run: Run, datafit: Datafit, point: PathPoint, growth: float, path: dict) -> Choice:

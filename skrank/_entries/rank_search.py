@@ -12,7 +12,7 @@ import numpy as np
 
 from skrank._backend.arrays import TINY, Array, column_inners
 from skrank._data.entries import EntryData, Observations
-from skrank._fitting.selection import FIRST_RANK, Trial, search_rank, simplest
+from skrank._fitting.selection import FIRST_RANK, USED_SHARE, Trial, search_rank, simplest
 from skrank._solvers.linalg.low_rank import LowRank
 from skrank._solvers.linalg.spectral import leading
 
@@ -20,7 +20,7 @@ from .convex_path import PathPoint
 from .fixed_rank import descend, noise_penalty
 from .holdout import Split
 from .sums import ScaledBlocks, is_dense, row_sums
-from .variational import MAX_SWEEPS, FactorModel, Posterior
+from .variational import FEW_COEFFICIENTS, MAX_SWEEPS, FactorModel, Posterior
 
 FIRST_ROOM = 16  # finding this many directions costs little more than finding one
 SEARCH_TOLERANCE = 2e-3
@@ -39,8 +39,13 @@ class Stage(NamedTuple):
 
     posterior: Posterior
     weakest: float  # the strength of its last factor, or 0
-    residual_norm: float
+    late: float  # and of the one three quarters of the way there
+    atoms: LowRank  # the residual's leading ones
     residual_strength: float
+
+    @property
+    def residual_norm(self) -> float:
+        return float(self.atoms.values[0])
 
 
 def determined_rank(observed: EntryData) -> int:
@@ -48,8 +53,11 @@ def determined_rank(observed: EntryData) -> int:
     return max(min(2 * observed.count // sum(observed.shape), *observed.shape), 1)
 
 
-def affordable_rank(observed: EntryData) -> int:
+def affordable_rank(model: FactorModel) -> float:
     """Beyond this, the columns' second moments would outgrow the data."""
+    if model.can_share:
+        return np.inf
+    observed = model.observed
     return max(int(np.sqrt(2 * max(observed.count, MOMENT_NUMBERS) / observed.shape[1])), 1)
 
 
@@ -59,12 +67,14 @@ def search_factors(
     """The offsets alone, and then fits of growing rank."""
 
     def grow(last: Trial[Stage], room: int) -> Trial[Stage]:
+        if last.rank and last.model.late < SPARE_STRENGTH:  # further factors would be weaker still
+            return last
         while True:
             fit, had_room = _with_more_factors(model, last.model, room, rng)
             if fit.rank == last.rank:
                 return last
-            fit = model.infer(fit, SEARCH_TOLERANCE, MAX_SWEEPS if had_room else 1)
-            trial = _pruned(model, fit, split.test, rng)
+            fit = model.infer(fit, SEARCH_TOLERANCE, MAX_SWEEPS if had_room else 1, split.test)
+            trial = _pruned(model, fit, split.test, room, rng)
             # Strong factors hide weak ones until they are fitted.
             hidden = (
                 trial.model.residual_strength > STANDING or trial.noise < last.noise / UNMASKING
@@ -74,25 +84,31 @@ def search_factors(
                 return trial
             last = trial
 
-    return search_rank(grow, _offsets_alone(model, split, rng), limit, FIRST_ROOM)
+    # On a large dense table, a pass costs little more for twice the directions.
+    large = is_dense(model.observed) and min(model.observed.shape) > 2 * FIRST_ROOM**2
+    first = min(2 * FIRST_ROOM if large else FIRST_ROOM, limit)
+    return search_rank(grow, _offsets_alone(model, split, first, rng), limit, first)
 
 
 def stages_at_rank(
     model: FactorModel, split: Split, rank: int, rng: np.random.Generator
 ) -> list[Trial[Stage]]:
     """The offsets alone, and the fit with at most this many factors, of which some may die."""
-    last = zero = _offsets_alone(model, split, rng)
+    last = zero = _offsets_alone(model, split, rank, rng)
     while last.rank < rank:  # strong factors hide weak ones until they are fitted
         fit = _with_more_factors(model, last.model, rank, rng)[0]
-        before, last = last, _pruned(model, model.infer(fit, SEARCH_TOLERANCE), split.test, rng)
+        fit = model.infer(fit, SEARCH_TOLERANCE, test=split.test)
+        before, last = last, _pruned(model, fit, split.test, 0, rng)
         if last.rank <= before.rank or last.model.residual_strength < STANDING:
             break
     return [zero, last]
 
 
-def _offsets_alone(model: FactorModel, split: Split, rng: np.random.Generator) -> Trial[Stage]:
+def _offsets_alone(
+    model: FactorModel, split: Split, cap: int, rng: np.random.Generator
+) -> Trial[Stage]:
     start = Posterior.of_offsets(split.train, split.offsets, split.task.center)
-    return replace(_pruned(model, start, split.test, rng), kind="offsets")
+    return replace(_pruned(model, start, split.test, cap, rng), kind="offsets")
 
 
 def topped_up(model: FactorModel, fit: Posterior, rank: int, rng: np.random.Generator) -> Posterior:
@@ -111,17 +127,22 @@ def _with_more_factors(
 ) -> tuple[Posterior, bool]:
     """With the residual's leading directions added, and whether all that stand out had room."""
     fit = stage.posterior
-    atoms = _residual_atoms(model, fit, room - fit.rank, rng, even=not is_dense(model.observed))
+    atoms, dense = stage.atoms.select(slice(room - fit.rank)), is_dense(model.observed)
+    if not dense or atoms.rank < room - fit.rank:
+        atoms = _residual_atoms(model, fit, room - fit.rank, rng, even=not dense)
     squares, edge = _energies(model, fit, atoms.left, atoms.right), _noise_edge(model, fit)
     strengths = atoms.values / np.sqrt(squares) / edge
     standing, rest = strengths[strengths > STANDING], strengths[strengths <= STANDING]
     last = standing.min() if standing.size else stage.weakest
     clear = last > max(CLEAR * rest.max(initial=0.0), STANDING)
-    count = min(len(standing) + SPARE if clear else room, np.sum(strengths > DYING))
+    count = min(len(standing) + SPARE if clear else room, int(np.sum(strengths > DYING)))
     kept, had_room = np.argsort(-strengths)[:count], len(standing) < atoms.rank
     # What is left of a direction's size once the noise's part is taken out (Gavish and Donoho).
     sizes = edge * np.sqrt(np.maximum(strengths[kept] ** 2 - 1, SPARE_STRENGTH**2) / squares[kept])
     new = atoms.select(kept).with_values(sizes)
+    if dense and clear and count > FEW_COEFFICIENTS:  # the old noise level would cost a sweep
+        gain = edge**2 * np.sum(standing**2 - 1) / model.observed.count
+        fit = replace(fit, noise=max(fit.noise - gain, fit.noise / UNMASKING**2))
     if fit.rank or clear or not (had_room and count):
         return fit.plus(*new.factors()), had_room
     return _penalised_start(model, fit, new), True
@@ -142,7 +163,7 @@ def _penalised_start(model: FactorModel, fit: Posterior, atoms: LowRank) -> Post
 
 
 def _pruned(
-    model: FactorModel, fit: Posterior, test: EntryData, rng: np.random.Generator
+    model: FactorModel, fit: Posterior, test: EntryData, cap: int, rng: np.random.Generator
 ) -> Trial[Stage]:
     """Without the dying factors, nor those that held-out entries show to be of no use.
 
@@ -165,13 +186,19 @@ def _pruned(
     chosen = trials[np.argmax(most <= USELESS * chosen.error)]
 
     fit = fit.select(slice(chosen.rank))
-    atoms = _residual_atoms(model, fit, FIRST_RANK, rng, even=False)
+    late = strengths[int(USED_SHARE * chosen.rank)]
+    # On a dense table, the atoms that measure this residual also start the next stage.
+    count = FIRST_RANK
+    if is_dense(model.observed) and (not chosen.rank or chosen.rank > USED_SHARE * cap):
+        count = max(count, (2 * cap if chosen.rank else cap) - chosen.rank)
+    atoms = _residual_atoms(model, fit, count, rng, even=False)
+    top = atoms.select(slice(FIRST_RANK))
     left, right = (
-        atoms.left * fit.rows.noise[:, None] ** 0.5,
-        atoms.right * fit.columns.noise[:, None] ** 0.5,
+        top.left * fit.rows.noise[:, None] ** 0.5,
+        top.right * fit.columns.noise[:, None] ** 0.5,
     )
-    rest = atoms.values / np.sqrt(_energies(model, fit, left, right)) / _noise_edge(model, fit)
-    stage = Stage(fit, strengths[chosen.rank], float(atoms.values[0]), rest.max())
+    rest = top.values / np.sqrt(_energies(model, fit, left, right)) / _noise_edge(model, fit)
+    stage = Stage(fit, strengths[chosen.rank], late, atoms, rest.max())
     return Trial(chosen.kind, chosen.rank, stage, chosen.noise, chosen.held_out)
 
 
@@ -197,6 +224,8 @@ def _residual_atoms(
 
 def _energies(model: FactorModel, fit: Posterior, left: Array, right: Array) -> Array:
     """Each atom's weighted sum of squares on the entries."""
+    if not left.shape[1]:
+        return np.zeros(0)
     return column_inners(row_sums(model.powers(fit), right**2), left**2) + TINY
 
 

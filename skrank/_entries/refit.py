@@ -10,7 +10,7 @@ from skrank._solvers.terms.regularizers import TracePenalty
 from .convex_path import PathPoint
 from .fixed_rank import STEPS, descend
 from .model import LowRankFit, entry_losses
-from .rank_search import topped_up
+from .rank_search import SEARCH_TOLERANCE, topped_up
 from .selection import Selection
 from .task import Task
 from .weights import unweighted
@@ -47,7 +47,10 @@ def refit_low_rank(
     if chosen.kind == "unweighted":
         whole = replace(whole, observed=unweighted(task.observed))
         start = chosen.model.posterior.with_height(task.observed.shape[0])
-    fit = whole.infer(start, REFIT_TOLERANCE, sweeps)
+    # The noise of a sample of the rows differs from that of all by more than the finer tolerance.
+    fit = whole.infer(
+        start, SEARCH_TOLERANCE if selection.search.sampled else REFIT_TOLERANCE, sweeps
+    )
     return whole.model(topped_up(whole, fit, run.parameters["rank"] or 0, run.rng))
 
 

@@ -60,7 +60,7 @@ class Search:
     def limit(self) -> int:
         """The highest rank to try."""
         observed = self.task.observed
-        return min(determined_rank(observed), affordable_rank(observed), self.task.max_rank)
+        return int(min(determined_rank(observed), affordable_rank(self.whole), self.task.max_rank))
 
     def stages(self, limit: int, rng: np.random.Generator) -> list[Trial[Stage]]:
         return search_factors(self.model, self.split, limit, rng)
@@ -82,7 +82,7 @@ class Search:
         trials: list[Trial] = []
         gap, out_of_room = (
             has_gap(best),
-            best.rank == affordable_rank(observed) and not self.sampled,
+            best.rank == affordable_rank(self.whole) and not self.sampled,
         )
         if run.regularizer is None and (out_of_room or (convex and is_cheap(observed) and not gap)):
             trials.append(convex_trials(run, split)[1])

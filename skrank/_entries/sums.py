@@ -7,9 +7,11 @@ import numpy as np
 
 from skrank._backend.arrays import NO_VALUES, Array
 from skrank._backend.blocks import Blocks
+from skrank._backend.caching import derived
 from skrank._data.entries import EntryData, Observations
 from skrank._solvers.datafits.entries import DENSE_SHARE, MANY_ENTRIES, SampledEntries, SparseMap
-from skrank._solvers.linalg.linear_maps import DenseMap, LinearMap
+from skrank._solvers.datafits.masked import MaskedTable
+from skrank._solvers.linalg.linear_maps import LinearMap
 from skrank._solvers.linalg.low_rank import LowRank
 
 
@@ -41,12 +43,12 @@ class SparsePowers:
     def __sizeof__(self) -> int:
         return self._part.__sizeof__()
 
-    def maps(self, rows: slice = slice(None)) -> list[LinearMap]:
+    def power(self, k: int, rows: slice = slice(None)) -> LinearMap:
         first, last, _ = rows.indices(self.shape[0])
         indptr = self._part.indptr[first : last + 1]
         entries, shape = slice(indptr[0], indptr[-1]), (last - first, self.shape[1])
         pattern = SampledEntries(shape, indptr - indptr[0], self._part.indices[entries])
-        return [SparseMap(pattern, power[entries], self._dtype) for power in self._powers]
+        return SparseMap(pattern, self._powers[k][entries], self._dtype)
 
     def residual(self, left: Array, right: Array) -> LinearMap:
         """The weighted errors of ``left @ right.T``."""
@@ -56,59 +58,23 @@ class SparsePowers:
         return SparseMap(pattern, errors, self._dtype)
 
 
-class DensePowers:
-    """`SparsePowers` for a block with few holes."""
-
-    def __init__(self, part: Observations, dtype: Any) -> None:
-        self.shape, self._dtype, pattern = part.shape, dtype, part.pattern()
-        weights = pattern.dense(NO_VALUES if part.weights is None else part.weights, dtype)
-        values = pattern.dense(part.values, dtype)
-        weighted = values if part.weights is None else weights * values
-        self._powers = weights, weighted, weighted * values
-
-    def __sizeof__(self) -> int:
-        return 3 * self._powers[0].nbytes
-
-    def maps(self, rows: slice = slice(None)) -> list[LinearMap]:
-        return [_RoundedMap(power[rows]) for power in self._powers]
-
-    def residual(self, left: Array, right: Array) -> LinearMap:
-        errors = left.astype(self._dtype) @ right.astype(self._dtype).T
-        errors *= self._powers[0]
-        errors -= self._powers[1]
-        return _RoundedMap(errors)
-
-
-class _RoundedMap(DenseMap):
-    """Forms its products in the precision of its matrix."""
-
-    def matmat(self, block: Array) -> Array:
-        return self.matrix @ block.astype(self.matrix.dtype, copy=False)
-
-    def rmatmat(self, block: Array) -> Array:
-        return self.matrix.T @ block.astype(self.matrix.dtype, copy=False)
-
-    def adjoint(self) -> LinearMap:
-        return _RoundedMap(self.matrix.T)
-
-
-Powers = SparsePowers | DensePowers
+Powers = SparsePowers | MaskedTable
 
 
 def powers_of(observed: EntryData, dtype: Any) -> Blocks:
-    return observed.blocks.map(
-        partial(DensePowers if is_dense(observed) else SparsePowers, dtype=dtype)
-    )
+    """They are made once for each precision, and kept for as long as the entries."""
+    form = partial(Observations.masked if is_dense(observed) else SparsePowers, dtype=dtype)
+    return derived(observed, np.dtype(dtype).name, None, lambda: observed.blocks.map(form))
 
 
 def row_sums(powers: Blocks, block: Array, power: int = 0) -> Array:
     """The matrix of that power times ``block``, which has a row for each column."""
-    return powers.stack(lambda part: part.maps()[power].matmat(block))
+    return powers.stack(lambda part: part.power(power).matmat(block))
 
 
 def column_sums(powers: Blocks, block: Array, power: int = 0) -> Array:
     """The same with the matrix transposed."""
-    return powers.sum(lambda part, rows: part.maps()[power].rmatmat(rows), block)
+    return powers.sum(lambda part, rows: part.power(power).rmatmat(rows), block)
 
 
 class ScaledBlocks(LinearMap):

@@ -6,14 +6,16 @@ has a Gaussian posterior and a noise level. The priors are learnt, so strong fac
 shrinkage and useless ones die out.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple
+from itertools import islice
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from skrank._backend import kernels
-from skrank._backend.arrays import Array, add_up
+from skrank._backend.arrays import TINY, Array, add_up
 from skrank._backend.blocks import Blocks
 from skrank._backend.caching import cached
 from skrank._backend.threads import map_blocks, split
@@ -22,10 +24,11 @@ from skrank._gaussian.row_model import RowModel
 from skrank._solvers.linalg import lapack
 from skrank._solvers.linalg.low_rank import LowRank
 
-from .model import LowRankFit, RowPrior
+from .model import LowRankFit, RowPrior, entry_losses
 from .offsets import BY_COLUMN, Offsets
 from .pattern import PatternFeatures
-from .sums import Powers, powers_of, rough_precision
+from .shared_covariance import Regressors, regress_rows
+from .sums import Powers, is_dense, powers_of, rough_precision
 
 MAX_SWEEPS = 40
 LEAST_NOISE = 1e-10  # as a share of the entries' mean square; below it, rounding rules
@@ -34,6 +37,8 @@ MOST_SLACK = 20  # times the tolerance, however many entries there are for each 
 NOISE_PRIOR = 30  # pseudo-observations that draw each row's and column's noise to the common level
 FLAT = 100  # times the mean square: the variance of a prior that says nothing
 FIXED = 1e200  # the precision of a prior that holds a coefficient where it is
+LITTLE_WORK = 1e7  # entries times the squared rank: up to here a sweep takes no time to speak of
+FEW_COEFFICIENTS = 10  # up to here, a covariance for each row costs no more than one for all
 CACHED_NUMBERS = 2**16  # second moments that are made and used in one step
 
 
@@ -57,13 +62,14 @@ class Posterior:
     columns: Side
     noise: float  # the variance of an entry of weight 1
     factors: slice  # their place between the offsets
+    change: float = np.inf  # of the noise, in the sweep that gave it: see `FactorModel.infer`
 
     @classmethod
     def of_offsets(cls, observed: EntryData, offsets: Offsets, center: str | None) -> "Posterior":
         kept = [center == "both", center in BY_COLUMN]
         rows = np.column_stack([offsets.rows, np.ones(len(offsets.rows))])[:, kept]
         columns = np.column_stack([np.ones(len(offsets.columns)), offsets.columns])[:, kept]
-        square = offsets.removed_from(observed).mean_square
+        square = offsets.mean_square(observed)
         sides = (
             Side(means, np.full(means.shape, square / (counts.mean() + 1)), np.ones(len(means)))
             for means, counts in ((rows, observed.row_counts), (columns, observed.column_counts))
@@ -115,7 +121,7 @@ class Posterior:
     def with_height(self, height: int) -> "Posterior":
         """A start for more rows of the same kind. Only its prior on the rows counts."""
         means, variances = (np.resize(a, (height, a.shape[1])) for a in self.rows[:2])
-        return replace(self, rows=Side(means, variances, np.ones(height)))
+        return replace(self, rows=Side(means, variances, np.ones(height)), change=np.inf)
 
     def rescaled(self, centres: Array, scales: Array) -> "Posterior":
         """A start for the entries ``centres + scales * X``, by column."""
@@ -123,7 +129,7 @@ class Posterior:
         means[:, self.factors.start :] *= scales[:, None]
         means[:, self.factors.stop :] += centres[:, None]
         variances *= scales[:, None] ** 2
-        return replace(self, columns=Side(means, variances, noise * scales**2))
+        return replace(self, columns=Side(means, variances, noise * scales**2), change=np.inf)
 
     def canonical(self) -> "Posterior":
         """The same fit, with the factors' averages in the offsets and the factors orthogonal."""
@@ -142,7 +148,10 @@ class Posterior:
         matrix = centred.matrix
         row_mix = centred.right.T @ matrix.right / np.sqrt(matrix.values)
         column_mix = centred.left.T @ matrix.left / np.sqrt(matrix.values)
-        return centred.with_factors(*matrix.factors(), row_mix, column_mix)
+        fit = centred.with_factors(*matrix.factors(), row_mix, column_mix)
+        fit = replace(fit, change=self.change)
+        vars(fit)["matrix"] = matrix  # which need not be computed again
+        return fit
 
 
 class _Prior(NamedTuple):
@@ -177,37 +186,95 @@ class FactorModel:
     features: PatternFeatures
     centred: bool  # whether each column has lost its own mean, held-out entries included
 
-    def powers(self, fit: Posterior) -> Blocks:
-        """The entries, in single precision while the noise is far above its rounding."""
+    def precision(self, fit: Posterior) -> Any:
+        """Single, where that is worth it, while the noise is far above its rounding."""
         noisy = fit.noise * fit.columns.noise.min() > SINGLE_NOISE * self.observed.mean_square
-        return self._rough if noisy else self._exact
+        return rough_precision(self.observed) if noisy else float
 
-    @cached
-    def _rough(self) -> Blocks:
-        dtype = rough_precision(self.observed)
-        return self._exact if dtype is float else powers_of(self.observed, dtype)
-
-    @cached
-    def _exact(self) -> Blocks:
-        return powers_of(self.observed, float)
+    def powers(self, fit: Posterior) -> Blocks:
+        return powers_of(self.observed, self.precision(fit))
 
     @property
     def least_noise(self) -> float:
         observed = self.observed
         return LEAST_NOISE * observed.mean_square * observed.total_weight / observed.count + 1e-100
 
-    def infer(self, start: Posterior, tolerance: float, sweeps: int = MAX_SWEEPS) -> Posterior:
+    @property
+    def can_share(self) -> bool:
+        """Whether the rows, and the columns, can share one covariance between them."""
+        observed = self.observed
+        return is_dense(observed) and observed.blocks.in_memory and not observed.weighted
+
+    def infer(
+        self,
+        start: Posterior,
+        tolerance: float,
+        sweeps: int = MAX_SWEEPS,
+        test: EntryData | None = None,
+    ) -> Posterior:
         """Update the rows and the columns in turn, until the typical noise has settled.
 
         The more entries there are for each parameter, the less is left to gain after a small step,
-        so ``tolerance`` is multiplied by their ratio.
+        so the noise's relative change is divided by their ratio. The last sweeps only raise the
+        noise, as weak factors slowly die, and predict no better. So costly sweeps end as soon as
+        the error on the ``test`` entries stops falling or, on all of a dense table, the noise does.
         """
-        observed, features, at = self.observed, self.features, start.factors
-        fit, size = (
-            replace(start, noise=max(start.noise, self.least_noise)),
-            start.rows.means.shape[1],
-        )
-        tolerance *= min(observed.count / (size * sum(observed.shape)), MOST_SLACK)
+        if start.change < tolerance:
+            return start
+        observed, size = self.observed, start.rows.means.shape[1]
+        slack = min(observed.count / (size * sum(observed.shape)), MOST_SLACK)
+        costly = observed.count * size**2 > LITTLE_WORK
+        shared = costly and size > FEW_COEFFICIENTS and self.can_share
+        fit, error = replace(start, noise=max(start.noise, self.least_noise)), np.inf
+        for following in islice(
+            (self._shared_sweeps if shared else self._exact_sweeps)(fit), sweeps
+        ):
+            fall, before = (1 - following.noise / fit.noise) / slack, error
+            may_rise = costly and test is None and is_dense(observed)
+            fit = replace(following, change=fall if may_rise else abs(fall))
+            if costly and test is not None:
+                matrix = LowRank(fit.left, np.ones(fit.rank), fit.right)
+                error = entry_losses(test, fit.offsets, matrix).mean()
+            if fit.change < tolerance or error > (1 - tolerance) * before:
+                break
+        return fit.canonical()
+
+    def _shared_sweeps(self, fit: Posterior) -> Iterator[Posterior]:
+        """The same updates as `_exact_sweeps`, by `regress_rows`."""
+        observed, at, sides = self.observed, fit.factors, [fit.rows, fit.columns]
+        frees = slice(0, at.stop), slice(at.start, fit.rows.means.shape[1])
+        features, counts = self.features[:2], (observed.row_counts, observed.column_counts)
+        priors = list(map(_Prior.of, sides, frees, features))
+        noise, (means, variances, own) = fit.noise, fit.columns
+        variances = variances / own[:, None]
+        variances[:, : at.start] = 0
+        other = Regressors(means, 1 / own, np.diag(variances.sum(axis=0)), _shares(variances))
+        while True:
+            table = self.powers(fit).whole
+            for k, part in enumerate((table, table.transposed())):
+                prior, free = self._for_columns(priors[k]) if k else priors[k], frees[k]
+                expected = features[k] @ prior.coefficients, prior.covariance
+                means, basis, spreads, errors, kept = regress_rows(
+                    part, other, sides[k].means, free, expected, noise * sides[k].noise
+                )
+                second = means.T @ means + basis * spreads.sum(axis=0) @ basis.T
+                priors[k] = _Prior.learn(features[k], means[:, free], second[free, free])
+                noise, own = self._noise(errors, counts[k])
+                sides[k] = Side(means, spreads @ (basis**2).T, own)
+                spreads *= kept / own[:, None]
+                covariance = basis * spreads.sum(axis=0) @ basis.T
+                other = Regressors(means, 1 / own, covariance, _shares(spreads))
+            yield (fit := Posterior(sides[0], sides[1], noise, at))
+
+    def _for_columns(self, prior: _Prior) -> _Prior:
+        """Where the columns have lost their means, a learnt prior on them would use them twice."""
+        flat = FLAT * self.observed.mean_square + 1e-100
+        return prior.with_last_flat(flat) if self.centred else prior
+
+    def _exact_sweeps(self, fit: Posterior) -> Iterator[Posterior]:
+        """The posterior after each sweep, in which every row and column has its own covariance."""
+        observed, features, at = self.observed, self.features, fit.factors
+        size = fit.rows.means.shape[1]
         row_free, free = slice(0, at.stop), slice(at.start, size)
         row_prior = _Prior.of(fit.rows, row_free, features.rows)
         prior = _Prior.of(fit.columns, free, features.columns)
@@ -218,7 +285,7 @@ class FactorModel:
         moments = columns.means.take(first, axis=1) * columns.means.take(second, axis=1)
         moments[:, square.diagonal()[free]] += columns.variances[:, free]
         moments /= columns.noise[:, None]
-        for _ in range(sweeps):
+        while True:
             given = moments, columns.means / columns.noise[:, None], 1 / columns.noise[:, None]
             task = partial(_infer_rows, np.linalg.inv(row_prior.covariance), fit.noise, given)
             means = np.ones(fit.rows.means.shape)
@@ -234,8 +301,7 @@ class FactorModel:
             )
 
             means, variances = np.ones(columns.means.shape), np.zeros(columns.means.shape)
-            if self.centred:  # a learnt prior on the offsets would use those means twice
-                prior = prior.with_last_flat(FLAT * observed.mean_square + 1e-100)
+            prior = self._for_columns(prior)
             means[:, free] = features.columns @ prior.coefficients
             weights, errors = 1 / columns.noise, squares[:, 0].astype(float)
             moments, targets = np.ascontiguousarray(moments), np.ascontiguousarray(targets)
@@ -245,10 +311,7 @@ class FactorModel:
             noise, own = self._noise(errors, observed.column_counts)
             moments *= (columns.noise / own).astype(moments.dtype)[:, None]
             columns = Side(means, variances, own)
-            before, fit = fit.noise, Posterior(rows, columns, noise, at)
-            if abs(noise / before - 1) < tolerance:
-                break
-        return fit.canonical()
+            yield (fit := Posterior(rows, columns, noise, at))
 
     def _noise(self, errors: Array, counts: Array) -> tuple[float, Array]:
         """The common variance, and each line's multiple of it, from their squared residuals."""
@@ -268,6 +331,12 @@ class FactorModel:
         effects = self.features.recipe @ prior.coefficients
         row_prior = RowPrior(effects[:, : at.start].sum(axis=1), effects[:, at], fit.right)
         return LowRankFit(fit.offsets, matrix, row_model, row_prior)
+
+
+def _shares(variances: Array) -> Array:
+    """Each row's share of these variances, on average over the coefficients."""
+    shares = variances @ (1 / (variances.sum(axis=0) + TINY))
+    return shares / (shares.sum() + TINY)
 
 
 def _update(first: int, precision: Array, noise: float, *arrays: Array) -> Array:
@@ -304,7 +373,7 @@ def _infer_rows(
     step = max(CACHED_NUMBERS // columns[0].shape[1], 2 * width)
 
     def infer(rows: slice) -> tuple[Array, ...]:
-        maps, weight = part.maps(rows), weights[rows, None]
+        maps, weight = [part.power(k, rows) for k in range(3)], weights[rows, None]
         moments, targets, squares = (m.matmat(b) for m, b in zip(maps, columns, strict=True))
         errors[rows], targets = squares[:, 0], targets.astype(moments.dtype, copy=False)
         arrays = moments, targets, weights[rows], means[rows], variances[rows], errors[rows]

@@ -18,7 +18,7 @@ from skrank._solvers.terms.losses import DualTerms
 
 from .base import ArrayDatafit, Evaluation
 
-RUN_CELLS, RUN_ROWS = 2**17, 128  # a run of rows stays in the cache, and is tall enough for BLAS
+RUN_CELLS, RUN_ROWS = 2**18, 32  # a run of rows stays in the cache, and is tall enough for BLAS
 
 
 class TableMap(DenseMap):
@@ -57,7 +57,7 @@ class MaskedTable:
     Products are formed in the precision of ``values``.
     """
 
-    weights: Array  # boolean, if all are 1
+    weights: Array  # a boolean mask will do
     values: Array
 
     @property
@@ -106,24 +106,31 @@ class MaskedTable:
         self.sum(lambda part, rows: len(part.errors(left[rows], right, out[rows])))
         return TableMap(out)
 
-    def factor_gradient(self, left: Array, right: Array) -> tuple[float, Array, Array]:
-        """See `Measurement.factor_gradient`. The loss is that of unweighted entries."""
+    def gradient_products(
+        self, left: Array, values: Any, right: Array
+    ) -> tuple[float, Array, Array]:
+        """The unweighted loss at ``left·diag(values)·rightᵀ``, and G·right and Gᵀ·left."""
 
         def task(part: MaskedTable, rows: slice) -> tuple[float, list[Array], Array]:
-            errors = part.errors(left[rows], right)
-            return inner(errors, errors) / 2, [errors @ right], errors.T @ left[rows]
+            own = left[rows].astype(right.dtype, copy=False)
+            errors = part.errors(own, scaled)
+            return inner(errors, errors) / 2, [errors @ right], own.T @ errors
 
-        left, right = (side.astype(self.values.dtype, copy=False) for side in (left, right))
+        scaled, right = (side.astype(self.values.dtype) for side in (right * values, right))
         value, first, second = self.sum(task)
-        return value, stacked(first), second
+        return value, stacked(first), second.T
 
-    def maps(self, rows: slice) -> list[LinearMap]:
-        """These rows of the three matrices of ``weight · entry**k``, for k = 0, 1, 2."""
-        part = self.of_rows(rows)
-        squares = np.square(part.values)
-        if self.weights.dtype != bool:
-            np.divide(squares, part.weights, out=squares, where=part.weights > 0)
-        return [TableMap(part.weights), TableMap(part.values), TableMap(squares)]
+    def power(self, k: int, rows: slice = slice(None)) -> LinearMap:
+        """These rows of the matrix of ``weight · entry**k``, for k = 0, 1 or 2."""
+        if not k:
+            return TableMap(self.of_rows(rows).weights)
+        return TableMap((self.values if k == 1 else self._squares)[rows])
+
+    @cached
+    def _squares(self) -> Array:
+        squares = np.square(self.values)
+        squares /= self.weights + (self.weights == 0)
+        return squares
 
 
 @dataclass(eq=False)
@@ -142,7 +149,7 @@ class MaskedSquares(ArrayDatafit):
         return Evaluation(gradient, DualTerms(squares / 2, -overlap, squares))
 
     def factor_gradient(self, left: Array, right: Array) -> tuple[float, Array, Array]:
-        return self.table.factor_gradient(left, right)
+        return self.table.gradient_products(left, 1.0, right)
 
     def curvature(self, direction: LowRank) -> float:
         def task(part: MaskedTable, rows: slice) -> float:
