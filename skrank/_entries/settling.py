@@ -11,12 +11,13 @@ MAX_STEPS = 24
 
 
 def settle(table: MaskedTable, density: float, fit: LowRank, alpha: float, tol: float) -> LowRank:
-    """A start for the solver under the penalty ``alpha``; usually its gap is already below ``tol``.
+    """A start for the solver under the penalty ``alpha``, whose gap is usually within ``tol``.
 
     These are proximal gradient steps of length 1/p, for the ``density`` p, each of which improves
-    the singular vectors by one step of subspace iteration. With ``W = U·diag(σ)·Vᵀ``, the gradient
+    the singular vectors by one step of subspace iteration. With ``W = U·diag(σ)·Vᵀ``, its gradient
     G and ``C = UᵀGV``, U moves by ``−(GV − UC)/(pσ + α)``, V alike, and the values of
-    ``diag(σ) − C/p`` are shrunk by α/p. Vectors whose value is 0 stay in, as candidates.
+    ``diag(σ) − C/p`` are shrunk by α/p. Vectors whose value is 0 stay in, as candidates. The steps
+    end early if they gain little, as under very uneven sampling.
     """
     left, values, right = fit.left, np.maximum(fit.values - alpha / density, 0), fit.right
     gaps = [np.inf, np.inf]
@@ -35,7 +36,7 @@ def settle(table: MaskedTable, density: float, fit: LowRank, alpha: float, tol: 
         left = _moved(left, down, core, outside[0], steps, first)
         right = _moved(right, across, core.T, outside[1], steps, second)
         values = np.maximum(shrunk - alpha / density, 0)
-        if len(gaps) > 2 and gap * gap / gaps[-1] <= 0.6 * tol:  # the rate foretells the next gap
+        if len(gaps) > 2 and gap**2 <= 0.6 * tol * gaps[-1]:  # the rate foretells the next gap
             break
         gaps.append(gap)
     return LowRank(left, values, right, True).with_values(values)
