@@ -1,8 +1,10 @@
 """Matrix completion as an imputer."""
 
+from numbers import Integral
 from typing import Any, Self
 
 import numpy as np
+import scipy.sparse
 from sklearn.base import OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
@@ -20,9 +22,10 @@ from skrank._fitting.parameters import (
     one_of,
 )
 from skrank._fitting.run import make_rng
+from skrank._imputation.draws import draw_table
+from skrank._imputation.members import Rows
 from skrank._imputation.model import ImputerModel, read_positions
-from skrank._imputation.predictive import Predictive
-from skrank._imputation.read import read_table
+from skrank._imputation.read import TrainingTable, read_table, with_lags
 from skrank._imputation.refit import refit
 from skrank._imputation.scoring import left_out_score
 from skrank._imputation.select import select
@@ -154,10 +157,13 @@ class TraceNormMatrixCompletion(
     _rules = {
         "center": one_of("columns", "both", "global", "two_way", None),
         "scale": FLAG,
+        "lags": number("a whole number, at least 0", lambda value: value >= 0, Integral),
         "add_indicator": FLAG,
         "categorical_features": one_of("from_dtype", None)
         | Rule("a list of names, positions or flags", lambda v: np.ndim(np.array(v, object)) == 1),
     }
+
+    refit_: str | None
 
     def __init__(
         self,
@@ -170,6 +176,7 @@ class TraceNormMatrixCompletion(
         center: str | None = "columns",
         scale: bool = True,
         categorical_features: Any = "from_dtype",
+        lags: int = 0,
         add_indicator: bool = False,
         min_value: Any = -np.inf,
         max_value: Any = np.inf,
@@ -195,6 +202,7 @@ class TraceNormMatrixCompletion(
         self.center = center
         self.scale = scale
         self.categorical_features = categorical_features
+        self.lags = lags
         self.add_indicator = add_indicator
         self.min_value = min_value
         self.max_value = max_value
@@ -216,32 +224,53 @@ class TraceNormMatrixCompletion(
         """Fit the model to the observed entries of ``X``. ``y`` is ignored."""
         return self._fit(Family(read_table, select, refit), X, y)
 
+    def fit_transform(self, X: Any, y: Any = None) -> Any:
+        """What ``fit(X).transform(X)`` returns, in less time."""
+        read = []
+
+        def read_and_keep(*given: Any) -> TrainingTable:
+            read.append(read_table(*given))
+            return read[0]
+
+        model = self._fit(Family(read_and_keep, select, refit), X, y)._model
+        table, kept = read[0].table, read[0].predicted
+        if self.refit_ is None or model.lags or scipy.sparse.issparse(X):
+            return self.transform(table.source)
+        table.warn_of_empty_rows()
+        with self._threads():
+            predicted = (
+                kept[0]
+                if kept
+                else model.from_coordinates(model.row_offsets, model.row_coordinates)
+            )
+            completed = table.completed(predicted, model.indicated)
+        return self._present(completed, self.get_feature_names_out, table)
+
     def transform(self, X: Any) -> Any:
-        """``X`` with its holes filled, each row from its own entries alone.
+        """``X`` with its holes filled, each row from its own entries alone, and those of its lags.
 
         The result is dense. It is an array of objects if it holds text, unless ``set_output`` asks
         for a frame.
         """
-        table = self._read(X)
-        table.warn_of_empty_rows()
+        model, table, lagged = self._read(X)
+        lagged.warn_of_empty_rows()
         with self._threads():
-            completed = table.completed(
-                self._model.predicted(table.observed), self._fields["indicated"]
-            )
+            predicted = _own_columns(model.predicted(lagged.observed, table.codes), table)
+            completed = table.completed(predicted, model.indicated)
         return self._present(completed, self.get_feature_names_out, table)
 
     def predict_interval(self, X: Any, coverage: float = 0.9) -> tuple[Any, Any]:
         """The lower and upper ends of intervals that hold this share of the missing numbers.
 
-        Each is shaped like ``X``. Both equal an observed number, and are NaN in a categorical
+        Each is shaped like ``X``. Both equal an observed number, and are NaN in any other kind of
         column.
         """
         check_parameters({"coverage": coverage}, {"coverage": COVERAGE})
-        table, cells, predictive = self._read_for("predict_interval", X)
+        model, table, rows = self._read_for("predict_interval", X)
         with self._threads():
-            ends = predictive.interval(cells, float(coverage))
+            ends = [_own_columns(end, table) for end in model.interval(rows, float(coverage))]
         for end in ends:
-            table.observed.write(np.clip(end, *self._fields["limits"], out=end))
+            table.observed.write(end)
         lower, upper = (
             self._present(Completed(table.encoding.numbers(end), {}), self._input_names, table)
             for end in ends
@@ -256,40 +285,40 @@ class TraceNormMatrixCompletion(
         """
         given = {"n_draws": n_draws, "random_state": random_state}
         check_parameters(given, {"n_draws": COUNT, "random_state": SHARED_RULES["random_state"]})
-        table, cells, predictive = self._read_for("sample", X, n_draws)
+        model, table, rows = self._read_for("sample", X, n_draws)
         rng, tables = make_rng(random_state), []
         for _ in range(n_draws):
             with self._threads():
-                drawn = np.clip(predictive.draw(cells, rng), *self._fields["limits"])
-            tables.append(self._present(table.completed(drawn), self._input_names, table))
+                drawn = draw_table(model.members, model.columns, rows, rng)
+            completed = table.completed(_own_columns(drawn, table))
+            tables.append(self._present(completed, self._input_names, table))
         return tables
 
     def embed(self, X: Any) -> Array:
         """The rows' coordinates along ``components_``, of shape ``(n_samples, rank_)``."""
-        table = self._read(X)
+        model, table, lagged = self._read(X)
         with self._threads():
-            return self._model.fold_in(table.observed)[1]
+            return model.fold_in(lagged.observed, table.codes)[1]
 
     def predict_entries(self, rows: Any, cols: Any) -> Array:
         """The fitted training matrix at these positions, without forming it.
 
         ``rows`` and ``cols`` are integer positions that broadcast together, as in NumPy.
         """
-        check_is_fitted(self)
-        rows, cols = read_positions(rows, cols, len(self._model.row_offsets), self._model.encoding)
-        fitted = self._model.row_offsets, self._model.row_coordinates
-        return self._model.at(*fitted, rows.ravel(), cols.ravel()).reshape(rows.shape)
+        model = self._model
+        rows, cols = read_positions(rows, cols, len(model.row_offsets), model.encoding)
+        return model.at(rows.ravel(), cols.ravel()).reshape(rows.shape)
 
     def score(self, X: Any, y: Any = None) -> float:
         """R² of each observed entry, predicted from the other entries of its row.
 
-        The baseline is the training column means, and the squares are summed in the units of
-        ``X``. Each categorical column has an R² of its own, on its encoding, and joins that of the
-        numbers in proportion to its cells. With no observed entry the score is 0.
+        The baseline is the training column means, and each column counts in units of its own
+        training spread. Each categorical column has an R² of its own, on its encoding, and joins
+        that of the numbers in proportion to its cells. With no observed entry the score is 0.
         """
-        table = self._read(X)
+        model, _, lagged = self._read(X)
         with self._threads():
-            return left_out_score(table, self._model, self._model.means)
+            return left_out_score(model, lagged)
 
     def get_feature_names_out(self, input_features: Any = None) -> Array:
         """The names of the input's columns, and then of the indicators."""
@@ -303,23 +332,30 @@ class TraceNormMatrixCompletion(
 
     @property
     def _model(self) -> ImputerModel:
+        check_is_fitted(self)
         return load_model(self, ImputerModel)
 
-    def _read(self, X: Any) -> Table:
-        check_is_fitted(self)
-        return read_rows(self, X, self._model.encoding)
+    def _read(self, X: Any) -> tuple[ImputerModel, Table, Table]:
+        """The model, the table, and the table with its lags."""
+        model = self._model
+        table = read_rows(self, X, model.encoding)
+        return model, table, with_lags(table, model.lags)
 
-    def _read_for(self, method: str, X: Any, results: int = 2) -> tuple[Table, Array, Predictive]:
-        """The table, its encoded cells with NaN in the holes, and their distribution."""
-        table = self._read(X)
-        table.warn_of_empty_rows()
-        if self._fields["predictive"] is None:
+    def _read_for(self, method: str, X: Any, results: int = 2) -> tuple[ImputerModel, Table, Rows]:
+        model, table, lagged = self._read(X)
+        lagged.warn_of_empty_rows()
+        if not model.members:
             raise ValueError(f"This model was saved without what {method} needs. Fit it again.")
-        size = 8.0 * (results + 4) * table.observed.shape[0] * table.observed.shape[1]
+        size = 8.0 * (results + 4 + len(model.members)) * np.prod(lagged.matrix.shape, dtype=float)
         require_memory(size, f"The result of {method}", "Pass fewer rows at a time.")
-        return table, table.observed.table(), Predictive(*self._fields["predictive"])
+        return model, table, model.rows(lagged.observed, table.codes)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = tags.input_tags.sparse = True
         return tags
+
+
+def _own_columns(predicted: Array, table: Table) -> Array:
+    """Without the columns of the lags."""
+    return np.ascontiguousarray(predicted[:, : table.matrix.shape[1]])

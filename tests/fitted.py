@@ -163,7 +163,7 @@ def fitted_on_dask():
 def outputs(model, data):
     methods = "predict", "transform", "score_samples", "cell_scores"
     found = {name: getattr(model, name)(data[0]) for name in methods if hasattr(model, name)}
-    if getattr(model, "_fields", {}).get("predictive"):  # format 1 has no intervals
+    if getattr(model, "_fields", {}).get("members"):  # format 1 has no intervals
         found["predict_interval"] = np.array(model.predict_interval(data[0]))
     if isinstance(model, skrank.TraceNormRanker):  # training pairs have no score
         return found | {"recommend_many": model.recommend_many(data[0][:5, 0], n=2)[1]}

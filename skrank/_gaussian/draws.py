@@ -21,3 +21,9 @@ def wishart_root(size: int, count: float, rng: np.random.Generator) -> Array:
     """A root of the covariance of ``count`` standard normal vectors, by Bartlett's construction."""
     root = np.tril(rng.standard_normal((size, size)), -1)
     return (root + np.diag(np.sqrt(rng.chisquare(count - np.arange(size))))) / np.sqrt(count)
+
+
+def draw_categories(probabilities: Array, rng: np.random.Generator) -> Array:
+    """A position in each row, in proportion to its numbers."""
+    totals = probabilities.cumsum(axis=1)
+    return np.sum(totals[:, :-1] < rng.random((len(totals), 1)) * totals[:, -1:], axis=1)

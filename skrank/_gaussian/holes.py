@@ -7,6 +7,8 @@ import numpy as np
 from skrank._backend import kernels
 from skrank._backend.arrays import Array
 
+from .row_regression import rows_by_length
+
 BATCH_NUMBERS = 2**19  # in the covariances of the rows that are handled at once
 
 
@@ -15,8 +17,7 @@ class Conditional(NamedTuple):
 
     moves: Array  # what to take off each hole to reach its mean
     covariances: Array  # each row's, as a packed lower triangle
-    gains: Array  # by how much those moves lower each row's squared Mahalanobis distance
-    distances: Array  # that distance afterwards, which is the observed cells' own
+    distances: Array  # the squared Mahalanobis distance of each row's observed cells
     log_determinants: Array  # of the precision among each row's holes
 
 
@@ -47,7 +48,7 @@ class Holes:
         )
         gains = np.bincount(self.rows, moves * slopes.take(self.cells), height)
         distances = np.einsum("ij,ij->i", slopes, centred) - gains
-        return Conditional(moves, covariances, gains, distances, logarithms)
+        return Conditional(moves, covariances, distances, logarithms)
 
     def total(self, covariances: Array, weights: Array) -> Array:
         """The weighted sum of the rows' covariances, each in its place among all the columns."""
@@ -58,3 +59,15 @@ class Holes:
     def variances(self, covariances: Array) -> Array:
         place = np.arange(len(self.cells)) - self._indptr[self.rows]
         return covariances[self._starts[self.rows] + place * (place + 3) // 2]
+
+    def marginal_precisions(self, precision: Array) -> Array:
+        """For each observed cell, one over its variance given the other observed cells of its row.
+
+        With the holes h, that is the diagonal of ``P − P[:, h]·P[h, h]⁻¹·P[h, :]``.
+        """
+        found = np.tile(precision.diagonal(), (self.shape[0], 1))
+        for rows, cells in rows_by_length(self._indptr, self.shape[1]):
+            at = self.columns[cells]
+            solved = np.linalg.inv(precision[at[:, :, None], at[:, None]]) @ precision[at]
+            found[rows] -= np.einsum("rhj,rhj->rj", precision[at], solved)
+        return np.maximum(found, 1e-14 * precision.diagonal())

@@ -20,7 +20,7 @@ class NormalScores(NamedTuple):
     def fit(cls, table: Array, one_hot: Array, zeros: Array) -> "NormalScores":
         """``zeros`` is where each column's raw zero lies: a column that stays above it is bounded.
 
-        So is a column whose least or greatest value is tied.
+        Its bound is half of its least value. A least or greatest value that is tied is a bound too.
         """
         knots, limits = [], np.repeat([[-np.inf], [np.inf]], table.shape[1], axis=1)
         for j, column in enumerate(table.T):
@@ -33,7 +33,7 @@ class NormalScores(NamedTuple):
                 if len(values) > KNOTS:  # a heavy tie keeps a knot of its own
                     grid = np.union1d(grid, scores[counts > counts.sum() / KNOTS])
                     points = np.array([np.interp(grid, scores, values), grid])
-                least = zeros[j] if values[0] > zeros[j] - 1e-9 else -np.inf
+                least = (zeros[j] + values[0]) / 2 if values[0] > zeros[j] - 1e-9 else -np.inf
                 limits[0, j] = values[0] if counts[0] > 2 else least
                 limits[1, j] = values[-1] if counts[-1] > 2 else np.inf
             knots.append(points)

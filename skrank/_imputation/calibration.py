@@ -1,4 +1,4 @@
-"""How large a model's errors are, in the standard deviations that it gives them."""
+"""Measuring how large a member's errors are, on cells that it has not seen."""
 
 from dataclasses import replace
 
@@ -11,9 +11,9 @@ from skrank._entries.holdout import Split
 from skrank._entries.model import LowRankFit
 from skrank._entries.offsets import standardize
 from skrank._entries.task import Task
-from skrank._gaussian.row_model import RowModel
+from skrank._gaussian.loadings import FactorModel
 
-from .factor_gaussian import FactorGaussian
+from .members import Calibration, Member, Rows
 
 # Errors are measured on as many rows as this many multiplications allow, within these limits.
 WORK, FEWEST_ROWS, MOST_ROWS = 1e7, 8, 2000
@@ -24,54 +24,91 @@ LEVELS = 32
 HIGH_LEVERAGE, MOST_LEVERAGE = 0.5, 0.9
 
 
-def calibrate(task: Task, model: LowRankFit, deviates: Array | None) -> Array:
-    """Quantiles of the size of a standard normal, over those of the model's errors."""
-    deviates = _left_out_deviates(task, model) if deviates is None else deviates
-    chances = np.linspace(0, 1 - 1 / max(min(len(deviates) / 4, 200), FEWEST_ERRORS), LEVELS)
-    sizes = ndtri(0.5 + chances / 2)
-    if len(deviates) < FEWEST_ERRORS:
-        return np.array([sizes, sizes * (np.sqrt(np.mean(deviates**2)) if len(deviates) else 1.0)])
-    errors = np.quantile(np.abs(deviates), chances, method="weibull")
-    return np.array([sizes, errors * (chances > 0)])
+def low_rank_member(kind: str | None, fit: LowRankFit, split: Split) -> Member:
+    """A fit to a split's training entries, in the units of the task that was split."""
+    law, scales = FactorModel(*fit.row_model), split.scales
+    if split.in_runs:
+        law = FactorModel.of(law.design * scales[:, None], law.noise * scales**2)
+    return Member.of(kind, law, fit.offsets.columns * scales + split.centres)
 
 
-def held_out_deviates(split: Split, model: LowRankFit) -> Array | None:
-    """The errors of a fit to ``split.train`` on some test entries, in its own spreads."""
-    task, columns = split.task, model.offsets.columns
-    rows = _sample_rows(split.test.row_counts, model.row_model, task.observed.shape[1])
-    table, truth = (
-        d.blocks.whole.of_rows(rows).table() - columns for d in (split.train, split.test)
+def held_out_z_scores(member: Member, split: Split, rows: Rows | None = None) -> Array:
+    """A table of a member's errors in some rows of a split, in its own standard deviations.
+
+    ``rows`` are the training cells, if they are at hand as a table.
+    """
+    rank = len(member.law.level) if isinstance(member.law, FactorModel) else 0
+    sample = _sample_rows(
+        split.test.row_counts, rank, split.train.shape[1], WORK * (10 if rows else 1)
     )
-    truth[:, task.grouped | task.constant] = np.nan
-    values = truth[np.isnan(table)]
-    law = getattr(model, "mixture", None) or FactorGaussian(model.row_model, model.row_model.design)
-    deviates = law.deviates(table, np.nan_to_num(values))[values == values]
-    return deviates if len(deviates) >= FEWEST_ERRORS else None
+    table, truth = (
+        each.blocks.whole.of_rows(sample).table() * split.scales + split.centres
+        for each in (split.train, split.test)
+    )
+    truth[:, split.task.grouped | split.task.constant] = np.nan
+    return member.z_scores(rows.select(sample) if rows else Rows(table, {}), truth)
 
 
-def _left_out_deviates(task: Task, model: LowRankFit) -> Array:
-    """The same for training entries, each left out of its row, and roughly of its column.
+def held_out_calibration(z_scores: Array, task: Task) -> Calibration | None:
+    """From a table of z-scores, unless it has too few."""
+    known = z_scores == z_scores
+    if known.sum() < FEWEST_ERRORS:
+        return None
+    return _calibration(z_scores[known], np.nonzero(known)[1], task)
 
+
+def left_out_calibration(task: Task, fit: LowRankFit) -> Calibration:
+    return _calibration(*_left_out_z_scores(task, fit), task)
+
+
+def _calibration(z_scores: Array, columns: Array, task: Task) -> Calibration:
+    """Each column's width is the size of its own errors, shrunk toward that of them all.
+
+    The shape of the errors comes from the columns that have real holes, if those have enough.
+    """
+    (height, width), sizes = task.observed.shape, np.abs(z_scores)
+    typical = (task.observed.column_counts < height)[columns]
+    typical |= typical.sum() < FEWEST_ERRORS
+    count, widths = int(typical.sum()), np.ones(width)
+    levels = np.linspace(0, 1 - 1 / max(min(count / 4, 200), FEWEST_ERRORS), LEVELS)
+    normal = ndtri(0.5 + levels / 2)
+    if count < FEWEST_ERRORS:
+        return Calibration(
+            np.array([normal, normal * (np.mean(sizes**2) ** 0.5 if count else 1)]), widths
+        )
+    if usual := sizes[typical].mean():
+        totals = np.bincount(columns, sizes / usual, width) + FEWEST_ERRORS
+        widths *= totals / (np.bincount(columns, minlength=width) + FEWEST_ERRORS)
+    errors = np.quantile((sizes / widths[columns])[typical], levels, method="weibull")
+    return Calibration(np.array([normal, errors * (levels > 0)]), widths)
+
+
+def _left_out_z_scores(task: Task, model: LowRankFit) -> tuple[Array, Array]:
+    """The z-scores of some training entries, and their columns.
+
+    Each is left out of its row, and roughly of its column.
     Where the columns are nearly interpolated, it is the other way round.
     """
-    observed, row_model, usable = task.observed, model.row_model, ~(task.grouped | task.constant)
+    row_model, rank = FactorModel(*model.row_model), model.matrix.rank
+    observed, usable = task.observed, ~(task.grouped | task.constant)
     (height, width), counts = observed.shape, (observed.row_counts, observed.column_counts)
     cells = counts[0].mean()
-    rows = _sample_rows(counts[0], row_model, cells, min(ENOUGH_ERRORS / cells, MOST_ROWS))
+    rows = _sample_rows(counts[0], rank, cells, WORK, min(ENOUGH_ERRORS / cells, MOST_ROWS))
     part = replace(observed.blocks.whole.of_rows(rows), weights=None)
     part = standardize(part, model.offsets.columns, np.ones(width))
     errors, variances = row_model.left_out(part)
-    leverages, kept = _leverages(model, counts[1][part.indices], height), usable[part.indices]
+    leverages, places = _leverages(model, counts[1][part.indices], height), part.indices
     of_rows = _leverages(model, counts[0][rows], width).mean()
-    if kept.any() and leverages.mean() > max(HIGH_LEVERAGE, of_rows):
-        columns = _sample_rows(counts[1] * usable, row_model, counts[1].mean())
+    if usable[places].any() and leverages.mean() > max(HIGH_LEVERAGE, of_rows):
+        columns = _sample_rows(counts[1] * usable, rank, counts[1].mean(), WORK)
         part = _columns_as_rows(observed.blocks.whole, model, columns)
-        ridges, level = np.full(height, row_model.noise.mean()), np.zeros(model.matrix.rank)
+        ridges, level = np.full(height, row_model.noise.mean()), np.zeros(rank)
         free_mean = 1.0 if task.centres_columns else np.inf
-        errors = RowModel(model.matrix.factors()[0], level, ridges, free_mean).left_out(part)[0]
-        leverages, kept = _leverages(model, counts[0][part.indices], width), errors == errors
+        errors = FactorModel(model.matrix.factors()[0], level, ridges, free_mean).left_out(part)[0]
+        leverages, places = _leverages(model, counts[0][part.indices], width), columns[part.rows]
         variances = variances.mean()
-    return (errors / np.sqrt(variances) / (1 - np.minimum(leverages, MOST_LEVERAGE)))[kept]
+    z_scores = errors / np.sqrt(variances) / (1 - np.minimum(leverages, MOST_LEVERAGE))
+    return z_scores[usable[places]], places[usable[places]]
 
 
 def _leverages(model: LowRankFit, counts: Array, length: int) -> Array:
@@ -88,8 +125,10 @@ def _columns_as_rows(part: Observations, model: LowRankFit, columns: Array) -> O
     return Observations.from_triples((len(columns), part.shape[0]), places, part.rows, values)
 
 
-def _sample_rows(counts: Array, model: RowModel, cells: float, most: float = MOST_ROWS) -> Array:
+def _sample_rows(
+    counts: Array, rank: int, cells: float, work: float, most: float = MOST_ROWS
+) -> Array:
     """Evenly spaced rows that have entries, as many as is cheap with this many cells in each."""
-    rows, rank = np.flatnonzero(counts), len(model.level) + 4
-    size = max(min(WORK / ((cells + rank) * rank**2), most), FEWEST_ROWS)
+    rows, rank = np.flatnonzero(counts), rank + 4
+    size = max(min(work / ((cells + rank) * rank**2), most), FEWEST_ROWS)
     return rows[:: max(int(np.ceil(len(rows) / size)), 1)]

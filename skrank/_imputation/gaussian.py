@@ -1,4 +1,4 @@
-"""A refit for tables: the rows as draws from one Gaussian, fitted by EM.
+"""The rows of a table as draws from one Gaussian, fitted by EM.
 
 Unlike a low-rank matrix it can use weak correlations and exact relations between a few columns.
 """
@@ -6,25 +6,19 @@ Unlike a low-rank matrix it can use weak correlations and exact relations betwee
 from collections.abc import Iterator
 
 import numpy as np
-from sklearn.linear_model import RidgeCV
+from scipy.linalg import solve_triangular
 
 from skrank._backend.arrays import Array
-from skrank._data.entries import Observations
-from skrank._entries.model import LowRankFit
-from skrank._entries.offsets import BY_COLUMN
-from skrank._entries.task import Task
-from skrank._gaussian.holes import Holes
-from skrank._gaussian.mixture import UNINFORMATIVE, Mixture
-from skrank._gaussian.row_model import RowModel
+from skrank._gaussian.em import Moments, complete, fit_em
+from skrank._gaussian.loadings import FactorModel
+from skrank._gaussian.mixture import Gaussians
 from skrank._solvers.linalg import lapack
-from skrank._solvers.linalg.low_rank import LowRank
 
 MAX_STEPS = 30
-SETTLED = 2e-3  # EM stops at this squared change: the mean of the fills', the most of log noise
+START_SHARE = 0.1  # of a column's variance, that the others are first taken to leave
 LEAST_NOISE = 1e-9  # as a share of a column's variance
 ONE_HOT_NOISE = 0.5  # the same for a level, which the others would otherwise explain exactly
 RARE = 0.15  # by this much does the share of holes in a rare column exceed the usual one
-LIGHT_PRIOR = 0.15  # the share of the pseudo-observations that a model for draws has
 CHANCE = 1.5  # times its expected deviance: what a set of equal eigenvalues may show
 MOST_COLUMNS = 500
 WORK_PER_ENTRY = 5000  # multiplications in one step
@@ -39,108 +33,56 @@ def suits_gaussian(counts: Array, width: int) -> bool:
     return bool(((width - counts) ** 3.0).sum() + 10 * width**3 <= WORK_PER_ENTRY * count)
 
 
-def refit_gaussian(task: Task, start: LowRankFit) -> LowRankFit:
-    """Start from the table as ``start`` completes it."""
-    return LowRankFit.folded_in(task, *_fit_rows(task, start, 1.0))
-
-
-def gaussian_for_draws(task: Task, fitted: LowRankFit) -> Mixture:
-    """A Gaussian with a light prior, about the offsets of ``fitted``.
-
-    The shrinkage that predicts best weakens every relation, which would bias an analysis of draws.
-    """
-    (height, width), flat = task.observed.shape, task.constant
-    means, (loadings, _, noise, _) = _fit_rows(task, fitted, LIGHT_PRIOR)
-    means = means - fitted.offsets.columns
-    covariance = np.where(flat | flat[:, None], 0.0, loadings @ loadings.T)
-    covariance += np.diag(np.where(flat, UNINFORMATIVE, noise))
-    root = np.linalg.inv(np.linalg.cholesky(covariance))
-    limits = np.where(flat, means, [[-np.inf], [np.inf]])
-    member = np.array([float(height)]), means[None], (root.T @ root)[None], False
-    return Mixture([member], ([np.zeros((2, 1))] * width, limits))
-
-
-def _fit_rows(task: Task, start: LowRankFit, prior: float) -> tuple[Array, RowModel]:
-    table = task.observed.blocks.whole.table()
-    table[:, task.constant] = np.fmax.reduce(table[:, task.constant])
-    fit_means = task.center in BY_COLUMN
-    return fit_gaussian(table, start.dense(), fit_means, task.max_rank, task.grouped, prior)
-
-
-def refit_transposed(task: Task, start: LowRankFit) -> LowRankFit:
-    """Loadings from a Gaussian over the *columns*, in the table's own units, as in a panel."""
-    part, scales = task.observed.blocks.whole, task.scales / task.scales.max()
-    centres = (task.centres - task.centres.mean()) / task.scales.max()
-    table = (part.table() * scales + centres).T
-    means, model = fit_gaussian(table, (start.dense() * scales + centres).T, True, task.max_rank)
-    factors = model.fold_in(Observations.from_table(table - means))[1]
-    fitted = ((factors @ model.loadings.T + means).T - centres) / scales
-    columns = fitted.mean(axis=0)
-    left, values, right = lapack.svd(fitted - columns)
-    matrix = LowRank(left, values, right).select(slice(min(factors.shape[1] + 1, task.max_rank)))
-    loadings, noise = (
-        matrix.right * matrix.values / len(fitted) ** 0.5,
-        model.noise.mean() / scales**2,
-    )
-    row_model = RowModel(loadings, np.zeros(matrix.rank), noise)
-    return LowRankFit.folded_in(task, columns, row_model)
-
-
 def fit_gaussian(
-    table: Array,
-    start: Array,
-    fit_means: bool,
-    max_rank: int,
-    one_hot: Array | None = None,
-    prior: float = 1.0,
-) -> tuple[Array, RowModel]:
-    """The means and the covariance of a table with NaN holes. ``start`` guesses every cell."""
+    table: Array, start: Array | Gaussians, fit_means: bool, one_hot: Array | None = None
+) -> tuple[Array, FactorModel]:
+    """The means and the covariance of a table with NaN holes.
+
+    ``start`` is a guess at every cell, or a Gaussian that was fitted to most of them.
+    """
     (height, width), missing = table.shape, np.isnan(table)
+    unseen = np.zeros((width, width))
+    if isinstance(start, Gaussians):
+        start, unseen = complete(table, start)
     lowest, highest = np.fmin.reduce(table), np.fmax.reduce(table)
     varies = highest > lowest if fit_means else np.maximum(highest, -lowest) > 0
-    columns = np.where(np.isnan(lowest), start.mean(axis=0), lowest) * fit_means
+    means = np.where(np.isnan(lowest), start.mean(axis=0), lowest) * fit_means
     if not varies.any():
-        return columns, RowModel(np.zeros((width, 0)), np.zeros(0), np.ones(width))
-    table = np.where(missing, start, table)
-    unexplained = np.sum((table - start) ** 2) / np.sum(~missing)
-    table, missing = np.ascontiguousarray(table[:, varies]), missing[:, varies]
-    batches, means = Holes.batches(missing), np.zeros(table.shape[1])
-    unseen, change = np.zeros((len(means),) * 2), np.inf
-    unique = table.var(axis=0)
+        return means, FactorModel.of(np.zeros((width, 0)), np.ones(width))
+    table, missing = table[:, varies], missing[:, varies]
+    completed = np.where(missing, start[:, varies], table)
+    unique, unseen = completed.var(axis=0), unseen[varies][:, varies]
     floors = 0.0 if one_hot is None else ONE_HOT_NOISE * unique * one_hot[varies]
-    unique *= min(unexplained / (unique.mean() + 1e-200), 1)
-    for j, variance in _regress_rare_columns(table, missing):
-        unique[j], unseen[j, j] = variance, variance * missing[:, j].sum()
-    count = np.count_nonzero(missing)
-    pairs = height * (1 - count / table.size) ** 2  # how many rows see two given columns
-    for step in range(MAX_STEPS + 1):
-        if fit_means:
-            shift = table.mean(axis=0)
-            table -= shift
-            means += shift
-        scatter = table.T @ table + unseen
-        unique, before = np.maximum(_unique_variances(scatter, unique, height), floors), unique
-        change = max(change, np.max(np.log(unique / (before + 1e-200)) ** 2))
-        values, vectors = _whitened_spectrum(_covariance(scatter, unique, height, prior), unique)
-        if step == MAX_STEPS or (step > 1 and change < SETTLED):
-            break
-        vectors /= np.sqrt(unique)[:, None]
-        precision, unseen, change = (vectors / values) @ vectors.T, 0.0 * unseen, 0.0
-        for rows, holes in batches:
-            given = holes.condition(table[rows], precision)
-            table[rows].reshape(-1)[holes.cells] -= given.moves
-            unseen += holes.total(given.covariances, np.ones(len(given.gains)))
-            change += given.gains.sum() / max(count, 1)
+    for j, variance in _regress_rare_columns(completed, missing):
+        unseen[j] = unseen[:, j] = 0.0
+        unseen[j, j] = variance * missing[:, j].sum()
+    covariance, unique = np.zeros(0), START_SHARE * unique
 
-    values, rank = _level_noise(values, pairs, max_rank)
+    def m_step(moments: Moments) -> Gaussians:
+        nonlocal covariance, unique
+        dropped = moments.means[0] * (not fit_means)
+        scatter = moments.scatters[0] + height * np.outer(dropped, dropped)
+        for _ in range(1 if covariance.size else 5):
+            unique = np.maximum(_unique_variances(scatter, unique, height), floors)
+        covariance = _covariance(scatter, unique, height)
+        return Gaussians(
+            moments.sizes, moments.means - dropped, precision_of(covariance)[None], False
+        )
+
+    first = m_step(Moments.of(completed, np.ones((1, height)), unseen))
+    means[varies] = fit_em(table, first, m_step, MAX_STEPS).means[0]
+
+    pairs = height * (1 - missing.mean()) ** 2  # how many rows see two given columns
+    values, vectors = _whitened_spectrum(covariance, unique)
+    values, rank = _level_noise(values, pairs)
     if rank > len(values) / 2:  # a few tight relations may lie below the noise
-        values[:rank] = _level_noise(values[:rank], pairs, rank)[0]
+        values[:rank] = _level_noise(values[:rank], pairs)[0]
     loadings, noise = np.zeros((width, rank)), np.ones(width)
     strengths = np.sqrt(np.maximum(values[:rank] - values[-1], 0))
     loadings[varies] = np.sqrt(unique)[:, None] * vectors[:, :rank] * strengths
-    noise[varies], columns[varies] = values[-1] * unique, means
+    noise[varies] = values[-1] * unique
     noise[~varies] = noise[varies].min()
-    return columns, RowModel(loadings, np.zeros(rank), noise)
+    return means, FactorModel.of(loadings, noise)
 
 
 def _regress_rare_columns(table: Array, missing: Array) -> Iterator[tuple[int, float]]:
@@ -151,10 +93,19 @@ def _regress_rare_columns(table: Array, missing: Array) -> Iterator[tuple[int, f
     shares = missing.mean(axis=0)
     for j in np.flatnonzero((shares > np.median(shares) + RARE) & (np.sum(~missing, axis=0) > 2)):
         others, seen = np.delete(table, j, axis=1), ~missing[:, j]
+        others -= others[seen].mean(axis=0)
         others /= others.std(axis=0) + 1e-200
-        ridge = RidgeCV(np.geomspace(1e-6, 1e4, 21)).fit(others[seen], table[seen, j])
-        table[~seen, j] = ridge.predict(others[~seen])
-        yield int(j), -ridge.best_score_
+        left, values, right = lapack.svd(others[seen])
+        level = table[seen, j].mean()
+        # A row for each ridge. The one with the least error, leaving each row out in turn, is kept.
+        kept = values**2 / (values**2 + np.geomspace(1e-6, 1e4, 21)[:, None])
+        parts = kept * ((table[seen, j] - level) @ left)
+        spare = np.maximum(1 - 1 / seen.sum() - kept @ left.T**2, 1e-12)
+        losses = np.mean(((table[seen, j] - level - parts @ left.T) / spare) ** 2, axis=1)
+        table[~seen, j] = level + others[~seen] @ (
+            right @ (parts[losses.argmin()] / (values + 1e-200))
+        )
+        yield int(j), losses.min()
 
 
 def _covariance(scatter: Array, unique: Array, height: int, share: float = 1.0) -> Array:
@@ -174,9 +125,13 @@ def _unique_variances(scatter: Array, unique: Array, height: int) -> Array:
     least = LEAST_NOISE * scatter.diagonal() / height + 1e-200
     share = min(2 * len(unique) / height, 1.0)
     covariance = _covariance(scatter, np.maximum(unique, least), height, share)
-    roots = np.sqrt(covariance.diagonal())
-    precisions = np.linalg.inv(covariance / roots / roots[:, None]).diagonal()
-    return np.maximum(roots**2 / precisions, least)
+    return np.maximum(1 / precision_of(covariance).diagonal(), least)
+
+
+def precision_of(covariance: Array) -> Array:
+    """By Cholesky's method, since an exact relation leaves it nearly singular."""
+    root = solve_triangular(np.linalg.cholesky(covariance), np.eye(len(covariance)), lower=True)
+    return root.T @ root
 
 
 def _whitened_spectrum(covariance: Array, unique: Array) -> tuple[Array, Array]:
@@ -185,14 +140,11 @@ def _whitened_spectrum(covariance: Array, unique: Array) -> tuple[Array, Array]:
     return np.maximum(values, 1e-14 * values[0]), vectors
 
 
-def _level_noise(values: Array, pairs: float, max_rank: int) -> tuple[Array, int]:
+def _level_noise(values: Array, pairs: float) -> tuple[Array, int]:
     """Make equal the last values, where they differ by no more than chance; count the others."""
     rising, tied = values[::-1].copy(), np.arange(1, len(values) + 1)
     levels = np.cumsum(rising) / tied
     deviances = pairs * (tied * np.log(levels) - np.cumsum(np.log(rising)))
-    costs = np.where(
-        len(values) - tied <= max_rank, deviances - CHANCE * tied * (tied + 1) / 2, np.inf
-    )
-    last = int(np.argmin(costs))
+    last = int(np.argmin(deviances - CHANCE * tied * (tied + 1) / 2))
     rising[: last + 1] = levels[last]
     return rising[::-1], len(values) - last - 1

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from skrank._backend.arrays import NO_VALUES, Array
+from skrank._backend.arrays import Array
 from skrank._data.entries import EntryData
 from skrank._entries.holdout import (
     ENOUGH_HELD,
@@ -20,9 +20,8 @@ from skrank._entries.task import Task
 
 # With this many entries for each pair of columns, more rows would gain under 1% in error.
 ENTRIES_PER_PAIR, FEWEST_SAMPLED = 100, 200_000
-MOST_SHARE, MOST_BOOST = 0.25, 10  # of a column's cells, and on their weight
-CLUSTERED = 3  # times the variance of the lines' counts that scattered holes would give
-FEWEST_RUNS = 5  # fewer copies would judge their lines, not the fits
+MOST_SHARE = 1 / 3  # of a row's or a column's cells
+CLUSTERED = 3  # times the variance of the rows' counts that scattered holes would give
 
 
 def hold_out_cells(task: Task, rng: np.random.Generator, sample_rows: bool = False) -> Split | None:
@@ -45,6 +44,17 @@ def hold_out_cells(task: Task, rng: np.random.Generator, sample_rows: bool = Fal
     return split_at(task, observed, scattered(residuals, size, rng))
 
 
+def comes_in_runs(task: Task) -> bool:
+    """Whether the holes of a mostly observed table of numbers cluster in some of its rows."""
+    observed = task.observed
+    plain = is_dense(observed) and not task.grouped.any()
+    return plain and _clustered(observed.row_counts, observed.column_counts / observed.shape[0])
+
+
+def _clustered(row_counts: Array, shares: Array) -> bool:
+    return bool(row_counts.var() > CLUSTERED * shares @ (1 - shares))
+
+
 def _sampled_rows(observed: EntryData, share: float, rng: np.random.Generator) -> Array:
     """This share of the rows, and more of those in which a rare column is seen."""
     part, chances = observed.blocks.whole, np.full(observed.shape[0], share)
@@ -57,52 +67,54 @@ def _sampled_rows(observed: EntryData, share: float, rng: np.random.Generator) -
 
 def _like_the_holes(
     residuals: EntryData, groups: Array, size: int, rng: np.random.Generator
-) -> tuple[Array, Array, bool]:
+) -> tuple[Array, float, bool]:
     """The sorted positions of entries of a table that are as hard to fill as its holes.
 
-    The columns of a group are hidden together. Also returns a weight for each column, which makes
-    up for cells that it could not spare, and whether any cells were hidden in runs.
+    Some rows get the holes of others, so that cells which go missing together are hidden together,
+    as the columns of a group always are. Scattered cells then give each column its share, which is
+    larger if it has holes. Also returns whether the holes come in runs.
     """
-    part = residuals.blocks.whole
-    entries = part.pattern().dense(NO_VALUES, np.float32) > 0
-    _, first, sources, members = np.unique(groups, True, True, True)
-    seen = entries if len(first) == len(groups) else entries[:, first]
-    size = size * int(np.count_nonzero(seen)) // residuals.count
-    hidden = _copied_runs(seen, 2 * size // 3, rng)
-    in_runs = bool(hidden.any())
+    part, (_, first, sources, members) = residuals.blocks.whole, np.unique(groups, True, True, True)
+    seen = part.seen if len(first) == len(groups) else part.seen[:, first]
+    counts, (height, width) = residuals.column_counts[first], seen.shape
+    size, holes = size * counts.sum() // residuals.count, height - counts
+    row_holes = width - np.count_nonzero(seen, axis=1)
+    in_runs = _clustered(row_holes, holes / height)
+    # In a wide panel whose columns are the units, the runs go down the columns.
+    down = in_runs and height <= 2 * width and _run_starts(seen) < _run_starts(seen.T)
+    hidden = np.zeros(seen.shape, bool)
+    if down:
+        _copy_holes(seen.T, holes, size, rng, hidden.T)
+    elif in_runs or holes.sum() < MOST_SHARE * seen.size:  # more would leave the rows too bare
+        _copy_holes(seen, row_holes, 2 * size // 3, rng, hidden)
 
-    # Up to half of the rest go to the columns that have the holes, lest a gain there be drowned.
-    counts, rest = residuals.column_counts[first], size - int(np.count_nonzero(hidden))
-    holes = len(seen) - counts
-    shares = holes / (holes.sum() + FEWEST_HELD) / 2
-    rates = rest * ((1 - shares.sum()) / counts.sum() + shares / np.maximum(counts, 1))
-    draws = rng.binomial(len(seen), np.minimum(rates, MOST_SHARE))
-    picks = rng.integers(len(seen), size=draws.sum())
-    hidden[picks, np.repeat(np.arange(len(draws)), draws)] = True
-    rows, columns = np.divmod(rng.permutation(np.flatnonzero(hidden & seen)), len(first))
-    kept = np.flatnonzero(spares_one(rows, np.count_nonzero(seen, axis=1)))
+    copied, shares = np.count_nonzero(hidden, axis=0), holes / (holes.sum() + FEWEST_HELD) / 2
+    wanted = np.minimum(
+        size * ((1 - shares.sum()) * counts / counts.sum() + shares), MOST_SHARE * counts
+    )
+    if not (down and copied.sum() >= FEWEST_HELD):
+        rates = np.maximum(wanted - copied, 0) / np.maximum(counts, 1)
+        draws = rng.binomial(height, rates)
+        hidden[rng.integers(height, size=draws.sum()), np.repeat(np.arange(width), draws)] = True
+    rows, columns = np.divmod(rng.permutation(np.flatnonzero(hidden & seen)), width)
+    kept = np.flatnonzero(spares_one(rows, width - row_holes))
     kept = kept[spares_one(columns[kept], counts)]
     hidden[:] = False
     hidden[rows[kept], columns[kept]] = True
-    held = np.flatnonzero((hidden if seen is entries else hidden[:, sources])[entries])
+    held = np.flatnonzero((hidden if seen is part.seen else hidden[:, sources])[part.seen])
     inlier = np.square(part.values[held], dtype=float) <= OUTLIER_SQUARE * residuals.mean_square
-    held = held[inlier | (members[sources[part.indices[held]]] > 1)]
-    return held, np.clip(rates / MOST_SHARE, 1, MOST_BOOST)[sources], in_runs
+    return held[inlier | (members[sources[part.indices[held]]] > 1)], 1.0, in_runs
 
 
-def _copied_runs(seen: Array, size: int, rng: np.random.Generator) -> Array:
-    """Where holes cluster in some rows (or columns), about ``size`` such cells of others."""
-    hidden = np.zeros(seen.shape, bool)
-    share = 1 - np.count_nonzero(seen) / seen.size
-    options = [
-        (holes.var() / (lines.shape[1] * share * (1 - share) + 1e-9), holes, lines, out)
-        for lines, out in ((seen, hidden), (seen.T, hidden.T))
-        for holes in [lines.shape[1] - np.count_nonzero(lines, axis=1)]
-    ]
-    for dispersion, holes, lines, out in sorted(options, key=lambda option: -option[0]):
-        donors = np.flatnonzero(holes > holes.mean())
-        if dispersion > CLUSTERED and (copies := int(size / holes[donors].mean())) >= FEWEST_RUNS:
-            fullest = np.argsort(holes + rng.random(len(holes)))[: min(copies, len(holes) // 3)]
-            out[fullest] = lines[fullest] & ~lines[rng.choice(donors, len(fullest))]
-            break
-    return hidden
+def _run_starts(seen: Array) -> int:
+    """How often a run of holes begins or ends, going down the columns."""
+    return int(np.count_nonzero(seen[:-1] != seen[1:]))
+
+
+def _copy_holes(seen: Array, holes: Array, size: int, rng: np.random.Generator, out: Array) -> None:
+    """Mark about ``size`` cells in the fullest rows, which get the holes of random others."""
+    if (donors := np.flatnonzero(holes)).size:
+        count = min(int(size / holes[donors].mean()) + 1, len(holes) // 2)
+        fullest = np.argsort(holes + rng.random(len(holes)))[:count]
+        copies = seen[fullest] & ~seen[rng.choice(donors, count)]
+        out[fullest] = copies & (copies.cumsum(axis=0) <= MOST_SHARE * seen.sum(axis=0))

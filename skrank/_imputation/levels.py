@@ -6,21 +6,22 @@ from scipy.special import log_softmax
 
 from skrank._backend.arrays import TINY, Array
 
-TRUST = 2.0  # the precision of the prior that a model's log chances need no correction
+TRUST = 2.0  # the precision of the prior that a model's log probabilities need no correction
 TOLERANCE = 1e-6  # of the loss: far below the random error of a draw
-LEAST_CHANCE = 1e-4  # lest one surprising row decide the correction
+LEAST_PROBABILITY = 1e-4  # lest one surprising row decide the correction
 
 
-def corrected_chances(
-    chances: Array, others: Array, levels: Array, rng: np.random.Generator
+def corrected_probabilities(
+    probabilities: Array, others: Array, levels: Array, rng: np.random.Generator
 ) -> Array:
-    """The chances in the rows whose level is unknown (-1), corrected on the other rows.
+    """The probabilities in the rows whose level is unknown (-1), corrected on the other rows.
 
-    A Gaussian's chances are biased where holes depend on other columns, and a logistic regression
-    on the observed rows is not. This one is on the log chances and on ``others``, the centred cells
-    of those columns. Its rows get random weights (the Bayesian bootstrap), for each draw's error.
+    A Gaussian's probabilities are biased where holes depend on other columns, and a logistic
+    regression on the observed rows is not. This one is on their logarithms and on ``others``, the
+    centred cells of those columns. Its rows get random weights (the Bayesian bootstrap), for each
+    draw's error.
     """
-    logs, known = np.log(chances + LEAST_CHANCE), levels >= 0
+    logs, known = np.log(probabilities + LEAST_PROBABILITY), levels >= 0
     # The columns share one prior variance, so that many of them cannot overfit.
     others = np.nan_to_num(others)
     others /= np.sqrt(np.mean(others**2, axis=0) * others.shape[1]) + TINY

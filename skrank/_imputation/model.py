@@ -1,7 +1,7 @@
-"""Filling rows from a fitted imputer's arrays."""
+"""A fitted imputer, which answers for each row from that row's own cells."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -11,71 +11,180 @@ from skrank._data.entries import Observations
 from skrank._entries.model import sample_product
 from skrank._entries.offsets import standardize
 from skrank._fitting.family import FittedModel
-from skrank._gaussian.mixture import Mixture
-from skrank._gaussian.row_model import RowModel
+from skrank._gaussian.loadings import FactorModel
 from skrank._tables.encoding import Encoding
+
+from .columns import Columns
+from .members import Member, Rows, average, completed
+
+WILD = 8  # standard deviations from what the rest of its row predicts
+MOST_WILD = 3  # cells of one row
+TIE = 1e-6  # in a column's standard deviations
+
+Codes = dict[int, Array]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class ImputerModel(FittedModel):
-    """A row is ``offsets_ + scales_ * (its offset + its coordinates @ components_)``, encoded."""
+    """A row is ``offsets_ + scales_ * (its offset + its coordinates @ components_)``.
+
+    The methods take the encoded cells, with their lags, and the codes of the rows' groups.
+    """
 
     categories_: list[Array | None]
     offsets_: Array
     scales_: Array
     encoding: Encoding
-    indicated: Array
-    limits: Array
-    means: Array
-    unit: float  # the two models describe (X - offsets_) / (scales_ * unit)
-    row_model: RowModel
-    mixture: Mixture | None
-    predictive: Any
-    row_offsets: Array
+    lags: int
+    indicated: Array  # the source columns that get an indicator
+    columns: Columns
+    linear: Member  # it places a row's observed cells, and finds the wild ones
+    members: list[Member]  # none in a model that the first release saved
+    row_offsets: Array  # of the training rows
     row_coordinates: Array
 
-    def fold_in(self, observed: Observations) -> tuple[Array, Array]:
-        """The rows' offsets and coordinates."""
-        centred, loadings = self._centred(observed), self.row_model.loadings
-        offsets, factors = self.row_model.fold_in(centred)
-        if self.mixture is None:
-            return offsets * self.unit, self.coordinates(factors, loadings)
-        fitted = self.mixture.over(factors @ loadings.T + offsets[:, None], centred.table())
-        return offsets * self.unit, self.unit * (fitted - offsets[:, None]) @ self.components_.T
-
-    def coordinates(self, factors: Array, loadings: Array) -> Array:
-        return factors @ (self.unit * (self.components_ @ loadings).T)
-
-    def predicted(self, observed: Observations) -> Array:
-        """The whole table that the model predicts from these entries, within the limits."""
+    def predicted(self, observed: Observations, codes: Codes) -> Array:
+        """The whole table that the model predicts, within the limits."""
         size = 8.0 * observed.shape[0] * observed.shape[1]
         require_memory(size, "The filled matrix", "Use predict_entries, or fewer rows at a time.")
-        offsets, coordinates = self.fold_in(observed)
-        filled = coordinates @ self.components_
-        filled += offsets[:, None]
-        filled *= self.scales_
-        filled += self.offsets_
-        return np.clip(filled, *self.limits, out=filled)
+        if is_linear(self.members):
+            return self.from_coordinates(*self.fold_in(observed, codes))
+        return self.columns.restored(
+            completed(self.members, self.rows(observed, codes), self.columns)
+        )
 
-    def at(self, offsets: Array, coordinates: Array, rows: Array, columns: Array) -> Array:
-        """Some cells of the rows that have these offsets and coordinates."""
-        values = sample_product(coordinates, self.components_.T, rows, columns) + offsets[rows]
-        values = self.offsets_[columns] + self.scales_[columns] * values
-        return np.clip(values, *self.limits[:, columns])
+    def fold_in(self, observed: Observations, codes: Codes) -> tuple[Array, Array]:
+        """The rows' offsets and coordinates."""
+        return self.coordinates(
+            FittedRows.of(self.columns, self.linear, self.members, observed, codes)
+        )
 
-    def left_out(self, observed: Observations, encoding: Encoding) -> Array:
-        """Each numeric entry, as predicted from the other entries of its row."""
-        centred, columns = self._centred(observed), observed.indices
-        if self.mixture is None:
-            errors = self.row_model.left_out_errors(centred)
-        else:
-            numeric = encoding.starts[:-1][encoding.numeric]
-            errors = self.mixture.left_out_errors(centred.table(), numeric)[centred.rows, columns]
-        predicted = observed.values - errors * self.unit * self.scales_[columns]
-        return np.clip(predicted, *self.limits[:, columns])
+    def coordinates(self, fitted: "FittedRows") -> tuple[Array, Array]:
+        unit = self.columns.scales[0] / self.scales_[0]
+        turn = self.components_ if fitted.right is None else self.components_ @ fitted.right
+        return unit * fitted.offsets, fitted.left @ (unit * turn.T)
 
-    def _centred(self, observed: Observations) -> Observations:
-        return standardize(observed, self.offsets_, self.scales_ * self.unit)
+    def from_coordinates(self, offsets: Array, coordinates: Array) -> Array:
+        left = np.column_stack([coordinates, offsets, np.ones(len(offsets))])
+        table = left @ np.vstack([self.components_ * self.scales_, self.scales_, self.offsets_])
+        limits = self.columns.limits
+        return np.clip(table, *limits, out=table) if np.isfinite(limits).any() else table
+
+    def at(self, rows: Array, columns: Array) -> Array:
+        """Some cells of the fitted training table."""
+        values = sample_product(self.row_coordinates, self.components_.T, rows, columns)
+        values = self.offsets_[columns] + self.scales_[columns] * (values + self.row_offsets[rows])
+        return np.clip(values, *self.columns.limits[:, columns])
+
+    def left_out(self, observed: Observations, codes: Codes) -> Array:
+        """Each entry, as predicted from the other entries of its row."""
+        columns, law, at = self.columns, linear_law(self.linear), (observed.rows, observed.indices)
+        centred = standardize(observed, self.offsets_, columns.scales)
+        if is_linear(self.members) and not len(_wild_entries(columns, self.linear, centred)):
+            errors = law.left_out(centred)[0] * columns.scales[at[1]]
+            return np.clip(observed.values - errors, *columns.limits[:, at[1]])
+        rows, limits = self.rows(observed, codes), columns.standardized(columns.possible)
+        found = average(self.members, rows, lambda member: np.clip(member.left_out(rows), *limits))
+        return columns.restored(
+            np.where(np.isnan(rows.table), completed(self.members, rows, self.columns), found)
+        )[at]
+
+    def interval(self, rows: Rows, coverage: float) -> list[Array]:
+        means = completed(self.members, rows, self.columns)
+        return [self._interval_end(rows, means, coverage, side) for side in (-1, 1)]
+
+    def _interval_end(self, rows: Rows, means: Array, coverage: float, side: int) -> Array:
+        """The table with each hole at the lower (−1) or the upper (1) end of its interval.
+
+        An end is the average of the members' own, and at least as far out as ``means``. Many cells
+        may tie at a column's extreme, so it reaches that if members with a third of the weight do.
+        """
+        columns, outer = self.columns, np.fmax if side > 0 else np.fmin
+        ends = {id(member): member.quantiles(rows, coverage, side) for member in self.members}
+        end = outer(average(self.members, rows, lambda member: ends[id(member)]), means)
+        extreme, end = columns.ranges[int(side > 0)], columns.restored(end)
+        reach = side * columns.standardized(extreme) - TIE * columns.spreads / columns.scales
+        tied = average(self.members, rows, lambda member: side * ends[id(member)] >= reach) > 1 / 3
+        return np.where(tied, np.clip(outer(end, extreme), *columns.limits), end)
+
+    def rows(self, observed: Observations, codes: Codes) -> Rows:
+        """As a standardised table, with holes in place of the wild cells."""
+        centred = _tamed(self.columns, self.linear, observed)
+        return Rows(centred.table() + self.linear.centres, codes)
+
+
+def is_linear(members: list[Member]) -> bool:
+    """Whether one model of low rank fills every hole."""
+    plain = all(isinstance(each.law, FactorModel) and not each.logarithms for each in members)
+    return plain and len(members) < 2
+
+
+def linear_law(member: Member) -> FactorModel:
+    return cast(FactorModel, member.law)
+
+
+class FittedRows(NamedTuple):
+    """Standardised rows, as ``linear.centres + offsets[:, None] + left @ right.T``.
+
+    The holes are those of the average, and the observed cells are smoothed by ``linear``.
+    """
+
+    offsets: Array
+    left: Array
+    right: Array | None  # None stands for the identity
+    completed: Array | None = None  # of an average: the rows with their observed cells
+
+    @classmethod
+    def of(
+        cls,
+        columns: Columns,
+        linear: Member,
+        members: list[Member],
+        observed: Observations,
+        codes: Codes,
+    ) -> "FittedRows":
+        centred, law = _tamed(columns, linear, observed), linear_law(linear)
+        offsets, factors = law.fold_in(centred)
+        if is_linear(members):
+            return cls(offsets, factors, law.loadings)
+        rows = Rows(centred.table() + linear.centres, codes)
+        table = completed(members, rows, columns)
+        fills = table * ~columns.constant - linear.centres - offsets[:, None]
+        fitted = np.where(np.isnan(rows.table), fills, factors @ law.loadings.T)
+        return cls(offsets, fitted, None, table)
+
+
+def _tamed(columns: Columns, linear: Member, observed: Observations) -> Observations:
+    """The entries about the centres of ``linear``, without the wild ones."""
+    centres = columns.centres + columns.scales * linear.centres
+    centred = standardize(observed, centres, columns.scales)
+    for _ in range(MOST_WILD):
+        if not len(wild := _wild_entries(columns, linear, centred)):
+            break
+        centred = centred.without(wild)
+    return centred
+
+
+def _wild_entries(columns: Columns, linear: Member, centred: Observations) -> Array:
+    """The position of the wildest entry of each row that has one.
+
+    Such an entry is beyond the training range, and far from what the rest of its row predicts.
+    A row that is mostly beyond the range is a new kind of row, and is taken as it is.
+    """
+    lowest, highest = columns.standardized(columns.ranges) - linear.centres + [[-TIE], [TIE]]
+    summary = centred.summary() if np.isfinite(lowest).any() else None
+    if not (summary and np.any((summary.lowest < lowest) | (summary.highest > highest))):
+        return np.arange(0)
+    rows, indices, counts = centred.rows, centred.indices, np.diff(centred.indptr)
+    beyond = (centred.values < lowest[indices]) | (centred.values > highest[indices])
+    suspects = np.bincount(rows, beyond, len(counts))
+    if not (checked := (suspects > 0) & (2 * suspects <= counts)).any():
+        return np.arange(0)
+    entries = np.flatnonzero(checked[rows])
+    errors, variances = linear_law(linear).left_out(centred.of_rows(np.flatnonzero(checked)))
+    sizes = beyond[entries] * np.abs(errors) / np.sqrt(variances) / linear.calibration.scale
+    worst = entries[order := np.argsort(-sizes)][sizes[order] > WILD]
+    return worst[np.unique(rows[worst], return_index=True)[1]]
 
 
 def read_positions(rows: Any, cols: Any, height: int, encoding: Encoding) -> list[Array]:

@@ -1,76 +1,176 @@
-"""The imputer's final model, fitted to all the cells."""
+"""The imputer's final model: the members that were chosen, fitted to all the cells."""
+
+from dataclasses import replace
+from typing import Any, cast
 
 import numpy as np
 
+from skrank._backend.arrays import Array
+from skrank._data.entries import merge_repeats
 from skrank._entries.model import LowRankFit
-from skrank._entries.refit import convex_fit, refit_low_rank, winning_trial
-from skrank._entries.selection import Selection
+from skrank._entries.refit import TRIAL_TOLERANCE, convex_fit, refit_low_rank, winning_trial
+from skrank._entries.selection import is_cheap
 from skrank._entries.task import Task
 from skrank._fitting.family import factor_fields, with_fixed_signs
 from skrank._fitting.run import Choice, Run
+from skrank._gaussian.loadings import FactorModel
 from skrank._solvers.driver import Result
+from skrank._solvers.linalg import lapack
+from skrank._solvers.linalg.low_rank import LowRank
+from skrank._solvers.terms.regularizers import TraceBall, TracePenalty
 
-from .calibration import held_out_deviates
-from .gaussian import gaussian_for_draws
-from .model import ImputerModel
-from .predictive import Predictive
+from .calibration import (
+    held_out_calibration,
+    held_out_z_scores,
+    left_out_calibration,
+    low_rank_member,
+)
+from .candidates import CANDIDATES, linear_member
+from .holdout import comes_in_runs, hold_out_cells
+from .members import Calibration, Member
+from .model import FittedRows, ImputerModel, is_linear
 from .read import TrainingTable
-from .refits import REFITS, suits_gaussian_draws
-from .two_way import panel_model
+from .select import Trials, leading_kind
+from .two_way import Panel, panel_model
 
-START_SWEEPS = 5  # of a variational fit that another refit starts from
+FOLDS = 3  # a run of holes is one piece of evidence, so a small table's runs are copied this often
 
 
 def refit(training: TrainingTable, run: Run, choice: Choice, convex: Result) -> ImputerModel:
-    table, task, panel, limits = training
-    kind = deviates = for_draws = None
-    if panel is not None:
-        fit = panel_model(choice.selected, convex, run.units.transposed)
+    task, encoding, unit = training.task, training.table.encoding, training.task.units.matrix
+    if training.panel is not None:
+        columns, fit = (
+            training.columns_for(run),
+            panel_model(choice.selected, convex, run.units.transposed),
+        )
+        members = [linear := _convex_member(run, task, fit, convex)]
     else:
-        kind, fit = _refit(run, task, selection := choice.selected, convex)
-        if selection and kind:
-            trial = next(trial for trial in selection.trials if trial.kind == kind)
-            deviates = held_out_deviates(selection.split, selection.search.fitted(trial))
-        if selection and not hasattr(fit, "mixture") and suits_gaussian_draws(task):
-            for_draws = gaussian_for_draws(task, fit)
-    unit, encoding = task.units.matrix, table.encoding
-    matrix = with_fixed_signs(fit.matrix.scaled(run.units.matrix))
-    predictive = Predictive.of(task, fit, encoding.ranked, deviates, for_draws)
-    limits[0] = np.clip(predictive.floors(), *limits)
-    return ImputerModel(
+        trials, fit = choice.selected, convex_fit(task, convex)
+        if run.regularizer is not None and not convex.matrix.rank:
+            trials = trials._replace(members={})
+        columns = trials.setting.columns if trials.members else trials.setting.given_columns
+        linear, members = _refit_members(run, trials, fit, convex)
+    kind, matrix, fitted = leading_kind(members), fit.matrix, None
+    if kind is not None:  # the training rows are placed exactly as new rows will be
+        observed = merge_repeats(training.given.blocks.whole)[0]
+        fitted = FittedRows.of(columns, linear, members, observed, training.codes)
+        matrix = (
+            _axes(fitted.left)
+            if fitted.right is None
+            else LowRank.from_factors(fitted.left, fitted.right)
+        )
+    matrix = with_fixed_signs(matrix.scaled(run.units.matrix))
+    indicated = run.parameters["add_indicator"]
+    model = ImputerModel(
         **factor_fields(matrix),
         refit_=kind,
         categories_=encoding.categories,
-        offsets_=task.centres + task.scales * fit.offsets.columns,
+        offsets_=task.centres + task.scales * linear.centres,
         scales_=task.scales / unit,
         encoding=encoding,
-        indicated=table.incomplete_columns() if run.parameters["add_indicator"] else np.arange(0),
-        limits=limits,
-        means=task.means,
-        unit=unit,
-        row_model=fit.row_model,
-        mixture=getattr(fit, "mixture", None),
-        predictive=tuple(predictive),
-        row_offsets=fit.offsets.rows * unit,
-        row_coordinates=matrix.left * matrix.values * (unit / run.units.matrix),
+        lags=run.parameters["lags"],
+        indicated=training.table.incomplete_columns() if indicated else np.arange(0),
+        columns=columns,
+        linear=linear,
+        members=members,
+        row_offsets=unit * fit.offsets.rows,
+        row_coordinates=matrix.left * (matrix.values * unit / run.units.matrix),
     )
+    if fitted is None:
+        return model
+    if fitted.completed is not None:
+        training.predicted.append(columns.restored(fitted.completed))
+    offsets, coordinates = model.coordinates(fitted)
+    return replace(model, row_offsets=offsets, row_coordinates=coordinates)
 
 
-def _refit(
-    run: Run, task: Task, selection: Selection | None, convex: Result
-) -> tuple[str | None, LowRankFit]:
-    """The refit that was chosen, from the convex optimum, or else None and that optimum."""
-    fit, observed = convex_fit(task, convex), task.observed
-    if selection is None:  # with nothing held out, each entry is left out of its row
-        if run.refits and convex.matrix.rank and REFITS["gaussian"].applies(task):
-            refitted = REFITS["gaussian"].fit(task, fit)
-            if refitted.left_out_losses(observed).sum() < fit.left_out_losses(observed).sum():
-                return "gaussian", refitted
-        return None, fit
-    if (chosen := winning_trial(run, selection, convex)) is None:
-        return None, fit
-    if chosen.kind in REFITS:
-        start = refit_low_rank(run, selection, chosen, convex, START_SWEEPS)
-        return chosen.kind, REFITS[chosen.kind].fit(task, start)
-    fit = refit_low_rank(run, selection, chosen, convex)
-    return chosen.kind, LowRankFit.folded_in(task, fit.offsets.columns, fit.row_model)
+def _refit_members(
+    run: Run, trials: Trials, fit: LowRankFit, convex: Result
+) -> tuple[Member, list[Member]]:
+    """The member that places observed cells, and those that have any weight."""
+    setting, members = trials.setting, {}
+    if trials.selection is None:
+        return (only := _without_held_out(run, trials, fit, convex)), [only]
+    for name, trial in trials.members.items():
+        if name in CANDIDATES:
+            member = CANDIDATES[name].fit(setting, setting.rows, trial)
+            members[name] = member._replace(weights=trial.weights, calibration=trial.calibration)
+    if "low_rank" in trials.members or not members:
+        members["low_rank"] = _low_rank(run, trials, fit, convex)
+    kept = [member for member in members.values() if member.weights.any()]
+    linear = kept[0] if is_linear(kept) else members.get("gaussian") or members["low_rank"]
+    return linear, kept
+
+
+def _low_rank(run: Run, trials: Trials, fit: LowRankFit, convex: Result) -> Member:
+    """The low-rank trial that won, or else the convex optimum."""
+    task, selection, tried = trials.setting.task, trials.selection, trials.members.get("low_rank")
+    chosen = winning_trial(run, selection, convex)
+    if chosen is None or selection is None:
+        member = _convex_member(run, task, fit, convex)
+        return member._replace(weights=tried.weights) if tried else member
+    fit, split = refit_low_rank(run, selection, chosen, convex), selection.split
+    member = _member(chosen.kind, task, fit)
+    if tried:
+        return member._replace(weights=tried.weights, calibration=tried.calibration)
+    tried, found = low_rank_member(None, selection.search.fitted(chosen), split), None
+    if split.test is not split.train:
+        found = held_out_calibration(held_out_z_scores(tried, split), task)
+    return member._replace(calibration=found or left_out_calibration(task, fit))
+
+
+def _without_held_out(run: Run, trials: Trials, fit: LowRankFit, convex: Result) -> Member:
+    """The convex optimum, or a Gaussian if that better predicts each cell from its row."""
+    setting = trials.setting
+    member = _convex_member(run, setting.task, fit, convex)
+    uncapped = setting.task.max_rank >= min(setting.task.observed.shape)
+    if not (run.refits and convex.matrix.rank and uncapped and setting.suits_gaussian):
+        return member
+    rows = setting.rows
+    rival = CANDIDATES["gaussian"].fit(setting, rows, member)
+    losses = [np.nansum((each.left_out(rows) - rows.table) ** 2) for each in (member, rival)]
+    if losses[0] <= losses[1]:
+        return member
+    fit = replace(
+        fit, offsets=replace(fit.offsets, columns=rival.centres), row_model=cast(Any, rival.law)
+    )
+    return rival._replace(calibration=left_out_calibration(setting.task, fit))
+
+
+def _member(kind: str | None, task: Task, fit: LowRankFit) -> Member:
+    """With the spread of the fitted rows as the law of a row that has no cells."""
+    (height, width), matrix, law = task.observed.shape, fit.matrix, FactorModel(*fit.row_model)
+    loadings = matrix.right * (matrix.values / np.sqrt(height))
+    unseen = np.column_stack([loadings, np.full(width, fit.offsets.rows.std())])
+    return linear_member(kind, task, law._replace(unseen=unseen), fit.offsets.columns)
+
+
+def _convex_member(run: Run, task: Task, fit: LowRankFit, convex: Result) -> Member:
+    found = _calibration_in_runs(run, task, convex) or left_out_calibration(task, fit)
+    return _member(None, task, fit)._replace(calibration=found)
+
+
+def _calibration_in_runs(run: Run, task: Task, convex: Result) -> Calibration | None:
+    """Where a small table's holes come in runs, from fits at this penalty without such runs."""
+    z_scores = []
+    for _ in range(FOLDS if is_cheap(task.observed) and comes_in_runs(task) else 0):
+        if (split := hold_out_cells(task, run.rng)) is None:
+            return None
+        panel = Panel(split.train.blocks.whole) if run.parameters["center"] == "two_way" else None
+        regularizer = (
+            TracePenalty(convex.alpha / split.growth) if convex.matrix.rank else TraceBall(0.0)
+        )
+        problem = run.problem(panel.datafit if panel else split.datafit, regularizer)
+        found = run.trial(problem, tol=TRIAL_TOLERANCE)
+        fit = (
+            panel_model(panel, found, False)
+            if panel
+            else LowRankFit.convex(split.offsets, found.matrix, found.alpha)
+        )
+        z_scores.append(held_out_z_scores(low_rank_member(None, fit, split), split))
+    return held_out_calibration(np.vstack(z_scores), task) if z_scores else None
+
+
+def _axes(table: Array) -> LowRank:
+    left, values, right = lapack.svd(table)
+    return LowRank(left, values, right, True).select(values > 1e-12 * values[0])

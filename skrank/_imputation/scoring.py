@@ -8,17 +8,20 @@ from skrank._tables.table import Table
 from .model import ImputerModel
 
 
-def left_out_score(table: Table, filler: ImputerModel, means: Array) -> float:
+def left_out_score(model: ImputerModel, table: Table) -> float:
     """R² of the numbers together and of each category, averaged by their numbers of cells."""
-    observed, encoding = table.observed, table.encoding
+    observed, encoding, known = table.observed, table.encoding, model.columns
     columns, values = observed.indices, np.asarray(observed.values, float)
-    errors, deviations = values - filler.left_out(observed, encoding), values - means[columns]
-    sources = encoding.sources[columns]
-    numeric = encoding.numeric[sources]
-    scores, cells = [_explained_share(errors[numeric], deviations[numeric])], [numeric.sum()]
+    errors = values - model.left_out(observed, table.codes)
+    deviations, sources = values - known.means[columns], known.sources[columns]
+    numeric = np.isin(sources, np.flatnonzero(encoding.numeric))
+    spreads = known.spreads[columns[numeric]]
+    scores = [_explained_share(errors[numeric] / spreads, deviations[numeric] / spreads)]
+    cells = [numeric.sum()]
     for j in encoding.levels:  # one-hot columns would give each other away
         own = np.flatnonzero(sources == j)
-        predicted = filler.predicted(observed.without(own))[observed.rows[own], columns[own]]
+        predicted = model.predicted(observed.without(own), table.codes)
+        predicted = predicted[observed.rows[own], columns[own]]
         scores.append(_explained_share(values[own] - predicted, deviations[own]))
         cells.append(len(own) // np.diff(encoding.starts)[j])
     return float(np.dot(scores, cells) / max(sum(cells), 1))

@@ -1,37 +1,68 @@
 """The imputer's convex problem, and the trials that say which models are to fill the holes."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from skrank._backend.arrays import Array
 from skrank._entries.holdout import Split
 from skrank._entries.penalty import choose_problem, stated_problem
 from skrank._entries.rank_search import FIRST_ROOM, GAP_RATIO, SPARE
-from skrank._entries.selection import Search, Selection, best_stage, has_gap, with_given_rank
+from skrank._entries.selection import (
+    NEGLIGIBLE,
+    Search,
+    Selection,
+    best_stage,
+    has_gap,
+    is_cheap,
+    with_given_rank,
+)
 from skrank._entries.task import Task
+from skrank._entries.variational import LEAST_NOISE
 from skrank._fitting.run import Choice, Run
 from skrank._fitting.selection import Trial
 
+from .averaging import HeldOut
+from .calibration import held_out_calibration, held_out_z_scores, low_rank_member
+from .candidates import CANDIDATES, STARTS, Setting
 from .holdout import hold_out_cells
+from .members import Member, Rows
+from .model import is_linear, linear_law
 from .read import TrainingTable
-from .refits import REFITS
 from .two_way import Panel, select_penalty
+
+
+class Trials(NamedTuple):
+    """What the refit goes on from."""
+
+    selection: Selection | None
+    setting: Setting
+    members: dict[str, Member]  # by key in `CANDIDATES`, or "low_rank"; none if that fills alone
 
 
 def select(training: TrainingTable, run: Run) -> Choice:
     if training.panel is not None:
         return _select_panel(training.panel, run.in_units(training.panel.units))
     task, run = training.task, run.in_units(training.task.units)
-    split = selection = None
+    setting = Setting(task, training.columns_for(run), training.codes)
+    split, selection, members, tried = None, None, dict[str, Member](), list[Trial]()
     if run.refits or run.regularizer is None:
-        split = hold_out_cells(task, run.rng, sample_rows=run.refits)
+        split = hold_out_cells(task, run.rng, sample_rows=run.refits and not training.codes)
     with run.progress.stage("Choosing the model"):
         if rank := run.rank_for(task.observed.shape):
             selection = with_given_rank(run, task, split, rank)
         elif run.refits and split is not None:
-            selection = _compare(run, task, split)
-    return choose_problem(run, task, split, selection)
+            selection, members, tried = _compare(run, setting, split)
+    choice = choose_problem(run, task, split, selection)
+    path = choice.path and _extended(choice.path, tried, members, task.units.matrix)
+    return replace(choice, selected=Trials(selection, setting, members), path=path)
+
+
+def leading_kind(members: list[Member]) -> str | None:
+    """The kind of refit that has the most weight."""
+    kinds = [member.kind for member in members if member.kind]
+    totals = {k: sum(m.weights[1].sum() for m in members if m.kind == k) for k in kinds}
+    return max(totals, key=totals.__getitem__, default=None)
 
 
 def _select_panel(task: Task, run: Run) -> Choice:
@@ -46,35 +77,93 @@ def _select_panel(task: Task, run: Run) -> Choice:
     return replace(choice, units=run.units, selected=panel)
 
 
-def _compare(run: Run, task: Task, split: Split) -> Selection:
-    """Search the variational model's rank, and then try every other kind of model that applies."""
-    search = Search.of(task, split)
-    refits = {name: refit for name, refit in REFITS.items() if refit.applies(split.task)}
+def _compare(
+    run: Run, setting: Setting, split: Split
+) -> tuple[Selection, dict[str, Member], list[Trial]]:
+    """The low-rank trials, the members of the average if it is wanted, and the other trials."""
+    task, search = setting.task, Search.of(setting.task, split)
     # A Gaussian is the quicker way to many factors, and the better one unless a gap follows them.
     first = limit = search.limit
-    if "gaussian" in refits:
+    if setting.suits_gaussian:
         first = min(limit, FIRST_ROOM, len(np.unique(task.groups)) // 2 or 1)
     stages = search.stages(first, run.rng)
-    start, trials = search.fitted(best_stage(stages)), list[Trial]()
-    for name, refit in refits.items():
-        model = refit.fit(split.task, start)
-        losses = model.losses(split.test)
-        trials.append(Trial(name, model.matrix.rank, model, losses.mean() ** 0.5, losses))
-    last = _last_gap(trials[0].model.matrix.values) if first < limit else 0
-    if first < last <= task.observed.shape[1] / 2:
-        stages = search.stages(min(last + SPARE, limit), run.rng)
-    gap = has_gap(best := best_stage(stages))
-    trials.insert(0 if gap or not best.rank else 1, best)
-    if best.rank:
-        trials.append(stages[0])
-    lowest = min(trials, key=lambda trial: trial.error)
-    if not gap and (lowest.kind == "mixture" or split.in_runs):
-        trials.sort(key=lambda trial: trial is not lowest)
-    trials += search.fallbacks(run, stages, convex=trials[0].kind != "mixture")
-    return search.selection(stages, trials)
+    best, members = best_stage(stages), dict[str, Member]()
+    # An average is not of low rank. In a large table, a gap in the spectrum leaves no doubt.
+    capped = task.max_rank < min(task.observed.shape) or task.constant.all()
+    plain = has_gap(best) and not (
+        is_cheap(task.observed) or setting.codes or setting.is_not_normal
+    )
+    names = (
+        [] if capped or plain else [k for k, each in CANDIDATES.items() if each.applies(setting)]
+    )
+    if names:
+        rows = _training_rows(setting, split)
+        members["low_rank"] = low_rank_member(best.kind, search.fitted(best), split)
+    for name in names:
+        members[name] = CANDIDATES[name].fit(setting, rows, members[STARTS.get(name, "low_rank")])
+    if "gaussian" in members and first < (last := _last_gap(members["gaussian"])) <= limit / 2:
+        stages = search.stages(last + SPARE, run.rng)
+    trials = list(dict.fromkeys([best := best_stage(stages), stages[0]]))
+    trials += search.fallbacks(run, stages, convex=not setting.suits_gaussian)
+    selection = search.selection(stages, trials)
+    if len(members) < 2:
+        return selection, {}, []
+
+    chosen = selection.chosen()
+    members["low_rank"] = low_rank_member(chosen.kind, search.fitted(chosen), split)
+    held = HeldOut(setting.columns, split, rows, list(members.values()))
+    tried = [held.trial(*pair) for pair in zip(held.members, held.errors, strict=True)]
+    weights, single = held.weights(), 0
+    if has_gap(best) or not best.rank or not (setting.is_not_normal or split.in_runs):
+        # The members are much alike here. One of them has a rank that means something, and is kept
+        # alone, unless the average does better on cells that did not weigh it.
+        if "gaussian" in members and not has_gap(best):
+            single = int(tried[1].error < (1 - NEGLIGIBLE) * tried[0].error)
+        rival = held.trial(held.members[0], held.cross_validated_errors())
+        needed = (1 - NEGLIGIBLE) * tried[single].error - LEAST_NOISE * stages[0].error
+        if not (rival.error < needed and rival.improves_on(tried[single])):
+            weights[:] = (np.arange(len(members)) == single)[:, None]
+    # A linear member is needed to place the observed cells, even if it fills no hole.
+    used = [
+        member
+        for member, own in zip(held.members, weights.swapaxes(0, 1), strict=True)
+        if own.any()
+    ]
+    kept, placing = (
+        {},
+        None if is_linear(used) else "gaussian" if "gaussian" in members else "low_rank",
+    )
+    for (name, member), own in zip(members.items(), weights.swapaxes(0, 1), strict=True):
+        if own.any() or name == placing:
+            found = held_out_calibration(held_out_z_scores(member, split, rows), task)
+            kept[name] = member._replace(weights=own, calibration=found or member.calibration)
+    return selection, kept, tried[1:]
 
 
-def _last_gap(values: Array) -> int:
-    """How many values come before the last wide gap, or 0."""
-    gaps = np.flatnonzero(values[:-1] > GAP_RATIO * values[1:]) + 1
-    return int(gaps.max(initial=0))
+def _training_rows(setting: Setting, split: Split) -> Rows:
+    """The split's training cells in the task's units, without the wild ones."""
+    table = split.train.blocks.whole.table() * split.scales + split.centres
+    lowest, highest = setting.columns.standardized(setting.columns.ranges)
+    table[(table < lowest - 1e-6) | (table > highest + 1e-6)] = np.nan
+    return Rows(table, setting.codes)
+
+
+def _last_gap(member: Member) -> int:
+    """How many of a Gaussian's factors come before the last wide gap, or 0."""
+    law = linear_law(member)
+    values = np.append(np.linalg.svd(law.loadings, compute_uv=False), np.sqrt(law.noise.mean()))
+    return int((np.flatnonzero(values[:-1] > GAP_RATIO * values[1:]) + 1).max(initial=0))
+
+
+def _extended(path: dict, tried: list[Trial], members: dict[str, Member], unit: float) -> dict:
+    """The path with the other trials, which stand where the chosen low-rank one does."""
+    kind, count = leading_kind(list(members.values())), len(path["kind"])
+    path = {k: np.append(v, v[path["chosen"]].repeat(len(tried))) for k, v in path.items()}
+    path["kind"] = np.array([*path["kind"][:count], *(trial.kind for trial in tried)])
+    path["rank"][count:] = [trial.rank for trial in tried]
+    path["error"][count:] = [trial.error * unit**2 for trial in tried]
+    path["chosen"][count:] = False
+    if kind in path["kind"][count:]:
+        errors = np.where(path["kind"] == kind, path["error"], np.inf)
+        path["chosen"] = np.arange(len(errors)) == errors.argmin()
+    return path

@@ -15,21 +15,64 @@ def _from_format_1(state: dict[str, Any]) -> None:
 
 
 def _from_format_2(state: dict[str, Any]) -> None:
-    names = [
-        "limits",
-        "indicated",
-        "means",
-        "unit",
-        "row_offsets",
-        "row_coordinates",
-        "predictive",
+    """The one model that filled the holes becomes the only member."""
+    offsets, scales = state["offsets_"], state["scales_"] * state.pop("_unit")
+    encoding = encoding_fields(state["categories_"], state.pop("_ordered"))
+    predictive, mixture, width = state.pop("_predictive"), state.pop("_mixture"), len(offsets)
+    unknown = [None] * 6 + [np.zeros(width), 0, np.arange(width), np.zeros(width, bool), {}]
+    _, _, _, unseen, _, _, counts, _, sources, constant, rank_shares, quantiles = predictive or [
+        *unknown,
+        np.ones((2, 1)),
     ]
-    fields = {name: state.pop("_" + name) for name in names}
-    fields["encoding"] = encoding_fields(state["categories_"], state.pop("_ordered"))
-    fields["row_model"] = row_model_fields(state.pop("_row_model"))
-    mixture = state.pop("_mixture")
-    fields["mixture"] = mixture and dict(zip(("members", "scores"), mixture, strict=True))
-    state["_fields"] = fields
+    unbounded = np.repeat([[-np.inf], [np.inf]], width, axis=1)
+    columns = {
+        "centres": offsets,
+        "scales": scales,
+        "means": state.pop("_means"),
+        "spreads": _spreads(state),
+        "height": len(state["_row_offsets"]),
+        "counts": counts,
+        "sources": sources,
+        "constant": constant,
+        "whole": np.zeros(width, bool),
+        "possible": unbounded,
+        "limits": state.pop("_limits"),
+        "ranges": unbounded,
+        "rank_shares": rank_shares,
+    }
+    member = linear = {
+        "kind": state["refit_"],
+        "law": row_model_fields(state.pop("_row_model")) | {"unseen": unseen},
+        "centres": np.zeros(width),
+        "columns": np.arange(width),
+        "effects": {},
+        "logarithms": None,
+        "weights": np.ones((2, 1)),
+        "calibration": {"quantiles": quantiles, "widths": np.ones(width)},
+    }
+    if mixture:
+        names = "sizes", "means", "precisions", "on_scores"
+        members = [dict(zip(names, each, strict=True)) for each in mixture[0]]
+        scores = dict(zip(("knots", "limits"), mixture[1], strict=True))
+        member = linear | {"law": {"members": members, "scores": scores}}
+    state["_fields"] = {
+        **{name: state.pop("_" + name) for name in ("indicated", "row_offsets", "row_coordinates")},
+        "encoding": encoding,
+        "lags": 0,
+        "columns": columns,
+        "linear": linear,
+        "members": [member] if predictive else [],
+    }
+
+
+def _spreads(state: dict[str, Any]) -> Any:
+    """The columns' training spreads: the scales, or else what the fit and its residuals hold."""
+    if state["scale"] and state["center"] != "two_way":
+        return state["scales_"]
+    rows, loadings = state["_row_offsets"], state["components_"].T * state["singular_values_"]
+    residuals = 2 * state["objective_"] / len(loadings)
+    variances = (np.sum(loadings**2, axis=1) + residuals) / len(rows) + rows.var()
+    return state["scales_"] * np.sqrt(np.where(variances > 0, variances, 1.0))
 
 
 def row_model_fields(saved: tuple) -> dict[str, Any]:

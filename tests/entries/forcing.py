@@ -1,10 +1,22 @@
-"""Making one kind of model win, to test it whatever held-out entries prefer."""
+"""Making one kind of model fill every hole, to test it whatever held-out entries prefer."""
 
+from contextlib import contextmanager
 from unittest.mock import patch
 
+import numpy as np
 
+
+@contextmanager
 def only_refit(kind):
-    def pick(selection, *others):
-        return next(trial for trial in selection.trials if trial.kind == kind)
+    def weights(held, used=True):
+        own = np.array([member.kind == kind for member in held.members])
+        return np.tile((own / own.sum())[:, None], (2, 1, len(held.members[0].columns)))
 
-    return patch("skrank._entries.selection.Selection.chosen", pick)
+    def no_errors(held):
+        return 0 * held.errors[0]
+
+    with (
+        patch("skrank._imputation.averaging.HeldOut.weights", weights),
+        patch("skrank._imputation.averaging.HeldOut.cross_validated_errors", no_errors),
+    ):
+        yield

@@ -58,8 +58,9 @@ def test_score_is_that_of_hiding_each_entry_in_turn(fitted):
     rows, columns = np.nonzero(~np.isnan(new))
     each, hidden = np.arange(len(rows)), new[rows]
     hidden[each, columns] = np.nan
-    errors = new[rows, columns] - imputer.transform(hidden)[each, columns]
-    baseline = np.nansum((new - np.nanmean(train, axis=0)) ** 2)
+    spreads = np.nanstd(train, axis=0)
+    errors = (new[rows, columns] - imputer.transform(hidden)[each, columns]) / spreads[columns]
+    baseline = np.nansum(((new - np.nanmean(train, axis=0)) / spreads) ** 2)
     assert imputer.score(new) == pytest.approx(1 - errors @ errors / baseline, abs=1e-9)
     assert imputer.score(new[:1]) == 0
 

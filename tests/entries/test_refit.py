@@ -1,7 +1,5 @@
 """Offsets, the held-out split, and the refits of completion."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -21,7 +19,6 @@ from skrank._entries.variational import _update
 from skrank._gaussian.holes import Holes
 from skrank._gaussian.row_model import RowModel
 from skrank._imputation.holdout import hold_out_cells
-from skrank._imputation.refits import REFITS
 from skrank.datasets import make_low_rank_completion, make_ratings
 
 
@@ -264,7 +261,7 @@ def test_conditional_holes_agree_with_the_covariance_form(seed, share):
     holes = Holes(missing)
     found = holes.condition(rows, np.linalg.inv(covariance))
     means, variances, total = [], [], np.zeros((6, 6))
-    for row, out, distance, logarithm in zip(rows, missing, *found[3:], strict=True):
+    for row, out, distance, logarithm in zip(rows, missing, *found[2:], strict=True):
         inverse, cross = np.linalg.inv(covariance[~out][:, ~out]), covariance[out][:, ~out]
         left = covariance[out][:, out] - cross @ inverse @ cross.T
         means += list(cross @ inverse @ row[~out])
@@ -339,16 +336,6 @@ def test_chosen_bound_repeats_the_automatic_fit(shape):
     repeated = TraceNormMatrixCompletion(trace_bound=automatic.trace_bound_, refit=True).fit(holed)
     assert repeated.refit_ == automatic.refit_ is not None
     assert_allclose(repeated.transform(holed), automatic.transform(holed), atol=0.01)
-
-
-def test_refit_that_does_not_help_is_dropped(monkeypatch):
-    def forgetful(task, start):
-        return start.convex(start.offsets, start.matrix.select(slice(1)), 1.0)
-
-    monkeypatch.setitem(REFITS, "gaussian", replace(REFITS["gaussian"], fit=forgetful))
-    _, holed = planted((200, 15), 3, 0.3, 0.3)
-    imputer = TraceNormMatrixCompletion().fit(holed)
-    assert "gaussian" in imputer.path_["kind"] and imputer.refit_ == "variational"
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")

@@ -67,6 +67,8 @@ def test_saved_estimators_of_every_release_still_work(file, name):
     model, data, wanted = pickle.loads(file.read_bytes())[name]
     data = [pd.DataFrame(part) if isinstance(part, dict) else part for part in data]
     for method, values in outputs(model, data).items():
+        if method == "score" and hasattr(model, "categories_") and file.stem < "0.3":
+            continue  # the imputer's was in the units of X then
         np.testing.assert_allclose(values, wanted[method], rtol=1e-6, atol=1e-8)
     np.testing.assert_equal(outputs(pickle.loads(pickle.dumps(model)), data), outputs(model, data))
     assert repr(clone(model)) == repr(model)

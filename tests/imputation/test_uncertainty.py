@@ -12,8 +12,9 @@ from scipy.stats import multivariate_normal, norm
 from sklearn.linear_model import LinearRegression
 
 from skrank import TraceNormMatrixCompletion
-from skrank._gaussian.mixture import Mixture
-from skrank._imputation.levels import corrected_chances
+from skrank._gaussian.mixture import Gaussians, Mixture
+from skrank._gaussian.normal_scores import NormalScores
+from skrank._imputation.levels import corrected_probabilities
 from tests.entries.forcing import only_refit
 
 pytestmark = pytest.mark.filterwarnings("ignore:No values in")
@@ -41,6 +42,7 @@ MODELS = {
     "transposed": (factor_table(120, 80), {}, "transposed"),
     "normal scores": (np.exp(0.5 * factor_table(600, 8)), {}, "normal_scores"),
     "mixture": (np.exp(0.5 * factor_table(600, 8)), {}, "mixture"),
+    "logarithms": (np.exp(0.5 * factor_table(600, 8)), {}, "logarithms"),
     "convex": (factor_table(600, 12), {"refit": False}, None),
     "penalised": (factor_table(600, 12), {"alpha": 20.0, "center": "both", "scale": False}, None),
     "interpolating": (factor_table(100, 250, 4), {"alpha": 1e-5}, None),
@@ -127,13 +129,13 @@ def test_draws_keep_the_effect_of_a_level_that_is_missing_by_the_outcome(refit):
     assert np.mean(slopes) == pytest.approx(2, abs=0.15)  # three standard errors
 
 
-def test_wrong_chances_are_corrected_to_the_true_logistic_ones():
+def test_wrong_probabilities_are_corrected_to_the_true_logistic_ones():
     rng = np.random.default_rng(0)
     others = rng.normal(size=(20_000, 2))
     true, wrong = expit(others @ [2, -1] + 0.5), expit(others[:, 0] - 1)
     holes = rng.random(20_000) < expit(others[:, 0])
     levels = np.where(holes, -1, rng.random(20_000) < true)
-    chances = corrected_chances(np.column_stack([1 - wrong, wrong]), others, levels, rng)
+    chances = corrected_probabilities(np.column_stack([1 - wrong, wrong]), others, levels, rng)
     assert np.abs(chances[:, 1] - true[holes]).mean() < 0.02
 
 
@@ -195,7 +197,9 @@ def test_mixture_agrees_with_the_textbook():
     )
     covariances = roots @ roots.swapaxes(1, 2)
     identity = [np.zeros((2, 1))] * 2, np.repeat([[-np.inf], [np.inf]], 2, axis=1)
-    mixture = Mixture([(sizes, means, np.linalg.inv(covariances), True)], identity)
+    mixture = Mixture(
+        [Gaussians(sizes, means, np.linalg.inv(covariances), True)], NormalScores(*identity)
+    )
     grid = np.linspace(-25, 25, 20_001)
     points = np.column_stack([grid, np.full(len(grid), 0.7)])
     laws = map(multivariate_normal, means, covariances)
@@ -203,8 +207,8 @@ def test_mixture_agrees_with_the_textbook():
     density /= density.sum()
     row, ninth = np.array([[np.nan, 0.7]]), np.interp(0.9, density.cumsum(), grid)
     assert mixture.mean(row) == pytest.approx(density @ grid)
-    assert mixture.quantiles(row, norm.ppf(0.9)) == pytest.approx(ninth, abs=3e-3)
-    assert mixture.deviates(row, np.array([ninth])) == pytest.approx(norm.ppf(0.9), abs=3e-3)
+    assert mixture.quantiles(row, np.full(2, norm.ppf(0.9))) == pytest.approx(ninth, abs=3e-3)
+    assert mixture.z_scores(row, np.array([ninth])) == pytest.approx(norm.ppf(0.9), abs=3e-3)
     assert np.mean(mixture.draw(row.repeat(20_000, axis=0), rng) < ninth) == pytest.approx(
         0.9, abs=0.01
     )
@@ -216,9 +220,11 @@ def test_skewed_columns_get_better_fills_that_stay_positive():
     filled = imputer.fit_transform(holed)
     with only_refit("gaussian"):
         linear = TraceNormMatrixCompletion().fit_transform(holed)
-    assert imputer.refit_ in ("mixture", "normal_scores")
+    assert imputer.refit_ in ("mixture", "normal_scores", "logarithms")
     assert rmse(filled, X, holed) < 0.95 * rmse(linear, X, holed)
-    assert linear.min() < 0 <= min(filled.min(), imputer.sample(holed, 1)[0].min())
+    assert (
+        filled.min() > 0 and min(linear.min(), filled.min(), imputer.sample(holed, 1)[0].min()) >= 0
+    )
 
 
 def test_clustered_rows_get_a_mixture_that_behaves_as_any_model():
@@ -237,8 +243,9 @@ def test_clustered_rows_get_a_mixture_that_behaves_as_any_model():
     rows, columns = np.nonzero(~np.isnan(holed[:5]))
     each, hidden = np.arange(len(rows)), holed[rows]
     hidden[each, columns] = np.nan
-    errors = X[rows, columns] - imputer.transform(hidden)[each, columns]
-    baseline = np.nansum((holed[:5] - np.nanmean(holed, axis=0)) ** 2)
+    spreads = np.nanstd(holed, axis=0)
+    errors = (X[rows, columns] - imputer.transform(hidden)[each, columns]) / spreads[columns]
+    baseline = np.nansum(((holed[:5] - np.nanmean(holed, axis=0)) / spreads) ** 2)
     assert imputer.score(holed[:5]) == pytest.approx(1 - errors @ errors / baseline)
 
 

@@ -1,0 +1,100 @@
+"""The weights of the members in each column, from their errors on held-out cells (stacking)."""
+
+import numpy as np
+from scipy.optimize import nnls
+
+from skrank._backend.arrays import TINY, Array
+from skrank._entries.holdout import FEWEST_HELD, Split
+from skrank._fitting.selection import Trial
+from skrank._gaussian.loadings import FactorModel
+
+from .columns import Columns
+from .members import Member, Rows
+
+PRIOR_CELLS = 100  # as many held-out cells would give a column's own errors half of the say
+LEAST_WEIGHT = 0.02  # a member with less in a column is not worth its time there
+MOST_ERROR = 3  # times its column's mean error: a cell counts for no more, lest a few decide
+LEAST_SIZE = 0.03  # as a share of its column's mean: a cell near zero counts as this large
+
+
+class HeldOut:
+    """The errors of some members on a split's test cells. The first member covers all columns."""
+
+    def __init__(self, columns: Columns, split: Split, rows: Rows, members: list[Member]) -> None:
+        test, self.members, self._sources = split.test.blocks.whole, members, columns.sources
+        self._rows, self._columns = test.rows, (at := test.indices)
+        used, places = np.unique(self._rows, return_inverse=True)
+        limits, some = columns.standardized(columns.possible), rows.select(used)
+        fills = np.array([np.clip(member.filled(some), *limits)[places, at] for member in members])
+        self._informed = np.any([bool(m.effects) for m in members] & (fills == fills).T, axis=1)
+        fills = np.where(fills == fills, fills, fills[0])
+        self.errors = fills - (test.values * split.scales[at] + split.centres[at])
+        self._importance = split.task.importance[at]
+        self._typical = (columns.counts < columns.height)[at]
+        self._typical |= self._typical.sum() < FEWEST_HELD
+
+        # Where a column is never negative, its errors grow with its values, as a count's do.
+        sizes = columns.centres[at] + columns.scales[at] * np.median(fills, axis=0)
+        positive = (columns.possible[0] >= 0)[at] & (columns.means > 0)[at]
+        shares = np.divide(sizes.clip(0), columns.means[at], out=np.ones(len(at)), where=positive)
+        errors = self.errors * np.sqrt(self._importance / (shares + LEAST_SIZE))
+        sizes = np.abs(errors).mean(axis=0) + TINY
+        usual = np.bincount(at, sizes)[at] / np.bincount(at)[at]
+        self._robust = errors * np.minimum(MOST_ERROR * usual / sizes, 1)
+
+    def weights(self, used: Array | bool = True) -> Array:
+        """From these cells, of shape (2, members, columns): without groups, and with them."""
+        names, sources = np.unique(self._sources, return_inverse=True)
+        covered = np.array([np.isin(names, self._sources[m.columns]) for m in self.members])
+        plain = covered & [[not member.effects] for member in self.members]
+
+        def fit(cells: Array, covered: Array) -> Array:
+            given = self._robust[:, cells], sources[self._columns[cells]], self._typical[cells]
+            return column_weights(*given, covered)[:, sources]
+
+        without = fit(np.broadcast_to(used, len(self._rows)), plain)
+        informed = used & self._informed
+        return np.array([without, fit(informed, covered) if informed.any() else without])
+
+    def cross_validated_errors(self) -> Array:
+        """Of the average, with the even rows weighed on the odd ones, and the other way round."""
+        errors = np.empty(len(self._rows))
+        for half in (self._rows % 2 == 0, self._rows % 2 == 1):
+            weights = self.weights(~half)[1 * self._informed[half], :, self._columns[half]]
+            errors[half] = np.einsum("cm,mc->c", weights, self.errors[:, half])
+        return errors
+
+    def trial(self, member: Member, errors: Array) -> Trial:
+        law, losses = member.law, errors**2 * self._importance / self._importance.mean()
+        rank = len(law.level) if isinstance(law, FactorModel) else len(member.columns)
+        return Trial(str(member.kind), rank, member, losses.mean() ** 0.5, losses)
+
+
+def column_weights(errors: Array, sources: Array, pooled: Array, covered: Array) -> Array:
+    """Weights of shape (members, sources) that are at least 0, and add up to 1 in each source.
+
+    ``errors`` has a row for each member, and ``sources`` is the source column of each cell.
+    A column's weights w minimise ``wᵀ(G + prior)w``, where G holds the inner products of its
+    errors. The prior is the same mean over the cells in ``pooled``, scaled to the size of the
+    column's least error, so that it does not blur an exact relation. Only the members that
+    ``covered`` marks for a column get any weight in it.
+    """
+    prior = errors[:, pooled] @ errors[:, pooled].T / max(pooled.sum(), 1)
+    usual, weights = prior.diagonal().min() + TINY, np.zeros(covered.shape)
+    ends = np.bincount(sources, minlength=covered.shape[1]).cumsum()
+    for j, own in enumerate(np.split(errors[:, np.argsort(sources)], ends[:-1], axis=1)):
+        gram, count, at = own @ own.T, own.shape[1], np.flatnonzero(covered[:, j])
+        least = (gram.diagonal().min() / max(count, 1) + TINY) / usual
+        gram += PRIOR_CELLS * least ** (count / (count + 3)) * prior
+        weights[at, j] = _on_simplex(gram[at][:, at])
+    return weights
+
+
+def _on_simplex(gram: Array) -> Array:
+    """The minimiser of wᵀGw is a multiple of that of ``vᵀGv + (Σv − 1)²`` over v ≥ 0."""
+    sizes = np.sqrt(gram.diagonal() + TINY)
+    root = np.linalg.cholesky(gram / sizes / sizes[:, None] + 1e-9 * np.eye(len(gram)))
+    shares = sizes.min() / sizes
+    weights = shares * nnls(np.vstack([root.T, shares]), np.eye(len(gram) + 1)[-1])[0]
+    weights[weights < LEAST_WEIGHT * weights.sum()] = 0.0
+    return weights / weights.sum()

@@ -1,0 +1,234 @@
+"""The models of a table that are tried beside the low-rank one.
+
+Each is fitted to the training cells, and those that get any weight then go on to all the cells.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from operator import attrgetter
+
+import numpy as np
+
+from skrank._backend.arrays import Array
+from skrank._backend.caching import cached
+from skrank._data.entries import EntryData, Observations
+from skrank._entries.holdout import Split, hold_out
+from skrank._entries.offsets import BY_COLUMN
+from skrank._entries.selection import Search, best_stage, is_cheap
+from skrank._entries.sums import is_dense
+from skrank._entries.task import Task
+from skrank._fitting.family import Refit
+from skrank._gaussian.loadings import FactorModel
+from skrank._gaussian.mixture import Gaussians, Mixture
+from skrank._gaussian.normal_scores import NormalScores
+from skrank._solvers.linalg import lapack
+
+from .columns import Columns
+from .gaussian import fit_gaussian, precision_of, suits_gaussian
+from .groups import fit_effects
+from .members import Logarithms, Member, Rows
+from .mixture_fit import MOST_ROWS, ROWS_PER_COMPONENT, fit_mixtures, is_far_from_normal
+
+MOST_COLUMNS = 100  # for a mixture, which has a covariance for each component
+REACH = 3  # times beyond its extremes: how far a column's logarithms are trusted
+MANY_LEVELS = 16  # a category with more has an effect for each, and stays out of the mixtures
+
+
+@dataclass(frozen=True, eq=False)
+class Setting:
+    """What the candidates share: the whole training table, as `Rows` without its wild values."""
+
+    task: Task
+    given_columns: Columns
+    codes: dict[int, Array]
+
+    @cached
+    def _tamed(self) -> tuple[Columns, Array]:
+        return self.given_columns.without_wild_values(self.task.observed.blocks.whole.table())
+
+    @property
+    def columns(self) -> Columns:
+        return self._tamed[0]
+
+    @property
+    def rows(self) -> Rows:
+        return Rows(self._tamed[1], self.codes)
+
+    @cached
+    def narrow(self) -> Array:
+        """The columns that vary, without those of the categories that have many levels."""
+        groups = self.task.groups
+        return np.flatnonzero(~self.task.constant & (np.bincount(groups)[groups] <= MANY_LEVELS))
+
+    @cached
+    def suits_gaussian(self) -> bool:
+        return suits_gaussian(self.task.observed.row_counts, self.task.observed.shape[1])
+
+    @cached
+    def is_not_normal(self) -> bool:
+        """Whether a sample of the rows of a table shows that some column is not."""
+        observed = self.task.observed
+        if not (self.task.center in BY_COLUMN and (self.suits_gaussian or is_dense(observed))):
+            return False
+        sample = np.arange(0, observed.shape[0], 1 + 4 * observed.shape[0] // MOST_ROWS)
+        table = observed.blocks.whole.of_rows(sample).table()[:, self.narrow[: MOST_COLUMNS * 5]]
+        return is_far_from_normal(table)
+
+    @property
+    def has_scores(self) -> bool:
+        """Whether there are also rows enough to learn the columns' shapes."""
+        tall = self.task.observed.shape[0] >= 2 * ROWS_PER_COMPONENT
+        return tall and self.suits_gaussian and self.is_not_normal
+
+    @cached
+    def logarithms(self) -> Logarithms:
+        """Of the columns that are never negative. One that holds zeros is first moved up a step."""
+        columns, table = self.columns, self.rows.table[:, self.narrow]
+        zeros, floors = (
+            each[self.narrow] for each in (columns.standardized(0.0), columns.possible[0])
+        )
+        values = np.where(floors >= 0, table - zeros, np.nan)
+        least = np.fmin.reduce(np.where(values > 1e-12 * abs(zeros), values, np.nan))
+        steps = least * (np.fmin.reduce(values) < least)
+        bounds = np.array([least / REACH, (np.fmax.reduce(values) + steps) * REACH])
+        return Logarithms(zeros - steps, np.nan_to_num(bounds, nan=1.0))
+
+    @cached
+    def scores(self) -> NormalScores:
+        task, own = self.task, self.narrow
+        zeros = -task.centres / task.scales
+        return NormalScores.fit(self.rows.table[:, own], task.grouped[own], zeros[own])
+
+
+def linear_member(kind: str | None, task: Task, law: FactorModel, centres: Array) -> Member:
+    """A constant column is its mean, and says nothing of the others."""
+    kept = ~(task.constant & (task.center == "columns"))
+    return Member.of(kind, law._replace(loadings=law.loadings * kept[:, None]), centres * kept)
+
+
+def _gaussian(setting: Setting, rows: Rows, start: Member) -> Member:
+    task = setting.task
+    table, fit_means = rows.table.copy(), task.center in BY_COLUMN
+    table[:, task.constant] = np.fmax.reduce(table[:, task.constant])
+    means, law = fit_gaussian(table, _start("gaussian", start, rows), fit_means, task.grouped)
+    return linear_member("gaussian", task, law, means)
+
+
+def _has_transposed(setting: Setting) -> bool:
+    task, height = setting.task, setting.task.observed.shape[0]
+    alike = task.center in BY_COLUMN and not task.grouped.any() and is_cheap(task.observed)
+    return alike and suits_gaussian(task.observed.column_counts, height)
+
+
+def _transposed(setting: Setting, rows: Rows, start: Member) -> Member:
+    """Loadings from a Gaussian over the *columns*, in the table's own units, as in a panel."""
+    task = setting.task
+    scales = task.scales / task.scales.max()
+    centres = (task.centres - task.centres.mean()) / task.scales.max()
+    table, guess = ((each * scales + centres).T for each in (rows.table, start.filled(rows)))
+    means, model = fit_gaussian(table, guess, True)
+    factors = model.fold_in(Observations.from_table(table - means))[1]
+    fitted = ((factors @ model.loadings.T + means).T - centres) / scales
+    offsets, rank = fitted.mean(axis=0), factors.shape[1] + 1
+    _, values, right = lapack.svd(fitted - offsets)
+    loadings = right[:, :rank] * values[:rank] / len(fitted) ** 0.5
+    law = FactorModel.of(loadings, model.noise.mean() / scales**2)
+    return linear_member("transposed", task, law, offsets)
+
+
+def _normal_scores(setting: Setting, rows: Rows, start: Member) -> Member:
+    """One Gaussian on the normal scores: a Gaussian copula."""
+    scores, own = setting.scores, setting.narrow
+    table = scores.scores(rows.table[:, own])
+    guess = _start("normal_scores", start, rows, lambda filled: scores.scores(filled[:, own]))
+    single = _in_precision_form(*fit_gaussian(table, guess, True, setting.task.grouped[own]))
+    single = single._replace(sizes=np.array([1.0 * len(table)]), on_scores=True)
+    return Member.of("normal_scores", Mixture([single], scores), np.zeros(len(own)), own)
+
+
+def _has_logarithms(setting: Setting) -> bool:
+    positive = (setting.given_columns.possible[0] >= 0)[setting.narrow]
+    return bool(positive.any() and setting.is_not_normal)
+
+
+def _logarithms(setting: Setting, rows: Rows, start: Member) -> Member:
+    """A Gaussian on the logarithms, or in a table too wide for one, a variational fit."""
+    logs, own = setting.logarithms, setting.narrow
+    table = logs.of(rows.table[:, own])
+    if setting.suits_gaussian:
+        guess = _start("logarithms", start, rows, lambda filled: logs.of(filled[:, own]))
+        means, law = fit_gaussian(table, guess, True, setting.task.grouped[own])
+    else:
+        means, law = _low_rank(table)
+    return Member.of("logarithms", law, means, own)._replace(logarithms=logs)
+
+
+def _low_rank(table: Array) -> tuple[Array, FactorModel]:
+    task = Task.read(EntryData.of(Observations.from_table(table)), "columns", True, True)
+    rng, scales = np.random.default_rng(0), task.scales
+    whole = Split(task, task.observed, 0 * scales, 1 + 0 * scales, 1.0, False)
+    search = Search.of(task, hold_out(task, rng) or whole)
+    fit = search.fitted(best_stage(search.stages(search.limit, rng)))
+    law = FactorModel.of(fit.row_model.loadings * scales[:, None], fit.row_model.noise * scales**2)
+    return task.centres + scales * fit.offsets.columns, law
+
+
+def _has_mixture(setting: Setting) -> bool:
+    height = setting.task.observed.shape[0]
+    return setting.has_scores and len(setting.narrow) <= min(MOST_COLUMNS, height // 2)
+
+
+def _mixture(on_scores: bool, setting: Setting, rows: Rows, start: Member) -> Member:
+    scores, own, law = setting.scores, setting.narrow, start.law
+    if isinstance(law, Mixture):
+        starts = law.members
+    else:
+        law = FactorModel.of(law.loadings[own], law.noise[own])
+        starts = [_in_precision_form(start.centres[own], law)]
+    table = scores.scores(rows.table[:, own]) if on_scores else rows.table[:, own]
+    mixtures = fit_mixtures(table, setting.task.grouped[own], starts)
+    return Member.of("mixture", Mixture(mixtures, scores), np.zeros(len(own)), own)
+
+
+def _has_groups(setting: Setting) -> bool:
+    return bool(setting.codes and setting.suits_gaussian and len(setting.narrow))
+
+
+def _groups(setting: Setting, rows: Rows, start: Member) -> Member:
+    """A Gaussian for what the effects of a row's groups leave."""
+    own = setting.narrow
+    table = rows.table[:, own]
+    member = Member.of("groups", start.law, np.zeros(len(own)), own)
+    member = member._replace(effects=fit_effects(table, rows.codes))
+    within = table - member.shifts(rows)
+    means, law = fit_gaussian(within, np.zeros(table.shape), True, setting.task.grouped[own])
+    return member._replace(law=law, centres=means)
+
+
+def _start(
+    kind: str, start: Member, rows: Rows, mapped: Callable[[Array], Array] = np.asarray
+) -> Array | Gaussians:
+    """A Gaussian of this kind goes on from itself, and starts from another kind's fills."""
+    if start.kind != kind:
+        return mapped(start.filled(rows))
+    law = start.law
+    return law.members[0] if isinstance(law, Mixture) else _in_precision_form(start.centres, law)
+
+
+def _in_precision_form(means: Array, law: FactorModel) -> Gaussians:
+    precision = precision_of(law.loadings @ law.loadings.T + np.diag(law.noise))
+    return Gaussians(np.ones(1), means[None], precision[None], False)
+
+
+CANDIDATES: dict[str, Refit[..., Member]] = {
+    "gaussian": Refit(attrgetter("suits_gaussian"), _gaussian),
+    "transposed": Refit(_has_transposed, _transposed),
+    "normal_scores": Refit(attrgetter("has_scores"), _normal_scores),
+    "logarithms": Refit(_has_logarithms, _logarithms),
+    "mixture": Refit(_has_mixture, partial(_mixture, False)),
+    "mixture_of_scores": Refit(_has_mixture, partial(_mixture, True)),
+    "groups": Refit(_has_groups, _groups),
+}
+# The trial that each starts from, if that is not the low-rank one.
+STARTS = {"normal_scores": "gaussian", "mixture": "gaussian", "mixture_of_scores": "normal_scores"}
