@@ -63,11 +63,12 @@ class Columns(NamedTuple):
         floors = np.where((plain | alike) & (lowest >= 0) & (highest > 0), 0.0, -np.inf)
         ceilings = np.where((plain | alike) & (highest <= 0) & (lowest < 0), 0.0, np.inf)
         ceilings[whole & (lowest == 0) & (highest == 1)] = 1.0
+        margins = 1e-9 * self.spreads * ~whole  # so that rounding leaves no extreme outside
         return self._replace(
             whole=whole,
             possible=np.array([floors, ceilings]),
             limits=np.clip([floors, ceilings], *self.limits),
-            ranges=np.where(plain, [lowest, highest], self.ranges),
+            ranges=np.where(plain, [lowest - margins, highest + margins], self.ranges),
         )
 
     def without_wild_values(self, table: Array) -> tuple["Columns", Array]:
