@@ -99,11 +99,8 @@ class Table:
 
     def ranges(self) -> Array:
         """Each column's least and greatest number, in two rows; infinite if it is empty."""
-        ranges = np.repeat([[np.inf], [-np.inf]], self.observed.shape[1], axis=1)
-        for _, columns, values, _ in self.observed.chunks():
-            np.minimum.at(ranges[0], columns, values)
-            np.maximum.at(ranges[1], columns, values)
-        return self.encoding.numbers(ranges)
+        summary = self.observed.summary()
+        return self.encoding.numbers(np.array([summary.lowest, summary.highest]))
 
     def holes(self, columns: Array) -> Array:
         """Which cells of these columns are missing. An unknown level is not."""
