@@ -1,6 +1,6 @@
-"""What an expert would write: nonconvex methods that are told the rank, and prove nothing.
+"""What an expert would write: nonconvex methods that are told the rank or the threshold.
 
-All work in float32, and are tuned to the cases of ``speed/defaults.py``.
+They prove nothing, work in float32, and are tuned to the cases of ``speed/defaults.py``.
 """
 
 from collections import deque
@@ -8,6 +8,7 @@ from collections import deque
 import numba
 import numpy as np
 import scipy.fft
+import scipy.linalg
 import scipy.sparse
 
 F32 = np.float32
@@ -85,6 +86,22 @@ def table_als(X, rank, sweeps, ridge=0.1):
     for _ in range(sweeps):
         right = regress(seen.T, centred.T, regress(seen, centred, right))
     return np.where(holes, regress(seen, centred, right) @ right.T + means, X)
+
+
+def table_svds(X, threshold, steps=25):
+    """A table with its NaN filled by SVDs, in which each value σ is shrunk by 1 − (t/σ)².
+
+    t falls to ``threshold`` over the first steps, lest the empty holes pass for directions.
+    """
+    holes, means = np.isnan(X), np.nanmean(X, axis=0)
+    filled = np.where(holes, 0, X - means).astype(F32)
+    for step in range(steps):
+        left, values, right = scipy.linalg.svd(filled, full_matrices=False, check_finite=False)
+        level = F32(threshold * max(3.3 * 0.85**step, 1))
+        rank = np.count_nonzero(values > level)
+        shrunk = values[:rank] - level**2 / values[:rank]
+        np.copyto(filled, left[:, :rank] * shrunk @ right[:rank], where=holes)
+    return np.where(holes, filled + means, X)
 
 
 @numba.njit(fastmath=True)

@@ -4,7 +4,6 @@ from typing import Any, Self
 
 import numpy as np
 from sklearn.base import RegressorMixin
-from sklearn.metrics import r2_score
 
 from skrank._backend.arrays import Array
 from skrank._backend.blocks import is_dask
@@ -164,11 +163,11 @@ class TraceNormRecommender(RegressorMixin, UserItemEstimator):
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """R² of the predicted ratings."""
-        if not is_dask(X):
-            predicted = self.predict(X)
-            values, weights = read_values(y, sample_weight, len(predicted))
-            return float(r2_score(values, predicted, sample_weight=weights))
-        return dask_ratings.r2_score(self._for_workers(X).predict, X, y, sample_weight)
+        if is_dask(X):
+            return dask_ratings.r2_score(self._for_workers(X).predict, X, y, sample_weight)
+        predicted = self.predict(X)
+        values, weights = read_values(y, sample_weight, len(predicted))
+        return dask_ratings.pooled_r2([dask_ratings.squares(predicted, values, weights)])
 
     def _scores(self, users: Array, items: Array) -> Array:
         """Unclipped predictions by position, where -1 is an unknown id."""

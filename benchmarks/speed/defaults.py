@@ -21,20 +21,32 @@ def relative_error(found, truth):
     return np.linalg.norm(found - truth) / np.linalg.norm(truth)
 
 
+def filling(truth, noise, baseline, rng):
+    full, holes = truth + rng.normal(0, noise, truth.shape), rng.random(truth.shape) < 0.2
+    X = np.where(holes, np.nan, full)
+    return (
+        lambda: skrank.TraceNormMatrixCompletion().fit_transform(X),
+        lambda: baseline(X),
+        lambda filled: relative_error(filled[holes], full[holes]),
+    )
+
+
 def table(shape, rank, sweeps):
     def case(seed):
         rng = np.random.default_rng(seed)
         left, right = (rng.standard_normal((side, rank)) for side in shape)
-        full = left @ right.T / np.sqrt(rank) + rng.normal(0, 0.3, shape)
-        holes = rng.random(shape) < 0.2
-        X = np.where(holes, np.nan, full)
-        return (
-            lambda: skrank.TraceNormMatrixCompletion().fit_transform(X),
-            lambda: baselines.table_als(X, rank, sweeps),
-            lambda filled: relative_error(filled[holes], full[holes]),
-        )
+        truth = left @ right.T / np.sqrt(rank)
+        return filling(truth, 0.3, lambda X: baselines.table_als(X, rank, sweeps), rng)
 
     return case
+
+
+def no_gap(seed):
+    """1,500 × 700, with a mean square of 1 and singular values that fall as 1/k."""
+    rng, values = np.random.default_rng(seed), 1 / np.arange(1, 701)
+    left, right = (np.linalg.qr(rng.standard_normal((side, 700)))[0] for side in (1500, 700))
+    truth = left * values @ right.T * np.sqrt(1500 * 700 / (values @ values))
+    return filling(truth, 0.1, lambda X: baselines.table_svds(X, threshold=6), rng)
 
 
 def ratings(seed):
@@ -90,6 +102,7 @@ CASES = {
     "tall": table((50_000, 50), rank=5, sweeps=1),
     "square": table((2000, 1000), rank=20, sweeps=1),
     "wide": table((100, 20_000), rank=5, sweeps=2),
+    "no gap": no_gap,
     "ratings": ratings,
     "robust": robust,
     "image": image,

@@ -71,8 +71,18 @@ def predict_lazily(predict: Callable[[Any], Array], X: Any) -> Any:
 
 
 def r2_score(predict: Callable[[Any], Array], X: Any, y: Any, sample_weight: Any) -> float:
-    """scikit-learn's R², from four numbers for each partition."""
-    parts = _partitions(X, y, sample_weight).gather(partial(_squares, predict))
+    return pooled_r2(_partitions(X, y, sample_weight).gather(partial(_squares, predict)))
+
+
+def squares(predicted: Array, values: Array, weights: Array | None) -> tuple[Any, ...]:
+    """The weight, the mean rating, and the squares about that mean and about the predictions."""
+    weights = np.ones(len(values)) if weights is None else weights
+    mean = np.average(values, weights=weights) if weights.any() else 0.0
+    return weights.sum(), mean, weights @ (values - mean) ** 2, weights @ (values - predicted) ** 2
+
+
+def pooled_r2(parts: list[tuple[float, ...]]) -> float:
+    """scikit-learn's R², from the `squares` of each part of the ratings."""
     weights, means, spreads, errors = np.transpose(parts)
     if not weights.any():
         raise ValueError(f"X has no rows, or they have no weight. {NO_WEIGHT}")
@@ -194,12 +204,9 @@ def _predict_frame(predict: Callable[[Any], Array], X: Any) -> Any:
 
 
 def _squares(predict: Callable[[Any], Array], partition: tuple[Any, ...]) -> tuple[float, ...]:
-    """The weight, the mean rating, and the squares about that mean and about the predictions."""
     if (ratings := _read(partition)) is None:
         return 0.0, 0.0, 0.0, 0.0
-    predicted, values, weights = predict(partition[0]), ratings.values, np.ones(len(ratings.values))
+    predicted = predict(partition[0])
     if ratings.weights is not None:
-        weights = ratings.weights
         predicted = predicted[np.broadcast_to(np.ravel(partition[2]), len(predicted)) > 0]
-    mean = np.average(values, weights=weights)
-    return weights.sum(), mean, weights @ (values - mean) ** 2, weights @ (values - predicted) ** 2
+    return squares(predicted, ratings.values, ratings.weights)

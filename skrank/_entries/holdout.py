@@ -60,16 +60,11 @@ def held_size(count: int) -> int:
     return min(max(count // HELD_ONE_IN, min(count // SMALL_ONE_IN, ENOUGH_HELD)), MOST_HELD)
 
 
-def split_at(
-    task: Task, observed: EntryData, held: Array, boosts: Array | float = 1.0, in_runs: bool = False
-) -> Split | None:
-    """``observed``, which is all or some of the task's rows, split at these sorted positions.
-
-    ``boosts`` are weights on the columns' test entries.
-    """
+def split_at(task: Task, observed: EntryData, held: Array, in_runs: bool = False) -> Split | None:
+    """``observed``, which is all or some of the task's rows, split at these sorted positions."""
     if len(held) < FEWEST_HELD:
         return None
-    width, weights = observed.shape[1], task.importance * boosts
+    width, weights = observed.shape[1], task.importance
     train, test = observed.without(held), observed.picked(held)
     centres, scales = np.zeros(width), np.ones(width)
     if in_runs:  # they would give themselves away through their columns' means and spreads
@@ -117,9 +112,9 @@ def _inlier_columns(largest_square: float, heaviest: float, part: Observations) 
     return np.where(inlier, part.indices, -1)
 
 
-def spares_one(lines: Array, counts: Array) -> Array:
+def spares_one(owners: Array, counts: Array) -> Array:
     """Which picks to keep, so that no row (or column) loses all of its ``counts`` entries."""
-    distinct, first, picks = np.unique(lines, return_index=True, return_counts=True)
-    kept = np.ones(len(lines), bool)
+    distinct, first, picks = np.unique(owners, return_index=True, return_counts=True)
+    kept = np.ones(len(owners), bool)
     kept[first[picks == counts[distinct]]] = False
     return kept

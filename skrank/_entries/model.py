@@ -10,11 +10,10 @@ import numpy as np
 
 from skrank._backend.arrays import Array
 from skrank._data.entries import EntryData, Observations
-from skrank._gaussian.row_model import RowModel
+from skrank._gaussian.loadings import FactorModel
 from skrank._solvers.linalg.low_rank import LowRank
 
 from .offsets import Offsets, without_offsets
-from .task import Task
 
 
 class RowPrior(NamedTuple):
@@ -34,7 +33,7 @@ class LowRankFit:
 
     offsets: Offsets
     matrix: LowRank
-    row_model: RowModel  # folds in rows that the fit has not seen
+    row_model: FactorModel  # folds in rows that the fit has not seen
     row_prior: RowPrior | None = None
 
     @classmethod
@@ -43,33 +42,7 @@ class LowRankFit:
         ridge = max(alpha, 1e-9 * matrix.values[0]) if matrix.rank else 1.0
         loadings, noise = matrix.right * np.sqrt(matrix.values), np.full(matrix.shape[1], ridge)
         level = np.zeros(matrix.rank)
-        return cls(offsets, matrix, RowModel(loadings, level, noise, offsets.row_ridge))
-
-    @classmethod
-    def folded_in(cls, task: Task, columns: Array, row_model: RowModel) -> LowRankFit:
-        """The model whose training rows are folded in exactly as new rows will be."""
-        observed = task.observed
-        if task.center == "columns":  # a constant column is its mean, and says nothing of others
-            columns = np.where(task.constant, 0.0, columns)
-            row_model = row_model._replace(loadings=row_model.loadings * ~task.constant[:, None])
-        centred = Offsets(np.zeros(observed.shape[0]), columns).removed_from(observed)
-        rows, factors = row_model.fold_in(centred.blocks.whole)
-        matrix = LowRank.from_factors(factors, row_model.loadings)
-        return cls(Offsets(rows, columns), matrix, row_model)
-
-    def losses(self, observed: EntryData) -> Array:
-        return entry_losses(observed, self.offsets, self.matrix)
-
-    def left_out_losses(self, observed: EntryData) -> Array:
-        """`entry_losses`, with each entry predicted from the other entries of its row."""
-        centred = Offsets(np.zeros(observed.shape[0]), self.offsets.columns).removed_from(observed)
-        losses = centred.blocks.stack(
-            lambda part: _squares(part, self.row_model.left_out_errors(part))
-        )
-        return losses * (observed.count / observed.total_weight)
-
-    def dense(self) -> Array:
-        return self.matrix.dense() + self.offsets.columns + self.offsets.rows[:, None]
+        return cls(offsets, matrix, FactorModel(loadings, level, noise, offsets.row_ridge))
 
 
 def entry_losses(observed: EntryData, offsets: Offsets, matrix: LowRank) -> Array:
@@ -83,10 +56,7 @@ def _block_losses(
     columns: Array, values: Array, right: Array, part: Observations, rows: Array, left: Array
 ) -> Array:
     errors = part.pattern().measure(LowRank(left, values, right))
-    return _squares(part, errors - without_offsets(columns, part, rows).values)
-
-
-def _squares(part: Observations, errors: Array) -> Array:
+    errors -= without_offsets(columns, part, rows).values
     return errors**2 if part.weights is None else part.weights * errors**2
 
 

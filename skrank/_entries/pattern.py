@@ -15,14 +15,14 @@ from .sums import column_sums, is_dense, powers_of, rough_precision, row_sums
 from .weights import unweighted
 
 MOST_FEATURES = 32
-LINES_PER_FEATURE = 25  # fewer would let a prior's mean fit the lines themselves
+ROWS_PER_FEATURE = 25  # fewer would let a prior's mean fit the rows themselves
 POWER_STEPS = 3
 
 
 class PatternFeatures(NamedTuple):
     """Orthonormal bases for the rows and the columns.
 
-    They span a constant, the log of a line's count, and leading singular vectors of the pattern.
+    They span a constant, the log of a row's count, and leading singular vectors of the pattern.
     """
 
     rows: Array
@@ -31,9 +31,9 @@ class PatternFeatures(NamedTuple):
 
 
 def sum_scales(counts: Array) -> Array:
-    """What turns the sum of the features that a line meets into its own.
+    """What turns the sum of the features of a row's columns into its own; the same for a column.
 
-    Dividing by the whole count would give the largest features to the lines with fewest entries.
+    Dividing by the whole count would give the largest features to the rows with fewest entries.
     """
     return (counts[:, None] + 1.0) ** -0.5
 
@@ -41,7 +41,7 @@ def sum_scales(counts: Array) -> Array:
 def pattern_features(observed: EntryData, constant_rows: int | None = None) -> PatternFeatures:
     """``constant_rows`` gives the rows that many features, 0 or 1, which ignore the pattern."""
     (height, width), counts = observed.shape, (observed.row_counts, observed.column_counts)
-    size = min(MOST_FEATURES, min(height, width) // LINES_PER_FEATURE - 2, observed.count // 2000)
+    size = min(MOST_FEATURES, min(height, width) // ROWS_PER_FEATURE - 2, observed.count // 2000)
     left, right, basis = np.zeros((height, 0)), np.zeros((width, 0)), np.zeros((width, 0))
     if size > 0 and not is_dense(observed):
         pattern = powers_of(unweighted(observed), rough_precision(observed))
@@ -56,9 +56,9 @@ def pattern_features(observed: EntryData, constant_rows: int | None = None) -> P
 
 
 def _basis(counts: Array, vectors: Array, limit: int | None = None) -> tuple[Array, Array]:
-    """An orthonormal basis of as many features as the lines can bear, and the map that gives it."""
+    """An orthonormal basis of as many features as the rows can bear, and the map that gives it."""
     features = np.column_stack([np.ones(len(counts)), np.log1p(counts), vectors])
-    used = features[:, : len(counts) // LINES_PER_FEATURE + 1 if limit is None else limit]
+    used = features[:, : len(counts) // ROWS_PER_FEATURE + 1 if limit is None else limit]
     norms = np.linalg.norm(used, axis=0) + 1e-100
     values, rotation = lapack.eigh(used.T @ used / norms / norms[:, None])
     kept = values > 1e-6

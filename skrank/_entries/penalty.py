@@ -7,7 +7,7 @@ from typing import cast
 import numpy as np
 
 from skrank._backend.arrays import Array, column_inners
-from skrank._data.entries import EntryData
+from skrank._data.entries import EntryData, Observations
 from skrank._fitting.run import Choice, Run
 from skrank._fitting.selection import NARROW, NOISE_MARGIN, Trial, as_path
 from skrank._solvers.datafits.base import Datafit
@@ -108,8 +108,12 @@ def _at_point(run: Run, datafit: Datafit, point: PathPoint, growth: float, path:
 def _left_out_losses(task: Task, matrix: LowRank) -> Array:
     terms = task.datafit.evaluate(matrix).terms
     alpha = (terms.linear - terms.quadratic) / (matrix.trace_norm or 1.0)  # -<gradient, W> / ‖W‖*
-    offsets = replace(task.offsets, columns=0 * task.offsets.columns, row_ridge=np.inf)
-    return LowRankFit.convex(offsets, matrix, alpha).left_out_losses(task.residuals)
+    law = LowRankFit.convex(task.offsets, matrix, alpha).row_model._replace(row_ridge=np.inf)
+
+    def losses(part: Observations) -> Array:
+        return law.left_out(part)[0] ** 2 * (1.0 if part.weights is None else part.weights)
+
+    return task.residuals.blocks.stack(losses) * (task.observed.count / task.observed.total_weight)
 
 
 def _slopes(observed: EntryData, matrix: LowRank) -> Array:

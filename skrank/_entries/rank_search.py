@@ -20,11 +20,11 @@ from .convex_path import PathPoint
 from .fixed_rank import descend, noise_penalty
 from .holdout import Split
 from .sums import ScaledBlocks, is_dense, row_sums
-from .variational import FEW_COEFFICIENTS, MAX_SWEEPS, FactorModel, Posterior
+from .variational import FEW_COEFFICIENTS, MAX_SWEEPS, Posterior, VariationalModel
 
-FIRST_ROOM = 16  # finding this many directions costs little more than finding one
+FIRST_CAP = 16  # finding this many directions costs little more than finding one
 SEARCH_TOLERANCE = 2e-3
-STANDING = 1.05  # the strength of a residual's direction that noise does not explain
+SIGNIFICANT = 1.05  # the strength of a residual's direction that noise does not explain
 DYING = 0.15  # the strength of a fitted factor that inference is removing
 CLEAR, GAP_RATIO = 1.5, 2.2  # a gap follows a factor this strong, and this many times a weaker one
 UNMASKING = 5  # if the noise fell this many times, factors may have died that would now live
@@ -53,7 +53,7 @@ def determined_rank(observed: EntryData) -> int:
     return max(min(2 * observed.count // sum(observed.shape), *observed.shape), 1)
 
 
-def affordable_rank(model: FactorModel) -> float:
+def affordable_rank(model: VariationalModel) -> float:
     """Beyond this, the columns' second moments would outgrow the data."""
     if model.can_share:
         return np.inf
@@ -62,36 +62,36 @@ def affordable_rank(model: FactorModel) -> float:
 
 
 def search_factors(
-    model: FactorModel, split: Split, limit: int, rng: np.random.Generator
+    model: VariationalModel, split: Split, limit: int, rng: np.random.Generator
 ) -> list[Trial[Stage]]:
     """The offsets alone, and then fits of growing rank."""
 
-    def grow(last: Trial[Stage], room: int) -> Trial[Stage]:
+    def grow(last: Trial[Stage], cap: int) -> Trial[Stage]:
         if last.rank and last.model.late < SPARE_STRENGTH:  # further factors would be weaker still
             return last
         while True:
-            fit, had_room = _with_more_factors(model, last.model, room, rng)
+            fit, all_found = _with_more_factors(model, last.model, cap, rng)
             if fit.rank == last.rank:
                 return last
-            fit = model.infer(fit, SEARCH_TOLERANCE, MAX_SWEEPS if had_room else 1, split.test)
-            trial = _pruned(model, fit, split.test, room, rng)
+            fit = model.infer(fit, SEARCH_TOLERANCE, MAX_SWEEPS if all_found else 1, split.test)
+            trial = _pruned(model, fit, split.test, cap, rng)
             # Strong factors hide weak ones until they are fitted.
             hidden = (
-                trial.model.residual_strength > STANDING or trial.noise < last.noise / UNMASKING
+                trial.model.residual_strength > SIGNIFICANT or trial.noise < last.noise / UNMASKING
             )
             finished = trial.rank < fit.rank and not hidden
-            if finished or not last.rank < trial.rank < room or not trial.improves_on(last):
+            if finished or not last.rank < trial.rank < cap or not trial.improves_on(last):
                 return trial
             last = trial
 
     # On a large dense table, a pass costs little more for twice the directions.
-    large = is_dense(model.observed) and min(model.observed.shape) > 2 * FIRST_ROOM**2
-    first = min(2 * FIRST_ROOM if large else FIRST_ROOM, limit)
+    large = is_dense(model.observed) and min(model.observed.shape) > 2 * FIRST_CAP**2
+    first = min(2 * FIRST_CAP if large else FIRST_CAP, limit)
     return search_rank(grow, _offsets_alone(model, split, first, rng), limit, first)
 
 
 def stages_at_rank(
-    model: FactorModel, split: Split, rank: int, rng: np.random.Generator
+    model: VariationalModel, split: Split, rank: int, rng: np.random.Generator
 ) -> list[Trial[Stage]]:
     """The offsets alone, and the fit with at most this many factors, of which some may die."""
     last = zero = _offsets_alone(model, split, rank, rng)
@@ -99,19 +99,21 @@ def stages_at_rank(
         fit = _with_more_factors(model, last.model, rank, rng)[0]
         fit = model.infer(fit, SEARCH_TOLERANCE, test=split.test)
         before, last = last, _pruned(model, fit, split.test, 0, rng)
-        if last.rank <= before.rank or last.model.residual_strength < STANDING:
+        if last.rank <= before.rank or last.model.residual_strength < SIGNIFICANT:
             break
     return [zero, last]
 
 
 def _offsets_alone(
-    model: FactorModel, split: Split, cap: int, rng: np.random.Generator
+    model: VariationalModel, split: Split, cap: int, rng: np.random.Generator
 ) -> Trial[Stage]:
     start = Posterior.of_offsets(split.train, split.offsets, split.task.center)
     return replace(_pruned(model, start, split.test, cap, rng), kind="offsets")
 
 
-def topped_up(model: FactorModel, fit: Posterior, rank: int, rng: np.random.Generator) -> Posterior:
+def topped_up(
+    model: VariationalModel, fit: Posterior, rank: int, rng: np.random.Generator
+) -> Posterior:
     """With the residual's leading directions added, at a dying factor's size, up to this rank."""
     if fit.rank >= rank:
         return fit
@@ -123,32 +125,32 @@ def topped_up(model: FactorModel, fit: Posterior, rank: int, rng: np.random.Gene
 
 
 def _with_more_factors(
-    model: FactorModel, stage: Stage, room: int, rng: np.random.Generator
+    model: VariationalModel, stage: Stage, cap: int, rng: np.random.Generator
 ) -> tuple[Posterior, bool]:
-    """With the residual's leading directions added, and whether all that stand out had room."""
+    """With the residual's leading directions added, and whether the cap let in every strong one."""
     fit = stage.posterior
-    atoms, dense = stage.atoms.select(slice(room - fit.rank)), is_dense(model.observed)
-    if not dense or atoms.rank < room - fit.rank:
-        atoms = _residual_atoms(model, fit, room - fit.rank, rng, even=not dense)
+    atoms, dense = stage.atoms.select(slice(cap - fit.rank)), is_dense(model.observed)
+    if not dense or atoms.rank < cap - fit.rank:
+        atoms = _residual_atoms(model, fit, cap - fit.rank, rng, even=not dense)
     squares, edge = _energies(model, fit, atoms.left, atoms.right), _noise_edge(model, fit)
     strengths = atoms.values / np.sqrt(squares) / edge
-    standing, rest = strengths[strengths > STANDING], strengths[strengths <= STANDING]
-    last = standing.min() if standing.size else stage.weakest
-    clear = last > max(CLEAR * rest.max(initial=0.0), STANDING)
-    count = min(len(standing) + SPARE if clear else room, int(np.sum(strengths > DYING)))
-    kept, had_room = np.argsort(-strengths)[:count], len(standing) < atoms.rank
+    significant, rest = strengths[strengths > SIGNIFICANT], strengths[strengths <= SIGNIFICANT]
+    last = significant.min() if significant.size else stage.weakest
+    clear = last > max(CLEAR * rest.max(initial=0.0), SIGNIFICANT)
+    count = min(len(significant) + SPARE if clear else cap, int(np.sum(strengths > DYING)))
+    kept, all_found = np.argsort(-strengths)[:count], len(significant) < atoms.rank
     # What is left of a direction's size once the noise's part is taken out (Gavish and Donoho).
     sizes = edge * np.sqrt(np.maximum(strengths[kept] ** 2 - 1, SPARE_STRENGTH**2) / squares[kept])
     new = atoms.select(kept).with_values(sizes)
     if dense and clear and count > FEW_COEFFICIENTS:  # the old noise level would cost a sweep
-        gain = edge**2 * np.sum(standing**2 - 1) / model.observed.count
+        gain = edge**2 * np.sum(significant**2 - 1) / model.observed.count
         fit = replace(fit, noise=max(fit.noise - gain, fit.noise / UNMASKING**2))
-    if fit.rank or clear or not (had_room and count):
-        return fit.plus(*new.factors()), had_room
+    if fit.rank or clear or not (all_found and count):
+        return fit.plus(*new.factors()), all_found
     return _penalised_start(model, fit, new), True
 
 
-def _penalised_start(model: FactorModel, fit: Posterior, atoms: LowRank) -> Posterior:
+def _penalised_start(model: VariationalModel, fit: Posterior, atoms: LowRank) -> Posterior:
     """With ``atoms`` refined under a light trace penalty.
 
     Where they are barely above the noise, inference would otherwise take the signal for noise, and
@@ -163,7 +165,7 @@ def _penalised_start(model: FactorModel, fit: Posterior, atoms: LowRank) -> Post
 
 
 def _pruned(
-    model: FactorModel, fit: Posterior, test: EntryData, cap: int, rng: np.random.Generator
+    model: VariationalModel, fit: Posterior, test: EntryData, cap: int, rng: np.random.Generator
 ) -> Trial[Stage]:
     """Without the dying factors, nor those that held-out entries show to be of no use.
 
@@ -203,11 +205,11 @@ def _pruned(
 
 
 def _residual_atoms(
-    model: FactorModel, fit: Posterior, count: int, rng: np.random.Generator, even: bool
+    model: VariationalModel, fit: Posterior, count: int, rng: np.random.Generator, even: bool
 ) -> LowRank:
     """Rough leading atoms of the weighted residual.
 
-    ``even`` scales the lines first, lest the atoms be those of the fullest rows and columns.
+    ``even`` scales the rows and columns first, lest the atoms be those of the fullest ones.
     """
     observed, sides = model.observed, (fit.rows.means, fit.columns.means)
     left, right = (side if side.size else np.zeros((len(side), 1)) for side in sides)
@@ -222,14 +224,14 @@ def _residual_atoms(
     return LowRank(-rows[:, None] * atoms.left, values, columns[:, None] * atoms.right)
 
 
-def _energies(model: FactorModel, fit: Posterior, left: Array, right: Array) -> Array:
+def _energies(model: VariationalModel, fit: Posterior, left: Array, right: Array) -> Array:
     """Each atom's weighted sum of squares on the entries."""
     if not left.shape[1]:
         return np.zeros(0)
     return column_inners(row_sums(model.powers(fit), right**2), left**2) + TINY
 
 
-def _noise_edge(model: FactorModel, fit: Posterior) -> float:
+def _noise_edge(model: VariationalModel, fit: Posterior) -> float:
     return float(np.sqrt(max(fit.noise, model.least_noise)) * np.sqrt(model.observed.shape).sum())
 
 

@@ -35,9 +35,7 @@ def convex_fit(task: Task, convex: Result) -> LowRankFit:
     return LowRankFit.convex(task.offsets, convex.matrix, convex.alpha)
 
 
-def refit_low_rank(
-    run: Run, selection: Selection, chosen: Trial, convex: Result, sweeps: int = FINAL_SWEEPS
-) -> LowRankFit:
+def refit_low_rank(run: Run, selection: Selection, chosen: Trial, convex: Result) -> LowRankFit:
     """The chosen trial, or else the best variational one, continued on all the entries."""
     task, whole, start = selection.search.task, selection.search.whole, selection.start
     if chosen.kind == "fixed_rank":
@@ -48,9 +46,8 @@ def refit_low_rank(
         whole = replace(whole, observed=unweighted(task.observed))
         start = chosen.model.posterior.with_height(task.observed.shape[0])
     # The noise of a sample of the rows differs from that of all by more than the finer tolerance.
-    fit = whole.infer(
-        start, SEARCH_TOLERANCE if selection.search.sampled else REFIT_TOLERANCE, sweeps
-    )
+    tolerance = SEARCH_TOLERANCE if selection.search.sampled else REFIT_TOLERANCE
+    fit = whole.infer(start, tolerance, FINAL_SWEEPS)
     return whole.model(topped_up(whole, fit, run.parameters["rank"] or 0, run.rng))
 
 

@@ -16,8 +16,8 @@ from .model import LowRankFit, entry_losses
 from .offsets import BY_COLUMN
 from .pattern import pattern_features
 from .rank_search import (
-    FIRST_ROOM,
-    STANDING,
+    FIRST_CAP,
+    SIGNIFICANT,
     Stage,
     affordable_rank,
     determined_rank,
@@ -26,7 +26,7 @@ from .rank_search import (
 )
 from .sums import is_dense
 from .task import Task
-from .variational import LEAST_NOISE, FactorModel, Posterior
+from .variational import LEAST_NOISE, Posterior, VariationalModel
 from .weights import is_uneven, unweighted
 
 NEGLIGIBLE = 0.01  # a gain in squared error that is not worth giving up a low rank
@@ -41,14 +41,16 @@ class Search:
 
     task: Task
     split: Split
-    model: FactorModel
-    whole: FactorModel
+    model: VariationalModel
+    whole: VariationalModel
 
     @classmethod
     def of(cls, task: Task, split: Split) -> "Search":
         observed, sampled = task.observed, split.train.shape != task.observed.shape
         constants = int(task.center in BY_COLUMN) if task.new_rows else None
-        whole = FactorModel(observed, pattern_features(observed, constants), task.centres_columns)
+        whole = VariationalModel(
+            observed, pattern_features(observed, constants), task.centres_columns
+        )
         features = pattern_features(split.train, constants) if sampled else whole.features
         return cls(task, split, replace(whole, observed=split.train, features=features), whole)
 
@@ -80,13 +82,13 @@ class Search:
         """
         observed, split, best = self.task.observed, self.split, best_stage(stages)
         trials: list[Trial] = []
-        gap, out_of_room = (
+        gap, capped = (
             has_gap(best),
             best.rank == affordable_rank(self.whole) and not self.sampled,
         )
-        if run.regularizer is None and (out_of_room or (convex and is_cheap(observed) and not gap)):
+        if run.regularizer is None and (capped or (convex and is_cheap(observed) and not gap)):
             trials.append(convex_trials(run, split)[1])
-        sparse = determined_rank(observed) < FIRST_ROOM and not is_dense(observed)
+        sparse = determined_rank(observed) < FIRST_CAP and not is_dense(observed)
         if sparse and not (gap or self.sampled):
             variance = stages[0].noise ** 2
             trials.append(fixed_rank_trial(split, variance, self.task.max_rank, run.rng))
@@ -144,7 +146,7 @@ def with_given_rank(run: Run, task: Task, split: Split | None, rank: int) -> Sel
 
 def has_gap(best: Trial[Stage]) -> bool:
     """Whether the spectrum of the training entries shows plainly that the rank is low."""
-    return best.model.weakest > WIDE_GAP and best.model.residual_strength < STANDING
+    return best.model.weakest > WIDE_GAP and best.model.residual_strength < SIGNIFICANT
 
 
 def is_cheap(observed: EntryData) -> bool:

@@ -20,7 +20,7 @@ from skrank._backend.blocks import Blocks
 from skrank._backend.caching import cached
 from skrank._backend.threads import map_blocks, split
 from skrank._data.entries import EntryData
-from skrank._gaussian.row_model import RowModel
+from skrank._gaussian.loadings import FactorModel
 from skrank._solvers.linalg import lapack
 from skrank._solvers.linalg.low_rank import LowRank
 
@@ -39,6 +39,9 @@ FLAT = 100  # times the mean square: the variance of a prior that says nothing
 FIXED = 1e200  # the precision of a prior that holds a coefficient where it is
 LITTLE_WORK = 1e7  # entries times the squared rank: up to here a sweep takes no time to speak of
 FEW_COEFFICIENTS = 10  # up to here, a covariance for each row costs no more than one for all
+# Taking the two sides as independent counts their doubts twice, and removes weak factors that still
+# help. So this share of the covariance of the side with fewer members enters the other's update.
+TEMPERING = 0.6
 CACHED_NUMBERS = 2**16  # second moments that are made and used in one step
 
 
@@ -62,7 +65,7 @@ class Posterior:
     columns: Side
     noise: float  # the variance of an entry of weight 1
     factors: slice  # their place between the offsets
-    change: float = np.inf  # of the noise, in the sweep that gave it: see `FactorModel.infer`
+    change: float = np.inf  # of the noise, in the sweep that gave it: see `VariationalModel.infer`
 
     @classmethod
     def of_offsets(cls, observed: EntryData, offsets: Offsets, center: str | None) -> "Posterior":
@@ -179,7 +182,7 @@ class _Prior(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class FactorModel:
+class VariationalModel:
     """Entries in the form that inference wants, and the features of their priors."""
 
     observed: EntryData
@@ -261,7 +264,8 @@ class FactorModel:
                 priors[k] = _Prior.learn(features[k], means[:, free], second[free, free])
                 noise, own = self._noise(errors, counts[k])
                 sides[k] = Side(means, spreads @ (basis**2).T, own)
-                spreads *= kept / own[:, None]
+                fewer = part.shape[0] < part.shape[1] + k  # of a square table, the columns
+                spreads *= (TEMPERING if fewer else 1.0) * kept / own[:, None]
                 covariance = basis * spreads.sum(axis=0) @ basis.T
                 other = Regressors(means, 1 / own, covariance, _shares(spreads))
             yield (fit := Posterior(sides[0], sides[1], noise, at))
@@ -314,7 +318,7 @@ class FactorModel:
             yield (fit := Posterior(rows, columns, noise, at))
 
     def _noise(self, errors: Array, counts: Array) -> tuple[float, Array]:
-        """The common variance, and each line's multiple of it, from their squared residuals."""
+        """The common variance, and each row's (or column's) multiple, from their squared errors."""
         noise = max(float(errors.sum()) / self.observed.count, self.least_noise)
         return noise, (errors / noise + NOISE_PRIOR) / (counts + NOISE_PRIOR)
 
@@ -327,7 +331,7 @@ class FactorModel:
         at = fit.factors
         noise = fit.noise * fit.rows.noise.mean() * columns.noise
         noise = noise + columns.variances[:, at] @ prior.covariance.diagonal()[at]
-        row_model = RowModel(fit.right @ root[at], root[: at.start].sum(axis=0), noise)
+        row_model = FactorModel(fit.right @ root[at], root[: at.start].sum(axis=0), noise)
         effects = self.features.recipe @ prior.coefficients
         row_prior = RowPrior(effects[:, : at.start].sum(axis=1), effects[:, at], fit.right)
         return LowRankFit(fit.offsets, matrix, row_model, row_prior)

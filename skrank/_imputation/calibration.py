@@ -26,7 +26,7 @@ HIGH_LEVERAGE, MOST_LEVERAGE = 0.5, 0.9
 
 def low_rank_member(kind: str | None, fit: LowRankFit, split: Split) -> Member:
     """A fit to a split's training entries, in the units of the task that was split."""
-    law, scales = FactorModel(*fit.row_model), split.scales
+    law, scales = fit.row_model, split.scales
     if split.in_runs:
         law = FactorModel.of(law.design * scales[:, None], law.noise * scales**2)
     return Member.of(kind, law, fit.offsets.columns * scales + split.centres)
@@ -89,7 +89,7 @@ def _left_out_z_scores(task: Task, model: LowRankFit) -> tuple[Array, Array]:
     Each is left out of its row, and roughly of its column.
     Where the columns are nearly interpolated, it is the other way round.
     """
-    row_model, rank = FactorModel(*model.row_model), model.matrix.rank
+    row_model, rank = model.row_model, model.matrix.rank
     observed, usable = task.observed, ~(task.grouped | task.constant)
     (height, width), counts = observed.shape, (observed.row_counts, observed.column_counts)
     cells = counts[0].mean()

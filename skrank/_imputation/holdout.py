@@ -67,7 +67,7 @@ def _sampled_rows(observed: EntryData, share: float, rng: np.random.Generator) -
 
 def _like_the_holes(
     residuals: EntryData, groups: Array, size: int, rng: np.random.Generator
-) -> tuple[Array, float, bool]:
+) -> tuple[Array, bool]:
     """The sorted positions of entries of a table that are as hard to fill as its holes.
 
     Some rows get the holes of others, so that cells which go missing together are hidden together,
@@ -103,7 +103,7 @@ def _like_the_holes(
     hidden[rows[kept], columns[kept]] = True
     held = np.flatnonzero((hidden if seen is part.seen else hidden[:, sources])[part.seen])
     inlier = np.square(part.values[held], dtype=float) <= OUTLIER_SQUARE * residuals.mean_square
-    return held[inlier | (members[sources[part.indices[held]]] > 1)], 1.0, in_runs
+    return held[inlier | (members[sources[part.indices[held]]] > 1)], in_runs
 
 
 def _run_starts(seen: Array) -> int:

@@ -13,7 +13,6 @@ from skrank._entries.selection import is_cheap
 from skrank._entries.task import Task
 from skrank._fitting.family import factor_fields, with_fixed_signs
 from skrank._fitting.run import Choice, Run
-from skrank._gaussian.loadings import FactorModel
 from skrank._solvers.driver import Result
 from skrank._solvers.linalg import lapack
 from skrank._solvers.linalg.low_rank import LowRank
@@ -139,7 +138,7 @@ def _without_held_out(run: Run, trials: Trials, fit: LowRankFit, convex: Result)
 
 def _member(kind: str | None, task: Task, fit: LowRankFit) -> Member:
     """With the spread of the fitted rows as the law of a row that has no cells."""
-    (height, width), matrix, law = task.observed.shape, fit.matrix, FactorModel(*fit.row_model)
+    (height, width), matrix, law = task.observed.shape, fit.matrix, fit.row_model
     loadings = matrix.right * (matrix.values / np.sqrt(height))
     unseen = np.column_stack([loadings, np.full(width, fit.offsets.rows.std())])
     return linear_member(kind, task, law._replace(unseen=unseen), fit.offsets.columns)

@@ -7,7 +7,7 @@ import numpy as np
 
 from skrank._entries.holdout import Split
 from skrank._entries.penalty import choose_problem, stated_problem
-from skrank._entries.rank_search import FIRST_ROOM, GAP_RATIO, SPARE
+from skrank._entries.rank_search import FIRST_CAP, GAP_RATIO, SPARE
 from skrank._entries.selection import (
     NEGLIGIBLE,
     Search,
@@ -85,7 +85,7 @@ def _compare(
     # A Gaussian is the quicker way to many factors, and the better one unless a gap follows them.
     first = limit = search.limit
     if setting.suits_gaussian:
-        first = min(limit, FIRST_ROOM, len(np.unique(task.groups)) // 2 or 1)
+        first = min(limit, FIRST_CAP, len(np.unique(task.groups)) // 2 or 1)
     stages = search.stages(first, run.rng)
     best, members = best_stage(stages), dict[str, Member]()
     # An average is not of low rank. In a large table, a gap in the spectrum leaves no doubt.

@@ -7,7 +7,7 @@ import numpy as np
 from skrank._backend.arrays import Array
 from skrank._data.entries import Observations, merge_repeats
 from skrank._entries.pattern import sum_scales
-from skrank._gaussian.row_model import RowModel
+from skrank._gaussian.loadings import FactorModel
 from skrank._ranking.model import UserItemModel
 
 
@@ -21,7 +21,7 @@ class RecommenderModel(UserItemModel):
     rating_range_: tuple[float, float]
     centred: bool
     centres: Array  # each item's offset, with the global one
-    row_model: RowModel | None  # None in a model that the first release saved
+    row_model: FactorModel | None  # None in a model that the first release saved
     coordinates: Array  # from its factors to those along ``components_``
     prior: Array  # rows of (offset, coordinates): a constant, for the log count, for each item
 

@@ -5,7 +5,6 @@ import numpy as np
 from skrank._entries.refit import convex_fit, refit_low_rank, winning_trial
 from skrank._fitting.family import factor_fields, with_fixed_signs
 from skrank._fitting.run import Choice, Run
-from skrank._gaussian.row_model import RowModel
 from skrank._solvers.driver import Result
 
 from .model import RecommenderModel
@@ -23,10 +22,8 @@ def refit(ratings: RatingMatrix, run: Run, choice: Choice, convex: Result) -> Re
     level = np.average(task.means, weights=task.totals)
     level -= unit * np.average(fit.offsets.rows, weights=task.observed.row_totals)
 
-    loadings, shared, noise, row_ridge = fit.row_model
-    row_model = RowModel(
-        unit * loadings, unit * shared, unit**2 * weight * noise, weight * row_ridge
-    )
+    law = fit.row_model.scaled(unit)
+    row_model = law._replace(noise=weight * law.noise, row_ridge=weight * law.row_ridge)
     prior = np.zeros((0, matrix.rank + 1))
     if fit.row_prior is not None:
         offsets, factors, right = fit.row_prior

@@ -17,7 +17,7 @@ from skrank._entries.offsets import fit_offsets
 from skrank._entries.task import Task
 from skrank._entries.variational import _update
 from skrank._gaussian.holes import Holes
-from skrank._gaussian.row_model import RowModel
+from skrank._gaussian.loadings import FactorModel
 from skrank._imputation.holdout import hold_out_cells
 from skrank.datasets import make_low_rank_completion, make_ratings
 
@@ -199,7 +199,7 @@ def test_tall_table_is_judged_on_a_sample_and_fitted_whole():
     imputer = TraceNormMatrixCompletion()
     right = np.linalg.svd(truth, full_matrices=False)
     loadings = right[2][:2].T * right[1][:2] / np.sqrt(len(truth))
-    oracle = RowModel(loadings, np.zeros(2), np.full(12, 0.09)).fold_in(
+    oracle = FactorModel(loadings, np.zeros(2), np.full(12, 0.09)).fold_in(
         Observations.from_table(holed)
     )[1]
     least = np.std((oracle @ loadings.T - truth)[np.isnan(holed)])
