@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple, Self
@@ -20,8 +20,6 @@ from skrank._solvers.datafits.masked import MaskedSquares, MaskedTable
 from skrank._solvers.datafits.partitioned import StackedRemoteDatafit
 from skrank._solvers.terms.losses import Squared
 
-CHUNK = 2**20  # entries handled at once, so that no temporary is as large as the data
-
 
 class ColumnSummary(NamedTuple):
     """Each array has a number for each column. An empty column's ends are infinite."""
@@ -35,6 +33,8 @@ class ColumnSummary(NamedTuple):
 
     @classmethod
     def merged(cls, *parts: Array | ColumnSummary) -> ColumnSummary:
+        if len(parts) == 1:
+            return cls._make(parts[0])
         each = np.array(parts)
         return cls._make([*each[:, :4].sum(axis=0), each[:, 4].min(axis=0), each[:, 5].max(axis=0)])
 
@@ -85,11 +85,11 @@ class EntryData:
 
     @cached
     def summary(self) -> ColumnSummary:
-        return self.summary_about(0.0, 1.0)
+        return self.blocks.sum(lambda part: part.summary, combine=ColumnSummary.merged)
 
     def summary_about(self, centres: Array | float, divisors: Array | float) -> ColumnSummary:
         """Of the entries ``(X − centres) / divisors``, by column."""
-        task = partial(Observations.summary, centres=centres, divisors=divisors)
+        task = partial(Observations.summary_about, centres=centres, divisors=divisors)
         return self.blocks.sum(task, combine=ColumnSummary.merged)
 
     @cached
@@ -195,7 +195,11 @@ class Observations:
                 forms[dtype] = MaskedTable(dense(self.weights), dense(self.weights * self.values))
         return forms[dtype]
 
-    def summary(self, centres: Array | float = 0.0, divisors: Array | float = 1.0) -> ColumnSummary:
+    @cached
+    def summary(self) -> ColumnSummary:
+        return self.summary_about(0.0, 1.0)
+
+    def summary_about(self, centres: Array | float, divisors: Array | float) -> ColumnSummary:
         """Of the entries ``(X − centres) / divisors``, by column."""
         weights = NO_VALUES if self.weights is None else self.weights
         arrays = self.pattern().indices, read_only(_in_floats(self.values)), read_only(weights)
@@ -204,7 +208,7 @@ class Observations:
             out = np.zeros((self.shape[1], 8))
             out[:, 4], out[:, 5], out[:, 6], out[:, 7] = np.inf, -np.inf, centres, divisors
             kernels.summarize_columns(*(array[share] for array in arrays), out)
-            return out.T[:6]
+            return out.T[:6].copy()
 
         return ColumnSummary.merged(
             *map_blocks(task, split(len(self.values), 4 * len(self.values)))
@@ -233,15 +237,6 @@ class Observations:
     def _select(self, chosen: Array | slice, indptr: Array) -> Self:
         weights = None if self.weights is None else self.weights[chosen]
         return type(self)(self.shape, indptr, self.indices[chosen], self.values[chosen], weights)
-
-    def chunks(self, within: slice = slice(None)) -> Iterator[tuple[slice, Array, Array, Any]]:
-        """Runs of entries: their place, columns, values in float64, and weights or None."""
-        first, last, _ = within.indices(len(self.values))
-        for start in range(first, last, CHUNK):
-            run = slice(start, min(start + CHUNK, last))
-            weights = None if self.weights is None else self.weights[run]
-            columns = self.indices[run].astype(np.intp)
-            yield run, columns, np.asarray(self.values[run], float), weights
 
     def __sizeof__(self) -> int:
         """Tells Dask's scheduler that a block is costly to move."""

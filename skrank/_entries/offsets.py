@@ -8,7 +8,7 @@ import numpy as np
 
 from skrank._backend import kernels
 from skrank._backend.arrays import EPSILON, Array, read_only
-from skrank._data.entries import CHUNK, EntryData, Observations
+from skrank._data.entries import EntryData, Observations
 from skrank._data.units import working_unit
 
 from .sums import SparsePowers, column_sums, row_sums
@@ -50,7 +50,7 @@ def standardize(
     rows = np.zeros(observed.shape[0]) if rows is None else rows
     if not rows.any() and not centres.any() and (scales == 1).all():
         return observed
-    lean = observed.values.dtype == np.float32 and len(observed.values) > 4 * CHUNK
+    lean = observed.values.dtype == np.float32 and len(observed.values) > 2**22
     values = np.empty(len(observed.values), np.float32 if lean else float)
     pattern = observed.pattern()
     given = np.asarray(observed.values, values.dtype), centres, scales, rows

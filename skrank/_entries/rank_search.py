@@ -13,6 +13,7 @@ import numpy as np
 from skrank._backend.arrays import TINY, Array, column_inners
 from skrank._data.entries import EntryData, Observations
 from skrank._fitting.selection import FIRST_RANK, USED_SHARE, Trial, search_rank, simplest
+from skrank._solvers.datafits.entries import MANY_ENTRIES
 from skrank._solvers.linalg.low_rank import LowRank
 from skrank._solvers.linalg.spectral import leading
 
@@ -20,7 +21,7 @@ from .convex_path import PathPoint
 from .fixed_rank import descend, noise_penalty
 from .holdout import Split
 from .sums import ScaledBlocks, is_dense, row_sums
-from .variational import FEW_COEFFICIENTS, MAX_SWEEPS, Posterior, VariationalModel
+from .variational import MAX_SWEEPS, Posterior, VariationalModel
 
 FIRST_CAP = 16  # finding this many directions costs little more than finding one
 SEARCH_TOLERANCE = 2e-3
@@ -79,7 +80,8 @@ def search_factors(
             hidden = (
                 trial.model.residual_strength > SIGNIFICANT or trial.noise < last.noise / UNMASKING
             )
-            finished = trial.rank < fit.rank and not hidden
+            gap = _is_large_table(model.observed) and trial.model.weakest > CLEAR
+            finished = (gap or trial.rank < fit.rank) and not hidden
             if finished or not last.rank < trial.rank < cap or not trial.improves_on(last):
                 return trial
             last = trial
@@ -88,6 +90,11 @@ def search_factors(
     large = is_dense(model.observed) and min(model.observed.shape) > 2 * FIRST_CAP**2
     first = min(2 * FIRST_CAP if large else FIRST_CAP, limit)
     return search_rank(grow, _offsets_alone(model, split, first, rng), limit, first)
+
+
+def _is_large_table(observed: EntryData) -> bool:
+    """Whether the test of a residual is so sharp that a gap needs no spare factors to confirm it."""
+    return is_dense(observed) and observed.count >= MANY_ENTRIES
 
 
 def stages_at_rank(
@@ -134,17 +141,20 @@ def _with_more_factors(
         atoms = _residual_atoms(model, fit, cap - fit.rank, rng, even=not dense)
     squares, edge = _energies(model, fit, atoms.left, atoms.right), _noise_edge(model, fit)
     strengths = atoms.values / np.sqrt(squares) / edge
-    significant, rest = strengths[strengths > SIGNIFICANT], strengths[strengths <= SIGNIFICANT]
-    last = significant.min() if significant.size else stage.weakest
-    clear = last > max(CLEAR * rest.max(initial=0.0), SIGNIFICANT)
-    count = min(len(significant) + SPARE if clear else cap, int(np.sum(strengths > DYING)))
-    kept, all_found = np.argsort(-strengths)[:count], len(significant) < atoms.rank
-    # What is left of a direction's size once the noise's part is taken out (Gavish and Donoho).
-    sizes = edge * np.sqrt(np.maximum(strengths[kept] ** 2 - 1, SPARE_STRENGTH**2) / squares[kept])
-    new = atoms.select(kept).with_values(sizes)
-    if dense and clear and count > FEW_COEFFICIENTS:  # the old noise level would cost a sweep
-        gain = edge**2 * np.sum(significant**2 - 1) / model.observed.count
+    order = np.argsort(-strengths)
+    atoms, squares, strengths = atoms.select(order), squares[order], strengths[order]
+    strong = int(np.sum(strengths > SIGNIFICANT))
+    last, following = np.append(stage.weakest, strengths)[strong], np.append(strengths, 0)[strong]
+    clear, all_found = last > max(CLEAR * following, SIGNIFICANT), strong < atoms.rank
+    count = min(strong + SPARE if clear else cap, int(np.sum(strengths > DYING)))
+    if _is_large_table(model.observed) and (gap := _last_gap(strengths)):
+        # The noise that these factors leave, since the old level would cost a sweep.
+        gain = edge**2 * np.sum(strengths[:gap] ** 2 - 1) / model.observed.count
         fit = replace(fit, noise=max(fit.noise - gain, fit.noise / UNMASKING**2))
+        count, clear = gap, True
+    # What is left of a direction's size once the noise's part is taken out (Gavish and Donoho).
+    sizes = edge * np.sqrt(np.maximum(strengths**2 - 1, SPARE_STRENGTH**2) / squares)
+    new = atoms.select(slice(count)).with_values(sizes[:count])
     if fit.rank or clear or not (all_found and count):
         return fit.plus(*new.factors()), all_found
     return _penalised_start(model, fit, new), True
@@ -178,11 +188,8 @@ def _pruned(
     losses = np.hstack(test.blocks.gather(task, fit.offsets.rows, fit.left))
     losses *= test.count / test.total_weight
     trials = [Trial("variational", k, fit, fit.noise**0.5, row) for k, row in enumerate(losses)]
-    following = np.append(strengths[1:], 0.0)
-    gaps = np.flatnonzero(
-        (strengths > np.maximum(CLEAR, GAP_RATIO * following)) & (following < CLEAR)
-    )
-    chosen = simplest(trials[gaps[-1] :]) if len(gaps) else trials[-1]
+    gap = _last_gap(np.append(strengths[1:], 0.0))
+    chosen = simplest(trials[gap:]) if gap else trials[-1]
     gains = losses[: chosen.rank + 1] - losses[chosen.rank]
     most = gains.mean(axis=1) + gains.std(axis=1) / np.sqrt(test.count)
     chosen = trials[np.argmax(most <= USELESS * chosen.error)]
@@ -202,6 +209,13 @@ def _pruned(
     rest = top.values / np.sqrt(_energies(model, fit, left, right)) / _noise_edge(model, fit)
     stage = Stage(fit, strengths[chosen.rank], late, atoms, rest.max())
     return Trial(chosen.kind, chosen.rank, stage, chosen.noise, chosen.held_out)
+
+
+def _last_gap(strengths: Array) -> int:
+    """How many strong factors come before a wide gap to weak ones, or 0."""
+    strong, following = strengths[:-1], strengths[1:]
+    gaps = (strong > np.maximum(CLEAR, GAP_RATIO * following)) & (following < CLEAR)
+    return int(np.flatnonzero(gaps).max(initial=-1)) + 1
 
 
 def _residual_atoms(

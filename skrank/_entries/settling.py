@@ -26,8 +26,8 @@ def settle(table: MaskedTable, density: float, fit: LowRank, alpha: float, tol: 
         down, across = (product.astype(float, copy=False) for product in products)
         core = left.T @ down
         outside = down.T @ down - core.T @ core, across.T @ across - core @ core.T
-        # The gap that the proof would find, if no direction beyond these has a larger value.
-        norm = np.sqrt(lapack.eigenvalues(core.T @ core + outside[0] + outside[1])[0])
+        # About the gap that the proof would find, if no other direction has a larger value.
+        norm = np.sqrt(lapack.eigenvalues(core.T @ core + 2 * (outside[0] + outside[1]))[0])
         gap = values @ (norm + core.diagonal()) / (loss + TINY)
         if not gap < 0.75 * gaps[-2]:
             break
@@ -36,7 +36,7 @@ def settle(table: MaskedTable, density: float, fit: LowRank, alpha: float, tol: 
         left = _moved(left, down, core, outside[0], steps, first)
         right = _moved(right, across, core.T, outside[1], steps, second)
         values = np.maximum(shrunk - alpha / density, 0)
-        if len(gaps) > 2 and gap**2 <= 0.6 * tol * gaps[-1]:  # the rate foretells the next gap
+        if len(gaps) > 2 and gap**2 <= tol / 4 * gaps[-1]:  # the rate foretells the next gap
             break
         gaps.append(gap)
     return LowRank(left, values, right, True).with_values(values)

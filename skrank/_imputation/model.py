@@ -172,7 +172,7 @@ def _wild_entries(columns: Columns, linear: Member, centred: Observations) -> Ar
     A row that is mostly beyond the range is a new kind of row, and is taken as it is.
     """
     lowest, highest = columns.standardized(columns.ranges) - linear.centres + [[-TIE], [TIE]]
-    summary = centred.summary() if np.isfinite(lowest).any() else None
+    summary = centred.summary if np.isfinite(lowest).any() else None
     if not (summary and np.any((summary.lowest < lowest) | (summary.highest > highest))):
         return np.arange(0)
     rows, indices, counts = centred.rows, centred.indices, np.diff(centred.indptr)

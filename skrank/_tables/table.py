@@ -99,7 +99,7 @@ class Table:
 
     def ranges(self) -> Array:
         """Each column's least and greatest number, in two rows; infinite if it is empty."""
-        summary = self.observed.summary()
+        summary = self.observed.summary
         return self.encoding.numbers(np.array([summary.lowest, summary.highest]))
 
     def holes(self, columns: Array) -> Array:

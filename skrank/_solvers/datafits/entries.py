@@ -18,7 +18,7 @@ from .masked import TableMap
 from .measurement import Measurement
 
 DENSE_SHARE = 0.3  # of the cells: from here on, BLAS on all of them beats visiting the entries
-MANY_ENTRIES = 300_000  # from here on, sparing a temporary array repays compiling a kernel
+MANY_ENTRIES = 150_000  # from here on, a faster kernel repays compiling it
 
 
 def _factors(matrix: LowRank) -> tuple[Array, Array]:
