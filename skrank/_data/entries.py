@@ -12,10 +12,10 @@ import numpy as np
 from skrank._backend import kernels
 from skrank._backend.arrays import NO_VALUES, Array, read_only
 from skrank._backend.blocks import Blocks
-from skrank._backend.caching import cached
+from skrank._backend.caching import cached, derived
 from skrank._backend.threads import map_blocks, split
 from skrank._solvers.datafits.base import ArrayDatafit, Datafit
-from skrank._solvers.datafits.entries import SampledEntries
+from skrank._solvers.datafits.entries import MANY_ENTRIES, SampledEntries
 from skrank._solvers.datafits.masked import MaskedSquares, MaskedTable
 from skrank._solvers.datafits.partitioned import StackedRemoteDatafit
 from skrank._solvers.terms.losses import Squared
@@ -181,19 +181,17 @@ class Observations:
     @cached
     def seen(self) -> Array:
         """A mask of the cells that have an entry."""
-        return self.pattern().dense(NO_VALUES, bool)
+        dtype = bool if len(self.values) >= MANY_ENTRIES else float  # which is compiled anyway
+        return self.pattern().dense(NO_VALUES, dtype).astype(bool, copy=False)
 
     def masked(self, dtype: Any = float) -> MaskedTable:
-        """The dense form, which is made once for each precision. No position may repeat."""
-        forms = vars(self).setdefault("_masked", {})
-        if dtype not in forms:
-            dense = partial(self.pattern().dense, dtype=dtype)
-            if self.weights is None:
-                mask = self.seen if dtype is float else self.seen.astype(dtype)
-                forms[dtype] = MaskedTable(mask, dense(self.values))
-            else:
-                forms[dtype] = MaskedTable(dense(self.weights), dense(self.weights * self.values))
-        return forms[dtype]
+        """The dense form. No position may repeat."""
+        dense = partial(self.pattern().dense, dtype=dtype)
+        if self.weights is not None:
+            return MaskedTable(dense(self.weights), dense(self.weights * self.values))
+        if dtype is not float:
+            return MaskedTable(self.seen.astype(dtype), dense(self.values))
+        return derived(self, "masked", None, lambda: MaskedTable(self.seen, dense(self.values)))
 
     @cached
     def summary(self) -> ColumnSummary:

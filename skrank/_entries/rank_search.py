@@ -93,7 +93,7 @@ def search_factors(
 
 
 def _is_large_table(observed: EntryData) -> bool:
-    """Whether the test of a residual is so sharp that a gap needs no spare factors to confirm it."""
+    """Whether the test of a residual is so sharp that a gap needs no spare factors."""
     return is_dense(observed) and observed.count >= MANY_ENTRIES
 
 

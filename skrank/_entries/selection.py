@@ -105,7 +105,8 @@ class Search:
         start = best_stage(stages).model.posterior.rescaled(split.centres, split.scales)
         if self.sampled:
             start = self.whole.infer(start.with_height(height), 0.0, sweeps=1)
-        return Selection(self, stages, trials, start)
+        # A new model of the training entries lets go of their dense form.
+        return Selection(replace(self, model=replace(self.model)), stages, trials, start)
 
 
 @dataclass(frozen=True, eq=False)

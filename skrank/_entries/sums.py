@@ -7,7 +7,6 @@ import numpy as np
 
 from skrank._backend.arrays import NO_VALUES, Array
 from skrank._backend.blocks import Blocks
-from skrank._backend.caching import derived
 from skrank._data.entries import EntryData, Observations
 from skrank._solvers.datafits.entries import DENSE_SHARE, MANY_ENTRIES, SampledEntries, SparseMap
 from skrank._solvers.datafits.masked import MaskedTable
@@ -62,9 +61,8 @@ Powers = SparsePowers | MaskedTable
 
 
 def powers_of(observed: EntryData, dtype: Any) -> Blocks:
-    """They are made once for each precision, and kept for as long as the entries."""
-    form = partial(Observations.masked if is_dense(observed) else SparsePowers, dtype=dtype)
-    return derived(observed, np.dtype(dtype).name, None, lambda: observed.blocks.map(form))
+    form = Observations.masked if is_dense(observed) else SparsePowers
+    return observed.blocks.map(partial(form, dtype=dtype))
 
 
 def row_sums(powers: Blocks, block: Array, power: int = 0) -> Array:

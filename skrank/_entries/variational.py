@@ -10,14 +10,14 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import islice
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from skrank._backend import kernels
 from skrank._backend.arrays import TINY, Array, add_up
 from skrank._backend.blocks import Blocks
-from skrank._backend.caching import cached
+from skrank._backend.caching import cached, derived
 from skrank._backend.threads import map_blocks, split
 from skrank._data.entries import EntryData
 from skrank._gaussian.loadings import FactorModel
@@ -189,13 +189,11 @@ class VariationalModel:
     features: PatternFeatures
     centred: bool  # whether each column has lost its own mean, held-out entries included
 
-    def precision(self, fit: Posterior) -> Any:
-        """Single, where that is worth it, while the noise is far above its rounding."""
-        noisy = fit.noise * fit.columns.noise.min() > SINGLE_NOISE * self.observed.mean_square
-        return rough_precision(self.observed) if noisy else float
-
     def powers(self, fit: Posterior) -> Blocks:
-        return powers_of(self.observed, self.precision(fit))
+        """The entries, in single precision while the noise is far above its rounding."""
+        noisy = fit.noise * fit.columns.noise.min() > SINGLE_NOISE * self.observed.mean_square
+        dtype = rough_precision(self.observed) if noisy else float
+        return derived(self, np.dtype(dtype).name, None, lambda: powers_of(self.observed, dtype))
 
     @property
     def least_noise(self) -> float:
@@ -353,8 +351,8 @@ def _update(first: int, precision: Array, noise: float, *arrays: Array) -> Array
     prior = prior[np.tri(len(prior), dtype=bool)]
 
     def task(share: slice) -> Array:
-        total = np.zeros(len(prior))
-        kernels.update_posteriors(prior, noise, total, *(array[share] for array in arrays))
+        total, space = np.zeros(len(prior)), kernels.workspace(arrays[1].shape[1])
+        kernels.update_posteriors(prior, noise, space, total, *(array[share] for array in arrays))
         return total
 
     return add_up(*map_blocks(task, split(len(arrays[0]), arrays[0].size * len(precision))))

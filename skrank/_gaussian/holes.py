@@ -43,8 +43,9 @@ class Holes:
         slopes, height = centred @ precision, len(centred)
         moves, covariances = np.empty(len(self.cells)), np.empty(self._starts[-1])
         logarithms, layout = np.empty(height), (self._order, self._indptr, self.columns)
+        space = kernels.workspace(int(np.diff(self._indptr).max()))
         kernels.condition_holes(
-            *layout, precision, slopes, moves, covariances, self._starts, logarithms
+            *layout, precision, slopes, moves, covariances, self._starts, logarithms, space
         )
         gains = np.bincount(self.rows, moves * slopes.take(self.cells), height)
         distances = np.einsum("ij,ij->i", slopes, centred) - gains

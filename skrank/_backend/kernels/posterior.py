@@ -16,20 +16,30 @@ BATCH = 32
 SPREAD, ERROR = 0, 1
 
 
+def workspace(size: int) -> Array:
+    """For matrices up to this size. A kernel that allocated its own would be slower to compile."""
+    return np.zeros((8, size * (size + 1) // 2 + 2, BATCH))
+
+
 @inlined
 def _at(i: int, j: int) -> np.uint64:
     return np.uint64(i * (i + 1) // 2 + j if i > j else j * (j + 1) // 2 + i)
 
 
 @inlined
-def _invert_negated(matrices: Array, size: int, lanes: int, pivots: Array) -> None:
-    """Replace each positive definite ``matrices[:, b]`` by minus its inverse.
+def _batch(begin: int, count: int) -> int:
+    return BATCH if begin + BATCH < count else count - begin
+
+
+@kernel
+def _invert_negated(space: Array, size: int, lanes: int) -> None:
+    """Replace each positive definite matrix ``space[0, :, b]`` by minus its inverse.
 
     This is the sweep operator, which needs no pivoting on such matrices. The product of
-    ``pivots[:size, b]`` is the determinant. The number of ``lanes`` in use is a variable, since
+    ``space[1, :size, b]`` is the determinant. The number of ``lanes`` in use is a variable, since
     LLVM would unroll a loop of fixed length and leave it scalar.
     """
-    column, scaled = np.zeros((size, BATCH)), np.zeros((size + 1, BATCH))
+    matrices, pivots, column, scaled = space[0], space[1], space[2], space[3]
     for k in range(size):
         at = _at(k, k)
         for b in range(lanes):
@@ -54,6 +64,7 @@ def _invert_negated(matrices: Array, size: int, lanes: int, pivots: Array) -> No
 def update_posteriors(
     prior: Array,
     noise: float,
+    space: Array,
     total: Array,
     grams: Array,
     targets: Array,
@@ -70,13 +81,12 @@ def update_posteriors(
     ``grams``, times the weight. ``errors`` holds each row's own squares, and becomes its expected
     squared residual.
     """
-    (count, size), packed, lanes = means.shape, len(prior), min(len(means), BATCH)
-    gram, work = np.zeros((packed, BATCH)), np.zeros((packed, BATCH))
-    mean, side, own = np.zeros((size, BATCH)), np.zeros((size, BATCH)), np.zeros((2, BATCH))
-    pivots = np.zeros((size, BATCH))
+    (count, size), packed = means.shape, len(prior)
+    work, gram, mean, side, own = space[0], space[4], space[5], space[6], space[7]
     for begin in range(0, count, BATCH):
+        lanes = _batch(begin, count)
         for b in range(lanes):
-            row = np.uint64(min(begin + b, count - 1))
+            row = np.uint64(begin + b)
             own[SPREAD, b], own[ERROR, b] = noise / weights[row], errors[row]
             for k in range(packed):
                 gram[k, b] = grams[row, k]
@@ -89,7 +99,7 @@ def update_posteriors(
             precision = prior[k]
             for b in range(lanes):
                 work[k, b] = gram[k, b] + own[SPREAD, b] * precision
-        _invert_negated(work, size, lanes, pivots)
+        _invert_negated(space, size, lanes)
         for i in range(size):
             for j in range(size):
                 subtract_product(mean, i, work, _at(i, j), side, j)
@@ -100,7 +110,7 @@ def update_posteriors(
                     moment = mean[i, b] * mean[j, b] - own[SPREAD, b] * work[at, b]
                     own[ERROR, b] += copies * moment * gram[at, b]
                     gram[at, b] = moment
-        for b in range(min(lanes, count - begin)):
+        for b in range(lanes):
             row, error = np.uint64(begin + b), own[ERROR, b]
             weight = weights[row]
             for k in range(packed):
@@ -123,6 +133,7 @@ def condition_holes(
     covariances: Array,
     starts: Array,
     log_determinants: Array,
+    space: Array,
 ) -> None:
     """The distribution of each row's holes given its other cells, under one Gaussian.
 
@@ -131,11 +142,9 @@ def condition_holes(
     ``moves`` gets what to take off those. A row's packed covariance goes to ``covariances`` from
     ``starts[row]`` on, with minus the logarithm of its determinant in ``log_determinants``.
     """
-    most = indptr[order[-1] + 1] - indptr[order[-1]]
-    work, pivots = np.zeros((most * (most + 1) // 2, BATCH)), np.zeros((most, BATCH))
-    side, move = np.zeros((most, BATCH)), np.zeros((most, BATCH))
+    work, pivots, side, move = space[0], space[1], space[4], space[5]
     for begin in range(0, len(order), BATCH):
-        lanes = min(BATCH, len(order) - begin)
+        lanes = _batch(begin, len(order))
         size = indptr[order[begin + lanes - 1] + 1] - indptr[order[begin + lanes - 1]]
         for b in range(lanes):
             row, at = order[begin + b], np.uint64(0)
@@ -150,7 +159,7 @@ def condition_holes(
                 side[i, b] = 0.0
                 for j in range(i + 1):
                     work[_at(i, j), b] = i == j
-        _invert_negated(work, size, lanes, pivots)
+        _invert_negated(space, size, lanes)
         for i in range(size):
             for j in range(size):
                 subtract_product(move, i, work, _at(i, j), side, j)
