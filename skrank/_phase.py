@@ -125,9 +125,10 @@ class RankOnePhaseRecovery(MeasurementRegressor):
     _model_type = SignalModel
     _rules = {
         "measurement": one_of("quadratic", "bilinear"),
-        "loss": one_of("squared", "huber", "absolute", *INTENSITY_LOSSES),
-        "signal_type": one_of("auto", "real", "nonnegative"),
-        "fit_intercept": FLAG,
+        "loss": one_of("auto", "squared", "huber", "absolute", *INTENSITY_LOSSES),
+        "signal_type": one_of("auto", "real", "complex", "nonnegative"),
+        "fit_intercept": AUTO | FLAG,
+        "scale": one_of("auto", "whiten") | FLAG,
         "huber_threshold": AUTO | POSITIVE,
         "outlier_bound": NONE | NON_NEGATIVE,
     }
@@ -137,13 +138,15 @@ class RankOnePhaseRecovery(MeasurementRegressor):
         *,
         trace_bound: float | str = "auto",
         alpha: float | None = None,
+        trace_ratio: float | None = None,
         refit: bool | str = "auto",
         measurement: str = "quadratic",
         signal_type: str = "auto",
-        loss: str = "squared",
+        loss: str = "auto",
         huber_threshold: float | str = "auto",
         outlier_bound: float | None = None,
-        fit_intercept: bool = False,
+        fit_intercept: bool | str = "auto",
+        scale: bool | str = "auto",
         solver: str = "auto",
         beta: float | str = "auto",
         gap_estimate: float | str = "auto",
@@ -161,6 +164,7 @@ class RankOnePhaseRecovery(MeasurementRegressor):
     ) -> None:
         self.trace_bound = trace_bound
         self.alpha = alpha
+        self.trace_ratio = trace_ratio
         self.refit = refit
         self.measurement = measurement
         self.signal_type = signal_type
@@ -168,6 +172,7 @@ class RankOnePhaseRecovery(MeasurementRegressor):
         self.huber_threshold = huber_threshold
         self.outlier_bound = outlier_bound
         self.fit_intercept = fit_intercept
+        self.scale = scale
         self.solver = solver
         self.beta = beta
         self.gap_estimate = gap_estimate

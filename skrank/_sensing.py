@@ -153,7 +153,8 @@ class HuberMatrixSensing(MeasurementRegressor):
         "psd": FLAG,
         "fixed_trace": FLAG,
         "loss": one_of("huber", "squared"),
-        "fit_intercept": FLAG,
+        "fit_intercept": AUTO | FLAG,
+        "scale": one_of("auto", "whiten") | FLAG,
         "huber_threshold": AUTO | POSITIVE,
         "sparse_bound": NONE | NON_NEGATIVE,
     }
@@ -163,6 +164,8 @@ class HuberMatrixSensing(MeasurementRegressor):
         *,
         trace_bound: float | str = "auto",
         alpha: float | None = None,
+        trace_ratio: float | None = None,
+        rank: int | None = None,
         refit: bool | str = "auto",
         measurement: str = "quadratic",
         shape: tuple[int, int] | None = None,
@@ -171,7 +174,8 @@ class HuberMatrixSensing(MeasurementRegressor):
         loss: str = "huber",
         huber_threshold: float | str = "auto",
         sparse_bound: float | None = None,
-        fit_intercept: bool = False,
+        fit_intercept: bool | str = "auto",
+        scale: bool | str = "auto",
         solver: str = "auto",
         beta: float | str = "auto",
         gap_estimate: float | str = "auto",
@@ -189,6 +193,8 @@ class HuberMatrixSensing(MeasurementRegressor):
     ) -> None:
         self.trace_bound = trace_bound
         self.alpha = alpha
+        self.trace_ratio = trace_ratio
+        self.rank = rank
         self.refit = refit
         self.measurement = measurement
         self.shape = shape
@@ -198,6 +204,7 @@ class HuberMatrixSensing(MeasurementRegressor):
         self.huber_threshold = huber_threshold
         self.sparse_bound = sparse_bound
         self.fit_intercept = fit_intercept
+        self.scale = scale
         self.solver = solver
         self.beta = beta
         self.gap_estimate = gap_estimate

@@ -11,7 +11,13 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 from skrank._backend.arrays import Array
 from skrank._solvers.datafits.diffraction import workspace
 
-__all__ = ["CodedDiffraction", "Ptychography", "RowSubset", "ShortTimeFourier"]
+__all__ = [
+    "CodedDiffraction",
+    "OversampledFourier",
+    "Ptychography",
+    "RowSubset",
+    "ShortTimeFourier",
+]
 
 
 def _finite(values: Any, name: str) -> Array:
@@ -176,6 +182,63 @@ class CodedDiffraction(_Patterns):
                 back = scipy.fft.fftn(np.conjugate(pattern, out=work), overwrite_x=True)
                 image += np.multiply(back, mask, out=back)
         return np.conjugate(out, out=out).reshape(len(out), self.shape[1]).T
+
+
+class OversampledFourier(_Patterns):
+    """The one diffraction pattern of an isolated object, sampled finely enough to determine it.
+
+    It maps the pixels within a support, in the order of ``image[support]``, to
+    ``scipy.fft.fftn(image, shape)``, flattened. ``operator[rows]`` selects measurements.
+
+    Parameters
+    ----------
+    support : array of bool
+        Where the image may differ from 0. It sits in the first corner of the grid.
+    shape : tuple of int
+        The grid of the transform. Along each axis it should be at least twice the object's extent.
+
+    Attributes
+    ----------
+    pattern_shape : tuple
+        ``(1, *shape)``. The pattern may also be given without its first axis.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from skrank.operators import OversampledFourier
+    >>> image = np.triu(np.arange(1.0, 10).reshape(3, 3))
+    >>> X = OversampledFourier(image > 0, (6, 6))
+    >>> X.shape
+    (36, 6)
+    >>> np.allclose(X @ image[image > 0], np.fft.fft2(image, (6, 6)).ravel())
+    True
+    """
+
+    def __init__(self, support: Any, shape: Any) -> None:
+        support, sides = _finite(support, "support"), np.atleast_1d(_finite(shape, "shape"))
+        if not (support.ndim and support.any() and np.isin(support, (0, 1)).all()):
+            raise ValueError("support must be an array of True and False, with at least one True.")
+        if sides.shape != (support.ndim,) or (sides < support.shape).any() or (sides % 1).any():
+            raise ValueError(
+                f"support has shape {support.shape}, which must fit in the whole numbers "
+                f"shape={shape}, axis for axis."
+            )
+        self.support, self.pattern_shape = support.astype(bool), (1, *sides.astype(int).tolist())
+        super().__init__(np.dtype(complex), (int(sides.prod()), int(self.support.sum())))
+
+    def _energies(self, counts: Array) -> Array:
+        return np.full(self.shape[1], float(counts[0]))
+
+    def _matmat(self, block: Array) -> Array:
+        images = np.zeros((block.shape[1], *self.support.shape), np.result_type(block, float))
+        images[:, self.support] = np.asarray(block).T
+        patterns = scipy.fft.fftn(images, self.pattern_shape[1:])
+        return patterns.reshape(len(images), self.shape[0]).T
+
+    def _rmatmat(self, block: Array) -> Array:
+        grid = self.pattern_shape[1:]
+        images = scipy.fft.ifftn(np.asarray(block).T.reshape(-1, *grid), grid, norm="forward")
+        return images[(slice(None), *map(slice, self.support.shape))][:, self.support].T
 
 
 class _Windowed(_Patterns):

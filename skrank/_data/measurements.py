@@ -121,7 +121,7 @@ def as_rows(values: Any, matrix: Any, shared: bool = False) -> Any:
     if (shape := getattr(matrix, "pattern_shape", None)) is None or values is None:
         return values
     array = as_array(values)
-    fits = array.shape == shape or (shared and array.shape == shape[1:])
+    fits = array.shape == shape or ((shared or shape[0] == 1) and array.shape == shape[1:])
     return np.broadcast_to(array, shape).ravel() if fits else values
 
 

@@ -1,26 +1,27 @@
 """From rows of measurements, in memory or on Dask workers, to one datafit of moderate scale."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy.sparse.linalg import LinearOperator
 
 from skrank._backend.arrays import Array, adjoint, typical_size
 from skrank._backend.blocks import Blocks
-from skrank._data.dask_arrays import on_one_block
+from skrank._backend.caching import cached
 from skrank._data.measurements import (
     entry_size,
     merge_repeats,
-    require_comparable_rows,
 )
 from skrank._data.units import working_unit
-from skrank._solvers.datafits.designs import DenseDesign
+from skrank._solvers.datafits.designs import DenseDesign, Design
 from skrank._solvers.datafits.rows import Energies, LocalRows, RemoteRows, RowDatafit
+from skrank._solvers.datafits.sensing import Quadratic
 from skrank._solvers.linalg import lapack
 from skrank._solvers.terms.losses import Squared
 
-from .layout import Layout
+from .layout import Layout, make_design
 from .read import Rows
 from .specification import Specification
 
@@ -30,10 +31,9 @@ AXES_SIDE = 2000  # up to which the eigenvectors of X's moments cost less than t
 
 @dataclass(frozen=True, eq=False)
 class Scales:
-    """The solver sees ``parts · X``, ``(y − offset) / target`` and the weights over ``weight``."""
+    """The solver sees ``parts · X``, ``y / target`` and the weights over ``weight``."""
 
     parts: tuple[float, ...]
-    offset: Any
     target: float
     weight: float
     matrix: float  # the unit of W that results
@@ -47,8 +47,33 @@ class ScaledRows:
     datafit: RowDatafit  # under the squared loss
     mean: float  # of the targets
     least: float
+    greatest: float
+    equal_weights: bool  # whether the weights do no more than leave rows out
 
-    def patch_weights(self) -> Any:
+    @property
+    def wild(self) -> bool:
+        """Whether some targets are too far above the others to be squared beside them."""
+        return bool(max(self.greatest, -self.least) > 1e12)
+
+    def lowered(self, offset: Any) -> RowDatafit:
+        """The datafit without a rough intercept, beside which the signal could be lost."""
+        if not np.any(offset):
+            return self.datafit
+        lowered: Any = self.datafit.changed(
+            lambda rows: replace(rows, targets=rows.targets - offset, pooled_target=None)
+        )
+        return (
+            lowered
+            if lowered.in_memory
+            else RemoteRows(lowered.blocks, lowered.energies, Squared())
+        )
+
+    @property
+    def operator(self) -> bool:
+        return self.rows.in_memory and isinstance(self.rows.whole.matrix, LinearOperator)
+
+    @cached
+    def windows(self) -> Any:
         """What each pattern sees of the signal, if X is an operator that knows; or else None."""
         matrix = self.rows.whole.matrix if self.rows.in_memory else None
         return getattr(matrix, "patch_weights", lambda: None)()
@@ -57,27 +82,31 @@ class ScaledRows:
 def load(rows: Blocks, layout: Layout, wanted: Specification) -> ScaledRows:
     if rows.in_memory and wanted.bound is None and layout.kind != "outputs":
         rows = rows.map(lambda r: Rows(*merge_repeats(r.matrix, r.y, r.weights)))
-    measure = partial(_sizes, layout=layout)
-    sizes = np.array(rows.gather(measure if rows.in_memory else partial(on_one_block, measure)))
-    (weight, count, height, total), least = sizes[:, :4].sum(axis=0), sizes[:, 4].min()
-    if not count:
-        raise ValueError("Every sample_weight is zero. At least one weight must be non-zero.")
+    sizes = np.array(rows.gather(partial(_sizes, layout=layout)))
+    weight, count, total = sizes[:, :3].sum(axis=0)
+    least, greatest, heaviest = sizes[:, 3].min(), sizes[:, 4].max(), sizes[:, 5].max()
     wanted.check_targets(least)
-    weight_before, first_rows = (np.cumsum(sizes[:, :3], axis=0) - sizes[:, :3]).T[::2].tolist()
-    sampled = rows.map(partial(sample_rows, total=weight, height=int(height)), weight_before)
+    sampled, first_rows = _sampled(rows)
     sample = rows.stack(lambda block, some: block.y[some], sampled)
 
     offset = background(sample) if wanted.intercept and wanted.on_residuals else 0.0
-    largest = max(np.max(sizes[:, 5].max() - offset), np.max(offset - least))
-    target = working_unit((typical_size(sample - offset) if wanted.robust else 0) or largest)
+    largest = max(np.max(greatest - offset), np.max(offset - least))
+    target = working_unit((typical_size(sample - offset) if wanted.adaptive else 0) or largest)
     parts = tuple(1 / working_unit(size) for size in sizes[:, 6:].max(axis=0))
-    unit = target * parts[0] * (parts[-1] if layout.kind in ("quadratic", "bilinear") else 1)
-    scales = Scales(parts, offset, target, float(weight / count), unit)
+    unit = target * parts[0] * (1 if layout.linear else parts[-1])
+    scales = Scales(parts, target, float(weight / count), unit)
 
-    energies = _energies(rows, layout, scales, wanted.intercept)
+    energies = _energies(rows, layout, scales, wanted.intercept is not False)
     blocks = rows.map(partial(_datafit, layout, scales, energies), sampled, first_rows)
     datafit = blocks.whole if blocks.in_memory else RemoteRows(blocks, energies, Squared())
-    return ScaledRows(rows, layout, scales, datafit, total / weight / target, least / target)
+    mean, least, greatest = np.array([total / weight, least, greatest]) / target
+    equal_weights = bool(np.isclose(heaviest, scales.weight, atol=0))
+    return ScaledRows(rows, layout, scales, datafit, mean, least, greatest, equal_weights)
+
+
+def gram(design: Design, weights: Array) -> Array:
+    """``Xᴴ diag(weights) X``."""
+    return Quadratic(design).adjoint(weights).dense_square()
 
 
 def background(sample: Array) -> Any:
@@ -87,13 +116,29 @@ def background(sample: Array) -> Any:
 
 
 def _sizes(rows: Rows, layout: Layout) -> list[float]:
-    """The total weight, the rows with weight, all rows, y's sum and range, and X's sizes."""
-    require_comparable_rows(rows.matrix)
+    """The total weight, the rows with weight, y's sum and range, the top weight and X's sizes."""
     weights = np.ones(len(rows.y)) if rows.weights is None else rows.weights
     y, weight, total = rows.y[weights > 0], weights.sum(), np.sum(weights @ rows.counted)
-    extremes = y.min(initial=np.inf), y.max(initial=-np.inf)
-    entries = map(entry_size, layout.parts(rows.matrix))
-    return [weight, len(y), len(rows.y), total, *extremes, *entries]
+    extremes = y.min(initial=np.inf), y.max(initial=-np.inf), weights.max()
+    return [weight, len(y), total, *extremes, *map(entry_size, layout.parts(rows.matrix))]
+
+
+def sample_of_y(rows: Blocks) -> Array:
+    return rows.stack(lambda block, some: block.y[some], _sampled(rows)[0])
+
+
+def _sampled(rows: Blocks) -> tuple[Blocks, list[float]]:
+    """Each block's part of the sample, and the position of its first row."""
+    sizes = np.array(
+        rows.gather(lambda r: (len(r.y) if r.weights is None else r.weights.sum(), len(r.y)))
+    )
+    (weight, height), (weight_before, first_rows) = (
+        sizes.sum(axis=0),
+        (np.cumsum(sizes, axis=0) - sizes).T.tolist(),
+    )
+    return rows.map(
+        partial(sample_rows, total=weight, height=int(height)), weight_before
+    ), first_rows
 
 
 def sample_rows(rows: Rows, weight_before: float = 0, total: float = 0, height: int = 0) -> Array:
@@ -114,7 +159,7 @@ def sample_rows(rows: Rows, weight_before: float = 0, total: float = 0, height: 
 def _datafit(
     layout: Layout, scales: Scales, energies: Energies, rows: Rows, sampled: Array, first_row: float
 ) -> LocalRows:
-    targets, weights = (rows.counted - scales.offset) / scales.target, rows.weights
+    targets, weights = rows.counted / scales.target, rows.weights
     if weights is not None:
         weights = np.broadcast_to(weights / scales.weight, targets.T.shape).T
         weights = None if (weights == 1).all() else np.ascontiguousarray(weights)
@@ -124,9 +169,9 @@ def _datafit(
 
 def _energies(rows: Blocks, layout: Layout, scales: Scales, centred: bool) -> Energies:
     """Along the principal axes for linear measurements, whose columns are often collinear."""
-    linear = layout.kind in ("linear", "outputs")
-    dense = not rows.in_memory or isinstance(rows.whole.matrix, np.ndarray)
-    if not (linear and dense and max(layout.shape) <= AXES_SIDE):
+    linear, dense = layout.linear, not rows.in_memory or isinstance(rows.whole.matrix, np.ndarray)
+    side = layout.shape[0] if layout.regression else max(layout.shape)
+    if not (linear and (dense or layout.regression) and side <= AXES_SIDE):
         each = rows.gather(partial(_column_energies, layout, scales))
         sides: list[Any] = [
             None if part[0] is None else sum(part) for part in zip(*each, strict=True)
@@ -157,6 +202,10 @@ def _column_energies(layout: Layout, scales: Scales, rows: Rows) -> list[Array |
 def _moments(layout: Layout, scales: Scales, rows: Rows) -> tuple[Any, ...]:
     """The weighted sums of 1, A, AAᴴ and AᴴA over the rows, each taken as a matrix A."""
     weights = np.ones(len(rows.y)) if rows.weights is None else rows.weights / scales.weight
+    if layout.regression:
+        design = make_design(rows.matrix, scales.parts[0])
+        left, total = gram(design, weights).conj(), design.apply_adjoint(weights[:, None]).conj()
+        return weights.sum(), total, left, left.trace()[None, None]
     height, (total, left, right) = layout.shape[0], np.zeros((3, 1, 1))
     for part, chunk in DenseDesign(rows.matrix).chunks(slice(0, len(weights))):
         roots = np.sqrt(weights[part])

@@ -9,32 +9,39 @@ from scipy.linalg import get_lapack_funcs
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import LinearOperator
 
-from skrank._backend.arrays import TINY, Array, gaussian, inner
+from skrank._backend.arrays import Array, gaussian, inner
 from skrank._data.measurements import entry_size
-from skrank._fitting.noise import OUTLIER_CUT, robust_scale, stands_out
 from skrank._solvers.datafits.base import Datafit
-from skrank._solvers.datafits.sensing import Quadratic
 from skrank._solvers.linalg.low_rank import LowRank
 from skrank._solvers.linalg.spectral import leading_vector
+from skrank._solvers.terms.losses import Squared
 
-from .data import ScaledRows
+from .data import ScaledRows, gram
 from .layout import make_design
+from .noise_law import Estimate, observed
+from .read import Measurements
+from .scaling import NULL
 from .specification import Specification
-from .start import LANCZOS_STEPS, QUICK_ROUNDS
-from .trials import Fit, Fitter, degrees_of_freedom, unfitted_share
+from .start import LANCZOS_STEPS
+from .trials import RESCALE, TRUSTED, Fit, Fitter, degrees_of_freedom
 
 SECOND_FIT_WORK = 2**20  # measurements times parameters, up to which a second fit costs little
 INSPECTED_ENTRIES, INSPECTED_WIDTH = 2**22, 400
-FAINT = 1 / 200  # a column this much smaller than another has its share of W fitted poorly
-ONE_SIDED = 1e-2  # in energy; a random design is within a few times of even
-UNEVEN = 5  # times another output's errors, from which most of an output's pass for gross ones
-ERROR_FLOOR = 1e-3  # of an output's size, below which its errors may be the solver's own
-AS_BRIGHT = 10  # the ratio of two patterns' sums of squares within which their noise is alike
-FAR_WORSE = 300  # times such patterns' median squared error: noise stays well within it
-MIXTURE = 0.3  # of one signal's residuals: spare ranks alone do not take up so much of the noise
+UNSEEN = 1e-2  # of the usual energy or curvature, below which the measurements miss a direction
+MISFIT = 0.3  # of a fit's residuals: spare ranks alone do not take up so much of the noise
 DISTANT = 0.1  # the relative distance from which a second fit is another solution
-UNSEEN = 1e-2  # of the usual curvature, below which the measurements miss a difference
-LEAST_PIVOT = 1e-11  # above what rounding to float32 leaves of a dependent column, squared
+FEW_ROUNDS = 12  # of a descent that only looks for a reason to doubt
+MORE = "Add measurements, or more varied ones"
+
+
+def explained(doubt: str, wanted: Specification, estimate: Estimate | None) -> str:
+    """The warning's text. Gross errors that the loss does not resist come before other causes."""
+    if estimate and not (wanted.adaptive or estimate.exact) and estimate.law.share > 0.01:
+        return (
+            f"About {estimate.law.share:.0%} of y looks grossly wrong, and loss={wanted.loss!r} "
+            "does not resist that. Use loss='huber'."
+        )
+    return f"The data do not determine the solution: {doubt}."
 
 
 def too_few(datafit: Datafit, rank: int, fixed_trace: bool) -> str | None:
@@ -48,41 +55,28 @@ def too_few(datafit: Datafit, rank: int, fixed_trace: bool) -> str | None:
         return None
     return (
         f"{datafit.count} measurements are too few: rank {max(rank, 1)} at size {datafit.shape} "
-        f"needs at least {needed}, and about three times that to be safe"
+        f"needs at least {needed}, and about three times that to be safe. {MORE}"
     )
 
 
-def _shares(data: ScaledRows) -> Array:
-    """Each column's energy over the greatest in its part of X; empty if that is unknown.
+def unseen(data: ScaledRows) -> str | None:
+    """A PSD matrix has one factor, which either half of ``[A | B]`` may measure.
 
-    A PSD matrix has one factor, which either half of ``[A | B]`` may measure.
+    Nobody expects a scan to recover the pixels that it never lights.
     """
     first, second = data.datafit.energies.sides
-    if first is None or second is None:
-        return np.zeros(0)
-    parts = [first + second] if data.layout.hermitian else [first, second]
-    return np.hstack([part / (part.max() or 1.0) for part in parts])
-
-
-def unseen(shares: Array) -> str | None:
-    if not (empty := np.flatnonzero(shares == 0)).size:
+    if first is None or second is None or data.windows is not None:
+        return None
+    energies = first + second if data.layout.hermitian else np.append(first, second)
+    if not (empty := np.flatnonzero(energies == 0)).size:
         return None
     return (
         f"column {empty[0]} of X is zero in every row that has weight ({len(empty)} in all), so "
-        "nothing measures it"
+        "nothing measures it. Leave those columns out"
     )
 
 
-def faint(shares: Array) -> str | None:
-    if shares.min(initial=1) >= FAINT**2:
-        return None
-    return (
-        f"column {shares.argmin()} of X is over {1 / FAINT:.0f} times smaller than the largest, so "
-        "it is barely measured. If their units differ, put the columns on one scale"
-    )
-
-
-def _inspectable(data: ScaledRows) -> list[Any]:
+def _inspectable(data: Measurements) -> list[Any]:
     """The rows with weight of each part of X, if X is a small enough matrix in memory."""
     if not data.rows.in_memory or isinstance(data.rows.whole.matrix, LinearOperator):
         return []
@@ -90,6 +84,17 @@ def _inspectable(data: ScaledRows) -> list[Any]:
     if any(part.size > INSPECTED_ENTRIES for part in parts):
         return []
     return [part if weights is None or weights.all() else part[weights > 0] for part in parts]
+
+
+def is_symmetric(given: Measurements) -> bool:
+    """Whether X is ``[A | A]``, which is meant to measure only the Hermitian part of W."""
+    if (
+        given.layout.kind != "bilinear"
+        or given.layout.hermitian
+        or not (parts := _inspectable(given))
+    ):
+        return False
+    return parts[0].shape == parts[1].shape and not (parts[0] != parts[1]).sum()
 
 
 def disconnected(matrix: Any) -> str | None:
@@ -103,130 +108,133 @@ def disconnected(matrix: Any) -> str | None:
         return None
     return (
         f"the columns of X fall into {groups} groups that no measurement links, so each group's "
-        "sign or phase is free"
+        "sign or phase is free. Add measurements that link them"
     )
 
 
 def dependent(parts: list[Any], real: bool) -> str | None:
-    """A combination of columns that vanishes in every one of ``parts`` is never measured."""
+    """A combination of columns that vanishes in every one of ``parts`` is never measured.
+
+    Their plain sum is an exception: differences, such as distances, are meant to leave out a shift.
+    """
     width = parts[0].shape[1]
     if width > INSPECTED_WIDTH:
         return None
     for rows in (slice(2 * width), slice(None)):  # a few rows nearly always settle it
-        gram: Any = sum(_gram(part[rows]) for part in parts)
-        gram = gram.real if real else gram
-        norms = np.sqrt(np.diagonal(gram).real)
+        designs = (make_design(part[rows], 1 / (entry_size(part) or 1.0)) for part in parts)
+        total: Any = sum(gram(design, np.ones(design.shape[0])) for design in designs)
+        total = total.real if real else total
+        norms = np.sqrt(np.diagonal(total).real)
+        shift = width > 1 and abs(total.sum()) <= NULL * norms @ norms and norms.any()
         norms[norms == 0] = 1
-        pivoted_cholesky = get_lapack_funcs("pstrf", (gram,))
-        rank = pivoted_cholesky(gram / norms / norms[:, None], tol=LEAST_PIVOT)[2]
-        if rank == width:
+        pivoted_cholesky = get_lapack_funcs("pstrf", (total,))
+        rank = pivoted_cholesky(total / norms / norms[:, None], tol=NULL)[2]
+        if rank + shift >= width:
             return None
-    return f"{width} columns of X are linearly dependent, with rank {rank}"
+    return (
+        f"{width} columns of X are linearly dependent, with rank {rank}. The predictions hold, but "
+        "other solutions give the same ones"
+    )
 
 
-def _gram(matrix: Any) -> Array:
-    design = make_design(matrix, 1 / (entry_size(matrix) or 1.0))
-    return Quadratic(design).adjoint(np.ones(design.shape[0])).dense_square()
-
-
-def structural(data: ScaledRows, wanted: Specification, rank: int) -> str | None:
-    """What can be told from X alone."""
-    doubt, hermitian = too_few(data.datafit, rank, wanted.fixed_trace), data.datafit.hermitian
-    if (kind := data.layout.kind) in ("linear", "outputs"):
+def structural(
+    given: Measurements, data: ScaledRows, wanted: Specification, rank: int
+) -> str | None:
+    """What can be told from X alone. ``given`` holds it as it was before any scaling."""
+    doubt, layout = too_few(data.datafit, rank, wanted.fixed_trace), given.layout
+    if layout.linear:
         return doubt
-    shares = _shares(data)
-    doubt, parts = doubt or unseen(shares), _inspectable(data)
-    if parts and kind == "quadratic":
+    doubt, parts = unseen(data) or doubt, _inspectable(given)
+    if parts and layout.kind == "quadratic":
         doubt = doubt or disconnected(parts[0])
-    for group in [parts] if parts and hermitian else [[part] for part in parts]:
-        doubt = doubt or dependent(group, data.layout.real)
-    return doubt or faint(shares)
+    for group in [parts] if parts and layout.hermitian else [[part] for part in parts]:
+        doubt = doubt or dependent(group, layout.real)
+    return doubt
 
 
-def uneven(fitter: Fitter, matrix: LowRank) -> str | None:
-    """Whether the outputs' errors differ too much in size to share a threshold and a penalty."""
-    if fitter.targets.ndim == 1:
+def one_sided(fitter: Fitter) -> str | None:
+    """Whether X all but misses a direction whose conjugate it sees, as half a spectrum does."""
+    if fitter.datafit.dtype is not complex:
         return None
-    residuals = fitter.residuals(fitter.datafit.sample(matrix))
-    scales = np.apply_along_axis(robust_scale, 0, residuals)
-    noisy = scales > ERROR_FLOOR * np.apply_along_axis(robust_scale, 0, fitter.targets)
-    noisy &= np.ptp(fitter.targets, axis=0) > 0
-    if not noisy.any() or scales[noisy].max() <= UNEVEN * scales[noisy].min():
+    ones = fitter.datafit.changed(lambda rows: replace(rows, targets=np.ones_like(rows.targets)))
+    negated = ones.evaluate(ones.zero()).gradient  # minus XᴴX
+    weakest = leading_vector(negated, 2 * LANCZOS_STEPS, fitter.rng)
+    missed, seen = (-inner(vector, negated.matmat(vector)) for vector in (weakest, weakest.conj()))
+    if missed >= UNSEEN * seen:
         return None
     return (
-        f"The errors of column {scales.argmax()} of y are over {UNEVEN} times those of another. "
-        "The outputs share one penalty and one threshold, so some are fitted poorly. Put them on "
-        "one scale, as TransformedTargetRegressor(model, transformer=RobustScaler()) does."
+        "X barely measures part of a complex signal, though it measures that part's conjugate. If "
+        "the signal is real, set signal_type='real'"
     )
 
 
-def remedy(data: ScaledRows, wanted: Specification) -> str:
-    complex_signal = wanted.rank_one and data.datafit.dtype is complex
-    return "Add measurements, or more varied ones." + complex_signal * (
-        " If the signal is real, set signal_type='real', which halves the unknowns."
+def wrong_patch(estimate: Estimate, windows: Any) -> str | None:
+    """Whether the errors that look gross crowd into a few patterns, each of which sees a patch."""
+    if windows is None or estimate.exact or estimate.errors.size < 8 * windows.shape[0]:
+        return None
+    gross = ~estimate.inliers
+    patterns = estimate.fitter.positions * windows.shape[0] // (estimate.fitter.positions[-1] + 1)
+    shares = np.bincount(patterns, gross) / np.maximum(np.bincount(patterns), 1)
+    if shares.max() < 0.4 + 2 * np.median(shares):
+        return None
+    return (
+        "a few patterns fit far worse than the rest, so the signal or y is wrong there. Check "
+        "them, or let the patterns overlap more"
     )
 
 
-def one_sided(fitter: Fitter, fit: Fit) -> str | None:
-    """Whether X all but misses a direction whose conjugate it sees, as half a spectrum does."""
-    if fitter.datafit.dtype is not complex or fit.rounds <= QUICK_ROUNDS:
-        return None  # such a design makes for a slow descent
-    ones = fitter.datafit.changed(lambda rows: replace(rows, targets=np.ones_like(rows.targets)))
-    gram = ones.evaluate(ones.zero()).gradient  # minus XᴴX
-    weakest = leading_vector(gram, 2 * LANCZOS_STEPS, fitter.rng)
-    missed, seen = (-inner(vector, gram.matmat(vector)) for vector in (weakest, weakest.conj()))
-    if missed >= ONE_SIDED * seen:
-        return None
-    return "X barely measures part of a complex signal, though it measures that part's conjugate"
-
-
-def wrong_patch(fitter: Fitter, fit: Fit, patterns: int) -> str | None:
-    """Whether a pattern fits far worse than others as bright, which no usual noise explains."""
-    if fit.exact or fitter.robust:
-        return None
-    residuals = fitter.residuals(fitter.datafit.sample(fit.model))
-    groups = np.arange(len(residuals)) * patterns // len(residuals)
-    errors, light = np.bincount(groups, residuals**2), np.bincount(groups, fitter.targets**2)
-    ratios = light / (light[errors.argmax()] + TINY)
-    alike = errors[(ratios > 1 / AS_BRIGHT) & (ratios < AS_BRIGHT)]
-    if len(alike) > 2 and errors.max() > FAR_WORSE * np.median(alike):
-        return "a few patterns fit far worse than the rest, so the signal or y is wrong there"
-    return None
-
-
-def no_single_signal(fitter: Fitter, fit: Fit, wide: Fit) -> str | None:
-    """``wide`` is a fit with further ranks."""
-    if fit.exact or (fitter.robust and fit.scale == fitter.least_scale):
+def no_single_signal(estimate: Estimate, stuck: bool) -> str | None:
+    """``stuck`` says that a further rank might help."""
+    fitter, fit = estimate.fitter, estimate.fit
+    if fit.exact or fit.noise < fitter.least_scale:
         return None
     if fitter.datafit.count < 3 * fitter.datafit.shape[0]:
-        return "with under three measurements an unknown, a wrong signal passes for noise"
-    if wide.rank > 1 and wide.scale < MIXTURE * fit.scale:
-        return f"a mixture of {wide.rank} signals fits far better than any one did"
+        return f"with under three measurements an unknown, a wrong signal passes for noise. {MORE}"
+    wide = fitter.converge(fitter.widened(fit, 3), rounds=FEW_ROUNDS) if stuck else fit
+    if wide.rank > fit.rank > 0 and wide.noise < MISFIT * fit.noise:
+        return (
+            "a mixture of signals fits far better than any one did. To recover a mixture, use "
+            "HuberMatrixSensing"
+        )
     return None
 
 
-def only_noise(fitter: Fitter, matrix: LowRank) -> str | None:
-    """Whether the fit explains less than twice what it would of pure noise about a constant."""
-    datafit = fitter.datafit
-    residuals, targets = (
-        fitter.residuals(datafit.sample(matrix)),
-        fitter.targets - np.median(fitter.targets, axis=0),
-    )
-    used = degrees_of_freedom(datafit, max(matrix.rank, 1))
-    comparisons = []  # of the variance about a constant with that about the fit
-    if fitter.robust:
-        scale = robust_scale(residuals)
-        comparisons.append((robust_scale(targets) ** 2, scale**2))
-        inliers = np.abs(residuals) <= OUTLIER_CUT * scale
-        residuals, targets = residuals[inliers], targets[inliers]
-    comparisons.append((float(np.var(targets)), float(np.mean(residuals**2))))
-    unfitted = unfitted_share(datafit, max(matrix.rank, 1))
-    if comparisons[-1][1] <= 1e-8 * fitter.size**2 or all(
-        stands_out(0.5 * datafit.count * (total - left), used, 2 * left / unfitted)
-        for total, left in comparisons
-    ):
+def negative_part(fitter: Fitter, estimate: Estimate) -> str | None:
+    """Whether the errors of quadratic measurements are mostly those of a negative part of W.
+
+    If y has both signs too, that is certain, and the fit is refused. ``fitter`` is a robust one.
+    """
+    low, middle, high = np.quantile(estimate.errors, [0.1, 0.5, 0.9])
+    if estimate.exact or middle - low <= max(1.3 * (high - middle), 10 * fitter.least_scale):
         return None
-    return "the fit explains little more of y than it would of pure noise"
+    matrix, negatives = estimate.fit.model, np.mean(fitter.targets < 0)
+    flipped = fitter.datafit.changed(
+        lambda rows: replace(rows, targets=rows.measured(matrix) - rows.targets)
+    )
+    fitter = replace(fitter, datafit=flipped, intercept=True)
+    nothing = fitter.assess(flipped.zero())
+    part = fitter.pruned(fitter.converge(fitter.widened(nothing, 3), rounds=FEW_ROUNDS))
+    spare = part.parameters + estimate.fit.parameters < TRUSTED * flipped.count
+    if not (spare and fitter.beats(part, nothing) and part.scale < RESCALE * nothing.scale):
+        return None
+    cause = (
+        "y measures a matrix with negative eigenvalues, but quadratic measurements need W ⪰ 0. To "
+        "recover it, pass np.hstack([X, X]) to HuberMatrixSensing(measurement='bilinear')"
+    )
+    if 0.01 < negatives < 0.99:
+        raise ValueError(cause + ".")
+    return cause
+
+
+def only_noise(estimate: Estimate | None) -> str | None:
+    """Whether y is described as briefly by a constant as by the fit, if there is one."""
+    if estimate:
+        fitter = replace(estimate.fitter, family=lambda _: Squared(), intercept=True)
+        if estimate.score < observed(fitter, fitter.assess(fitter.datafit.zero())).law.score:
+            return None
+    return (
+        "the fit explains little more of y than it would of pure noise. Check that the rows match"
+    )
 
 
 def other_solution(fitter: Fitter, fit: Fit) -> str | None:
@@ -241,7 +249,7 @@ def other_solution(fitter: Fitter, fit: Fit) -> str | None:
 
     right = scattered(matrix.right)
     left = right if matrix.hermitian else scattered(matrix.left)
-    other = fitter.converge(LowRank(left, matrix.values, right).svd(), 1e-3, rounds=12)
+    other = fitter.converge(LowRank(left, matrix.values, right).svd(), 1e-3, rounds=FEW_ROUNDS)
     other = fitter.assess(other.model, fit.scale)
     difference = matrix.plus(other.model.scaled(-1))
     distance = np.sqrt(difference.squared_norm() / matrix.squared_norm())
@@ -250,4 +258,4 @@ def other_solution(fitter: Fitter, fit: Fit) -> str | None:
         return None
     if datafit.curvature(difference) > UNSEEN * distance**2 * datafit.curvature(matrix):
         return None  # the measurements do tell the two apart: the first was only fitted roughly
-    return f"another solution, at a relative distance of {distance:.2g}, fits them as well"
+    return f"another solution, at a relative distance of {distance:.2g}, fits them as well. {MORE}"

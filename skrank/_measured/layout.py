@@ -39,6 +39,11 @@ class Layout:
         return self.kind in ("linear", "outputs")
 
     @property
+    def regression(self) -> bool:
+        """Whether each column of W holds the coefficients of the columns of X."""
+        return self.kind == "outputs" or (self.linear and self.shape[1] == 1 and not self.hermitian)
+
+    @property
     def large(self) -> bool:
         return min(self.shape) > LARGE_SIDE
 

@@ -34,9 +34,10 @@ def huber_threshold(
         return threshold
     if regularizer.bounded:
         lost = 1 - regularizer.radius / fit.model.trace_norm
-        return max(
-            threshold, QUADRATIC_SHARE * lost * robust_scale(fitter.datafit.sample(fit.model))
-        )
+        sizes = np.abs(fitter.datafit.sample(fit.model))
+        # Where a few measurements hold most of the light, it is theirs that must be covered.
+        bright = inner(sizes, sizes) / (2 * sizes.sum() or 1)
+        return max(threshold, QUADRATIC_SHARE * lost * max(robust_scale(sizes), bright))
     highest = _highest_penalty(fitter, fit, fitter.at(threshold / HUBER_THRESHOLD).loss)
     needed = threshold * regularizer.alpha / highest if highest else np.inf
     widest = HUBER_THRESHOLD * fitter.assess(fitter.datafit.zero()).scale

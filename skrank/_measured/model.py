@@ -45,18 +45,30 @@ class SignalModel(MeasuredModel):
         return self.layout.real or np.iscomplexobj(self.signal_)
 
     def _images(self, matrix: Any) -> list[Array]:
-        return [design.apply(self.signal_[:, None]) for design in self.layout.designs(matrix)]
+        signal, designs = self.signal_[:, None], self.layout.designs(matrix)
+        if np.iscomplexobj(signal) and not np.iscomplexobj(matrix):  # X may take real vectors only
+            return [each.apply(signal.real) + 1j * each.apply(signal.imag) for each in designs]
+        return [each.apply(signal) for each in designs]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class MatrixModel(MeasuredModel):
     left: Array | None  # the left singular vectors, unless the matrix is PSD
     sparse_: Array | None
+    # Where X or y was scaled, factors that keep the small entries which an SVD would round away.
+    factors: tuple[Array, Array] | None = None
+
+    @property
+    def decomposition(self) -> LowRank:
+        right = self.components_.T
+        return LowRank(right if self.left is None else self.left, self.singular_values_, right)
 
     @property
     def low_rank(self) -> LowRank:
-        right = self.components_.T
-        return LowRank(right if self.left is None else self.left, self.singular_values_, right)
+        if self.factors is None:
+            return self.decomposition
+        left, right = self.factors
+        return LowRank(right if self.left is None else left, np.ones(right.shape[1]), right)
 
     @property
     def width(self) -> int:
@@ -73,7 +85,7 @@ class MatrixModel(MeasuredModel):
     def transform(self, matrix: Any) -> Array:
         if not self.rank_:
             return np.zeros((matrix.shape[0], 0))
-        left, right = self.low_rank.left, self.low_rank.right
+        left, right = self.decomposition.left, self.decomposition.right
         bases = [np.kron(left.conj(), right)] if self.layout.kind == "linear" else [left, right]
         pairs = zip(self.layout.designs(matrix), bases, strict=False)
         images = np.hstack([design.apply(basis) for design, basis in pairs])

@@ -17,6 +17,7 @@ from skrank._data.measurements import (
     read_targets,
     read_weights,
     require_adjoint,
+    require_comparable_rows,
 )
 from skrank._data.tables import as_array, check_features, read_numbers
 from skrank._fitting.run import require_room
@@ -45,6 +46,7 @@ class Rows:
 class Measurements(NamedTuple):
     rows: Blocks  # of `Rows`
     layout: Layout
+    real: bool  # whether X is
     guess: Array | None = None  # at the signal
 
 
@@ -64,7 +66,8 @@ def read_intensities(
     real = estimator.signal_type in ("real", "nonnegative") and np.iscomplexobj(matrix)
     layout = Layout(estimator.measurement, (size, size), True, real)
     rows = _training_rows(estimator, layout, X, matrix, y, sample_weight)
-    return Measurements(rows, layout, None if signal_init is None else _guess(signal_init, size))
+    guess = None if signal_init is None else _guess(signal_init, size)
+    return Measurements(rows, layout, not np.iscomplexobj(matrix), guess)
 
 
 def read_measurements(estimator: Any, X: Any, y: Any, sample_weight: Any) -> Measurements:
@@ -83,7 +86,8 @@ def read_measurements(estimator: Any, X: Any, y: Any, sample_weight: Any) -> Mea
         )
     shape = checked_shape(kind, held or shape, matrix.shape[1], outputs, estimator.psd)
     layout = Layout(kind, shape, bool(kind == "quadratic" or estimator.psd))
-    return Measurements(_training_rows(estimator, layout, X, matrix, y, sample_weight), layout)
+    rows = _training_rows(estimator, layout, X, matrix, y, sample_weight)
+    return Measurements(rows, layout, not np.iscomplexobj(matrix))
 
 
 def read_design(X: Any, layout: Layout) -> Any:
@@ -109,8 +113,17 @@ def _training_rows(
 ) -> Blocks:
     rows = _blocks(layout, X, matrix, y, sample_weight)
     require_adjoint(matrix)
+    check = _require_usable if rows.in_memory else partial(on_one_block, _require_usable)
+    if not any(rows.gather(check)):
+        raise ValueError("Every sample_weight is zero. At least one weight must be non-zero.")
     require_room(layout.shape, estimator.max_rank, layout.hermitian)
     return rows
+
+
+def _require_usable(rows: Rows) -> bool:
+    """Whether any row has weight, once none is known to be beyond the range of the others."""
+    require_comparable_rows(rows.matrix)
+    return rows.weights is None or bool(rows.weights.any())
 
 
 def _blocks(layout: Layout, X: Any, matrix: Any, y: Any, sample_weight: Any) -> Blocks:

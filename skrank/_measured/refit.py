@@ -2,12 +2,12 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from scipy.optimize import Bounds, minimize
 
-from skrank._backend.arrays import Array, typical_size
+from skrank._backend.arrays import Array
 from skrank._backend.warnings import warn
 from skrank._fitting.base import RecoveryWarning
 from skrank._fitting.family import Refit, factor_fields, first_refit, with_fixed_signs
@@ -15,6 +15,7 @@ from skrank._fitting.noise import BIWEIGHT_CUT, OUTLIER_CUT, robust_scale, stand
 from skrank._fitting.run import Choice, Run
 from skrank._solvers.driver import Result
 from skrank._solvers.eigengap import eigengap_bound
+from skrank._solvers.linalg import lapack
 from skrank._solvers.linalg.low_rank import LowRank
 from skrank._solvers.problem import Problem
 
@@ -22,51 +23,63 @@ from . import diagnosis
 from .data import sample_rows
 from .levels import LEAST_THRESHOLD
 from .model import MatrixModel, SignalModel
+from .noise_law import Estimate
 from .outcomes import binomial_loss
 from .read import Measurements, Rows
+from .regression import GROSS_CUT, LinearFit
 from .select import Winner
-from .trials import RESCALE, ROUGH, Fit, curvature_along, degrees_of_freedom
-
-# The last descent's patience. The second leaves a few hundredths of the statistical error.
-FINE, CLOSE = 1e-9, 4e-3
+from .trials import CLOSE, FINE, Fit, Fitter, curvature_along, degrees_of_freedom
 
 
-def _shrunk(winner: Winner, convex: LowRank, automatic: bool) -> Fit:
-    """At the penalty that held-out rows prefer."""
-    fitter, fit = winner.fitter, cast(Fit, winner.fit)
-    if not fit.rank or (automatic and not fitter.robust):
-        return fitter.assess(convex if fit.rank else fit.model, fit.scale)
-    return fitter.converge(convex, CLOSE, scale=fit.scale, alpha=fit.alpha)
+class Final(NamedTuple):
+    """A refit, in the solver's coordinates."""
+
+    matrix: LowRank
+    intercept: Any
+    estimate: Estimate | None = None  # if it is an unshrunk fit under its own noise law
+
+    @classmethod
+    def of(cls, fitter: Fitter, fit: Fit, estimate: Estimate | None = None) -> "Final":
+        return cls(fit.model, fitter.intercept_of(fit), estimate)
 
 
-def _unshrunk(winner: Winner, convex: LowRank, automatic: bool) -> Fit:
-    """From the convex fit's leading directions, unless the trial is clearly closer.
-
-    A bound of the user's may take away a rank that the data support; an automatic one may not.
-    """
-    fitter, fit = winner.fitter, cast(Fit, winner.fit)
-    if fit.exact and convex.rank >= fit.rank and not fitter.trace:
-        return fit
-    rank = min(convex.rank, fit.rank)
-    large = winner.data.layout.large
-    start = convex.select(slice(rank)).with_values(fit.model.values[:rank])
-    found = fitter.converge(start, CLOSE if large else ROUGH)
-    if (automatic or rank == fit.rank) and fitter.better(found, fit) is fit:
-        found = fitter.converge(fit.model, CLOSE)
-    if fitter.robust:  # errors of one sign pass for a rank under Huber's loss
-        found = fitter.pruned(found)
-    if large and found.scale > fitter.least_scale:
-        return found
-    # The trial's scale does not depend on the convex fit, so the same data give the same model.
-    scale = max(fit.scale if found.scale > RESCALE * fit.scale else found.scale, fitter.least_scale)
-    return fitter.converge(found.model, FINE, scale=scale)
+def _shrunk(winner: Winner, run: Run, convex: Result) -> Final:
+    """At the penalty that held-out rows prefer, and without the influence of gross errors."""
+    fitter, fit = _without(convex.sparse, winner.fitter).redescending(), cast(Fit, winner.fit)
+    if not fit.rank or (run.regularizer is None and not fitter.robust):
+        return Final.of(fitter, fitter.assess(convex.matrix if fit.rank else fit.model, fit.scale))
+    return Final.of(fitter, fitter.converge(convex.matrix, CLOSE, scale=fit.scale, alpha=fit.alpha))
 
 
-def _nonnegative(winner: Winner, convex: LowRank, automatic: bool) -> Fit:
+def _unshrunk(winner: Winner, run: Run, convex: Result) -> Final:
+    """The trial itself, unless the convex fit has a sparse part or the user's bound took a rank."""
+    estimate, intercept, kept = (
+        cast(Estimate, winner.estimate),
+        winner.fitter.intercept,
+        convex.matrix,
+    )
+    search = winner.search.changed(partial(_without, convex.sparse))
+    if winner.wanted.sparse_bound:
+        fitter = search.fitter(winner.wanted.loss, intercept)
+        fit = fitter.search(fitter.assess(fitter.datafit.zero()), max(kept.rank, 1))
+        estimate = search.finished(fit.model, intercept)
+    elif run.regularizer and kept.rank < estimate.fit.rank:
+        estimate = search.finished(estimate.fit.model.select(slice(kept.rank)), intercept)
+    return Final.of(estimate.fitter, estimate.fit, estimate)
+
+
+def _without(sparse: Array | None, fitter: Fitter) -> Fitter:
+    """On what the sparse part of a matrix leaves. Gross errors in y are for the loss to resist."""
+    part = sparse is not None and sparse.ndim == 2
+    return fitter.on(fitter.datafit.without(sparse)) if part else fitter
+
+
+def _nonnegative(winner: Winner, run: Run, convex: Result) -> Final:
     """The same, and then the best signal without negative entries."""
-    fitter, fit = winner.fitter, _unshrunk(winner, convex, automatic)
-    if not fit.rank:
-        return fit
+    final = _unshrunk(winner, run, convex)
+    if not (final.estimate and final.matrix.rank):
+        return final
+    fitter, fit = final.estimate.fitter, final.estimate.fit
     datafit, signal = fitter.at(fit.scale), fit.model.factors()[1]
     signal = signal * np.sign(np.sum(signal * abs(signal)) or 1)
     typical = curvature_along(datafit, fit.model)
@@ -81,28 +94,41 @@ def _nonnegative(winner: Winner, convex: LowRank, automatic: bool) -> Fit:
     start, options = np.maximum(signal / unit, 0)[:, 0], {"ftol": 1e-7, "maxiter": 300}
     best = minimize(objective, start, jac=True, bounds=Bounds(0), options=options)
     factor = unit * best.x[:, None]
-    return fitter.assess(LowRank.from_factors(factor, factor), fit.scale)
+    fit = fitter.assess(LowRank.from_factors(factor, factor), fit.scale)
+    return Final.of(fitter, fit, final.estimate)
 
 
-def _of_fixed_trace(winner: Winner, convex: LowRank, automatic: bool) -> Fit:
+def _of_fixed_trace(winner: Winner, run: Run, convex: Result) -> Final:
     """Of the trial's rank if that holds all the trace. If not, of the convex fit's rank."""
-    fitter, fit, wanted = winner.fitter, cast(Fit, winner.fit), winner.wanted
-    found = _unshrunk(winner, convex, automatic) if winner.clear and fit.rank else None
-    if found:
-        held, free = (fitter.assess(each.model, fit.scale) for each in (found, fit))
-        found = None if stands_out(held.loss - free.loss, 1, free.noise**2) else found
-    found = found or fitter.converge(convex, CLOSE, scale=fit.scale)
+    fitter, fit, wanted = (
+        _without(convex.sparse, winner.fitter),
+        cast(Fit, winner.fit),
+        winner.wanted,
+    )
+    fitter, found = replace(fitter.redescending(), trace=convex.trace_bound), None
+    if fit.rank and not winner.trials:
+        found = fitter.converge(fit.model, FINE, scale=fit.scale)
+        free = fitter.assess(fit.model, fit.scale)
+        found = None if stands_out(found.loss - free.loss, 1, free.noise**2) else found
+    found = found or fitter.converge(convex.matrix, CLOSE, scale=fit.scale)
     plain = not (found.exact or wanted.intercept or wanted.sparse_bound)
-    if not (plain and (loss := binomial_loss(winner.data, cast(float, fitter.trace)))):
-        return found
+    if not (plain and (loss := binomial_loss(winner.search.data, convex.trace_bound))):
+        return Final.of(fitter, found)
     if fitter.robust:
         residuals = fitter.datafit.stacked(lambda rows: rows.measured(found.model) - rows.targets)
         loss.weights = 1.0 * (abs(residuals) <= BIWEIGHT_CUT * fit.scale)
-    return replace(fitter, family=lambda _: loss, robust=False).converge(found.model, CLOSE**2)
+    fitter = replace(fitter, family=lambda _: loss, robust=False)
+    return Final.of(fitter, fitter.converge(found.model, CLOSE**2))
 
 
-REFITS: dict[str, Refit[..., Fit]] = {
+def _ridge(winner: Winner, run: Run, convex: Result) -> Final:
+    ridge = cast(LinearFit, winner.ridge)
+    return Final(ridge.matrix, ridge.intercepts.squeeze())
+
+
+REFITS: dict[str, Refit[..., Final]] = {
     "fixed trace": Refit(lambda winner, *_: winner.wanted.fixed_trace, _of_fixed_trace),
+    "ridge": Refit(lambda winner, *_: winner.ridge, _ridge),
     "shrunk": Refit(lambda winner, *_: winner.fit.kind != "factored", _shrunk),
     "nonnegative": Refit(lambda winner, *_: winner.wanted.nonnegative, _nonnegative),
     "unshrunk": Refit(lambda *_: True, _unshrunk),
@@ -114,67 +140,74 @@ def refit(
 ) -> SignalModel | MatrixModel:
     """The final model: by the first of `REFITS` that applies, or the convex fit itself."""
     winner, problem = choice.selected, choice.problem
-    data, wanted = winner.data, winner.wanted
+    wanted, scaling, scales = winner.wanted, winner.scaling, winner.search.data.scales
     _require_finite(convex, problem)
-    if winner.fit is None or not run.refits:
-        datafit: Any = (problem.eliminated() if convex.sparse is None else problem).datafit
-        name, matrix, doubt = None, convex.matrix, winner.doubt
-        intercept = datafit.without(convex.sparse).intercept(matrix)
+    if winner.fit is not None and run.refits:
+        name, final = first_refit(REFITS, winner, run, convex)
     else:
-        name, matrix, intercept, doubt = _refitted(winner, run, problem, convex)
-    _warn_of_doubt(winner, matrix, doubt)
+        datafit: Any = (problem.eliminated() if convex.sparse is None else problem).datafit
+        intercept = datafit.without(convex.sparse).intercept(convex.matrix)
+        name, final = None, Final(convex.matrix, intercept + winner.fitter.offset)
+    if doubt := _doubt(given, winner, final, name and run.regularizer is None):
+        warn(doubt, RecoveryWarning)
     if choice.path is not None:
         choice.path["alpha"][choice.path["chosen"]] = convex.alpha * run.units.gradient
 
-    matrix = with_fixed_signs(matrix.scaled(run.units.matrix))
-    intercept = intercept * data.scales.target + data.scales.offset
-    fields: dict[str, Any] = factor_fields(matrix) | {"refit_": name, "layout": data.layout}
-    several = data.layout.kind == "outputs"
+    matrix = final.matrix.scaled(run.units.matrix)
+    if final.estimate and winner.fitter.intensities and matrix.rank:
+        matrix = scaling.faded(
+            matrix, final.estimate.factor_variance * scales.target * scales.weight
+        )
+    matrix = scaling.restored(_as_complex(matrix) if wanted.signal_rank == 2 else matrix)
+    if name and not run.parameters.get("rank") and diagnosis.is_symmetric(given):
+        matrix = matrix.plus(matrix.adjoint()).scaled(0.5).svd()
+        matrix = matrix.select(matrix.values > run.parameters["tol"] * matrix.values.max(initial=0))
+    factors = None if matrix.orthonormal else matrix.factors()
+    matrix = with_fixed_signs(_padded(matrix.svd(), run.rank_for(matrix.shape) or 0))
+    intercept = final.intercept * scales.target * scaling.spreads
+    fields: dict[str, Any] = factor_fields(matrix) | {"refit_": name, "layout": given.layout}
+    several = given.layout.kind == "outputs"
     fields["intercept_"] = intercept + np.zeros(matrix.shape[1]) if several else float(intercept)
     if wanted.loss == "huber":
-        fields["huber_threshold_"] = float(winner.threshold * data.scales.target)
+        fields["huber_threshold_"] = float(winner.threshold * scales.target)
     model: SignalModel | MatrixModel
     if wanted.rank_one:
-        thorough = "fit_intercept" not in choice.params  # not where the bound was lowered for speed
+        thorough = wanted.intercept or not choice.params.get("fit_intercept")
         bound = eigengap_bound(problem, convex, thorough=thorough) * run.units.gradient
         signal = matrix.select(slice(1)).factors()[1].sum(axis=1)
         model = SignalModel(**fields, signal_=signal, eigengap_bound_=bound)
     else:
-        sparse = None if convex.sparse is None else convex.sparse * run.units.matrix
-        model = MatrixModel(
-            **fields, left=None if matrix.hermitian else matrix.left, sparse_=sparse
-        )
+        sparse = convex.sparse
+        sparse = None if sparse is None else scaling.restored_dense(sparse * run.units.matrix)
+        left = None if matrix.hermitian else matrix.left
+        model = MatrixModel(**fields, left=left, factors=factors, sparse_=sparse)
     if not given.rows.in_memory:
         return model
-    return replace(model, outliers_=_outliers(given.rows.whole, winner, model, run))
+    return replace(model, outliers_=_outliers(given.rows.whole, winner, final, model))
 
 
-def _refitted(
-    winner: Winner, run: Run, problem: Problem, convex: Result
-) -> tuple[str, LowRank, Any, str | None]:
-    """The name of the refit, its matrix and intercept, and any doubt about them."""
-    fitter, fit, wanted = winner.fitter, cast(Fit, winner.fit), winner.wanted
-    if wanted.sparse_bound is not None:
-        fitter = fitter.on(fitter.datafit.without(convex.sparse))
-    if fit.kind == "factored" and wanted.sparse_bound:
-        fit = fitter.search(fitter.assess(fitter.datafit.zero()), max(convex.matrix.rank, 1))
-    elif fit.kind == "factored" and not winner.clear and not wanted.fixed_trace:
-        fit = fitter.assess(fit.model)
-    final = fitter.redescending()
-    final = replace(
-        final,
-        least_scale=max(final.least_scale, winner.inlier_scale),
-        trace=problem.regularizer.radius if wanted.fixed_trace else None,
-    )
-    automatic = run.regularizer is None
-    name, model = first_refit(
-        REFITS, winner._replace(fitter=final, fit=fit), convex.matrix, automatic
-    )
-    doubt = None if model.exact and not fit.exact else winner.doubt  # it was the trial's fault
-    if fit.kind != "convex" and not wanted.fixed_trace and (model.rank or automatic):
-        doubt = doubt or diagnosis.other_solution(fitter, fit)
-        doubt = doubt or (None if fit.exact else diagnosis.only_noise(fitter, model.model))
-    return name, model.model, final.at(model.scale).intercept(model.model), doubt
+def _as_complex(matrix: LowRank) -> LowRank:
+    """With its first two atoms, aaᵀ + bbᵀ, as the one of a + ib. A real X sees no change."""
+    vectors = matrix.right.astype(complex)
+    if matrix.rank < 2:
+        return LowRank(vectors, matrix.values, vectors, True)
+    total = matrix.values[:2].sum()
+    vectors[:, 1] = vectors[:, :2] @ (np.sqrt(matrix.values[:2] / total) * [1, 1j])
+    vectors = vectors[:, 1:]
+    return LowRank(vectors, np.append(total, matrix.values[2:]), vectors, True)
+
+
+def _padded(matrix: LowRank, rank: int) -> LowRank:
+    """With values of 0 up to the rank that was asked for, if fewer fit as well as any."""
+    if matrix.rank >= rank:
+        return matrix
+
+    def completed(vectors: Array) -> Array:
+        spare = np.random.default_rng(0).standard_normal((len(vectors), rank - matrix.rank))
+        return np.hstack([vectors, lapack.orthonormalize(spare, vectors)])
+
+    right, values = completed(matrix.right), np.pad(matrix.values, (0, rank - matrix.rank))
+    return LowRank(right if matrix.hermitian else completed(matrix.left), values, right, True)
 
 
 def _require_finite(convex: Result, problem: Problem) -> None:
@@ -191,25 +224,38 @@ def _unlit(rows: Any, matrix: LowRank) -> Array:
     return np.any((rows.measured(matrix) == 0) & (rows.targets > 0), keepdims=True)
 
 
-def _warn_of_doubt(winner: Winner, matrix: LowRank, doubt: str | None) -> None:
-    data, wanted = winner.data, winner.wanted
-    rank = min(matrix.rank, winner.fit.rank if winner.fit else 1)
-    if winner.fit and (why := diagnosis.uneven(winner.fitter, matrix)):
-        warn(why, RecoveryWarning)
-    elif (data.mean or data.least) and (doubt := diagnosis.structural(data, wanted, rank) or doubt):
-        remedy = diagnosis.remedy(data, wanted)
-        warn(f"The data do not determine the solution: {doubt}. {remedy}", RecoveryWarning)
+def _doubt(given: Measurements, winner: Winner, final: Final, automatic: Any) -> str | None:
+    """The first reason to doubt the model, and its remedy."""
+    data, wanted, estimate = winner.search.data, winner.wanted, final.estimate
+    if not (data.least or data.greatest):
+        return None
+    rank = min(final.matrix.rank, winner.fit.rank if winner.fit else 1)
+    doubt = (
+        None if winner.ridge else diagnosis.structural(given, data, wanted, rank) or winner.doubt
+    )
+    if estimate and data.windows is None and not diagnosis.is_symmetric(given):
+        doubt = doubt or diagnosis.other_solution(estimate.fitter, estimate.fit)
+    if automatic and not rank:
+        doubt = doubt or diagnosis.only_noise(None)
+    elif estimate and rank and not estimate.exact:
+        doubt = doubt or diagnosis.only_noise(estimate)
+    return doubt and diagnosis.explained(doubt, winner.search.wanted, estimate)
 
 
-def _outliers(rows: Rows, winner: Winner, model: SignalModel | MatrixModel, run: Run) -> Array:
-    data, wanted = winner.data, winner.wanted
-    if not wanted.robust:
+def _outliers(rows: Rows, winner: Winner, final: Final, model: SignalModel | MatrixModel) -> Array:
+    data, wanted, law = winner.search.data, winner.wanted, final.estimate and final.estimate.law
+    if not (winner.fitter.robust or wanted.outlier_bound):
         return np.zeros(rows.y.shape, bool)
-    residuals, datafit = model.predict(rows.matrix) - rows.y, data.datafit
-    share = degrees_of_freedom(datafit, model.rank_) / datafit.count if run.refits else 0.0
-    sampled = sample_rows(rows)
-    least = 10 * LEAST_THRESHOLD * typical_size(rows.y[sampled] - data.scales.offset)
-    if wanted.loss == "huber" and (wanted.threshold or not run.refits):
-        least = cast(float, model.huber_threshold_)
-    scales = np.apply_along_axis(robust_scale, 0, residuals[sampled], share)
+    predicted, unit = model.predict(rows.matrix), data.scales.target * winner.scaling.spreads
+    residuals, datafit = (predicted - rows.y) / unit, data.datafit
+    least = 10 * LEAST_THRESHOLD * winner.fitter.size
+    if wanted.loss == "huber" and (wanted.threshold or not model.refit_):
+        least = winner.threshold
+    if law and law.slope:
+        scales = np.sqrt(law.variances((predicted - model.intercept_) / unit))
+    elif winner.ridge and model.refit_:
+        scales = winner.ridge.cuts / GROSS_CUT
+    else:
+        share = degrees_of_freedom(datafit, model.rank_) / datafit.count if model.refit_ else 0.0
+        scales = np.apply_along_axis(robust_scale, 0, residuals[sample_rows(rows)], share)
     return np.abs(residuals) > np.maximum(OUTLIER_CUT * scales, least)

@@ -12,27 +12,53 @@ INTENSITY_LOSSES = ("poisson", "amplitude")
 
 @dataclass(frozen=True, eq=False)
 class Specification:
+    """Where a field is "auto" or None, the data decide."""
+
     loss: str
     threshold: float | None
-    intercept: bool
+    intercept: bool | None
+    scale: bool | str
     rank_one: bool = False
+    signal_rank: int | None = 1  # 2 for a complex signal behind a real X
     outlier_bound: float | None = None
     sparse_bound: float | None = None
     nonnegative: bool = False
     fixed_trace: bool = False
 
     @classmethod
-    def of(cls, run: Run, layout: Layout) -> "Specification":
+    def of(cls, run: Run, layout: Layout, real_design: bool) -> "Specification":
         """From the parameters of either regressor, once they are known to go together."""
-        parameters = run.parameters
+        parameters, automatic = dict(run.parameters), run.regularizer is None
+        # Beside a number, or a matrix in the user's own coordinates, nothing else is chosen.
+        in_own_terms = parameters.get("sparse_bound") or not isinstance(parameters["init"], str)
+        for name, plain, chosen in (
+            ("loss", "squared", automatic and parameters.get("outlier_bound") is None),
+            ("fit_intercept", False, automatic),
+            ("scale", False, automatic and not in_own_terms),
+        ):
+            parameters[name] = (
+                plain if parameters[name] == "auto" and not chosen else parameters[name]
+            )
+        intercept, scale, kind = (
+            parameters["fit_intercept"],
+            parameters["scale"],
+            parameters.get("signal_type"),
+        )
+        if intercept == "auto":
+            intercept = True if layout.kind == "outputs" else None
+        ranks = {"complex": 2, "auto": None if automatic else 1} if real_design else {}
         specification = cls(
             parameters["loss"],
-            given(parameters["huber_threshold"]) if parameters["loss"] == "huber" else None,
-            parameters["fit_intercept"],
-            rank_one="signal_type" in parameters,
+            given(parameters["huber_threshold"])
+            if parameters["loss"] in ("huber", "auto")
+            else None,
+            intercept if intercept is None else bool(intercept),
+            scale if isinstance(scale, str) else bool(scale),
+            rank_one=kind is not None,
+            signal_rank=ranks.get(str(kind), 1),
             outlier_bound=parameters.get("outlier_bound"),
             sparse_bound=parameters.get("sparse_bound"),
-            nonnegative=parameters.get("signal_type") == "nonnegative",
+            nonnegative=kind == "nonnegative",
             fixed_trace=parameters.get("fixed_trace", False),
         )
         specification._check(layout, given(parameters["trace_bound"]))
@@ -58,6 +84,11 @@ class Specification:
     @property
     def robust(self) -> bool:
         return self.loss in ("huber", "absolute") or bool(self.outlier_bound)
+
+    @property
+    def adaptive(self) -> bool:
+        """Whether the refit follows the noise law that the data show."""
+        return self.robust or self.loss == "auto"
 
     @property
     def on_residuals(self) -> bool:

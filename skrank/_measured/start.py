@@ -1,98 +1,30 @@
-"""Finding one signal from its intensities: first guesses, and descent on the amplitudes."""
+"""First guesses at a signal from its intensities, and the loss that is easiest from afar."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import breadth_first_order, connected_components, minimum_spanning_tree
 
-from skrank._backend.arrays import Array, gaussian, typical_size
+from skrank._backend.arrays import TINY, Array, gaussian, typical_size
 from skrank._fitting.noise import BIWEIGHT_CUT
 from skrank._solvers.datafits.rows import LocalRows
+from skrank._solvers.datafits.sensing import Quadratic
 from skrank._solvers.linalg.linear_maps import Congruent
 from skrank._solvers.linalg.low_rank import LowRank
 from skrank._solvers.linalg.spectral import leading_vector
 from skrank._solvers.terms.losses import Biweight, Nonconvex, ResidualLoss, Squared
 
-from .data import background
-from .patches import synchronised
-from .trials import (
-    CROWDED,
-    MAX_ROUNDS,
-    ROUGH,
-    WIDE_ROUNDS,
-    Fit,
-    Fitter,
-    degrees_of_freedom,
-    unfitted_share,
-)
+from .trials import CROWDED, Fitter, degrees_of_freedom
 
 LANCZOS_STEPS = 12  # for a start, which needs only a rough vector
 SOFTENING = 0.1  # of the typical intensity, which keeps the square root's slope finite
 CEILING = 12  # times the median: a real Gaussian measurement is brighter once in 50
-LIFTED_RANK, LIFTED_ROUNDS, LIFTS = 8, 40, 4  # to leave a local minimum, and how often to try
 QUICK_ROUNDS = 2  # a descent that ends so soon leaves little doubt that it is the best
-CHEAP_COUNT = 2**14  # measurements, up to which a fit with spare ranks takes about a second
-
-
-def find_signal(
-    fitter: Fitter, guess: Array | None, quadratic: bool, windows: Any
-) -> tuple[Fit, Fit]:
-    """The best fit of rank one, and one of a few ranks if that was needed on the way.
-
-    ``windows`` says what each pattern sees of the signal, or is None if each sees all of it.
-    """
-    easier = _on_amplitudes(fitter) if quadratic else fitter
-    if guess is not None:
-        if fitter.datafit.dtype is not complex:  # the most real of its phases
-            guess = (guess * np.exp(-0.5j * np.angle(guess @ guess))).real
-        start = _sized(fitter, guess[:, None])
-    elif quadratic:
-        start = _spectral_start(fitter)
-    else:
-        start = fitter.widened(fitter.assess(fitter.datafit.zero()), 1)
-    fit = wide = _descend(fitter, easier, start)
-    for _ in range(LIFTS if min(fit.model.shape) > 1 else 0):
-        if fit.exact or not _may_be_stuck(fitter, fit):
-            break
-        # With spare ranks there are few local minima. They are then taken away by halves.
-        spare = gaussian(fitter.rng, (fit.model.shape[0], LIFTED_RANK - 1), fitter.datafit.dtype)
-        before, matrix = fit, fit.model.plus(_sized(fitter, spare)).scaled(0.5).svd()
-        while matrix.rank > 1:
-            # Where few residuals are left free, the noise is overrated and would end this early.
-            patience = ROUGH * unfitted_share(fitter.datafit, matrix.rank) ** 2
-            matrix = easier.converge(matrix, patience, LIFTED_ROUNDS).model
-            wide = fitter.assess(matrix) if 1 < matrix.rank <= LIFTED_RANK // 2 else wide
-            if windows is not None and matrix.rank:
-                fit = fitter.better(fit, _descend(fitter, easier, synchronised(matrix, windows)))
-                if fit.exact:
-                    return fit, wide
-            matrix = matrix.select(slice(max(matrix.rank // 2, 1)))
-        found = _descend(fitter, easier, matrix)
-        fit = fitter.better(fit, found)
-        if fit is before and fitter.better(found, before) is found:
-            break  # the same fit again, so it is the model that falls short
-    return fit, wide
-
-
-def _descend(fitter: Fitter, easier: Fitter, start: LowRank) -> Fit:
-    rough = easier.converge(start)
-    fit = fitter.converge(rough.model)
-    if fit.loss < fitter.precision * fitter.baseline(fit.scale):  # it may be on its way to 0
-        fit = fitter.converge(easier.converge(fit.model, ROUGH**2, 4 * MAX_ROUNDS).model, ROUGH**2)
-    return replace(fit, rounds=rough.rounds)
-
-
-def _may_be_stuck(fitter: Fitter, fit: Fit) -> bool:
-    """Whether a second rank stands out, or there is reason to think that it could not."""
-    real, cheap = fitter.datafit.dtype is not complex, fitter.datafit.count <= CHEAP_COUNT
-    # It needs measurements to spare, and it barely mends the wrong sign in part of a real signal.
-    crowded = fit.parameters > CROWDED * fitter.datafit.count
-    slow, signs = fit.rounds > 2 * QUICK_ROUNDS, real and cheap and not fitter.robust
-    if not fit.rank or slow + crowded + signs >= 2:
-        return True
-    rounds = min(max(fit.rounds - QUICK_ROUNDS, 0), WIDE_ROUNDS)
-    return fitter.beats(fitter.converge(fitter.widened(fit, 1), rounds=rounds), fit)
+FEEDBACK = 0.9  # Fienup's β
 
 
 def _roots(intensities: Array, softening: float) -> Array:
@@ -124,7 +56,7 @@ def _evened(rows: LocalRows, mean: float) -> LocalRows:
     return replace(rows, loss=rows.loss.weighted_by(weights * mean / np.maximum(energies, mean)))
 
 
-def _on_amplitudes(fitter: Fitter) -> Fitter:
+def on_amplitudes(fitter: Fitter) -> Fitter:
     """If robust, it ignores what is far off: bright errors would at first capture Huber's loss."""
     size, datafit = fitter.size, fitter.datafit
     if (energies := datafit.energies.sides[0]) is not None and energies.any():
@@ -133,15 +65,16 @@ def _on_amplitudes(fitter: Fitter) -> Fitter:
         fitter,
         datafit=datafit,
         family=lambda s: OnRoots(Biweight(BIWEIGHT_CUT * s) if fitter.robust else Squared(), size),
+        intercept=False,  # the rough one will do
         link=partial(_roots, softening=SOFTENING * size),
         precision=1e-3 if fitter.robust else fitter.precision / 2,
         least_scale=1e-3 * np.sqrt(size),
     )
 
 
-def _above(rows: LocalRows, floor: float) -> LocalRows:
-    """With the intensities above the background, as if every row of X had unit length."""
-    targets, loss = np.maximum(rows.targets - floor, 0), rows.loss
+def _per_length(rows: LocalRows) -> LocalRows:
+    """With the intensities that X would give if every row had unit length."""
+    targets, loss = np.maximum(rows.targets, 0), rows.loss
     if (energies := rows.measurement.row_energies()) is not None:
         inverse = np.divide(1, energies, out=np.zeros_like(energies), where=energies > 0)
         targets = targets * inverse
@@ -160,17 +93,13 @@ class _Brightness(Nonconvex, ResidualLoss):
         return 0.0, self._weighted(brightness * (-residual <= self._ceiling))
 
 
-def _floor(fitter: Fitter) -> float:
-    return float(background(fitter.targets)) if fitter.intercept else 0.0
-
-
-def _spectral_start(fitter: Fitter) -> LowRank:
+def spectral(fitter: Fitter) -> LowRank:
     """The direction that the dim measurements avoid and the bright ones share.
 
     The weights are bounded, so that neither a gross error nor a heavy tail can steer it (after
     Luo, Alghamdi and Lu, whose optimal weight is ``1 − 1/y``).
     """
-    datafit = fitter.datafit.changed(partial(_above, floor=_floor(fitter)))
+    datafit = fitter.datafit.changed(_per_length)
     intensities = fitter.on(datafit).targets
     if not (size := typical_size(intensities)):
         return datafit.zero()
@@ -190,7 +119,105 @@ def _spectral_start(fitter: Fitter) -> LowRank:
 def _sized(fitter: Fitter, direction: Array) -> LowRank:
     """The multiple of this signal whose measurements are as large as the data."""
     atom = LowRank.from_factors(direction, direction)
-    wanted = np.abs(fitter.targets - _floor(fitter))
+    wanted = np.abs(fitter.targets)
     size: Any = typical_size if fitter.robust else np.mean
     measured = size(np.abs(fitter.datafit.sample(atom)))
     return atom.scaled(size(wanted) / measured) if measured else fitter.datafit.zero()
+
+
+def from_guess(fitter: Fitter, guess: Array, rank: int) -> LowRank:
+    if fitter.datafit.dtype is complex:
+        return _sized(fitter, guess[:, None])
+    turned = guess * np.exp(-0.5j * np.angle(guess @ guess))  # the most real of its phases
+    return _sized(fitter, np.column_stack([turned.real, turned.imag])[:, :rank])
+
+
+def with_spare_ranks(fitter: Fitter, matrix: LowRank, count: int) -> LowRank:
+    """Half of this matrix, and half of a random one whose measurements are as large."""
+    spare = gaussian(fitter.rng, (matrix.shape[0], count), fitter.datafit.dtype)
+    other = LowRank.from_factors(spare, spare)
+    if not matrix.rank:
+        return _sized(fitter, spare)
+    return matrix.plus(other.scaled(matrix.trace_norm / other.trace_norm)).scaled(0.5).svd()
+
+
+def projections(fitter: Fitter, nonnegative: bool) -> Callable[[int], LowRank] | None:
+    """A source of starts by the Douglas-Rachford iteration, if the columns of X are orthogonal.
+
+    From a random field z, with ``m = √y·z/|z|`` and x the allowed signal whose field is nearest
+    to ``(1 + β)m − z``, a step adds ``Xx − βm`` to z. This is Fienup's hybrid input-output, which
+    does not rest at a local minimum as a descent does.
+    """
+    rows: Any = fitter.datafit
+    form = getattr(rows.measurement, "whole", rows.measurement) if rows.in_memory else None
+    if not isinstance(form, Quadratic):
+        return None
+    design, dtype = form.design, rows.dtype
+
+    def back(field: Array) -> Array:
+        return design.apply_adjoint(field) if dtype is complex else design.apply_adjoint(field).real
+
+    probe = fitter.rng.choice([-1.0, 1.0], (design.shape[1], 1))
+    energies, image = (back(design.apply(vector)) for vector in (np.ones_like(probe), probe))
+    if not np.linalg.norm(image - energies * probe) < 0.2 * np.linalg.norm(image):
+        return None
+    energies = np.maximum(energies.real, 0.5 * np.mean(energies.real))
+    amplitudes = np.sqrt(np.maximum(rows.targets, 0, dtype=float))[:, None]
+    unknown: Any = [] if rows.loss.weights is None else np.flatnonzero(rows.loss.weights == 0)
+
+    def nearest(field: Array) -> Array:
+        signal = back(field) / energies
+        return np.maximum(signal, 0) if nonnegative else signal
+
+    def project(steps: int) -> LowRank:
+        guess = (
+            abs(probe) * fitter.rng.random(probe.shape)
+            if nonnegative
+            else gaussian(fitter.rng, probe.shape, dtype)
+        )
+        field = design.apply(guess)
+        field *= np.linalg.norm(amplitudes) / np.linalg.norm(field)
+        best, least = guess, np.inf
+        for _ in range(steps):
+            fitted = field * (amplitudes / (np.abs(field) + TINY))
+            fitted[unknown] = field[unknown]
+            signal = nearest((1 + FEEDBACK) * fitted - field)
+            image = design.apply(signal)
+            if (distance := float(np.linalg.norm(image - fitted))) < least:
+                best, least = signal, distance
+            if least < fitter.precision * np.linalg.norm(amplitudes):
+                break
+            field += image - FEEDBACK * fitted
+        return LowRank.from_factors(best, best)
+
+    return project
+
+
+def synchronised(matrix: LowRank, windows: csr_array) -> LowRank:
+    """The signal that follows the leading vector of a PSD matrix on each patch, as an atom.
+
+    ``windows`` has a row of nonnegative weights for each pattern. Only entries that share a patch
+    are measured together, so a fit can be of rank one on every patch while its direction turns from
+    one to the next. Its own leading vector would then have the wrong sign in places.
+    """
+    factor, squares, cells = matrix.factors()[1], windows.power(2), windows.tocoo()
+    products = (factor.conj()[:, :, None] * factor[:, None, :]).reshape(len(factor), -1)
+    grams = (squares @ products).reshape(-1, matrix.rank, matrix.rank)
+    directions = np.linalg.eigh(grams)[1][:, :, -1]
+    values = cells.data * np.einsum("ij,ij->i", factor[cells.col], directions[cells.row])
+    patches = csr_array((values, (cells.row, cells.col)), windows.shape)
+    total = _agreeing_phases(patches @ patches.conj().T) @ patches.multiply(windows)
+    signal = (total / np.maximum(squares.sum(axis=0), TINY))[:, None]
+    return LowRank.from_factors(signal, signal)
+
+
+def _agreeing_phases(overlaps: csr_array) -> Array:
+    """For each patch, the phase that aligns it with its neighbour along the strongest overlaps."""
+    tree = minimum_spanning_tree(-abs(overlaps))
+    phases = np.ones(overlaps.shape[0], overlaps.dtype)
+    for root in np.unique(connected_components(tree, directed=False)[1], return_index=True)[1]:
+        order, parents = breadth_first_order(tree, root, directed=False)
+        for child in order[1:]:
+            overlap = overlaps[parents[child], child]
+            phases[child] = phases[parents[child]] * overlap / abs(overlap)
+    return phases

@@ -26,6 +26,8 @@ from skrank._solvers.terms.regularizers import TraceBall, TracePenalty
 ROUND_STEPS, MAX_ROUNDS, RESTART = 8, 60, 6  # a restart rebalances the factors
 WIDE_ROUNDS = 4  # enough for spare factors to fall behind, though not to vanish
 ROUGH = 3e-2  # the gain at which a descent stops, as a share of what one rank gains from noise
+# The same for a last descent. The first leaves a few hundredths of the statistical error.
+CLOSE, FINE = 4e-3, 1e-9
 CROWDED = 0.25  # parameters to a measurement, beyond which the training loss says little
 FALL = 3.0  # a ratio of neighbouring values that suggests the rank
 CLEAR = 10.0  # times the gain that stands out: more than the other factors could make up for
@@ -75,6 +77,15 @@ class Fitter:
     rng: np.random.Generator
     link: Callable[[Array], Array] = np.asarray  # the loss compares these functions of both sides
     trace: float | None = None  # if it is fixed
+    offset: Any = 0.0  # a rough intercept, by which the targets have been lowered
+    intensities: bool = False  # whether no matrix has a negative measurement
+    equal_weights: bool = True  # whether the user's weights do no more than leave rows out
+    tolerated: float = 0.0  # the user's threshold, within which no residual is a gross error
+
+    @cached
+    def positions(self) -> Array:
+        """Of the sampled rows, among all."""
+        return self.datafit.stacked(lambda rows: rows.first_row + rows.sampled)
 
     @cached
     def targets(self) -> Array:
@@ -100,6 +111,9 @@ class Fitter:
         least = -np.inf if loss.lipschitz else 0.0
         return self.datafit.with_loss(WithIntercept(loss, least) if self.intercept else loss)
 
+    def intercept_of(self, fit: Fit) -> Any:
+        return self.offset + self.at(fit.scale).intercept(fit.model) if self.intercept else 0.0
+
     def residuals(self, measured: Array) -> Array:
         """Those of a sample of the measurements."""
         if self.intercept:
@@ -112,11 +126,14 @@ class Fitter:
         if scale not in self._baselines:
             loss, zero = self.family(scale), self.datafit.zero()
             datafit, least = self.at(scale), 0.0
-            if not loss.lipschitz:  # the least serves where the constant is exact
+            if not loss.lipschitz:
                 mean = float(self.targets.mean())
                 datafit = self.datafit.with_loss(FixedIntercept(loss, mean))
-                least = self.precision * datafit.count * loss.curvature * mean**2
-            self._baselines[scale] = max(datafit.clipped_loss(zero), least)
+                least = datafit.count * loss.curvature * mean**2  # for where the constant is exact
+            value = datafit.clipped_loss(zero)
+            self._baselines[scale] = (
+                value if value > ROUNDING**2 * least else self.precision * least
+            )
         return self._baselines[scale]
 
     @cached
@@ -207,6 +224,15 @@ class Fitter:
         limit = self._rank_within(self.datafit.count - 1, limit)
         return cast(Fit, search_rank(cast(Any, self._grow), start, limit, LANES)[-1])
 
+    def of_rank(self, fit: Fit, rank: int) -> Fit:
+        """A fit of this rank, or of the highest at which the loss still falls."""
+        while fit.rank < rank and not fit.exact:
+            wider = self.converge(self.widened(fit, rank - fit.rank))
+            if wider.rank <= fit.rank:
+                break
+            fit = wider
+        return fit
+
     def _rank_within(self, parameters: float, limit: int) -> int:
         ranks = range(2, limit + 1)
         return next(
@@ -232,11 +258,15 @@ class Fitter:
         """A fit of several more ranks, cut where its values fall or cease to stand out."""
         if fit.exact or room < fit.rank + 2:
             return None
-        wide = self.converge(self.widened(fit, room - fit.rank), rounds=WIDE_ROUNDS)
-        values, rank = wide.model.values[fit.rank :], max(self.clear_ranks(wide, FALL), 1)
-        if (falls := values[:-1] / values[1:]).max(initial=0) >= FALL:
-            rank = min(rank, fit.rank + 1 + int(falls.argmax()))
-        return self.converge(wide.model.select(slice(rank))) if rank > fit.rank else None
+        matrix = self.widened(fit, room - fit.rank)
+        for _ in range(2):  # a plain fall shows early
+            wide = self.converge(matrix, rounds=WIDE_ROUNDS // 2)
+            matrix, values = wide.model, wide.model.values[fit.rank :]
+            if fallen := (falls := values[:-1] / values[1:]).max(initial=0) >= FALL:
+                break
+        rank = max(self.clear_ranks(wide, FALL), 1)
+        rank = min(rank, fit.rank + 1 + int(falls.argmax())) if fallen else rank
+        return self.converge(matrix.select(slice(rank))) if rank > fit.rank else None
 
     def pruned(self, fit: Fit) -> Fit:
         """Without the ranks that it can spare. One that let it leave a local minimum dwindles."""

@@ -9,7 +9,7 @@ def _from_format_1(state: dict[str, Any]) -> None:
     params = regularisation_params(state)
     if "huber_threshold_" in state:
         params["huber_threshold"] = state["huber_threshold_"]
-    state.update(intercept_=0.0, convex_params_=params)
+    state.update(fit_intercept=False, intercept_=0.0, convex_params_=params)
 
 
 def _from_format_2(state: dict[str, Any]) -> None:
@@ -20,6 +20,7 @@ def _from_format_2(state: dict[str, Any]) -> None:
         state["_fields"]["left"] = state.pop("_left")
     for name in ("_n_features_out", "_complex_signal"):
         state.pop(name, None)
+    state["scale"] = False
     state["refit_"] = _refit_name(state)
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from skrank._measured.patches import synchronised
+from skrank._measured.start import synchronised
 from skrank._solvers.linalg.low_rank import LowRank
 from skrank.operators import Ptychography, ShortTimeFourier
 

@@ -118,8 +118,8 @@ def test_data_that_hold_no_single_signal_are_reported():
     rng = np.random.default_rng(1)
     with pytest.warns(RecoveryWarning, match="pure noise"):
         RankOnePhaseRecovery().fit(X, rng.permutation(y))
-    with pytest.warns(RecoveryWarning, match="mixture of 2"):
-        RankOnePhaseRecovery().fit(X, y + (X @ draw(rng, 20)) ** 2)
+    with pytest.warns(RecoveryWarning, match="mixture of signals"):
+        RankOnePhaseRecovery(signal_type="real").fit(X, y + (X @ draw(rng, 20)) ** 2)
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")

@@ -12,11 +12,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.optimize import least_squares
 from sklearn.base import clone
-from sklearn.compose import TransformedTargetRegressor
 from sklearn.linear_model import RidgeCV
 from sklearn.metrics import d2_absolute_error_score
 from sklearn.model_selection import GridSearchCV
-from sklearn.preprocessing import RobustScaler
 
 from skrank import HuberMatrixSensing, RecoveryWarning
 from skrank._backend import memory
@@ -215,9 +213,9 @@ def test_the_refit_keeps_a_rank_that_the_automatic_bound_removed(factor, seed):
     assert error(HuberMatrixSensing().fit(X, y).matrix_, vectors @ vectors.T) < 1e-3
 
 
-def test_columns_on_far_different_scales_are_reported():
-    with pytest.warns(RecoveryWarning, match="one scale"):
-        HuberMatrixSensing().fit(*with_one_large_column(1e4, 0)[:2])
+def test_columns_on_far_different_scales():
+    X, y, vectors = with_one_large_column(1e4, 0)
+    assert error(HuberMatrixSensing().fit(X, y).matrix_, vectors @ vectors.T) < 1e-3
 
 
 def test_linear_measurements_of_a_matrix_too_large_to_form_are_refused(monkeypatch):
@@ -293,16 +291,3 @@ def test_many_outputs_with_gross_errors(container):
         model.score(X, y[:, :3])
     with pytest.raises(ValueError, match="8 columns.*measurement='linear'"):
         HuberMatrixSensing().fit(container(X), container(y))
-
-
-def test_outputs_on_far_different_scales_are_reported():
-    rng = np.random.default_rng(0)
-    X = draw(rng, (300, 4))
-    y = (X @ draw(rng, (4, 3)) + 0.1 * draw(rng, (300, 3))) * [1, 1, 30]
-    model = HuberMatrixSensing(measurement="linear")
-    with pytest.warns(RecoveryWarning, match="column 2 of y.*one scale"):
-        model.fit(X, y)
-    assert model.outliers_.mean(axis=0).max() < 0.05
-    scaled = TransformedTargetRegressor(model, transformer=RobustScaler())
-    scaled.set_params(regressor__fit_intercept=True).fit(X, y)
-    assert scaled.score(X, y) > 0.97

@@ -80,10 +80,11 @@ def test_scales(estimator, x_scale, y_scale):
 
 @both
 def test_columns_in_different_units(estimator):
-    X, y, _ = phase_problem(20)
-    X = X * np.geomspace(0.03, 30, 20)
-    with pytest.warns(RecoveryWarning, match="column 0 .* one scale"):
-        assert error(estimator().fit(X, y).predict(X), y) < 1e-3
+    X, y, _ = phase_problem(20, noise=0.05)
+    units = np.geomspace(1e-5, 1e5, 20)
+    model, plain = estimator().fit(X * units, y), estimator().fit(X, y)
+    assert (model.convex_params_["scale"], plain.convex_params_["scale"]) == (True, False)
+    assert error(model.predict(X * units), plain.predict(X)) < 5e-3  # the noise leaves 0.015
 
 
 @both
@@ -149,8 +150,8 @@ def test_only_rows_with_weight_count_as_measuring_a_column(estimator, complex_va
 @either
 def test_an_automatic_fit_that_finds_nothing_says_so(estimator):
     X, y, _ = phase_problem()
-    with pytest.warns(RecoveryWarning, match="pure noise"):
-        assert estimator().fit(X, -y).rank_ == 0
+    with pytest.warns(RecoveryWarning, match="negative eigenvalues"):
+        assert estimator(fit_intercept=False).fit(X, -y).rank_ == 0
 
 
 @either

@@ -154,7 +154,7 @@ class DenseDesign(Design):
         return np.concatenate([column_inners(chunk.T, chunk.T) for _, chunk in chunks])
 
     def cross(self, weights: Array, other: Design) -> Array:
-        height = max(CROSS_ENTRIES // self.shape[1], other.shape[1])  # no smaller than the product
+        height = max(CROSS_ENTRIES // self.shape[1], 3 * other.shape[1])  # well above the product
 
         def general(rows: slice) -> Iterator[Array]:
             for start in range(rows.start, rows.stop, height):

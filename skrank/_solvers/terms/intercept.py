@@ -106,6 +106,8 @@ class WithIntercept(FixedIntercept):
         loss, weights = self.loss, self.weights
         if loss.quadratic:
             return np.average(targets - measured, axis=0, weights=weights)
+        if self.least > -np.inf and slope_sums(loss, measured + self.least, targets)[0] >= 0:
+            return np.asarray(self.least)
         rows: Any = slice(None, None, -(-len(targets) // GUESS_ROWS))
         if weights is not None:
             rows = np.flatnonzero(weights.reshape(len(weights), -1)[:, 0])
