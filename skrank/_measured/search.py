@@ -6,6 +6,7 @@ compared by the score of their noise laws. A form is tried only where the residu
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from operator import attrgetter
 from typing import NamedTuple
 
@@ -97,17 +98,13 @@ class Search:
                 fit = search(fitter := self.fitter(loss, True), limit)
             elif fit.rank > USED_SHARE * LANES and not rank:
                 fit = search(fitter, limit, fit.model)
-        if fit.exact:
-            best = observed(fitter, fit)
-        else:
-            best = self.finished(fit.model, fitter.intercept)
-        small = (
-            degrees_of_freedom(fitter.datafit, fit.rank + 1) > CROWDED / 2 * fitter.datafit.count
-        )
-        if wanted.robust and not best.exact and small:
+        finish = partial(self.finished, intercept=fitter.intercept)
+        best = observed(fitter, fit) if fit.exact else finish(fit.model)
+        share = degrees_of_freedom(fitter.datafit, fit.rank + 1) / fitter.datafit.count
+        if wanted.robust and share > CROWDED / 2 and not (rank or best.exact):
             # On a small design, a robust fit of too low a rank takes its misfit for gross errors.
             plain = self.fitter("squared", fitter.intercept)
-            other = self.finished(search(plain, limit, fit.model).model, fitter.intercept)
+            other = finish(search(plain, limit, fit.model).model)
             best = min(best, other, key=by_score) if best.gross or not other.gross else best
         best = self.without_needless_intercept(best)
         if not (rank or best.exact) and (pruned := best.fitter.pruned(best.fit)) is not best.fit:

@@ -134,10 +134,12 @@ def _fitter(
     return replace(fitter, least_scale=LEAST_THRESHOLD / HUBER_THRESHOLD * fitter.size)
 
 
-def _winner(search: Search, scaling: Scaling, estimate: Estimate, loss: str) -> Winner:
+def _winner(
+    search: Search, scaling: Scaling, estimate: Estimate, loss: str, polish: bool
+) -> Winner:
     """``loss`` is the one that suits the errors which this estimate leaves."""
-    data, wanted, intercept = search.data, search.wanted, estimate.fitter.intercept
-    if not data.layout.large:  # the bound is read off its gradient, so rounding must not linger
+    wanted, intercept = search.wanted, estimate.fitter.intercept
+    if polish:  # the bound is read off its gradient, so rounding must not linger
         estimate = replace(estimate, fit=estimate.fitter.converge(estimate.fit.model, FINE))
     fitter = search.fitter(loss, intercept)
     wanted = replace(
@@ -163,7 +165,9 @@ def _choose_signal(search: Search, scaling: Scaling, guess: Array | None, run: R
     # can afford. So a large fit that chooses its own bound leaves that loss to the refit.
     free = run.regularizer is None and (run.refits or wanted.loss == "auto")
     relaxed = free and data.layout.large and loss in INTENSITY_LOSSES
-    winner = _winner(search, scaling, estimate, "squared" if relaxed else loss)
+    winner = _winner(
+        search, scaling, estimate, "squared" if relaxed else loss, not data.layout.large
+    )
     wanted = replace(winner.wanted, loss="squared") if relaxed else winner.wanted
     return replace(winner, wanted=wanted, doubt=doubt)
 
@@ -173,9 +177,8 @@ def _choose_matrix(search: Search, scaling: Scaling, run: Run) -> Winner:
     data, wanted, rank = search.data, search.wanted, run.rank_for(scaling.shape)
     problem = run.problem(data.datafit, TracePenalty(0.0), block=_block(data, wanted))
     estimate, robust = search.matrix(problem.rank_limit, rank and min(rank, problem.rank_limit))
-    winner = _winner(
-        search, scaling, estimate, "huber" if robust or wanted.threshold else "squared"
-    )
+    loss = "huber" if robust or wanted.threshold else "squared"
+    winner = _winner(search, scaling, estimate, loss, not (data.layout.large or rank))
     fitter, fit = estimate.fitter, estimate.fit
     rows = data.datafit.count // fitter.targets[0].size
     crowding = max(fit.parameters / data.datafit.count, data.layout.shape[0] / rows)
@@ -226,7 +229,10 @@ def _convex_problem(winner: Winner, run: Run) -> Choice:
         if run.pilot and run.pilot.start and not start:
             start = run.pilot.start.scaled(run.pilot.units.matrix / run.units.matrix)
         problem = _pose(winner, run, threshold, wanted.intercept)
-        return choice(problem, start, selected=replace(winner, threshold=threshold))
+        winner = replace(winner, threshold=threshold)
+        return choice(
+            problem, start, params=_stated(winner, wanted.intercept, run), selected=winner
+        )
 
     shrunk = min(winner.trials[:-1], key=lambda trial: trial.error, default=None)
     best, ratio = shrunk or fit, run.parameters["trace_ratio"]
@@ -274,13 +280,12 @@ def _convex_problem(winner: Winner, run: Run) -> Choice:
     )
 
 
-def _stated(winner: Winner, intercept: bool, run: Run) -> dict[str, Any]:
+def _stated(winner: Winner, intercept: bool | None, run: Run) -> dict[str, Any]:
     """The choices that were made, as parameters."""
     wanted = winner.wanted
     params: dict[str, Any] = {}
-    if run.regularizer is None:
+    if run.regularizer is None or run.parameters["trace_ratio"] is not None:
         params = {"fit_intercept": intercept, "scale": winner.scaling.name, "loss": wanted.loss}
-        params = {name: value for name, value in params.items() if value != run.parameters[name]}
     if wanted.signal_rank == 2:
         params["signal_type"] = "complex"
     if wanted.loss == "huber":

@@ -240,7 +240,7 @@ def test_photon_counts_reach_the_maximum_likelihood(X, photons):
     best = minimize(likelihood, image.view(float), jac=True, method="L-BFGS-B").x.view(complex)
     model = RankOnePhaseRecovery(loss="poisson").fit(X, y.reshape(X.pattern_shape))
     assert phase_error(model.signal_, image) < 1.1 * phase_error(best, image)
-    assert model.convex_params_.get("loss") == ("squared" if X.shape[1] > 128 else None)
+    assert model.convex_params_["loss"] == ("squared" if X.shape[1] > 128 else "poisson")
     again = clone(model).set_params(**model.convex_params_).fit(X, y)
     assert again.objective_ == pytest.approx(model.objective_, rel=2e-4)
 
