@@ -4,26 +4,38 @@ from copy import deepcopy
 from functools import partial
 from typing import Any, Self
 
+import numpy as np
+from sklearn import get_config
 from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
-from sklearn.utils.validation import check_array, check_is_fitted
+from sklearn.utils.validation import check_is_fitted
 
 from skrank._backend.arrays import Array
 from skrank._backend.blocks import is_dask
 from skrank._data.dask_arrays import by_rows, map_rows, row_blocks
-from skrank._data.tables import as_array
+from skrank._data.tables import as_array, read_table
 from skrank._fitting.base import TraceNormEstimator
 from skrank._fitting.family import Family
-from skrank._fitting.parameters import AUTO, COUNT, FLAG, NON_NEGATIVE, NONE, number, one_of
+from skrank._fitting.parameters import AUTO, COUNT, FLAG, NON_NEGATIVE, NONE, Rule, number, one_of
 from skrank._robust.model import RobustModel, decompose_lazily
 from skrank._robust.read import check_table, read, read_training, report_empty_rows
 from skrank._robust.refit import refit
 from skrank._robust.select import select
 from skrank._saved.fields import load_model
+from skrank._tables.output import OutputMixin
 
 SCORED_ROWS = 20_000  # enough to measure what hiding entries costs, to about a thousandth
 
 
-class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, TraceNormEstimator):
+def _are_divisors(value: Any) -> bool:
+    array = np.asarray(value)
+    return (
+        array.ndim == 1
+        and array.dtype.kind in "iuf"
+        and bool(np.all((array > 0) & (array < np.inf)))
+    )
+
+
+class RobustPCA(OutputMixin, ClassNamePrefixFeaturesOutMixin, TransformerMixin, TraceNormEstimator):
     r"""Split a matrix into a low-rank part L and a sparse part S of gross errors.
 
     Over the observed entries of X (NaN marks the others), it minimises
@@ -149,8 +161,8 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, TraceNormEsti
         "loss": one_of("squared", "absolute"),
         "entry_alpha": NONE | NON_NEGATIVE,
         "psd": FLAG,
-        "center": FLAG,
-        "scale": FLAG,
+        "center": AUTO | FLAG,
+        "scale": AUTO | FLAG | Rule("a positive divisor for each column", _are_divisors),
         "n_components": NONE
         | COUNT
         | number("a share between 0 and 1", lambda share: 0 < share < 1),
@@ -162,6 +174,8 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, TraceNormEsti
         n_components: int | float | None = None,
         trace_bound: float | str = "auto",
         alpha: float | None = None,
+        trace_ratio: float | None = None,
+        rank: int | None = None,
         sparse_bound: float | str = "auto",
         sparse_alpha: float | None = None,
         sparse_norm: str = "l1",
@@ -170,8 +184,8 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, TraceNormEsti
         loss: str = "squared",
         entry_alpha: float = 0.0,
         psd: bool = False,
-        center: bool = False,
-        scale: bool = False,
+        center: bool | str = "auto",
+        scale: Any = "auto",
         refit: bool | str = "auto",
         solver: str = "auto",
         beta: float | str = "auto",
@@ -191,6 +205,8 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, TraceNormEsti
         self.n_components = n_components
         self.trace_bound = trace_bound
         self.alpha = alpha
+        self.trace_ratio = trace_ratio
+        self.rank = rank
         self.sparse_bound = sparse_bound
         self.sparse_alpha = sparse_alpha
         self.sparse_norm = sparse_norm
@@ -229,7 +245,7 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, TraceNormEsti
     def inverse_transform(self, X: Any) -> Array:
         """The low-rank rows that have these coordinates."""
         expand = self._model.inverse_transform()
-        coordinates = X if is_dask(X) else check_array(as_array(X), ensure_min_features=0)
+        coordinates = X if is_dask(X) else (read_table if self.n_components_ else as_array)(X)
         if coordinates.shape[1:] != (self.n_components_,):
             raise ValueError(
                 f"X has shape {coordinates.shape}, but n_components_ is {self.n_components_}. "
@@ -239,20 +255,27 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, TraceNormEsti
             coordinates = by_rows(X)
         return self._map(expand, coordinates, self.n_features_in_)
 
-    def decompose(self, X: Any) -> tuple[Array, Array]:
-        """The low-rank and the sparse part of new rows. The latter is 0 in their holes."""
+    def decompose(self, X: Any) -> tuple[Any, Any]:
+        """The low-rank and the sparse part of new rows, in the container that ``set_output`` names.
+
+        The sparse part is 0 in their holes.
+        """
         model, rows = self._model.splitter, report_empty_rows(self._read(X))
         if is_dask(rows):
-            return decompose_lazily(model, rows, map_rows(rows, model.coordinates, self.rank_))
+            return decompose_lazily(
+                model, rows, map_rows(rows, model.coordinates, len(model.components))
+            )
         with self._threads():
-            return model.decompose(rows)
+            low_rank, sparse = model.decompose(rows)
+        return self._contained(low_rank, X), self._contained(sparse, X)
 
     def score_samples(self, X: Any) -> Array:
         """Minus each row's mean distance from its low-rank part: lower is more anomalous.
 
         A row without data gets NaN.
         """
-        return self._map(self._model.splitter.closeness, self._read(X))
+        model = self._model
+        return self._map(partial(model.splitter.closeness, divisors=model.divisors), self._read(X))
 
     def score(self, X: Any, y: Any = None) -> float:
         """Minus the mean absolute error of entries predicted from others in their row."""
@@ -266,6 +289,21 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, TraceNormEsti
         rows = read(X)
         check_table(self, X, rows, reset=False)
         return rows
+
+    def _contained(self, part: Array, X: Any) -> Any:
+        """A part of X, under its labels if a frame is asked for."""
+        container = self._container or get_config()["transform_output"]
+        if container == "default":
+            return part
+        names = getattr(self, "feature_names_in_", [f"x{j}" for j in range(part.shape[1])])
+        if container == "polars":
+            import polars as pl
+
+            return pl.DataFrame(part, list(names), orient="row")
+        import pandas as pd
+
+        labels = (X.index, X.columns) if isinstance(X, pd.DataFrame) else (None, names)
+        return pd.DataFrame(part, *labels, copy=False)
 
     def _map(self, method: Any, rows: Any, *row_shape: int) -> Array:
         if is_dask(rows):
@@ -286,6 +324,14 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, TraceNormEsti
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan, tags.input_tags.pairwise = True, self.psd is True
         return tags
+
+    def __getattr__(self, name: str) -> Any:
+        if name in ("low_rank_", "sparse_") and "components_" in vars(self):
+            raise AttributeError(
+                f"This RobustPCA has no {name}: it was fitted to a Dask collection, and saving it "
+                "left out the two parts, which would have brought the data. Call decompose(X)."
+            )
+        return object.__getattribute__(self, name)
 
     def __getstate__(self) -> dict[str, Any]:
         """Without the lazy parts of a Dask fit, which would bring the data or their cluster."""

@@ -56,16 +56,27 @@ def spreads(rows: Array) -> Array:
     sizes = np.abs(deviations)
     sizes[sizes <= ROUNDING * np.abs(centre)] = 0
     typical = medians(np.where(sizes > 0, sizes, np.nan)) / MEDIAN_SIZE  # ties say nothing of it
-    first = np.maximum(typical, row_quantiles(sizes, UPPER) / UPPER_SIZE)[:, None] + TINY
+    upper = row_quantiles(sizes, UPPER) / UPPER_SIZE
+    first = np.maximum(
+        typical, np.where(upper < 2 * CUT * typical, upper, 0)
+    )  # else it is an error
+    constant = np.where(centre != 0, np.abs(centre), 1.0).ravel()
+    return np.where(first > 0, inlier_spreads(deviations, first), constant)
+
+
+def inlier_spreads(deviations: Array, first: Array, about_mean: bool = True) -> Array:
+    """The standard deviation of each row's values within `CUT` times it, from a ``first`` guess."""
     with np.errstate(over="ignore"):
-        deviations, spread = deviations / first, np.ones(first.shape)
+        deviations = deviations / (first[:, None] + TINY)
+    sizes, spread = np.abs(deviations), np.ones(len(first))
     for _ in range(WIDENINGS + 1):
-        inside = np.abs(deviations) <= CUT * np.maximum(spread, 1)
+        inside = sizes <= CUT * np.maximum(spread, 1)[:, None]
         counts, kept = np.maximum(inside.sum(axis=1), 1), np.where(inside, deviations, 0)
-        variances = np.einsum("ij,ij->i", kept, kept) / counts - (kept.sum(axis=1) / counts) ** 2
-        spread = np.sqrt(np.maximum(variances, 0))[:, None]
-    constant = np.where(centre != 0, np.abs(centre), 1.0)
-    return np.where(first > TINY, first * spread, constant).ravel()
+        means = kept.sum(axis=1) / counts if about_mean else 0
+        before, variances = spread, np.einsum("ij,ij->i", kept, kept) / counts - means**2
+        if np.array_equal(spread := np.sqrt(np.maximum(variances, 0)), before):
+            break
+    return first * spread
 
 
 def level_steps(table: Array) -> Array:

@@ -9,6 +9,7 @@ import numpy as np
 from skrank._backend.arrays import TINY, Array, column_inners, inner
 from skrank._solvers.datafits.dense import cache_slices
 from skrank._solvers.linalg import lapack
+from skrank._solvers.linalg.low_rank import LowRank
 
 from .model import RowSplitter, by_blocks
 from .read import in_blocks
@@ -24,17 +25,41 @@ class Components(NamedTuple):
     origin: Array  # the scaled row whose coordinates are 0
 
 
+class CleanedRows(NamedTuple):
+    """Gives rows without their gross errors and holes, less an origin and over a scale."""
+
+    splitter: RowSplitter
+    origin: Array
+    scale: Array
+
+    def of(self, rows: Array, coordinates: Array) -> Array:
+        cleaned, splitter = self.splitter.cleaned(rows, coordinates), self.splitter
+        if (splitter.scale != self.scale).any():
+            cleaned *= splitter.scale / self.scale
+        return np.add(cleaned, (splitter.centre - self.origin) / self.scale, out=cleaned)
+
+    def about(self, row: Array) -> "CleanedRows":
+        return self._replace(origin=self.origin + row * self.scale)
+
+
 def principal_components(
-    model: RowSplitter, rows: Any, coordinates: Array, wanted: float | None, centred: bool
+    clean: CleanedRows,
+    rows: Any,
+    coordinates: Array,
+    signal: LowRank,
+    wanted: float | None,
+    centred: bool,
 ) -> Components:
-    """The model's own if ``wanted`` is None. Otherwise it is a count, or a share of the variance.
+    """The signal's own if ``wanted`` is None. Otherwise it is a count, or a share of the variance.
 
     Those are of the cleaned rows about their mean, or unless ``centred``, about 0.
     """
-    (height, width), directions = rows.shape, model.components
-    typical = coordinates.mean(axis=0)  # sums of squares about it do not cancel
-    task = partial(_moments, model=model, typical=typical)
-    sums, along, squares = in_blocks(rows).sum(task, coordinates)
+    (height, width), directions = rows.shape, signal.right.T
+    typical = (
+        signal.left.mean(axis=0) * signal.values @ directions
+    )  # squares about it do not cancel
+    task = partial(_moments, clean=clean.about(typical), directions=directions)
+    sums, along, squares = in_blocks(rows).sum(task, coordinates, work=height * directions.size)
     mean, divisor, origin = sums / height, max(height - 1, 1), np.zeros(width)
     variances = np.maximum(along - height * (directions @ mean) ** 2, 0) / divisor
     total = max(squares - height * inner(mean, mean), 0) / divisor + TINY
@@ -46,9 +71,9 @@ def principal_components(
             return int(wanted)
         return min(int(np.searchsorted(np.cumsum(available), wanted * total)) + 1, height, width)
 
-    mean += typical @ directions
+    mean += typical
     origin = mean if centred else origin
-    cleaned = by_blocks(partial(_cleaned, model=model, origin=origin), rows, coordinates)
+    cleaned = by_blocks(clean.about(origin).of, rows, coordinates)
     if count(variances) <= len(directions) and min(height, width) > GRAM_SIDE:
         values, vectors = _leading(cleaned, np.vstack([directions, mean]).T)
     else:
@@ -83,26 +108,17 @@ def _leading(rows: Any, guess: Array) -> tuple[Array, Array]:
 
 
 def _moments(
-    rows: Array, coordinates: Array, model: RowSplitter, typical: Array
+    rows: Array, coordinates: Array, clean: CleanedRows, directions: Array
 ) -> tuple[Array, Array, float]:
-    """Of the cleaned rows less a typical one: their sum, and their squares along each component
-    and in all.
-    """
-    sums, along, squares = np.zeros(rows.shape[1]), np.zeros(len(typical)), 0.0
+    """Of the cleaned rows: their sum, and their squares along each direction and in all."""
+    sums, along, squares = np.zeros(rows.shape[1]), np.zeros(len(directions)), 0.0
     for part in cache_slices(slice(0, len(rows)), rows.shape[1]):
-        remainder, own = model.remainder(rows[part], coordinates[part]), coordinates[part] - typical
-        within = remainder @ model.components.T
-        sums += np.ones(len(own)) @ remainder + own.sum(axis=0) @ model.components
-        along += column_inners(own + within, own + within)
-        squares += inner(remainder, remainder) + inner(own, own + 2 * within)
+        cleaned = clean.of(rows[part], coordinates[part])
+        scores = cleaned @ directions.T
+        sums += np.ones(len(cleaned)) @ cleaned
+        along += column_inners(scores, scores)
+        squares += inner(cleaned, cleaned)
     return sums, along, squares
-
-
-def _cleaned(rows: Array, coordinates: Array, model: RowSplitter, origin: Array) -> Array:
-    cleaned = model.remainder(rows, coordinates)
-    for part in cache_slices(slice(0, len(rows)), rows.shape[1]):
-        cleaned[part] += coordinates[part] @ model.components - origin
-    return cleaned
 
 
 def _gram(block: Array) -> Array:

@@ -5,25 +5,34 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from sklearn.utils.validation import check_array
 
 from skrank._backend import kernels
 from skrank._backend.arrays import TINY, Array, read_only
 from skrank._backend.blocks import is_dask
+from skrank._backend.threads import map_blocks, split
 from skrank._fitting.family import FittedModel
+from skrank._fitting.noise import OUTLIER_CUT
 from skrank._saved.fields import optional
-from skrank._solvers.datafits.dense import Capped, cache_slices, residual_of
+from skrank._solvers.datafits.dense import cache_slices, residual_of
 from skrank._solvers.terms.sparse_blocks import PenalizedBlock, SparseBlock
 from skrank._solvers.terms.sparse_norms import ElasticNet, GroupNorm, power_split
 
+from .column_noise import ColumnNoise
 from .read import read
 from .regression import Regression
-from .spreads import FEWEST_ROWS, SAMPLED_CELLS, column_cutoffs
 
 FOLDS, LONG_ROW = 10, 100  # a longer row can spare twice the share of its entries
+
+
+class Growth(NamedTuple):
+    """Where ``|fit + origin|`` exceeds ``means``, the variance grows as this power of it."""
+
+    power: float
+    origin: Array
+    means: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,14 +48,17 @@ class RowRule:
     log_weight: float = 0.0  # for ℓp: the remainder is exp(log_weight)·|S|^(p−1)
     column_weights: Array | None = None
     column_cutoffs: Array | None = None  # in place of the threshold, for what S takes
+    typical: float = 0.0  # the size of a cell of L: see `Regression`
+    growth: Growth | None = None  # of those cutoffs with the signal
 
     def scaled(self, unit: float) -> RowRule:
         """The same rule for data that are ``unit`` times as large."""
         log_weight = self.log_weight + (2 - self.p) * float(np.log(unit))
-        return replace(self, threshold=float(self.threshold * unit), log_weight=log_weight)
+        sizes: Any = {"threshold": float(self.threshold * unit), "typical": self.typical * unit}
+        return replace(self, **sizes, log_weight=log_weight)
 
     def coordinates(self, table: Array, basis: Array) -> Array:
-        regression = Regression(basis, self.ridge)
+        regression = Regression(basis, self.ridge, self.typical)
         if self.column_weights is not None:
             return regression.weighted(table, self.column_weights)
         if self.norm == "rows":
@@ -61,9 +73,6 @@ class RowRule:
         """The share of each residual that S leaves alone."""
         if self.column_weights is not None:
             return self.column_weights
-        if self.rejects:
-            sizes = GroupNorm(1).lengths(residual) if self.norm == "rows" else np.abs(residual)
-            return sizes <= self._cutoffs
         if self.p > 1:
             return power_split(np.log(np.abs(residual) + TINY), self.p - 1, self.log_weight)[1]
         block: SparseBlock = ElasticNet(self.threshold, self.l2)  # Huber's loss, if l2 is 0
@@ -72,32 +81,26 @@ class RowRule:
         kept = block.remainder(residual, 1.0)
         return np.divide(kept, residual, out=np.ones(kept.shape), where=residual != 0)
 
-    @property
-    def _cutoffs(self) -> Array | float:
-        return self.threshold if self.column_cutoffs is None else self.column_cutoffs
-
-    def remainder(self, table: Array, low_rank: Array) -> Array:
-        """What S leaves of the residual, written over ``low_rank``: zero in the holes."""
-        if self.rejects and self.norm == "l1" and self.column_cutoffs is None:
-            Capped(self.threshold)(np.asarray(table, float), low_rank, low_rank)
-            return low_rank
-        residual = residual_of(table, low_rank)
-        return np.multiply(residual, self.weights(residual), out=residual)
-
-    def sparse(self, table: Array, low_rank: Array) -> Array:
-        """The sparse part beside ``low_rank``: zero where an entry is missing."""
-        sparse = np.empty(table.shape)
-        limits = np.full(table.shape[1], self._cutoffs, float)
-        for rows in cache_slices(slice(0, len(table)), table.shape[1]):
-            if self.rejects and self.norm == "l1":
-                data = read_only(np.asarray(table[rows], float))
-                kernels.keep_outliers(data, low_rank[rows], limits, sparse[rows])
-                continue
-            residual = np.subtract(table[rows], low_rank[rows], out=sparse[rows])
-            np.copyto(residual, 0.0, where=np.isnan(residual))
+    def split(self, table: Array, low_rank: Array, sparse: Array, cleaned: Array) -> None:
+        """Fill in the sparse part beside ``low_rank``, and the table without it or its holes."""
+        if self.rejects and self.norm == "l1":
+            limits = np.full(
+                (1, table.shape[1]),
+                self.threshold if self.column_cutoffs is None else self.column_cutoffs,
+                float,
+            )
+            if self.growth is not None:
+                power, origin, means = self.growth
+                limits = limits * np.maximum(np.abs(low_rank + origin) / means, 1) ** (power / 2)
+            kernels.split_cells(read_only(table), low_rank, limits, sparse, cleaned)
+            return
+        residual = residual_of(table, low_rank.copy())
+        if self.rejects and self.norm == "rows":
+            weights = GroupNorm(1).lengths(residual) <= self.threshold
+        else:
             weights = self.weights(residual)
-            residual *= ~weights if weights.dtype == bool else 1 - weights
-        return sparse
+        np.add(low_rank, residual * weights, out=cleaned)
+        np.multiply(residual, 1.0 - weights, out=sparse)
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,40 +118,60 @@ class RowSplitter:
     def coordinates(self, rows: Any) -> Array:
         return self.rule.coordinates(self._standardised(read(rows)), self.components.T)
 
-    def scores(self, rows: Any, directions: Array, origin: Array) -> Array:
-        """The coordinates of the cleaned rows on any directions, from an origin in X's units."""
-        coordinates = self.coordinates(rows)
-        scores = self.remainder(rows, coordinates) @ directions.T
-        scores += coordinates @ (self.components @ directions.T)
-        return scores - directions @ ((origin - self.centre) / self.scale)
+    def scores(self, rows: Any, directions: Array, origin: Array, cleaned: bool) -> Array:
+        """The products of some directions with the cleaned rows, or L's, less an origin."""
+        coordinates, shift = self.coordinates(rows), directions @ (self.centre - origin)
+        directions = (directions * self.scale).T
+        if cleaned:
+            return self.cleaned(rows, coordinates) @ directions + shift
+        return coordinates @ (self.components @ directions) + shift
 
     def expand(self, coordinates: Array) -> Array:
-        return self._restored(check_array(coordinates, ensure_min_features=0) @ self.components)
+        return self._restored(np.asarray(coordinates, float) @ self.components)
 
-    def decompose(self, rows: Any, coordinates: Array | None = None) -> tuple[Array, Array]:
-        table, low_rank = self._project(rows, coordinates)
-        sparse = self._unscaled(self.rule.sparse(table, low_rank))
-        return self._restored(low_rank), sparse
+    def decompose(
+        self, rows: Any, coordinates: Array | None = None, spare: Array | None = None
+    ) -> tuple[Array, Array]:
+        """The two parts. S is written over ``spare``, if that is given."""
+        rows = read(rows)
+        coordinates = self.coordinates(rows) if coordinates is None else coordinates
+        low_rank, sparse = np.empty(rows.shape), np.empty(rows.shape) if spare is None else spare
+
+        def work(run: slice) -> None:
+            for part in cache_slices(run, rows.shape[1]):
+                table, fit = self._standardised(rows[part]), low_rank[part]
+                np.dot(coordinates[part], self.components, out=fit)
+                self.rule.split(table, fit, sparse[part], np.empty(fit.shape))
+                self._restored(fit), self._unscaled(sparse[part])
+
+        map_blocks(work, split(len(rows), rows.size * (len(self.components) + 1)))
+        return low_rank, sparse
 
     def sparse(self, rows: Any, coordinates: Array) -> Array:
-        return self._unscaled(self.rule.sparse(*self._project(rows, coordinates)))
+        return self.decompose(rows, coordinates)[1]
 
-    def remainder(self, rows: Any, coordinates: Array) -> Array:
-        """The scaled noise: what neither part takes."""
-        return self.rule.remainder(*self._project(rows, coordinates))
+    def cleaned(self, rows: Any, coordinates: Array) -> Array:
+        """The centred and scaled rows without S, and with L in their holes."""
+        rows = read(rows)
+        cleaned = np.empty(rows.shape)
+        for part in cache_slices(slice(0, len(rows)), rows.shape[1]):
+            table, fit = self._standardised(rows[part]), np.dot(coordinates[part], self.components)
+            self.rule.split(table, fit, np.empty(fit.shape), cleaned[part])
+        return cleaned
 
-    def with_column_cutoffs(self, rows: Any, coordinates: Array, ceiling: float) -> RowRule:
-        """Its rule, with wider cutoffs for the columns that are noisier in these training rows."""
-        step = max(rows.shape[0] // max(SAMPLED_CELLS // rows.shape[1], FEWEST_ROWS), 1)
-        table, low_rank = self._project(np.asanyarray(rows[::step]), coordinates[::step])
-        cutoffs = column_cutoffs(table, low_rank, self.rule.threshold, ceiling)
-        return replace(self.rule, column_cutoffs=cutoffs)
+    def with_noise(self, noise: ColumnNoise) -> RowSplitter:
+        """The same, with wider cutoffs for the cells that are noisier."""
+        cutoffs = np.maximum(OUTLIER_CUT * noise.widths / self.scale, self.rule.threshold)
+        growth = Growth(noise.power, self.centre / self.scale, noise.means / self.scale)
+        rule = replace(self.rule, column_cutoffs=cutoffs, growth=growth if noise.power else None)
+        return replace(self, rule=rule)
 
-    def closeness(self, rows: Any) -> Array:
-        """Minus each row's mean scaled distance from its low-rank part, or NaN if it is empty."""
+    def closeness(self, rows: Any, divisors: Array) -> Array:
+        """Minus each row's mean distance from L, in these units of the columns; NaN if empty."""
         table, low_rank = self._project(rows)
         counts = np.count_nonzero(table == table, axis=1)
-        return -np.abs(residual_of(table, low_rank)).sum(axis=1) / np.where(counts, counts, np.nan)
+        distances = np.abs(residual_of(table, low_rank)) @ (self.scale / divisors)
+        return -distances / np.where(counts, counts, np.nan)
 
     def held_out_errors(self, rows: Any, stride: int = 1) -> tuple[float, int]:
         """The sum and count of absolute errors, with each entry hidden from its row's fit.
@@ -178,7 +201,7 @@ class RowSplitter:
         return total
 
     def _standardised(self, table: Array) -> Array:
-        table = table - self.centre if self.centre.any() else table
+        table = table - self.centre if self.centre.any() else np.asarray(table, float)
         return table / self.scale if (self.scale != 1).any() else table
 
     def _unscaled(self, cells: Array) -> Array:
@@ -188,17 +211,16 @@ class RowSplitter:
         low_rank = self._unscaled(low_rank)
         return np.add(low_rank, self.centre, out=low_rank) if self.centre.any() else low_rank
 
-    def _project(self, rows: Any, coordinates: Array | None = None) -> tuple[Array, Array]:
+    def _project(self, rows: Any) -> tuple[Array, Array]:
         table = self._standardised(read(rows))
-        if coordinates is None:
-            coordinates = self.rule.coordinates(table, self.components.T)
-        return table, coordinates @ self.components
+        return table, self.rule.coordinates(table, self.components.T) @ self.components
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class RobustModel(FittedModel):
     splitter: RowSplitter
     projects_cleaned: bool  # whether the components are those of a PCA of the cleaned data
+    divisors: Array  # of the columns, in the convex problem
     n_components_: int
     center_: Array
     scale_: Array
@@ -213,12 +235,13 @@ class RobustModel(FittedModel):
 
     def transform(self) -> Callable[[Any], Array]:
         """The map from rows to their coordinates on ``components_``, small enough to send."""
-        if not self.projects_cleaned:
-            return self.splitter.coordinates
-        return partial(self.splitter.scores, directions=self.components_, origin=self.mean_)
+        directions, cleaned = self.components_ / self.scale_, self.projects_cleaned
+        return partial(
+            self.splitter.scores, directions=directions, origin=self.mean_, cleaned=cleaned
+        )
 
     def inverse_transform(self) -> Callable[[Array], Array]:
-        return replace(self.splitter, components=self.components_, centre=self.mean_).expand
+        return RowSplitter(self.splitter.rule, self.components_, self.mean_, self.scale_).expand
 
 
 def by_blocks(function: Callable[[Any, Array], Array], rows: Any, coordinates: Any) -> Any:

@@ -20,20 +20,24 @@ from skrank._fitting.noise import (
     robust_scale,
     weighted_quantiles,
 )
+from skrank._fitting.run import Run
 from skrank._solvers.datafits.dense import Capped, Influence, Remainder
-from skrank._solvers.datafits.dense_tables import fewest_inliers, group_lengths, residual_lengths
+from skrank._solvers.datafits.dense_tables import group_lengths, inlier_totals, residual_lengths
 from skrank._solvers.linalg.low_rank import LowRank
 from skrank._solvers.methods.subspace import LONGEST_STEP, subspace_iteration
 from skrank._solvers.terms.sparse_blocks import PenalizedBlock
 from skrank._solvers.terms.sparse_norms import GroupNorm
 
 from .columns import fit_columns, improve_columns
+from .read import ScaledTable
 from .regression import SHORT_ROW, Regression
 from .sampling import sample_cells, sample_rows
 
 ROUNDING = 1e-7  # relative to the data; storing them as float32 adds less than this
 ROUNDING_MARGIN = 10  # rounding errors have far heavier tails than their median suggests
-RARE = 0.01  # a smaller share of errors would seem correlated only for being so few
+CLIPPED = 0.84  # the standard deviation of unit noise that is clipped at Huber's threshold
+WIDE = 16  # cutoffs: a clip that shows how large the gross errors are
+DEAD = 0.6  # of the noise's edge: a direction that the ridge shrinks below it goes on to 0
 GOAL = 1e-3  # the scale to reach without noise, as a share of tol
 FAINT = 0.2  # a median entry below this share of the root mean square leaves the signal to a few
 # A corrupt group is this many times as long as the median one, and beyond the spread of lengths.
@@ -58,10 +62,12 @@ class Pattern(ABC):
     pursuit_ratio: float  # the penalty on L over that on S, at which one bad line stays out of L
     count: float  # how many sizes the table has
     zero_share = 0.0
+    name = "l1"  # as ``sparse_norm`` has it
+    least = 0.0  # the noise of one entry, where that is known
 
-    def __init__(self, table: Blocks, observed: float, tol: float) -> None:
-        self.table, self.shape, self.observed, self._tol = table, table.shape, observed, tol
-        self.zero = LowRank.zero(table.shape, False)
+    def __init__(self, scaled: ScaledTable, run: Run) -> None:
+        self.table, self.shape, self.observed = scaled.cells, scaled.cells.shape, scaled.observed
+        self._tol, self.zero = run.parameters["tol"], LowRank.zero(self.shape, False)
 
     @abstractmethod
     def sizes(self, matrix: LowRank) -> Array:
@@ -96,12 +102,16 @@ class Pattern(ABC):
         """The scale of the residual where these further atoms are large."""
         return max(self.scale(matrix), self.rounding)
 
-    def error_spectrum(self, matrix: LowRank, cutoff: float, basis: Array) -> tuple[Array, Array]:
-        """The singular values of the gross errors' signs, and their `strengths`.
+    def wide_spectrum(self, matrix: LowRank, cutoff: float, basis: Array) -> tuple[Array, float]:
+        """The singular values of the residual, clipped far beyond the cutoff: 0 if not significant.
 
-        They are 0 where independent errors would explain them, and beyond the basis.
+        Also the length of its longest row or column, which alone would make a value that large.
         """
-        return np.zeros(len(basis) + 2), np.zeros(len(basis) + 2)
+        return np.zeros(len(basis) + 2), 0.0
+
+    def inlier_means(self, matrix: LowRank, cutoff: float, axis: int) -> Array | float:
+        """The mean along an axis of the residuals within the cutoff."""
+        return 0.0
 
     @cached
     def size(self) -> float:
@@ -141,8 +151,15 @@ class Pattern(ABC):
         """
         ranks = rank + 1 + np.arange(len(values))
         cells = np.maximum(np.subtract.outer(self.shape, ranks), 1).prod(axis=0)
-        variances = np.maximum((squares - np.cumsum(values**2)) / cells, self.rounding**2)
+        variances = np.maximum(
+            (squares - np.cumsum(values**2)) / cells, max(self.rounding, CLIPPED * self.least) ** 2
+        )
         return values / (hard_threshold(self.shape) * np.sqrt(variances))
+
+    def significant(self, matrix: LowRank, noise: float) -> LowRank:
+        """The atoms that are above the hard threshold for this noise."""
+        noise = max(noise, self.noise_factor * self.rounding) / np.sqrt(self.observed)
+        return matrix.select(matrix.values > hard_threshold(self.shape) * noise)
 
     def above_noise(self, matrix: LowRank, noise: float) -> LowRank:
         """The atoms of an unshrunk fit that are larger than its noise would make them.
@@ -162,7 +179,12 @@ def _robust_scale(sizes: Array, fitted_share: float) -> float:
 
 def regression_on(matrix: LowRank, noise: float) -> Regression:
     """For the rows, with the ridge of a normal prior that has the spread of their coordinates."""
-    return Regression(matrix.right, len(matrix.left) * (noise / matrix.values) ** 2)
+    ridge = len(matrix.left) * (noise / matrix.values) ** 2
+    return Regression(matrix.right, ridge, typical_cell(matrix))
+
+
+def typical_cell(matrix: LowRank) -> float:
+    return float(np.sqrt(matrix.squared_norm() / np.prod(matrix.shape)))
 
 
 def _with_rows(matrix: LowRank, coordinates: Array) -> LowRank:
@@ -170,13 +192,14 @@ def _with_rows(matrix: LowRank, coordinates: Array) -> LowRank:
 
 
 class EntryErrors(Pattern):
-    threshold_factor, cutoff_factor, noise_factor = HUBER_THRESHOLD, OUTLIER_CUT, 1.0
+    noise_factor = 1.0
 
-    def __init__(
-        self, table: Blocks, observed: float, tol: float, rng: np.random.Generator
-    ) -> None:
-        super().__init__(table, observed, tol)
-        self.cells = cells = sample_cells(table, rng)
+    def __init__(self, scaled: ScaledTable, run: Run, least: float, reach: float) -> None:
+        super().__init__(scaled, run)
+        table, observed, rng, self.least = self.table, self.observed, run.rng, least
+        self._offset = float(np.median(np.abs(scaled.centre / scaled.scale))) / scaled.unit
+        self.threshold_factor, self.cutoff_factor = reach * HUBER_THRESHOLD, reach * OUTLIER_CUT
+        self.cells = cells = sample_cells(table, rng, least > 0)
         self.shape, self.zero_share = cells.noisy_shape, cells.zero_share / observed
         self.count, self.pursuit_ratio = observed * table.size, np.sqrt(cells.longest * observed)
 
@@ -188,23 +211,30 @@ class EntryErrors(Pattern):
         return kernels.residual_sizes(values, self.cells.rows, self.cells.columns, *factors)
 
     def scale(self, matrix: LowRank) -> float:
-        return _robust_scale(self.sizes(matrix), self.fitted_share(matrix.rank))
+        return max(_robust_scale(self.sizes(matrix), self.fitted_share(matrix.rank)), self.least)
+
+    def inlier_means(self, matrix: LowRank, cutoff: float, axis: int) -> Array:
+        counts, sums = inlier_totals(self.table, matrix, cutoff)[axis]
+        return sums / np.maximum(counts, 1)
 
     def scale_along(self, matrix: LowRank, atoms: LowRank) -> float:
         sizes, weights = self.sizes(matrix), self._distances(0 * self.cells.values, atoms) ** 2
         median = float(weighted_quantiles(sizes, weights))
         return max(median / self.threshold_factor, super().scale_along(matrix, atoms))
 
-    def error_spectrum(self, matrix: LowRank, cutoff: float, basis: Array) -> tuple[Array, Array]:
-        signs = Capped(cutoff, cutoff, slope=0.0)
+    def wide_spectrum(self, matrix: LowRank, cutoff: float, basis: Array) -> tuple[Array, float]:
+        limit = min(WIDE * cutoff, self.size + self._offset)  # beyond the data, size is arbitrary
         for _ in range(2):
-            found, squares, _ = subspace_iteration(self.table, matrix, signs, basis, 1.0, cutoff)
-            values = np.append(found.values[matrix.rank :], np.zeros(len(basis) + 2))
-            strengths, basis = self.strengths(values, squares, matrix.rank), found.right
-            if not (strengths > 1).any():
-                break
-        rare = hard_threshold(self.shape) * cutoff * np.sqrt(RARE)
-        return values / cutoff * (strengths > 1), np.minimum(strengths, values / rare)
+            found, squares, _ = subspace_iteration(
+                self.table, matrix, self.clipping(limit), basis, 1.0, cutoff
+            )
+            values, basis = (
+                np.append(found.values[matrix.rank :], np.zeros(len(basis) + 2)),
+                found.right,
+            )
+        atoms = found.select(slice(matrix.rank, None))
+        longest = max((side**2 @ atoms.values**2).max() for side in (atoms.left, atoms.right))
+        return values * (self.strengths(values, squares, matrix.rank) > 1), float(np.sqrt(longest))
 
     def clipping(self, threshold: float) -> Influence:
         return Capped(threshold, threshold)
@@ -226,12 +256,15 @@ class EntryErrors(Pattern):
         return partial(self._regress, thorough=self._is_concentrated(matrix))
 
     def _regress(self, matrix: LowRank, noise: float, cutoff: float, thorough: bool) -> LowRank:
+        dead = DEAD * noise * np.sqrt(self.shape).sum()
+        noise *= np.sqrt(max(1 - self.fitted_share(matrix.rank), 0.25))  # as in `above_noise`
         matrix = matrix.adjoint()
         regression, start = regression_on(matrix, noise), matrix.left * matrix.values
         columns = improve_columns(self.table, self._rows, regression, start, cutoff)
         matrix = self.above_noise(_with_rows(matrix, columns).adjoint(), noise)
         improve = partial(regression_on(matrix, noise).improved, cutoff=cutoff, thorough=thorough)
-        return _with_rows(matrix, self.table.stack(improve, matrix.left * matrix.values))
+        matrix = _with_rows(matrix, self.table.stack(improve, matrix.left * matrix.values))
+        return matrix.select(matrix.values > dead) if (matrix.values <= dead).any() else matrix
 
     @cached
     def _rows(self) -> tuple[Array, Array]:
@@ -241,13 +274,13 @@ class EntryErrors(Pattern):
         (height, width), fewest = self.table.shape, max(SHORT_ROW, CELLS_PER_RANK * matrix.rank)
         if width < fewest or self._is_concentrated(matrix):
             return False
-        in_row, in_column = fewest_inliers(self.table, matrix, cutoff)
+        in_column, in_row = (t[0].min() for t in inlier_totals(self.table, matrix, cutoff))
         return in_row >= max(fewest, EVEN_SHARE * width) and in_column >= EVEN_SHARE * height
 
     def _is_concentrated(self, matrix: LowRank) -> bool:
         """Whether some of the signal sits in so few entries that a row could reject them all."""
         typical = 0.0 if self.zero_share > 0.5 else MEDIAN_SIZE * self.size
-        if typical < FAINT * np.sqrt(matrix.squared_norm() / self.table.size):
+        if self.least or typical < FAINT * typical_cell(matrix):
             return True
         squares = matrix.left**2, matrix.right**2
         return any(len(s) * np.einsum("ij,ij->j", s, s).max(initial=0) > PEAKED for s in squares)
@@ -258,8 +291,10 @@ class GroupErrors(Pattern):
 
     threshold_factor, pursuit_ratio = 1.2, 1.1
 
-    def __init__(self, table: Blocks, observed: float, tol: float, axis: int) -> None:
-        super().__init__(table, observed, tol)
+    def __init__(self, scaled: ScaledTable, run: Run) -> None:
+        super().__init__(scaled, run)
+        table, observed, self.name = self.table, self.observed, run.parameters["sparse_norm"]
+        axis = int((self.name == "rows") != scaled.flipped)
         self._norm, self.count = GroupNorm(axis), table.shape[1 - axis]
         self.noise_factor = 1 / np.sqrt(table.shape[axis] * observed)
         self.cutoff_factor = max(LEAST_GROUP_CUT, 1 + GROUP_DEVIATIONS * self.noise_factor)
@@ -292,6 +327,13 @@ class GroupErrors(Pattern):
         project = partial(_projected, regression=regression, cutoff=cutoff, longest=longest)
         matrix = _with_rows(inliers, table.stack(project))
         return matrix if self._norm.axis else matrix.adjoint()
+
+
+def pattern_of(table: ScaledTable, run: Run, least: float = 0.0, reach: float = 1.0) -> Pattern:
+    """``least`` and ``reach`` are those of a table whose noise has been measured."""
+    if run.parameters["sparse_norm"] in ("rows", "columns") and run.parameters["loss"] == "squared":
+        return GroupErrors(table, run)
+    return EntryErrors(table, run, least, reach)
 
 
 def _projected(rows: Array, regression: Regression, cutoff: float, longest: float) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 from skrank._backend.arrays import Array
 from skrank._fitting.noise import MEDIAN_SIZE, robust_scale
 from skrank._fitting.run import Run
-from skrank._fitting.selection import Trial, as_path, search_rank
+from skrank._fitting.selection import NOISE_MARGIN, Trial, as_path, search_rank
 from skrank._solvers.linalg.low_rank import LowRank
 from skrank._solvers.methods.subspace import (
     SPARE,
@@ -25,7 +25,9 @@ from .patterns import Pattern
 FIRST_ROOM = 32  # below it, a pass costs more in reading the table than in arithmetic
 POWER_STEPS = 5  # the most that a direction worth having needs, to rise out of the noise
 NEAR_EDGE = 0.95  # after two, one that will stand out is beyond this share of the noise's edge
-MOSTLY = 0.5  # the share of a direction beyond which it consists of gross errors
+DWARFED = 4.5  # the growth under a wider clip from which a direction consists of gross errors
+CROWD = 5  # nearly significant directions, which noise alone does not give
+THIN = 2 / 3  # a table is thin if a smaller share of its cells are inliers
 STAGE = 0.25  # directions weaker than this share of the first wait for a lower threshold
 CLEAR_GAP = 2  # between singular values, which no further power step would move
 STALLED = 0.95  # a step that leaves this share of the residual's scale has reached the noise
@@ -38,6 +40,7 @@ class Candidates(NamedTuple):
     atoms: LowRank  # a fit's own, then those of its clipped residual
     accepted: int  # how many of the latter stand out
     correlation: float
+    masked: bool = False  # by correlated errors
     beyond_doubt: bool = False  # widespread, and followed by a clear gap
 
 
@@ -50,12 +53,37 @@ class NearOptimum(NamedTuple):
     atoms: LowRank  # before they were shrunk, with the next few
 
 
-def search(pattern: Pattern, max_rank: int | None, rng: np.random.Generator) -> RobustFit:
-    """The fit of the highest rank whose directions stand out from the noise and the errors."""
-    start = _trial(pattern, RobustFit.at(pattern, pattern.zero))
-    limit = min(pattern.rank_limit, max_rank or pattern.rank_limit)
-    found = search_rank(partial(_grow, pattern, rng), start, limit, FIRST_ROOM)[-1].model
+def search(pattern: Pattern, run: Run, start: LowRank) -> RobustFit:
+    """The fit of the highest rank whose directions are significant, or of the rank given."""
+    given = run.parameters["rank"]
+    limit = min(pattern.rank_limit, given or run.parameters["max_rank"] or pattern.rank_limit)
+    found = (
+        fit_inliers(pattern, start.select(slice(limit)))
+        if start.rank
+        else RobustFit.at(pattern, start)
+    )
+    grow = partial(_grow, pattern, run.rng, bool(given))
+    first = limit if given else max(FIRST_ROOM, 2 * start.rank)
+    found = search_rank(grow, _trial(pattern, found), limit, first)[-1].model
     return found if found.matrix.rank else fit_inliers(pattern, pattern.zero)
+
+
+def padded(pattern: Pattern, fit: RobustFit, rank: int, rng: np.random.Generator) -> RobustFit:
+    """Raised to this rank by the clipped residual's directions, which a fit would drop as noise."""
+    basis, clipping = with_spare(fit.matrix.right, rank + SPARE, rng), pattern.clipping(fit.cutoff)
+    for _ in range(2):
+        atoms = subspace_iteration(pattern.table, fit.matrix, clipping, basis).atoms
+        basis = atoms.right
+    return replace(fit, matrix=atoms.select(slice(rank)))
+
+
+def is_cut_short(pattern: Pattern, fit: RobustFit, run: Run) -> bool:
+    """Whether correlated errors, or the user's rank, ended the search before the noise did."""
+    rank = fit.matrix.rank
+    basis = with_spare(fit.matrix.right if fit.basis is None else fit.basis, rank + SPARE, run.rng)
+    found = _candidates(pattern, fit, basis, rank + SPARE, False)
+    capped = rank == (run.parameters["rank"] or run.parameters["max_rank"])
+    return found.masked or (capped and found.accepted > 0)
 
 
 def _trial(pattern: Pattern, found: RobustFit) -> Trial[RobustFit]:
@@ -66,18 +94,21 @@ def _trial(pattern: Pattern, found: RobustFit) -> Trial[RobustFit]:
 
 
 def _grow(
-    pattern: Pattern, rng: np.random.Generator, last: Trial[RobustFit], room: int
+    pattern: Pattern, rng: np.random.Generator, given: bool, last: Trial[RobustFit], room: int
 ) -> Trial[RobustFit]:
     """Add directions and refit, until there is no room or none stands out."""
     found, width = last.model, room + 1
     while found.basis is None and (rank := found.matrix.rank) < room:
         fit = found
         basis = with_spare(fit.matrix.right, width, rng)
-        candidates = _candidates(pattern, fit, basis, room)
+        candidates = _candidates(pattern, fit, basis, room, given)
         found = replace(
-            fit, basis=candidates.atoms.right[:, : rank + SPARE], correlation=candidates.correlation
+            fit,
+            basis=candidates.atoms.right[:, : rank + SPARE],
+            correlation=candidates.correlation,
         )
-        if (start := _above_errors(pattern, fit, candidates, rng)) is not None:
+        if candidates.accepted:
+            start = _descend(pattern, fit, candidates.atoms, rank + candidates.accepted, rng)
             larger = fit_inliers(pattern, start)
             if (gain := larger.matrix.rank - rank) > 0 and not fit.improves_on(pattern, larger):
                 expected = 0 if candidates.beyond_doubt else 2 * gain  # of further directions
@@ -85,11 +116,14 @@ def _grow(
     return _trial(pattern, found)
 
 
-def _candidates(pattern: Pattern, fit: RobustFit, basis: Array, room: int) -> Candidates:
+def _candidates(
+    pattern: Pattern, fit: RobustFit, basis: Array, room: int, given: bool
+) -> Candidates:
     """Each direction is judged against the noise that it and the stronger ones would leave."""
     threshold = pattern.threshold_factor / pattern.cutoff_factor * fit.cutoff
     clipping, rank = pattern.clipping(threshold), fit.matrix.rank
     room = min(room, basis.shape[1] - (basis.shape[1] < len(basis)))  # the last has no next one
+    thin = pattern.curvature(fit.matrix, fit.cutoff) < THIN
     for step in range(POWER_STEPS):
         atoms, squares, _ = subspace_iteration(
             pattern.table, fit.matrix, clipping, basis, accuracy=threshold
@@ -97,7 +131,14 @@ def _candidates(pattern: Pattern, fit: RobustFit, basis: Array, room: int) -> Ca
         if not len(values := atoms.values[rank:room]):
             return Candidates(atoms, 0, 1.0)
         basis, strengths = atoms.right, pattern.strengths(values, squares, rank)
-        stand_out = (strengths > 1) & (values >= STAGE * values[0])
+        # In a crowd of directions, the weaker ones are the noise that hides the stronger.
+        crowded = bool(np.count_nonzero(strengths > NEAR_EDGE) >= CROWD)
+        edge = pattern.edge(squares, rank)
+        # So are the holes and errors of a thin table, which echo each unfitted direction.
+        if thin and np.count_nonzero(values > edge) > 1:
+            crowded, edge = True, NEAR_EDGE**2 * edge
+        significant = (strengths > 1) | crowded & (values > edge) | given
+        stand_out = significant & (values >= STAGE * values[0])
         count = _up_to_last(stand_out)
         if 0 < count < len(values) and values[count - 1] > CLEAR_GAP * values[count]:
             if values[count - 1] > pattern.pursuit_ratio * threshold:
@@ -105,33 +146,29 @@ def _candidates(pattern: Pattern, fit: RobustFit, basis: Array, room: int) -> Ca
             break
         if step and (count or values[0] < NEAR_EDGE * pattern.edge(squares, rank)):
             break
-    if count:  # one that is mostly gross errors must be as widespread as component pursuit asks
-        signs = pattern.error_spectrum(fit.matrix, fit.cutoff, basis)[0][: len(values)]
-        stand_out &= values > threshold * np.minimum(signs / MOSTLY, pattern.pursuit_ratio)
-    return Candidates(atoms, _up_to_last(stand_out), max(float(strengths[0]), 1.0))
+    masked = False
+    if count:
+        beyond, masked = _beyond_errors(pattern, fit, values, basis, threshold)
+        stand_out &= beyond
+    return Candidates(atoms, _up_to_last(stand_out), max(float(strengths[0]), 1.0), masked)
 
 
-def _above_errors(
-    pattern: Pattern, fit: RobustFit, candidates: Candidates, rng: np.random.Generator
-) -> LowRank | None:
-    """A rough fit with the candidates that are stronger than the errors which it leaves, if any.
+def _beyond_errors(
+    pattern: Pattern, fit: RobustFit, values: Array, basis: Array, threshold: float
+) -> tuple[Array, bool]:
+    """Which of these singular values of the clipped residual are not owed to the gross errors.
 
-    Correlated errors, like people who linger in a video, have directions with a multiple of the
-    variance that independent ones could give. The second of them must be cleared by that factor:
-    errors that share a sign make one such direction, and only one.
+    The signal's hardly change under a far wider clip, and those of errors grow. One that does must
+    be as widespread as component pursuit asks. If the second does too, the errors are correlated,
+    like people who linger in a video, and a direction that is faint beside them would take them in.
+    (The first alone proves nothing: errors that share a sign make one direction.)
     """
-    atoms, count, rank = candidates.atoms, candidates.accepted, fit.matrix.rank
-    while count:
-        rough = _descend(pattern, fit, atoms, rank + count, rng)
-        if candidates.beyond_doubt:
-            return rough
-        basis = with_spare(rough.right, rough.rank + SPARE, rng)
-        signs, strengths = pattern.error_spectrum(rough, fit.cutoff, basis)
-        level = fit.cutoff * signs[1] * strengths[1] ** 2
-        if atoms.values[rank + count - 1] > level:
-            return rough
-        count = int(np.count_nonzero(atoms.values[rank:] > level))
-    return None
+    wide, longest = pattern.wide_spectrum(fit.matrix, fit.cutoff, basis)
+    errors = wide[: len(values) + 1] / DWARFED
+    beyond = values > np.minimum(errors[:-1], pattern.pursuit_ratio * threshold)
+    masked = bool(errors[1] > values[:2].min() and wide[1] > NOISE_MARGIN * longest)
+    before_gap = np.arange(len(values)) < _up_to_last(values[:-1] > CLEAR_GAP * values[1:])
+    return beyond & (before_gap | (values > masked * errors[1])), masked
 
 
 def _up_to_last(flags: Array) -> int:

@@ -9,6 +9,7 @@ import scipy.sparse
 
 from skrank._backend.arrays import Array, pooled_size
 from skrank._backend.blocks import Blocks, is_dask
+from skrank._backend.caching import cached
 from skrank._backend.memory import require_memory
 from skrank._backend.warnings import warn
 from skrank._data.dask_arrays import by_rows, is_dask_frame, map_rows, row_blocks, stand_in
@@ -16,20 +17,22 @@ from skrank._data.frames import column_label
 from skrank._data.tables import check_features, read_table
 from skrank._data.units import Units, working_unit
 from skrank._fitting.noise import medians, spreads
-from skrank._fitting.parameters import given
-from skrank._solvers.datafits.dense import scaled_copy, typical_entry
+from skrank._fitting.parameters import FLAG, given
+from skrank._solvers.datafits.dense import cache_slices, typical_entry
 from skrank._solvers.linalg.low_rank import LowRank
+
+from .column_noise import ColumnSample
 
 NARROW = 32  # up to this width the factors rival the data, which leaves no room for a faster layout
 BYTES_PER_CELL = 24.0  # a working copy and the two parts
+TESTED_CELLS, MEASURED_CELLS = 40_000, 1_000_000  # to see uneven noise, and to measure it
+TESTED_COLUMNS = 1000
 SQUARABLE = 1e150  # sums of squares of numbers up to this size stay finite
 
 
 @dataclass(frozen=True, eq=False)
 class ScaledTable:
-    source: Any  # X, which only lends the names of its columns
-    rows: Any  # X as an array, or as a Dask array split by rows
-    table: Blocks  # (X − centre) / scale / unit, or its transpose
+    cells: Blocks  # (X − centre) / scale / unit, or its transpose
     centre: Array
     scale: Array
     unit: float
@@ -41,8 +44,23 @@ class ScaledTable:
         return Units(self.unit, self.unit * self.unit ** (degree - 1), transposed=self.flipped)
 
     def oriented(self, matrix: LowRank) -> LowRank:
-        """A fit to the table, the way round that X is."""
+        """A fit to the table, the way round that X is; or the reverse."""
         return matrix.adjoint() if self.flipped else matrix
+
+    def unscaled(self, matrix: LowRank) -> LowRank:
+        """A fit to the table as one to ``X − centre``, which is not in orthonormal form."""
+        matrix = self.oriented(matrix)
+        right = matrix.right * self.scale[:, None] if (self.scale != 1).any() else matrix.right
+        return LowRank(matrix.left, matrix.values * self.unit, right)
+
+    def expressed(self, signal: LowRank, offsets: Array | None = None) -> LowRank:
+        """The inverse of `unscaled`, after adding any ``offsets`` to each row of the signal."""
+        if offsets is not None and offsets.any():
+            signal = signal.plus(
+                LowRank(np.ones((len(signal.left), 1)), np.ones(1), offsets[:, None])
+            )
+        scaled = LowRank(signal.left, signal.values / self.unit, signal.right / self.scale[:, None])
+        return self.oriented(scaled.svd())
 
     def restored(self, cells: Array | None) -> Array | None:
         """An array like the table, overwritten to be in the unit of X and the same way round."""
@@ -52,15 +70,89 @@ class ScaledTable:
         return np.multiply(cells, self.unit * self.scale, out=cells)
 
 
-def read_training(estimator: Any, X: Any, y: Any) -> ScaledTable:
+@dataclass(eq=False)
+class Training:
+    """X, checked, from which each step takes the table that it needs."""
+
+    rows: Any  # an array, or a Dask array split by rows
+    tall: Blocks  # X or its transpose, in its own type
+    flipped: bool
+    observed: float
+
+    @cached
+    def small_sample(self) -> ColumnSample:
+        return ColumnSample(self._checked, TESTED_CELLS, TESTED_COLUMNS)
+
+    @cached
+    def sample(self) -> ColumnSample:
+        return ColumnSample(self._checked, MEASURED_CELLS, self.rows.shape[1])
+
+    @cached
+    def _checked(self) -> Any:
+        return (
+            map_rows(self.rows, read_block, self.rows.shape[1]) if is_dask(self.rows) else self.rows
+        )
+
+    @cached
+    def _columns(self) -> Blocks:
+        return self.tall if self.flipped else in_blocks(self._checked, transposed=True)
+
+    @cached
+    def medians(self) -> Array:
+        return self._columns.stack(medians)
+
+    @cached
+    def spreads(self) -> Array:
+        return self._columns.stack(spreads)
+
+    def as_stated(self, parameters: dict[str, Any]) -> ScaledTable:
+        """The table of the convex problem. An automatic ``scale`` stands for none."""
+        scale, ones = parameters["scale"], np.ones(self.rows.shape[1])
+        if np.ndim(scale):
+            scale = np.array(scale, float)
+        else:
+            scale = self.spreads if is_standardised(parameters) else ones
+        return self.scaled(self.medians if is_centred(parameters) else 0 * ones, scale)
+
+    def scaled(self, centre: Array, scale: Array) -> ScaledTable:
+        if self.flipped:
+            cells = self.tall.map(_standardised, centre[:, None], scale[:, None])
+        else:
+            cells = self.tall.map(partial(_standardised, centre=centre, scale=scale))
+        if (unit := working_unit(pooled_size(cells.gather(typical_entry), cells.heights))) != 1:
+            cells = cells.map(partial(_standardised, centre=np.zeros(1), scale=np.array([unit])))
+        return ScaledTable(cells, centre, scale, unit, self.flipped, self.observed)
+
+
+def is_centred(parameters: dict[str, Any]) -> bool:
+    if isinstance(parameters["center"], str):
+        return parameters["n_components"] is not None and not parameters["psd"]
+    return bool(parameters["center"])
+
+
+def is_standardised(parameters: dict[str, Any]) -> bool:
+    return FLAG.accepts(parameters["scale"]) and bool(parameters["scale"])
+
+
+def read_training(estimator: Any, X: Any, y: Any) -> Training:
     require_room(X)
     X = X.persist() if is_dask_frame(X) else X  # a shuffle would not repeat its order
     rows = read(X)
     check_table(estimator, X, rows, reset=True)
     check_problem(estimator, rows.shape)
+    require_room(rows)
+    flipped = rows.shape[0] < rows.shape[1]
     if is_dask(rows):
         check_separable(estimator, rows.shape)
-    return load(X, rows, estimator.center, estimator.scale)
+        tall = in_blocks(map_rows(rows, read_block, rows.shape[1]), flipped).map(np.asarray)
+    else:
+        tall = in_blocks(rows, flipped)
+    task = partial(_observed_counts, axis=int(flipped))
+    counts = tall.stack(task) if flipped else tall.sum(task)
+    report_empty(X, counts, "its low-rank part is 0")
+    if estimator.sparse_norm != "l1" and estimator.loss == "squared":
+        _check_squarable(tall, estimator.sparse_norm)
+    return Training(rows, tall, flipped, counts.sum() / tall.size)
 
 
 def read(X: Any, name: str = "RobustPCA") -> Any:
@@ -89,29 +181,6 @@ def require_room(X: Any) -> None:
         require_memory(BYTES_PER_CELL * X.size, "RobustPCA", advice)
 
 
-def load(X: Any, rows: Any, center: bool, scaled: bool) -> ScaledTable:
-    """``rows`` is ``read(X)``. X itself only lends the names of its columns."""
-    require_room(rows)
-    width, flipped = rows.shape[1], rows.shape[0] < rows.shape[1]
-    given_rows = rows
-    rows = map_rows(rows, read_block, width) if is_dask(rows) else rows
-    centre, scale = np.zeros(width), np.ones(width)
-    columns = in_blocks(rows, transposed=center or scaled)
-    if center:
-        rows = rows - (centre := columns.stack(medians))
-    if scaled:
-        rows = rows / (scale := columns.stack(spreads))
-    table = in_blocks(rows, flipped).map(_laid_out)
-    sizes, observed = table.sum(partial(_survey, flipped=flipped))
-    counts = np.concatenate(observed) if flipped else observed
-    report_empty(X, counts, "its low-rank part is 0")
-    if (unit := working_unit(pooled_size(sizes, table.heights))) != 1:
-        table = table.map(partial(scaled_copy, unit=unit))
-    return ScaledTable(
-        X, given_rows, table, centre, scale, unit, flipped, counts.sum() / table.size
-    )
-
-
 def in_blocks(rows: Any, transposed: bool = False) -> Blocks:
     """To transpose a Dask array, its workers exchange the data once, by tasks that can replay."""
     if not is_dask(rows):
@@ -120,37 +189,40 @@ def in_blocks(rows: Any, transposed: bool = False) -> Blocks:
     return row_blocks(rows.T.rechunk((height, -1), method="tasks") if transposed else rows)
 
 
-def _laid_out(block: Array) -> Array:
-    narrow = block.shape[1] <= NARROW and block.dtype == np.float64
-    return block if narrow else scaled_copy(block, 1.0)
+def _standardised(block: Array, centre: Array, scale: Array) -> Array:
+    """``(block − centre) / scale`` as float64, by rows unless it is narrow. It may share memory."""
+    ready = block.dtype == np.float64 and (block.flags.c_contiguous or block.shape[1] <= NARROW)
+    if ready and not centre.any() and (scale == 1).all():
+        return block
+    cells = np.empty(block.shape)
+    centre, scale = np.broadcast_to(centre, block.shape), np.broadcast_to(scale, block.shape)
+    for rows in cache_slices(slice(0, len(block)), block.shape[1]):
+        np.subtract(block[rows], centre[rows], out=cells[rows])
+        cells[rows] /= scale[rows]
+    return cells
 
 
-def check_squarable(data: ScaledTable, sparse_norm: str) -> None:
+def _check_squarable(table: Blocks, sparse_norm: str) -> None:
     """Only ℓ1 clips a gross error before anything squares it."""
-    largest = max(data.table.sum(_largest)[0])
-    if largest * max(data.unit, 1.0) > SQUARABLE:
+    largest, typical = max(table.gather(_largest)), max(table.gather(typical_entry))
+    if largest > SQUARABLE * min(typical, 1.0):
         raise ValueError(
-            f"X has an entry of size {largest * data.unit:.0e}, too large for "
-            f"sparse_norm={sparse_norm!r}. Replace it with NaN, or use sparse_norm='l1'."
+            f"X has an entry of size {largest:.0e}, too large for sparse_norm={sparse_norm!r}. "
+            "Replace it with NaN, or use sparse_norm='l1'."
         )
 
 
-def _largest(rows: Array) -> tuple[list[float]]:
-    return ([float(np.nanmax(np.abs(rows), initial=0))],)
+def _largest(rows: Array) -> float:
+    return float(np.nanmax(np.abs(rows, dtype=float), initial=0))
 
 
 def read_block(block: Any) -> Array:
     return read(block).astype(float, copy=False)
 
 
-def _survey(block: Array, flipped: bool) -> tuple[list[float], Any]:
-    observed = [_observed_counts(block.T)] if flipped else _observed_counts(block)
-    return [typical_entry(block)], observed
-
-
-def _observed_counts(rows: Array) -> Array:
-    holes = np.isnan(rows)
-    return len(rows) - holes.sum(axis=0) if holes.any() else np.full(rows.shape[1], len(rows))
+def _observed_counts(block: Array, axis: int) -> Array:
+    holes = np.isnan(block)
+    return block.shape[axis] - (holes.sum(axis) if holes.any() else np.zeros(block.shape[1 - axis]))
 
 
 def report_empty_rows(rows: Any) -> Any:
@@ -189,9 +261,13 @@ def check_problem(model: Any, shape: tuple[int, ...]) -> None:
             f"psd=True needs a square matrix, and X has shape {shape}. Pass a covariance or "
             "kernel matrix, or set psd=False."
         )
-    for name in ("center", "scale"):
-        if model.psd and getattr(model, name):
+    for name, value in (("center", model.center), ("scale", model.scale)):
+        if model.psd and not isinstance(value, str) and np.any(value):
             raise ValueError(f"{name}=True would break the symmetry of psd=True. Turn one off.")
+    if np.ndim(model.scale) and len(model.scale) != shape[1]:
+        raise ValueError(
+            f"scale has {len(model.scale)} divisors, and X has {shape[1]} columns. Give one each."
+        )
     if (model.n_components or 0) > min(shape):
         raise ValueError(
             f"n_components={model.n_components} is more than X can have, with n_samples={shape[0]} "

@@ -43,8 +43,9 @@ def alignment(coordinates: Array, counts: Array) -> Array:
 class Regression(RowRegression):
     """Each method treats every row alone. ``basis`` has orthonormal columns."""
 
-    def __init__(self, basis: Array, ridge: Array) -> None:
+    def __init__(self, basis: Array, ridge: Array, typical: float = 0.0) -> None:
         super().__init__(basis, ridge)
+        self.typical = typical
         self._transposed = np.array(basis.T, order="C")
 
     def improved(self, table: Array, start: Array, cutoff: float, thorough: bool) -> Array:
@@ -133,7 +134,9 @@ class Regression(RowRegression):
         """Up to ``steps`` times, choose the inliers and fit them."""
         coordinates = np.array(start, order="C")
         factors = self._transposed, self._padded, self._gram, np.array(self.ridge)
-        kernels.fit_inliers(read_only(rows), *factors, float(cutoff), steps, coordinates)
+        kernels.fit_inliers(
+            read_only(rows), *factors, float(cutoff), self.typical, steps, coordinates
+        )
         return coordinates
 
     def _graduated(self, rows: Array, cutoff: float) -> Array:

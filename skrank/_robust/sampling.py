@@ -23,10 +23,17 @@ class Cells(NamedTuple):
     longest: int  # the longer side, without its lines of zeros
 
 
-def sample_cells(table: Blocks, rng: np.random.Generator) -> Cells:
-    """Without zeros and constant lines, which a low rank fits exactly whatever the noise is."""
+def sample_cells(table: Blocks, rng: np.random.Generator, whitened: bool) -> Cells:
+    """Without zeros and constant lines, which a low rank fits exactly whatever the noise is.
+
+    In a ``whitened`` table the noise is known, and any cell will do.
+    """
     places = np.sort(rng.integers(table.size, size=SAMPLE))
     values = entries_at(table, places)
+    if whitened:
+        seen = ~np.isnan(values)
+        rows, columns = np.divmod(places[seen], table.shape[1])
+        return Cells(rows, columns, values[seen], 0.0, table.shape, table.shape[0])
     zero_share, nonzero = float(np.mean(values == 0)), np.abs(values) > 0
     places, values = places[nonzero], values[nonzero]
     if table.size <= SAMPLE or len(places) < SAMPLE / 4:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 from skrank._backend.arrays import Array
 from skrank._backend.blocks import Blocks
+from skrank._fitting.parameters import given
 from skrank._fitting.run import Choice, Run
 from skrank._fitting.selection import NOISE_MARGIN
 from skrank._solvers.datafits.dense import (
@@ -21,11 +22,12 @@ from skrank._solvers.terms.losses import Absolute, DualTerms, Squared
 from skrank._solvers.terms.regularizers import ChosenBound, Regularizer, TraceBall
 from skrank._solvers.terms.sparse_blocks import BoundedBlock, SparseBlock
 
+from .estimate import Estimate, automatic_fit, estimate
 from .inlier_fit import RobustFit
-from .patterns import Pattern
-from .rank_search import NearOptimum, path, penalties, search
-from .read import ScaledTable, check_squarable
-from .specification import SplitSpecification
+from .patterns import Pattern, pattern_of
+from .rank_search import NearOptimum, path, penalties
+from .read import ScaledTable, Training, is_centred, is_standardised
+from .specification import SplitSpecification, shapes_parts
 
 # The margin of the penalty on L above the noise, and the factor on the usual threshold. A problem
 # that clips less and shrinks more is quicker to prove, and a refit makes up for both.
@@ -37,39 +39,86 @@ class Split(NamedTuple):
     """What the refit needs of the selection."""
 
     spec: SplitSpecification
+    table: ScaledTable  # of the convex problem
     pattern: Pattern
-    block: SparseBlock | None  # the bound or penalty on S, even if it was minimised out
-    fit: RobustFit | None = None  # of the rank search
+    fit: RobustFit | None = None  # of the rank search, in that table
+    estimate: Estimate | None = None  # the final form of that fit
+    block: SparseBlock | None = None  # the bound or penalty on S, even if it was minimised out
 
 
-def select(data: ScaledTable, run: Run) -> Choice:
+def select(data: Training, run: Run) -> Choice:
     """The problem that the user stated, with whatever was left automatic filled in."""
-    run = run.in_units(data.units(1 if run.parameters["loss"] == "absolute" else 2))
-    spec = SplitSpecification.of(run, data)
-    if spec.name != "l1":
-        check_squarable(data, spec.name)
-    layout: Any = SimpleNamespace(shape=data.table.shape, hermitian=spec.psd, dtype=float)
-    pattern, warm = spec.pattern(data, run), run.warm_start(layout)
-    regularizer, block = run.regularizer, spec.block
+    stated = run.parameters
+    on_sparse = given(stated["sparse_bound"]), stated["sparse_alpha"]
+    complete = run.regularizer and (on_sparse != (None, None) or stated["loss"] == "absolute")
+    run.rank_for(data.rows.shape)
+    params: dict[str, Any] = {}
+    fit = found = None
+    if run.pilot is not None:
+        _, table, pattern, fit, found, _ = run.pilot.selected
+    elif complete:
+        pattern = pattern_of(table := data.as_stated(stated), run)
+    else:
+        with run.progress.stage("Choosing the bound"):
+            table, pattern, fit, found, params = _searched(data, run)
+    run = run.in_units(table.units(1 if stated["loss"] == "absolute" else 2))
+    spec = SplitSpecification.of(run, table.cells.shape)
+    if stated["trace_ratio"] is not None and run.regularizer:  # the automatic fit chose it
+        params["scale"] = stated["scale"]
+    if is_centred(stated):
+        params["center"] = True
+    choice = _choice(run, Split(spec, table, pattern, fit, found), bool(complete))
+    return replace(choice, params=params)
+
+
+def _searched(
+    data: Training, run: Run
+) -> tuple[ScaledTable, Pattern, RobustFit, Estimate, dict[str, Any]]:
+    """The automatic fit, the table in which to prove its convex relative, and its ``scale``."""
+    stated = run.parameters
+    # A number that refers to the cells of X fixes their scale.
+    free = run.regularizer is None and not shapes_parts(stated) and isinstance(stated["init"], str)
+    chooses = isinstance(stated["scale"], str)
+    adapts = is_standardised(stated) or (chooses and free and not stated["psd"])
+    found, noise = automatic_fit(data, run, adapts and stated["sparse_norm"] != "columns")
+    final = estimate(found, noise, run)
+    scale = found.table.scale if found.whitened else False
+    params = {"scale": scale} if chooses else {}
+    if not found.whitened:
+        return found.table, found.pattern, found.fit, final, params
+    correlation, least = found.fit.correlation, found.pattern.least * found.table.unit * chooses
+    del found
+    table = data.as_stated(stated | params)
+    pattern = pattern_of(table, run, least / table.unit)
+    fit = RobustFit.at(pattern, table.expressed(final.signal, final.centre - table.centre))
+    matrix = pattern.significant(fit.matrix, pattern.noise_factor * fit.scale)
+    fit = replace(fit, matrix=matrix.select(slice(stated["max_rank"])), correlation=correlation)
+    return table, pattern, fit, final, params
+
+
+def _choice(run: Run, split: Split, complete: bool) -> Choice:
+    spec, _, pattern, fit, *_ = split
+    layout: Any = SimpleNamespace(shape=pattern.table.shape, hermitian=spec.psd, dtype=float)
+    regularizer, block, warm = run.regularizer, spec.block, run.warm_start(layout)
     threshold = spec.penalty if spec.plain else None
-    if regularizer is not None and (block is not None or spec.absolute):
+    if regularizer is not None and complete:
         penalised = spec.norm.entrywise and not regularizer.bounded
         if warm is None and threshold and penalised and run.on_fast_path:
             penalties_given = threshold, regularizer.alpha, pattern.threshold_factor * pattern.size
-            warm = subspace.continuation(pattern.table, *penalties_given, spec.max_rank, run.rng)
-        return _stated(run, spec, pattern, regularizer, block, warm)
+            max_rank = run.parameters["max_rank"]
+            warm = subspace.continuation(pattern.table, *penalties_given, max_rank, run.rng)
+        return _stated(run, split, regularizer, block, warm)
 
+    assert fit is not None
     with run.progress.stage("Choosing the bound"):
-        found = search(pattern, spec.max_rank, run.rng)
         margin, factor = REFITTED if spec.refits or regularizer else UNREFITTED
-        chosen = penalties(pattern, found, threshold, factor, margin, run)
+        chosen = penalties(pattern, fit, threshold, factor, margin, run)
     if regularizer is not None:
         block = _block_beside(regularizer, spec, pattern, chosen)
-        return _stated(run, spec, pattern, regularizer, block, warm or chosen.matrix)
-    terms = _automatic(spec, pattern, found, chosen, margin)
+        return _stated(run, split, regularizer, block, warm or chosen.matrix)
+    choice = _stated(run, split, *_automatic(spec, pattern, fit, chosen, margin))
     explained = path(pattern, chosen, run.units.matrix)
-    choice = _stated(run, spec, pattern, *terms)
-    return replace(choice, path=explained, selected=choice.selected._replace(fit=found))
+    return replace(choice, path=explained, signal_norm=fit.matrix.trace_norm)
 
 
 def _automatic(
@@ -113,14 +162,13 @@ def _block_beside(
 
 def _stated(
     run: Run,
-    spec: SplitSpecification,
-    pattern: Pattern,
+    split: Split,
     regularizer: Regularizer,
     block: SparseBlock | None,
     start: LowRank | None,
 ) -> Choice:
     """These terms in the form that the user's solver takes."""
-    table, sparse = pattern.table, None
+    spec, pattern, table, sparse = split.spec, split.pattern, split.table.cells, None
     if start is not None and spec.psd:
         start = positive_part(start)
     problem = _problem(run, spec, pattern, regularizer, block, start)
@@ -131,9 +179,11 @@ def _stated(
         if run.regularizer is None:
             regularizer = TraceBall(found.trace_bound)
         problem = _problem(run, spec, pattern, regularizer, block, start)
+    if run.parameters["trace_ratio"] is not None and run.pilot is None:
+        start = None  # a named solver does the whole solve
     if block is not None and start is not None and not run.on_fast_path:
         sparse = block.prox(_residual(table, start)(), 1.0)
-    return Choice(problem, start, sparse, units=run.units, selected=Split(spec, pattern, block))
+    return Choice(problem, start, sparse, units=run.units, selected=split._replace(block=block))
 
 
 def _problem(

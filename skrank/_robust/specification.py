@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from types import SimpleNamespace
+from typing import Any
 
 import numpy as np
 
@@ -19,16 +20,12 @@ from skrank._solvers.terms.sparse_blocks import (
 )
 from skrank._solvers.terms.sparse_norms import ChosenElasticNet, ElasticNet, GroupNorm, Lp
 
-from .patterns import EntryErrors, GroupErrors, Pattern
-from .read import ScaledTable
-
 
 @dataclass(frozen=True)
 class SplitSpecification:
     """For a tall table."""
 
     name: str  # of the sparse norm, as the user sees it
-    samples: int  # the rows of X
     group_size: int  # how many entries are an error together
     norm: Norm
     bound: float | None  # on S
@@ -37,13 +34,12 @@ class SplitSpecification:
     absolute: bool
     entry_alpha: float
     psd: bool
-    max_rank: int | None
     refits: bool
 
     @classmethod
-    def of(cls, run: Run, data: ScaledTable) -> "SplitSpecification":
+    def of(cls, run: Run, shape: tuple[int, int]) -> "SplitSpecification":
         model = SimpleNamespace(**run.parameters)
-        units, shape = run.units, data.table.shape
+        units = run.units
         name = "l1" if model.loss == "absolute" else model.sparse_norm
         norm: Norm = Lp(float(model.p)) if name == "lp" and model.p > 1 else L1()
         if name in ("rows", "columns"):
@@ -53,7 +49,6 @@ class SplitSpecification:
             elastic = model.l1_ratio, (1 - model.l1_ratio) * units.matrix
         return cls(
             name=name,
-            samples=shape[units.transposed],
             group_size=1 if norm.axis is None else shape[norm.axis],
             norm=norm,
             bound=given(model.sparse_bound, units.matrix),
@@ -62,14 +57,9 @@ class SplitSpecification:
             absolute=model.loss == "absolute",
             entry_alpha=(model.entry_alpha or 0.0) / units.gradient,
             psd=model.psd,
-            max_rank=model.max_rank,
-            refits=run.refits and not (model.entry_alpha and model.refit == "auto"),
+            refits=run.refits
+            and not (model.refit == "auto" and model.rank is None and shapes_parts(run.parameters)),
         )
-
-    def pattern(self, data: ScaledTable, run: Run) -> Pattern:
-        if self.norm.axis is None:
-            return EntryErrors(data.table, data.observed, run.settings.tol, run.rng)
-        return GroupErrors(data.table, data.observed, run.settings.tol, self.norm.axis)
 
     def chosen(self, threshold: float, residual: Callable[[], Array]) -> SparseBlock:
         """The automatic penalty on S that starts to take the residual at this threshold."""
@@ -97,3 +87,9 @@ class SplitSpecification:
     def plain(self) -> bool:
         """Whether selection solves problems of this very kind."""
         return not (self.entry_alpha or self.elastic or self.norm.p > 1)
+
+
+def shapes_parts(parameters: dict[str, Any]) -> bool:
+    """Whether a number was given that S or the entries of L must obey."""
+    on_sparse = given(parameters["sparse_bound"]), parameters["sparse_alpha"]
+    return on_sparse != (None, None) or bool(parameters["entry_alpha"])

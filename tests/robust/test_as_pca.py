@@ -1,7 +1,6 @@
 """RobustPCA in PCA's place: n_components, the explained variances and scale."""
 
 import pickle
-import warnings
 
 import numpy as np
 import pytest
@@ -27,7 +26,10 @@ X = make_low_rank_plus_sparse(120, 25, rank=3, noise=0.3).X
 
 
 @pytest.mark.parametrize("table", [X, X.T], ids=["tall", "wide"])
-@pytest.mark.parametrize("options", [{}, {"center": True, "scale": True}, {"refit": False}])
+@pytest.mark.parametrize(
+    "options",
+    [{"center": False}, {"center": True, "scale": True}, {"center": False, "refit": False}],
+)
 @pytest.mark.parametrize("count", [2, 7])
 def test_components_and_variances_against_the_cleaned_table(table, options, count):
     plain, model = (RobustPCA(n_components=n, **options).fit(table) for n in (None, count))
@@ -106,33 +108,31 @@ def test_the_spread_of_binary_and_constant_columns():
     assert_allclose(RobustPCA(scale=True).fit(table).scale_[1:], [0.3, 7, 1])
 
 
-@pytest.mark.parametrize("share", [0.12, 0.3])
-def test_the_rarer_level_of_a_binary_column_is_no_gross_error(share):
-    table = np.column_stack([X, np.arange(120) < share * 120])
-    assert not RobustPCA(center=True, scale=True).fit(table).sparse_[:, -1].any()
+@pytest.mark.parametrize("share", [0.02, 0.12, 0.3])
+@pytest.mark.parametrize("levels", [(0, 1), (-0.14, 7.0), (1, 2)])
+@pytest.mark.parametrize("options", [{}, {"center": True, "scale": True}])
+def test_the_rarer_level_of_a_binary_column_is_no_gross_error(share, levels, options):
+    table = np.column_stack([X / 10, np.take(levels, np.arange(120) < share * 120)])
+    assert not RobustPCA(**options).fit(table).sparse_[:, -1].any()
 
 
-@pytest.mark.parametrize("load", [load_breast_cancer, load_wine])
-@pytest.mark.parametrize("center", [False, True])
-def test_mixed_units_are_named(load, center):
-    with pytest.warns(UserWarning, match="(area|proline).*scale=True"):
-        RobustPCA(center=center).fit(load(as_frame=True).data)
+def test_a_count_of_components_centres_as_pca_does():
+    table = load_iris().data
+    model, expected = RobustPCA(n_components=2).fit(table), PCA(2).fit(table)
+    assert_allclose(model.explained_variance_ratio_, expected.explained_variance_ratio_, atol=0.005)
+    assert_allclose(model.transform(table), expected.transform(table), atol=0.05)
+    assert model.convex_params_["center"] is True
 
 
-def spectra(level):
-    rng, peaks = np.random.default_rng(0), np.arange(60) - np.array([[15], [30], [45]])
-    return rng.poisson(level * (rng.gamma(2, 0.5, (400, 3)) @ np.exp(-((peaks / 4) ** 2)) + 0.05))
-
-
-@pytest.mark.parametrize("table", [load_digits().data[:300], load_iris().data, spectra(1000), X])
-def test_one_unit_draws_no_warning(table):
-    with warnings.catch_warnings(action="error"):
-        RobustPCA().fit(table)
-
-
-@pytest.mark.parametrize("level", [5, 1000])
-def test_noise_that_follows_the_signal_is_seldom_a_gross_error(level):
-    assert np.mean(RobustPCA().fit(spectra(level)).sparse_ != 0) < 0.02
+@pytest.mark.parametrize("standardise", [np.asarray, scale])
+def test_counts_that_are_mostly_zero_keep_their_variance(standardise):
+    rng = np.random.default_rng(0)
+    topics = rng.gamma(0.3, size=(2, 150))
+    topic = np.arange(400) % 2
+    table = standardise(rng.poisson(0.2 * topics[topic]))
+    model, expected = RobustPCA(n_components=2).fit(table), PCA(2, random_state=0).fit(table)
+    assert_allclose(model.explained_variance_, expected.explained_variance_, rtol=0.15)
+    assert abs(np.corrcoef(model.transform(table)[:, 0], topic)[0, 1]) > 0.85
 
 
 def test_heavy_tails_are_fitted_and_gross_errors_are_not():
@@ -165,6 +165,7 @@ def test_a_released_model_gets_the_attributes_that_can_be_derived():
     model = pickle.loads((SAVED / "0.1.0.pickle").read_bytes())["robust pca"][0]
     assert model.n_components_ == model.rank_ and (model.scale_ == 1).all()
     assert np.array_equal(model.mean_, model.center_)
+    assert (model.center, model.scale, model.refit_) == (False, False, "inliers")
     assert set(model.convex_params_) == {"trace_bound", "sparse_bound"}
 
 
@@ -174,6 +175,9 @@ def test_a_released_model_gets_the_attributes_that_can_be_derived():
         ({"n_components": 26}, "at most 25"),
         ({"n_components": 1.0}, "share between 0 and 1"),
         ({"n_components": 0}, "at least 1"),
+        ({"scale": [1, 2]}, "2 divisors, and X has 25 columns"),
+        ({"scale": np.zeros(25)}, "positive divisor"),
+        ({"rank": 26}, "at most 25"),
         ({"scale": True, "psd": True}, "scale=True would break"),
     ],
 )

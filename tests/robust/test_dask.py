@@ -52,6 +52,8 @@ def test_a_block_of_gross_errors_does_not_end_the_fit(in_process):
         (X.T + 100, {"center": True}),
         (np.ma.array(np.nan_to_num(X, nan=1e9).astype("float32"), mask=np.isnan(X)), {}),
         (X + np.random.default_rng(2).normal(size=X.shape) * (np.arange(70) < 9), {}),
+        (X * np.geomspace(0.01, 100, 70), {}),
+        (X.T * np.geomspace(0.5, 3, 240), {"center": True}),
         (X, {"alpha": 4.0}),
         (X, {"sparse_alpha": 0.3}),
         (X, {"trace_bound": 300.0}),
@@ -165,3 +167,5 @@ def test_default_fit_on_workers(client):
     saved = pickle.dumps(remote)
     assert b"dask" not in saved and len(saved) < X.nbytes / 4
     np.testing.assert_allclose(pickle.loads(saved).transform(X), remote.transform(X))
+    with pytest.raises(AttributeError, match="Dask.*decompose"):
+        _ = pickle.loads(saved).low_rank_

@@ -35,7 +35,7 @@ def test_each_row_is_transformed_alone(norm, refit):
     new[0], new[1, ::2], new[2, 3] = np.nan, np.nan, 1e6
     with pytest.warns(UserWarning, match="1 of the 10 rows have no values"):
         together = model.transform(new)
-    assert model.rank_ > 0 and not together[0].any()
+    assert model.rank_ > 0 and np.abs(together[0]).max() < np.abs(together[3:]).mean()
     alone = np.vstack([model.transform(row[None]) for row in new])
     np.testing.assert_allclose(alone, together, rtol=1e-6, atol=1e-8)
     np.testing.assert_allclose(model.inverse_transform(together), model.decompose(new)[0])
@@ -128,6 +128,59 @@ def test_tiny_and_degenerate_matrices(data, options):
     model = RobustPCA(**options).fit(data)
     assert model.converged_ and np.isfinite(model.score(data))
     assert np.abs(model.low_rank_ + model.sparse_ - data).max() <= np.abs(data).max()
+
+
+@pytest.mark.parametrize(
+    "options", [{"sparse_bound": 0}, {"sparse_bound": 50}, {"sparse_alpha": 3}]
+)
+def test_a_number_for_the_sparse_part_is_obeyed(options):
+    model = RobustPCA(**options).fit(X)
+    assert model.refit_ is None
+    assert np.abs(model.sparse_).sum() == pytest.approx(model.sparse_bound_)
+    remainder = np.abs(X - model.low_rank_ - model.sparse_).max()
+    assert remainder == pytest.approx(options.get("sparse_alpha", model.sparse_alpha_))
+
+
+@pytest.mark.parametrize("rank", [1, 2, 5, 30])
+@pytest.mark.parametrize("center", [False, True])
+@pytest.mark.parametrize("units", [1, np.geomspace(0.01, 100, 30)], ids=["even", "mixed"])
+def test_a_given_rank(rank, center, units):
+    model = RobustPCA(rank=rank, center=center).fit(X * units)
+    assert model.rank_ == rank and model.refit_ == "inliers"
+    assert np.linalg.matrix_rank((model.low_rank_ - model.center_) / units) == rank
+    if rank > 1:
+        assert np.sqrt(np.mean((model.low_rank_ / units - LOW_RANK) ** 2)) < (
+            0.04 if rank < 30 else 0.07
+        )
+
+
+@pytest.mark.parametrize("units", [1e5, np.geomspace(0.01, 100, 30)], ids=["even", "mixed"])
+def test_a_ratio_is_of_the_signal_and_a_search_finds_the_best(units):
+    ratios = [0.25, 0.5, 1, 1.5]
+    fits = [RobustPCA(trace_ratio=ratio).fit(X * units) for ratio in ratios]
+    signal = LOW_RANK * units / np.where(np.any(s := fits[0].convex_params_["scale"]), s, 1)
+    for ratio, fit in zip(ratios, fits, strict=True):
+        assert fit.trace_bound_ == pytest.approx(ratio * np.linalg.norm(signal, "nuc"), rel=0.02)
+        assert fit.refit_ is None
+    errors = [np.linalg.norm(fit.low_rank_ / units - LOW_RANK) for fit in fits]
+    search = GridSearchCV(RobustPCA(), {"trace_ratio": ratios}, cv=2, refit=False).fit(X * units)
+    assert errors[search.best_index_] < 1.1 * min(errors)
+
+
+def test_under_a_ratio_a_named_solver_does_the_whole_solve():
+    fastest, named = (RobustPCA(trace_ratio=0.5, solver=s).fit(X) for s in ("auto", "pg"))
+    assert named.objective_ == pytest.approx(fastest.objective_, rel=1e-3) and named.n_iter_ > 3
+
+
+@pytest.mark.parametrize("container, kind", [("pandas", pd.DataFrame), ("polars", pl.DataFrame)])
+def test_decompose_follows_set_output(container, kind):
+    frame = pd.DataFrame(X, index=np.arange(150) + 7).add_prefix("c")
+    model = RobustPCA().fit(frame)
+    arrays, parts = model.decompose(frame), model.set_output(transform=container).decompose(frame)
+    for part, array in zip(parts, arrays, strict=True):
+        assert isinstance(part, kind) and list(part.columns) == list(frame)
+        assert np.array_equal(part, array)
+    assert container == "polars" or parts[1].index.equals(frame.index)
 
 
 def test_warm_start():

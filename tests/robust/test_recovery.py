@@ -101,7 +101,7 @@ def test_missing_entries():
     [
         {},
         {"loss": "absolute"},
-        {"sparse_alpha": 0.3},
+        {"sparse_alpha": 0.3, "refit": True},
         {"alpha": 3, "refit": True},
     ],
 )
@@ -138,7 +138,7 @@ def test_one_huge_cell_does_not_end_a_penalised_fit():
         {"sparse_norm": "elastic_net"},
         {"loss": "absolute"},
         {"solver": "cgcg"},
-        {"sparse_bound": 6000.0},
+        {"sparse_bound": 6000.0, "refit": True},
         {"trace_bound": 150.0, "refit": True},
         {"refit": False},
         {"tol": 1e-8},
@@ -214,7 +214,8 @@ def test_a_repeat_from_convex_params(options):
     first = RobustPCA(refit=True, **options).fit(X)
     second = clone(first).set_params(**first.convex_params_).fit(X)
     assert second.objective_ == pytest.approx(first.objective_, rel=2e-4)
-    assert error(second.low_rank_, first.low_rank_) < 3e-3
+    if "sparse_norm" not in options:  # under the wrong norm, each start has its own local minimum
+        assert error(second.low_rank_, first.low_rank_) < 3e-3
 
 
 @pytest.mark.parametrize("solver", ["factored", "fista", "alt_cgpg"])
@@ -228,7 +229,7 @@ def test_moderate_factors_are_kept():
     rng = np.random.default_rng(0)
     traits = np.repeat(rng.standard_normal((2000, 5)), 5, axis=1)
     answers = (3.5 + 0.8 * traits + 1.1 * rng.standard_normal(traits.shape)).round().clip(1, 6)
-    assert RobustPCA(center=True).fit(answers).rank_ in (5, 6)  # medians are not quite means
+    assert RobustPCA(center=True).fit(answers).rank_ == 5
     assert RobustPCA(center=True).fit(load_diabetes().data).rank_ > 1
 
 

@@ -30,15 +30,20 @@ def cap_residual(
 
 
 @kernel
-def count_inliers(data: Array, fit: Array, limit: float, by_row: Array, by_column: Array) -> None:
-    """Add to each row's and each column's count of residuals within ``±limit``."""
+def add_inliers(
+    data: Array, fit: Array, limit: float, by_row: Array, counts: Array, sums: Array
+) -> None:
+    """Count and sum the residuals within ``±limit``: for each row, and added to each column's."""
     for i in range(data.shape[0]):
-        total = 0.0
+        count, total = 0.0, 0.0
         for j in range(data.shape[1]):
-            inside = 1.0 if abs(data[i, j] - fit[i, j]) <= limit else 0.0
-            total += inside
-            by_column[j] += inside
-        by_row[i] += total
+            residual = data[i, j] - fit[i, j]
+            inside = 1.0 if abs(residual) <= limit else 0.0
+            kept = residual if abs(residual) <= limit else 0.0
+            count, total = count + inside, total + kept
+            counts[j] += inside
+            sums[j] += kept
+        by_row[i, 0], by_row[i, 1] = count, total
 
 
 @kernel
@@ -57,12 +62,18 @@ def keep_inliers(data: Array, fit: Array, limits: Array, flags: Array, margins: 
 
 
 @kernel
-def keep_outliers(data: Array, fit: Array, limits: Array, out: Array) -> None:
-    """Fill ``out`` with the residuals beyond their columns' limits, and 0 for the others."""
+def split_cells(data: Array, fit: Array, limits: Array, sparse: Array, cleaned: Array) -> None:
+    """Give ``sparse`` the residuals beyond their limits; ``cleaned`` has the fit there and at NaN.
+
+    ``limits`` has one row, or as many as the data.
+    """
     for i in range(data.shape[0]):
+        own = limits[min(i, len(limits) - 1)]
         for j in range(data.shape[1]):
-            residual = data[i, j] - fit[i, j]
-            out[i, j] = residual if abs(residual) > limits[j] else 0.0
+            value, fitted = data[i, j], fit[i, j]
+            size = abs(value - fitted)
+            sparse[i, j] = value - fitted if size > own[j] else 0.0
+            cleaned[i, j] = value if size <= own[j] else fitted
 
 
 @kernel
@@ -182,6 +193,15 @@ def _row_cutoff(sizes: Array, cutoff: float, rank: int, work: Array) -> float:
     return max(wider, cutoff)
 
 
+@inlined
+def _median_size(row: Array, sizes: Array, work: Array) -> float:
+    observed = 0
+    for j in range(len(row)):
+        sizes[j] = abs(row[j])
+        observed += row[j] == row[j]
+    return _order_statistic(sizes, (observed - 1) // 2, work)
+
+
 @kernel
 def row_cutoffs(sizes: Array, cutoff: float, rank: int) -> Array:
     """For each row of residuals' sizes, the cutoff, or a wider one if too few are within it."""
@@ -199,6 +219,7 @@ def fit_inliers(
     gram: Array,
     ridge: Array,
     cutoff: float,
+    typical: float,
     steps: int,
     coordinates: Array,
 ) -> None:
@@ -209,8 +230,9 @@ def fit_inliers(
     rank, width = transposed.shape
     system, listed, side = np.empty_like(gram), np.empty(width, np.int64), np.empty(rank)
     residual, sizes = np.empty(width), np.empty(width)
-    weights, work = np.empty(width), np.empty(width)
+    weights, work, prior = np.empty(width), np.empty(width), np.empty(rank)
     for i in range(len(rows)):
+        dimness, noisier = -1.0, 1.0
         for step in range(steps):
             for j in range(width):
                 residual[j] = rows[i, j]
@@ -226,14 +248,20 @@ def fit_inliers(
                 changed += weight != weights[j]
                 weights[j] = weight
                 residual[j] = residual[j] if sizes[j] <= limit else 0.0
-            if step and not changed:
+            if step and not changed and noisier == 1:
                 break
+            if limit > cutoff and dimness < 0:
+                dimness = min(typical / (_median_size(rows[i], sizes, work) + 1e-300), 1.0)
+            if step > 1 and dimness < 0.1 and dimness * limit > max(cutoff, typical / 4):
+                dimness = 1.0  # a huge row that the basis does not explain is mostly gross errors
+            noisier = max(dimness * limit / cutoff, 1.0) ** 2
             for a in range(rank):
-                total = -coordinates[i, a] * ridge[a]
+                prior[a] = noisier * ridge[a]
+                total = -coordinates[i, a] * prior[a]
                 for j in range(width):
                     total += residual[j] * transposed[a, j]
                 side[a] = total
-            _solve_row(weights, basis, gram, ridge, side, system, listed)
+            _solve_row(weights, basis, gram, prior, side, system, listed)
             for a in range(rank):
                 coordinates[i, a] += side[a]
 
@@ -247,18 +275,17 @@ def best_subsets(
     The candidates are ``inverses[k] @ row[subsets[k]]``, and need more inliers than the rank.
     """
     rank = len(ridge)
-    trial = np.empty_like(ridge)
+    trial, chosen = np.empty_like(ridge), np.empty(subsets.shape[1])
     for i in range(len(rows)):
         lowest = np.inf
         for k in range(-1, len(subsets)):  # -1 stands for the start
             cost, inliers = 1e-6 * (k >= 0), 0
+            for place in range(len(chosen) if k >= 0 else 0):  # an unused entry may be missing
+                chosen[place] = rows[i, subsets[k, place]] if inverses[k, 0, place] else 0.0
             for a in range(rank):
-                total, size = best[i, a], 0
-                if k >= 0:
-                    total, size = 0.0, subsets.shape[1]
-                for place in range(size):
-                    if inverses[k, a, place] != 0:  # an unused entry may be missing
-                        total += inverses[k, a, place] * rows[i, subsets[k, place]]
+                total = best[i, a] if k < 0 else 0.0
+                for place in range(len(chosen) if k >= 0 else 0):
+                    total += inverses[k, a, place] * chosen[place]
                 trial[a] = total
                 cost += ridge[a] * total * total
             for j in range(len(basis)):

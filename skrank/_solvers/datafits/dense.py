@@ -38,16 +38,6 @@ def typical_entry(table: Array) -> float:
     return 0.0
 
 
-def scaled_copy(table: Array, unit: float) -> Array:
-    """``table / unit`` as C-ordered float64. It may share memory."""
-    if unit == 1 and table.dtype == np.float64 and table.flags.c_contiguous:
-        return table
-    copy = np.empty(table.shape)
-    for rows in cache_slices(slice(0, len(table)), table.shape[1]):
-        np.divide(table[rows], unit, out=copy[rows], dtype=float)
-    return copy
-
-
 class Influence(ABC):
     """What is left of a residual once its gross errors are set aside."""
 

@@ -92,19 +92,19 @@ def _measure_sparse(
     return [sparse], totals, [weights], [largest]
 
 
-def fewest_inliers(table: Blocks, matrix: LowRank, cutoff: float) -> tuple[float, float]:
-    """The least count of residuals within the cutoff in any row, and in any column."""
-    task = partial(_count_inliers, right=(matrix.right * matrix.values).T, cutoff=float(cutoff))
-    in_a_row, by_column = table.sum(task, matrix.left)
-    return min(in_a_row), by_column.min()
+def inlier_totals(table: Blocks, matrix: LowRank, cutoff: float) -> tuple[Array, Array]:
+    """For the columns and for the rows: the counts, and the sums, of residuals within a cutoff."""
+    task = partial(_add_inliers, right=(matrix.right * matrix.values).T, cutoff=float(cutoff))
+    by_column, by_row = table.sum(task, matrix.left, work=table.size * (matrix.rank + 1))
+    return by_column, np.vstack(by_row).T
 
 
-def _count_inliers(rows: Array, left: Array, right: Array, cutoff: float) -> tuple[list, Array]:
-    by_row, by_column = np.zeros(len(rows)), np.zeros(rows.shape[1])
+def _add_inliers(rows: Array, left: Array, right: Array, cutoff: float) -> tuple[Array, list]:
+    by_row, by_column = np.zeros((len(rows), 2)), np.zeros((2, rows.shape[1]))
     for part in cache_slices(slice(0, len(rows)), rows.shape[1]):
         fit = np.dot(left[part], right)
-        kernels.count_inliers(read_only(rows[part]), fit, cutoff, by_row[part], by_column)
-    return [by_row.min()], by_column
+        kernels.add_inliers(read_only(rows[part]), fit, cutoff, by_row[part], *by_column)
+    return by_column, [by_row]
 
 
 def group_lengths(table: Blocks, matrix: LowRank, axis: int) -> Array:
