@@ -1,6 +1,7 @@
 """An outlier detector that also says which cells are to blame."""
 
-import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from typing import Any, Self
@@ -11,51 +12,56 @@ from sklearn.utils.validation import check_is_fitted
 
 from skrank._backend.arrays import Array
 from skrank._backend.blocks import is_dask
+from skrank._backend.memory import explain_exhaustion
 from skrank._backend.threads import thread_count, use_threads
-from skrank._data.dask_arrays import is_dask_frame, map_rows
-from skrank._detection.gaussian_fit import fit_rows
-from skrank._detection.gaussian_rows import standardised
+from skrank._data.dask_arrays import is_dask_frame, stand_in
+from skrank._data.names import check_features
+from skrank._detection.fit import fit_detector
 from skrank._detection.model import DetectorModel
-from skrank._fitting.parameters import AUTO, SHARED_RULES, check_parameters, number
+from skrank._detection.read import lazily, read_sample, require_dense
+from skrank._fitting.parameters import AUTO, SHARED_RULES, Rule, check_parameters, number, one_of
 from skrank._fitting.run import make_rng
-from skrank._robust.read import check_table, read, read_block, report_empty
 from skrank._saved.fields import load_model, store_model
 from skrank._saved.state import VersionedState
+from skrank._tables.table import Table, read_rows
 
-from ._robust_pca import RobustPCA
-
-FALSE_ALARMS = 0.01  # the share of clean Gaussian rows that contamination="auto" flags
-FITTED_ROWS = 10_000  # more would hardly change a model of a few dozen factors
-MOST_COMPONENTS = 8  # of the subspace; weaker factors still count, in the distance from it
+RULES = SHARED_RULES | {
+    "contamination": AUTO | number("a number above 0, at most 0.5", lambda v: 0 < v <= 0.5),
+    "categorical_features": one_of("from_dtype", None)
+    | Rule("a list of names, positions or flags", lambda v: np.ndim(np.array(v, object)) == 1),
+}
 
 
 class LowRankOutlierDetector(OutlierMixin, VersionedState):
-    """Find anomalous rows, and the cells that make them so.
+    """Find anomalous rows, the cells that make them so, and what those cells should have been.
 
-    `RobustPCA` splits the centred and scaled table. From that split, a Gaussian factor model is
-    fitted to the sound cells of the sound rows, with a noise level for each column. A row is
-    anomalous if it is far from the model's subspace, or far out within it. NaN marks a hole.
-    For a Dask collection the results are lazy Dask arrays.
+    A Gaussian factor model is fitted robustly to each well-separated kind of row, such as weekdays
+    and weekends. A row is anomalous if it is far from its model's subspace, or far out within it,
+    or if one of its categories contradicts the rest. NaN marks a hole. For a Dask collection of
+    numbers, the scores and labels are lazy Dask arrays.
 
     Parameters
     ----------
     contamination : float or "auto", default="auto"
-        The share of the training rows to flag, up to 0.5. "auto" flags about 1% of clean Gaussian
-        rows.
+        The share of the training rows to flag, up to 0.5. No group of that size is then taken for
+        a regular kind of row. "auto" flags about 1% of clean Gaussian rows.
+    categorical_features : "from_dtype", array-like or None, default="from_dtype"
+        The categorical columns: their names, positions or a mask. "from_dtype" takes a frame's
+        text, category and boolean columns. Ids inform the other cells, and dates are ignored.
     random_state : int, Generator or RandomState, default=None
         Seeds the draws that fill holes, and the choice of 10,000 rows to learn from if there are
         more. None is a fixed seed.
     n_jobs : int, default=None
-        The number of threads.
+        The number of threads. None is as many as BLAS may use.
 
     Attributes
     ----------
     offset_ : float
         The score below which a row is an outlier.
     center_, scale_ : ndarray of shape (n_features,)
-        The columns' medians and robust standard deviations.
+        The columns' medians and robust standard deviations; 0 and 1 where there are no numbers.
     rank_ : int
-        The dimension of the subspace.
+        The dimension of the subspace of the commonest kind of row.
     components_ : ndarray of shape (rank, n_features)
         Orthonormal rows that span it, for the scaled table.
 
@@ -69,8 +75,10 @@ class LowRankOutlierDetector(OutlierMixin, VersionedState):
     >>> new = [[1, 1, 1, 1, 1], [1, 1, -1, 1, 1]]
     >>> detector.predict(new)
     array([ 1, -1])
-    >>> int(np.abs(detector.cell_scores(new)[1]).argmax())
-    2
+    >>> detector.flagged_cells(new)["column"]
+    array([2])
+    >>> detector.repair(new)[1].round()
+    array([1., 1., 1., 1., 1.])
     """
 
     offset_: float
@@ -79,53 +87,37 @@ class LowRankOutlierDetector(OutlierMixin, VersionedState):
         self,
         *,
         contamination: float | str = "auto",
+        categorical_features: Any = "from_dtype",
         random_state: Any = None,
         n_jobs: int | None = None,
     ) -> None:
         self.contamination = contamination
+        self.categorical_features = categorical_features
         self.random_state = random_state
         self.n_jobs = n_jobs
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Learn what most rows of X are like."""
-        share = number("a number above 0, at most 0.5", lambda value: 0 < value <= 0.5)
-        check_parameters(self.get_params(), SHARED_RULES | {"contamination": AUTO | share})
+        check_parameters(self.get_params(), RULES)
         X = X.persist() if is_dask_frame(X) else X  # a shuffle would not repeat its order
-        rows, rng = read(X, type(self).__name__), make_rng(self.random_state)
-        sample = _sample(X, rows, rng)
-        known = (sample == sample).any(axis=0)
-        sample = sample[:, known]
-
-        split = RobustPCA(center=True, scale=True, max_rank=MOST_COMPONENTS, tol=0.01)
-        with warnings.catch_warnings(action="ignore"):  # its proof is of no concern here
-            split.set_params(random_state=rng, n_jobs=self.n_jobs).fit(sample)
-        table, low_rank, zeros = (
-            standardised(cells, split.center_, split.scale_)
-            for cells in (sample, split.low_rank_, 0)
-        )
-        cleaned = np.where((split.sparse_ == 0) & (table == table), table, low_rank)
-        with use_threads(thread_count(self.n_jobs)):
-            model = fit_rows(table, cleaned, zeros, split.rank_, rng)
-
-        center, scale = np.zeros(len(known)), np.ones(len(known))
-        center[known], scale[known] = split.center_, split.scale_
-        components = np.zeros((model.rank, len(known)))
-        components[:, known] = np.linalg.svd(model.loadings[:, : model.rank], False)[0].T
-        offset = float(np.log(FALSE_ALARMS))
-        fitted = DetectorModel(model, known, center, scale, model.rank, components, offset)
-        if self.contamination != "auto":
-            scores = np.asarray(self._on_rows(DetectorModel.log_p_values, fitted, rows))
-            offset = float(np.nanquantile(scores, float(self.contamination)))
-        check_table(self, X, rows, reset=True)
-        store_model(self, replace(fitted, offset_=offset))
+        share = 0.0 if self.contamination == "auto" else float(self.contamination)
+        rng = make_rng(self.random_state)
+        with self._running():
+            model = fit_detector(*read_sample(X, self.categorical_features, rng), share, rng)
+            if share:
+                scores = np.asarray(_apply(None, model, DetectorModel.log_p_values, X))
+                model = replace(model, offset_=float(np.nanquantile(scores, share)))
+        check_features(self, stand_in(X) if is_dask(X) else X, (0, len(model.known)), reset=True)
+        store_model(self, model)
         return self
 
     def score_samples(self, X: Any) -> Array:
-        """The log of the chance that a clean row is as far out: lower is more anomalous.
+        """The log of the probability that a clean row is as far out: lower is more anomalous.
 
         A row without data gets NaN.
         """
-        return self._apply(DetectorModel.log_p_values, X)
+        with self._running():
+            return _apply(self, self._model(), DetectorModel.log_p_values, X)
 
     def decision_function(self, X: Any) -> Array:
         """`score_samples` less ``offset_``: negative for outliers."""
@@ -136,32 +128,63 @@ class LowRankOutlierDetector(OutlierMixin, VersionedState):
         return np.where(self.decision_function(X) < 0, -1, 1)
 
     def distances(self, X: Any) -> Array:
-        """Two columns: each row's distance within the subspace, and its distance from it.
+        """Two columns: the distance of each row's numbers within the subspace, and from it.
 
-        Each is the root mean square of standardised deviations, so near 1 for a typical row. It is
-        NaN if the row has no data for it.
+        Each is the root mean square of z-scores, so near 1 for a typical row. It is NaN if the row
+        has no data for it. Within a subspace of rank 0, it is 0.
         """
-        return self._apply(DetectorModel.distances, X, 2)
+        with self._running():
+            return _apply(self, self._model(), DetectorModel.distances, X, 2)
 
     def cell_scores(self, X: Any) -> Array:
-        """Each cell's signed, standardised distance from what the sound cells of its row predict.
+        """Each cell's z-score, given the other cells of its row that are not suspect themselves.
 
-        The result is shaped like X, with NaN at its holes. Sound cells are about standard normal.
+        The result is shaped like X, with NaN in its holes, ids and dates. Clean numbers are about
+        standard normal. A category's score has no sign, and is near 0 unless the level is unlikely.
         """
-        check_is_fitted(self)
-        return self._apply(DetectorModel.cells, X, self.n_features_in_)
+        with self._running():
+            model = self._model()
+            return _apply(self, model, DetectorModel.cell_scores, X, len(model.known))
 
-    def _apply(self, method: Any, X: Any, *row_shape: int) -> Any:
-        check_is_fitted(self)
-        rows = read(X, type(self).__name__)
-        check_table(self, X, rows, reset=False)
-        return self._on_rows(method, load_model(self, DetectorModel), rows, *row_shape)
+    def flagged_cells(self, X: Any) -> dict[str, Array]:
+        """The cells whose scores are too large for chance, worst first, for ``pandas.DataFrame``.
 
-    def _on_rows(self, method: Any, scorer: DetectorModel, rows: Any, *row_shape: int) -> Any:
-        if is_dask(rows):
-            return map_rows(rows, partial(_on_block, method, scorer), *row_shape)
-        with use_threads(thread_count(self.n_jobs)):
-            return method(scorer, rows)
+        The keys are ``row`` and ``column`` (labels, for a frame), ``value``, ``expected`` and
+        ``score``. About 1% of clean Gaussian rows have such a cell, whatever ``contamination`` is.
+        """
+        table, rows, columns, scores, expected = self._flagged(X)
+        row_labels, column_labels = table.labels()
+        return {
+            "row": row_labels[rows],
+            "column": column_labels[columns],
+            "value": table.values_at(rows, columns),
+            "expected": table.decoded_at(rows, columns, expected),
+            "score": scores,
+        }
+
+    def repair(self, X: Any) -> Any:
+        """A copy of X with each of its `flagged_cells` at the expected value. Holes stay."""
+        table, rows, columns, _, expected = self._flagged(X)
+        return table.replaced(rows, columns, expected)
+
+    def _flagged(self, X: Any) -> tuple[Table, Array, Array, Array, Array]:
+        model = self._model()
+        with self._running():
+            require_dense(X)
+            table = read_rows(self, X, model.encoding)
+            return table, *model.flagged(table)
+
+    def _model(self) -> DetectorModel:
+        check_is_fitted(self)
+        return load_model(self, DetectorModel)
+
+    @contextmanager
+    def _running(self) -> Iterator[None]:
+        with (
+            explain_exhaustion(type(self).__name__, "Pass fewer rows at a time, or a Dask array."),
+            use_threads(thread_count(self.n_jobs)),
+        ):
+            yield
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -169,18 +192,10 @@ class LowRankOutlierDetector(OutlierMixin, VersionedState):
         return tags
 
 
-def _sample(X: Any, rows: Any, rng: np.random.Generator) -> Array:
-    """Up to `FITTED_ROWS` of the rows that have data, in memory."""
-    rows = map_rows(rows, read_block, rows.shape[1]) if is_dask(rows) else rows
-    numbers = np.flatnonzero(np.asarray((rows == rows).any(axis=1)))
-    if len(numbers) == 1:
-        raise ValueError("X has data in only 1 sample. At least two rows are needed.")
-    chosen = np.sort(rng.choice(numbers, min(len(numbers), FITTED_ROWS), replace=False))
-    sample = np.asarray(rows[chosen])
-    among = "" if len(chosen) == len(numbers) else f" (of {FITTED_ROWS:,} rows drawn at random)"
-    report_empty(X, np.count_nonzero(sample == sample, axis=0), f"it is ignored{among}")
-    return sample
-
-
-def _on_block(method: Any, scorer: DetectorModel, block: Any) -> Array:
-    return method(scorer, read(block))
+def _apply(estimator: Any, model: DetectorModel, method: Any, X: Any, *row_shape: int) -> Any:
+    """A method of the model on the rows of X, whose names ``estimator`` checks, unless None."""
+    require_dense(X)
+    if is_dask(X) and model.encoding.numeric.all():
+        read_rows(estimator, stand_in(X), model.encoding)
+        return lazily(partial(method, model), X, *row_shape)
+    return method(model, read_rows(estimator, X, model.encoding))

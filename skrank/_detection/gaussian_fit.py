@@ -1,100 +1,102 @@
-"""Fitting `GaussianRows` to a table with bad rows and bad cells, from a robust split of it."""
+"""Fitting `GaussianRows` to a table that has bad rows and bad cells."""
 
 import numpy as np
+from scipy.special import ndtri
 
 from skrank._backend.arrays import Array, column_inners
-from skrank._fitting.noise import MEDIAN_SIZE, level_steps, medians, spreads
+from skrank._fitting.noise import OUTLIER_CUT, level_steps, medians, row_quantiles, spreads
 from skrank._solvers.linalg import lapack
 
-from .gaussian_rows import CELL_CUT, Distances, GaussianRows, Judgement
+from .gaussian_rows import (
+    CELL_CUT,
+    FALSE_ALARMS,
+    Distances,
+    GaussianRows,
+    Judgement,
+    in_batches,
+    standardised,
+)
 
 MOST_FACTORS = 32  # a row costs their square
 LEAST_NOISE = 1e-6  # as a share of a column's variance
 PRIOR_ROWS = 10  # the weight, in rows, of the belief that the noise's last proportions were right
-LEFT_OUT = 0.01  # the share of clean rows that are too far out to be fitted
-DIRECTIONS = 64  # through rows: one of them all but surely lies in any cluster of a tenth
-HOLE_NOISE = 0.05  # the least share of its column's variance in a hole's first draw
-NARROWEST = 0.5  # the most that one round may narrow the draws
-HIGHEST_POWER = 2.0  # noise in proportion to the signal
-SIGNIFICANT = 3  # standard errors
-SIZE_SPREAD = 0.756  # the standard deviation of a normal variable's size, over its mean
+MOST_DROPPED = 0.15  # of the rows: dropping more shrinks the model onto a tight part of them
+UPPER = 0.75  # the quantile that scales are read from: the median does not see a heavy tail
 FOLDS = 5  # each model then lacks only a fifth of the rows
-CONCENTRATIONS, REWEIGHTINGS, ROUNDS = 4, 6, 3  # each is about where its fits stop changing
+ROUNDS = 3  # of each loop: about where its fits stop changing
 
 
 def fit_rows(
-    table: Array, cleaned: Array, zeros: Array, rank: int, rng: np.random.Generator
+    table: Array, zeros: Array, least: Array, bad: float, rng: np.random.Generator
 ) -> GaussianRows:
-    """The model of most rows, whose first ``rank`` factors (or one) span the subspace.
+    """The model of most rows. ``zeros`` is each column's own 0, and ``least`` its least spread.
 
-    All is in units of the columns' spreads. ``cleaned`` has the low-rank part in place of gross
-    errors and holes, and ``zeros`` says where each column's own 0 lies.
+    A reweighted minimum covariance determinant drops bad rows, later fits mend the bad cells of the
+    others, and folds of held-out rows calibrate the distances. The share ``bad`` may be outliers.
     """
-    floor = np.maximum(_rounding_variances(table), LEAST_NOISE)
-    cleaned = _with_noisy_holes(cleaned, table != table, rng)
-    kept, noise = _core(cleaned, floor, rank)
-    for _ in range(REWEIGHTINGS):
-        model, noise = _factor_model(cleaned[kept], noise, floor)
-        before, kept = kept, _within_reach(model, cleaned, rank)
+    centre, scale = _centre_and_scale(table)
+    table, zeros = standardised(table, centre, scale), (zeros - centre) / scale
+    floor, holes = np.maximum(_rounding_variances(table), (least / scale) ** 2), np.isnan(table)
+    cleaned = without_bad_cells(table)
+    vouched = (cleaned == table) & (np.abs(table) > CELL_CUT)
+    nonnegative = ~((table == cleaned) & (table < zeros - 1e-9)).any(axis=0)
+    slopes = nonnegative / np.maximum(cleaned.mean(axis=0) - zeros, 1e-12)
+    cleaned = _with_noisy_holes(cleaned, holes, rng)
+    (kept, noise), crowded = _core(cleaned, floor), _crowded(np.where(holes, cleaned, table))
+    for _ in range(2 * ROUNDS):
+        model, noise, _ = factor_model(cleaned[kept], noise, floor)
+        before, kept = kept, _within_reach(model, cleaned, crowded, bad)
         if np.array_equal(before, kept):
             break
-    nonnegative = ~(np.where(table == cleaned, table, np.nan) < zeros - 1e-9).any(axis=0)
-    slopes = nonnegative / np.maximum(cleaned.mean(axis=0) - zeros, 1e-12)
     model = model._replace(slopes=slopes)
-    for _ in range(ROUNDS):
+    for _ in range(ROUNDS - 1):
         judged = model.judge(table)
-        power = _power(model, judged, judged.sound & kept[:, None])
-        cleaned = _mended(model, table, judged, rng)
-        kept = kept | _within_reach(model, cleaned, rank)  # those that had only a bad cell
-        model, noise = _factor_model(cleaned[kept], noise, floor)
+        power = _power(model, judged, judged.inliers & kept[:, None])
+        cleaned = np.where(vouched, table, _mended(model, table, judged, rng))
+        kept = kept | _within_reach(model, cleaned, crowded, bad)  # those that had only a bad cell
+        model, noise, _ = factor_model(cleaned[kept], noise, floor)
         model = model._replace(slopes=slopes, power=power)
-    model, rows = model.with_rank(rank), np.where(table == table, cleaned, np.nan)
     folds, found = rng.permutation(len(table)) % FOLDS, []
     for fold in range(FOLDS if kept.sum() >= 2 * FOLDS else 0):
         others = cleaned[kept & (folds != fold)]  # the noise, too, must forget the fold
-        blind = _factor_model(others, _factor_model(others, noise, floor)[1], floor)[0]
-        blind = blind.with_rank(rank)
-        found.append(blind._replace(slopes=slopes, power=power).distances(rows[folds == fold]))
-    return _calibrated(model, found) if found else model
+        blind = factor_model(others, factor_model(others, noise, floor)[1], floor)[0]
+        blind = blind._replace(slopes=slopes, power=power, rank=min(blind.rank, model.rank))
+        found.append(blind.distances(np.where(holes, np.nan, cleaned)[folds == fold]))
+    model = _calibrated(model, found) if found else model
+    mean, loadings = centre + scale * model.mean, scale[:, None] * model.loadings
+    noise = scale**2 * model.noise
+    return model._replace(mean=mean, loadings=loadings, noise=noise, slopes=slopes / scale)
 
 
-def _calibrated(model: GaussianRows, held_out: list[Distances]) -> GaussianRows:
-    """With each distance's chi-squared widened to the median and the spread of held-out rows.
+def without_bad_cells(table: Array) -> Array:
+    """The table with predictions in place of its holes and gross errors: a quick first guess.
 
-    New rows also meet the model's own errors, which on a small or wide table exceed chance.
+    It looks only at clipped cells, so no error has much influence. Extreme cells that come
+    together predict one another, and stay, as those of a second kind of row should.
     """
-    squares, freedom = (np.concatenate(parts).T for parts in zip(*held_out, strict=True))
-    freedom = np.where(freedom > 0, freedom, np.nan)
-    variances = 2 / (9 * freedom)  # of the cube roots, which are nearly normal
-    roots = np.cbrt(squares / freedom) / (1 - variances)
-    centres = np.maximum(medians(roots), LEAST_NOISE)
-    deviations = np.abs(roots / centres[:, None] - 1) * (1 - variances) / np.sqrt(variances)
-    # Under one degree of freedom the roots are no longer normal.
-    dispersion = np.clip((medians(deviations) / MEDIAN_SIZE) ** 2, 1, np.fmax(medians(freedom), 1))
-    typical = medians(variances)
-    inflation = np.maximum(centres * (1 - typical) / (1 - typical * dispersion), 1) ** 3
-    return model._replace(inflation=tuple(inflation), dispersion=tuple(dispersion))
+    centre, scale = _centre_and_scale(table)
+    clipped = standardised(table, centre, scale).clip(-CELL_CUT, CELL_CUT)
+    floor, filled = _rounding_variances(clipped), np.nan_to_num(clipped)
+    noise = np.maximum(filled.var(axis=0), floor)
+    for _ in range(ROUNDS):
+        _, noise, predicted = factor_model(filled, noise, floor)
+        sizes = np.abs(clipped - predicted)
+        typical = row_quantiles(sizes.T, UPPER) / ndtri(0.5 + UPPER / 2)
+        inliers = sizes < OUTLIER_CUT * np.maximum(typical, np.sqrt(floor))
+        filled = np.where(inliers, clipped, predicted)
+    return np.where(inliers, table, centre + scale * filled)
 
 
-def _with_noisy_holes(cleaned: Array, holes: Array, rng: np.random.Generator) -> Array:
-    """Give each column's holes the variance of its values, or they would pass for its best rows."""
-    noisy = cleaned.copy()
-    for j in np.flatnonzero(holes.any(axis=0)):
-        filled, values = cleaned[holes[:, j], j], cleaned[~holes[:, j], j]
-        lacking = max(values.var() - filled.var(), HOLE_NOISE * values.var())
-        noisy[holes[:, j], j] += np.sqrt(lacking) * rng.standard_normal(len(filled))
-    return noisy
+def chance_group(height: int) -> float:
+    """A group of fewer rows than this may be one batch of faults, even in a small table."""
+    return 3 * np.sqrt(height)
 
 
-def _rounding_variances(table: Array) -> Array:
-    """A column of a few levels is constant in many subsets, and is no less uncertain for that."""
-    return level_steps(table).clip(max=CELL_CUT) ** 2 / 12
+def factor_model(rows: Array, noise: Array, floor: Array) -> tuple[GaussianRows, Array, Array]:
+    """The model of complete rows in the metric of ``noise``, by probabilistic PCA.
 
-
-def _factor_model(rows: Array, noise: Array, floor: Array) -> tuple[GaussianRows, Array]:
-    """The model of these rows in the metric of ``noise``, and the noise that it suggests next.
-
-    It has a factor for each eigenvalue that is too large to belong with all the smaller ones.
+    It has a factor for each eigenvalue that is too large to belong with all the smaller ones. With
+    it come the noise that it suggests next, and each cell as the others of its row predict it.
     """
     (height, width), mean, roots = rows.shape, rows.mean(axis=0), np.sqrt(noise)
     white = (rows - mean) / (roots * np.sqrt(freedom := max(height - 1, 1)))
@@ -112,7 +114,6 @@ def _factor_model(rows: Array, noise: Array, floor: Array) -> tuple[GaussianRows
     level, vectors = levels[rank], vectors[:, :rank]
     strengths = np.maximum(values[:rank] - level, 0)
 
-    # Each cell's error when the others of its row predict it.
     shares = strengths / (strengths + level)
     unexplained = np.maximum(1 - vectors**2 @ shares, 1e-12)
     errors = (white - white @ vectors * shares @ vectors.T) / unexplained
@@ -120,11 +121,36 @@ def _factor_model(rows: Array, noise: Array, floor: Array) -> tuple[GaussianRows
     ratios = (height * ratios + PRIOR_ROWS * np.median(ratios)) / (height + PRIOR_ROWS)
     own = (1 + (rank + 1) / height) * level * noise  # new rows also meet the estimates' errors
     loadings = roots[:, None] * vectors * np.sqrt(strengths)
-    model = GaussianRows(mean, loadings, np.maximum(own, floor), np.zeros(width), height=height)
-    return model, np.maximum(ratios * noise, floor)
+    model = GaussianRows(mean, loadings, np.maximum(own, floor), np.zeros(width), 0.0, height)
+    # Weaker factors, and a third of the dimensions, count in the distance from the subspace.
+    model = model._replace(
+        rank=min(max(int(np.sum(strengths > 2 * level)), 1), rank, 2 * width // 3)
+    )
+    return model, np.maximum(ratios * noise, floor), rows - errors * (roots * np.sqrt(freedom))
 
 
-def _core(rows: Array, floor: Array, rank: int) -> tuple[Array, Array]:
+def _centre_and_scale(table: Array) -> tuple[Array, Array]:
+    """Medians and robust deviations. A constant column keeps the unit that it has."""
+    centre = medians(table.T)
+    return centre, np.where((np.abs(table - centre) > 0).any(axis=0), spreads(table.T), 1.0)
+
+
+def _rounding_variances(table: Array) -> Array:
+    """A column of a few levels is constant in many subsets, and is no less uncertain for that."""
+    return np.maximum(level_steps(table).clip(max=CELL_CUT) ** 2 / 12, LEAST_NOISE)
+
+
+def _with_noisy_holes(cleaned: Array, holes: Array, rng: np.random.Generator) -> Array:
+    """Give each column's holes the variance of its values, or they would pass for its best rows."""
+    for j in np.flatnonzero(holes.any(axis=0)):
+        filled, values = cleaned[holes[:, j], j], cleaned[~holes[:, j], j]
+        variance = values.var() if len(values) > 1 else 1.0
+        lacking = max(variance - filled.var(), 0.05 * variance)
+        cleaned[holes[:, j], j] += np.sqrt(lacking) * rng.standard_normal(len(filled))
+    return cleaned
+
+
+def _core(rows: Array, floor: Array) -> tuple[Array, Array]:
     """A tight half of the rows, and its columns' noise, by the concentration steps of FAST-MCD.
 
     They start only from the least outlying rows. A search for the tightest half of all
@@ -132,13 +158,13 @@ def _core(rows: Array, floor: Array, rank: int) -> tuple[Array, Array]:
     """
     height, width = rows.shape
     size = min((height + width + 1) // 2, (3 * height + 3) // 4)
-    noise = np.maximum(rows.var(axis=0), floor)
-    squares = _outlyingness(rows, _factor_model(rows, noise, floor)[0].with_rank(rank))
-    for _ in range(CONCENTRATIONS):
+    noise = factor_model(rows, np.maximum(rows.var(axis=0), floor), floor)[1]
+    squares = _outlyingness(rows, factor_model(rows, noise, floor)[0])
+    for _ in range(ROUNDS + 1):
         kept = squares <= np.partition(squares, size - 1)[size - 1]
-        model, noise = _factor_model(rows[kept], noise, floor)
+        model, noise, _ = factor_model(rows[kept], noise, floor)
         # With no allowance for leverage, which on a wide table would let a far cluster in.
-        squares = model._replace(height=np.inf).distances(rows).squares.sum(axis=1)
+        squares = -_log_p_values(model._replace(height=np.inf), rows)
     return kept, noise
 
 
@@ -147,20 +173,37 @@ def _outlyingness(rows: Array, model: GaussianRows) -> Array:
 
     A cluster is a factor of the ``model`` of all rows, and stands apart along its own direction.
     """
-    factors = model.posterior(*model.centred(rows))[0][:, : model.rank]
-    sizes = factors[:: -(-len(rows) // DIRECTIONS)] @ factors.T
+    factors = model.posterior(*model.centred(rows))[0][:, : min(model.rank, 4)]
+    # Of 64 rows, one all but surely lies in any cluster of a tenth.
+    sizes = factors[:: -(-len(rows) // 64)] @ factors.T
     sizes = np.abs(sizes - np.median(sizes, axis=1, keepdims=True))
     sizes /= np.median(sizes, axis=1, keepdims=True) + LEAST_NOISE
     both = np.array([np.linalg.norm(rows, axis=1), sizes.max(axis=0)])
     return (both / (np.median(both, axis=1, keepdims=True) + LEAST_NOISE)).max(axis=0)
 
 
-def _within_reach(model: GaussianRows, rows: Array, rank: int) -> Array:
-    """The rows that neither distance puts far out, on scales at which the median row is not."""
-    squares, freedom = model.with_rank(rank).distances(rows)
+def _log_p_values(model: GaussianRows, rows: Array) -> Array:
+    """Of complete rows, with each distance on a scale at which the median row is not far out."""
+    squares, freedom = model.distances(rows)
     expected = np.maximum(freedom[0], 1) * (1 - 2 / (9 * np.maximum(freedom[0], 1))) ** 3
     inflation = np.maximum(np.median(squares, axis=0) / expected, 1)
-    return Distances(squares / inflation, freedom).surprise() <= -np.log(LEFT_OUT)
+    return Distances(squares / inflation, freedom).log_p_values()
+
+
+def _within_reach(model: GaussianRows, rows: Array, crowded: Array, bad: float) -> Array:
+    """The rows that are not far out, and if those are too few, the nearest ``crowded`` ones."""
+    log_p = _log_p_values(model, rows)
+    share = np.clip(max(chance_group(len(rows)) / len(rows), bad), MOST_DROPPED, 0.5)
+    return (log_p >= np.log(FALSE_ALARMS)) | (crowded & (log_p >= np.quantile(log_p, share)))
+
+
+def _crowded(rows: Array) -> Array:
+    """The rows whose nearest neighbour, among 500, is at most twice as far as is usual."""
+    step, squares = len(rows) // 500 + 1, np.sum(rows**2, axis=1)
+    apart = squares[::step] - 2 * rows @ rows[::step].T
+    np.fill_diagonal(apart[::step], np.inf)
+    nearest = np.maximum(apart.min(axis=1) + squares, 0)
+    return nearest <= 4 * np.median(nearest) + LEAST_NOISE
 
 
 def _mended(
@@ -170,31 +213,56 @@ def _mended(
 
     Were suspects dropped, a column with heavy tails would lose more of them in every round.
     """
-    centred = model.centred(table)[0]
-    shares = CELL_CUT / np.fmax(np.abs(judged.cells), CELL_CUT)
-    mended = np.where(
-        judged.sound, centred, judged.predicted + shares * (centred - judged.predicted)
-    )
-    incomplete = np.flatnonzero(np.isnan(table).any(axis=1))
-    # As wide as the observed cells' errors, or a column of mostly holes confirms its own draws.
-    widths = np.maximum(spreads(judged.cells.T), NARROWEST) if len(incomplete) else 1.0
-    for rows in (incomplete[batch] for batch in model.batches(len(incomplete))):
-        factors, covariances = model.posterior(centred[rows], judged.sound[rows])
-        shocks = rng.standard_normal((*factors.shape, 1))
-        drawn = (np.linalg.cholesky(covariances) @ shocks)[..., 0] @ model.loadings.T
-        drawn += np.sqrt(model.noise) * rng.standard_normal(drawn.shape)
-        drawn = factors @ model.loadings.T + widths * drawn
-        mended[rows] = np.where(np.isnan(table[rows]), drawn, mended[rows])
+    centred, holes = model.centred(table)[0], np.isnan(table)
+    shares = CELL_CUT / np.fmax(np.abs(judged.scores), CELL_CUT)
+    moved = judged.predicted + ~holes * shares * (centred - judged.predicted)
+    mended = np.where(judged.inliers, centred, moved)
+    if (rows := holes.any(axis=1)).any():
+        # A free draw, less what its observed cells predict, is an error of prediction.
+        free = rng.standard_normal((rows.sum(), model.loadings.shape[1])) @ model.loadings.T
+        free += np.sqrt(model.noise) * rng.standard_normal(free.shape)
+        factors = in_batches(
+            lambda *given: model.posterior(*given)[:1],
+            model.loadings.size + 1,
+            free,
+            judged.inliers[rows],
+        )[0]
+        # As wide as the observed cells' errors, or a column of mostly holes confirms its own draws.
+        errors = np.maximum(spreads(judged.scores.T), 0.5) * (free - factors @ model.loadings.T)
+        mended[holes] += errors[holes[rows]]
     return mended + model.mean
 
 
 def _power(model: GaussianRows, judged: Judgement, used: Array) -> float:
-    """The power of the signal that the noise's variance follows: 1 for counts."""
-    levels = np.log(model.levels(judged.predicted))
+    """The power of the signal that the noise's variance follows: 1 for counts, and at most 2.
+
+    It is a regression of the z-scores' sizes on the log of the signal, kept if significant.
+    """
+    levels = np.log(model.brightness(judged.predicted))
     levels = np.where(used, levels - levels.mean(axis=0), 0.0)
-    sizes, squares = np.where(used, np.abs(judged.cells), 0.0), np.vdot(levels, levels)
+    sizes, squares = np.where(used, np.abs(judged.scores), 0.0), np.vdot(levels, levels)
     if not (squares and sizes.any()):
         return 0.0
     slope = np.vdot(levels, sizes * (used.sum() / sizes.sum()) - 1) / squares
-    power, standard_error = model.power + 2 * slope, 2 * SIZE_SPREAD / np.sqrt(squares)
-    return float(min(power, HIGHEST_POWER)) if power > SIGNIFICANT * standard_error else 0.0
+    power, standard_error = model.power + 2 * slope, 2 * np.sqrt((np.pi / 2 - 1) / squares)
+    return float(min(power, 2.0)) if power > 3 * standard_error else 0.0
+
+
+def _calibrated(model: GaussianRows, held_out: list[Distances]) -> GaussianRows:
+    """With each distance's chi-squared widened to the median and upper quartile of held-out rows.
+
+    New rows also meet the model's own errors, and real rows have heavier tails than Gaussian ones.
+    """
+    squares, freedom = (np.concatenate(parts).T for parts in zip(*held_out, strict=True))
+    freedom, height = np.where(freedom > 0, freedom, np.nan), squares.shape[1]
+    variances = 2 / (9 * freedom)  # of the cube roots, which are nearly normal
+    roots = np.cbrt(squares / freedom) / (1 - variances)
+    centres = np.maximum(medians(roots), LEAST_NOISE)
+    z_scores = (roots / centres[:, None] - 1) * (1 - variances) / np.sqrt(variances)
+    share = np.clip(1 - chance_group(height) / height, 0.6, UPPER)
+    widths = row_quantiles(z_scores, share) / ndtri(share)
+    # Under one degree of freedom the roots are no longer normal.
+    dispersion = np.clip(widths**2, 1, np.fmax(medians(freedom), 1))
+    typical = medians(variances)
+    inflation = np.maximum(centres * (1 - typical) / (1 - typical * dispersion), 1) ** 3
+    return model._replace(inflation=tuple(inflation), dispersion=tuple(dispersion))

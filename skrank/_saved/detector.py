@@ -2,9 +2,23 @@
 
 from typing import Any
 
+import numpy as np
+
+from .tables import encoding_fields
+
 
 def _from_format_2(state: dict[str, Any]) -> None:
-    state["_fields"] = {"gaussian": state.pop("_row_model"), "known": state.pop("_known")}
+    """It had one mode, and read every column as numbers."""
+    gaussian, known = state.pop("_row_model"), state.pop("_known")
+    state["categorical_features"] = None
+    state["_fields"] = {
+        "encoding": encoding_fields([None] * len(known), []),
+        "known": known,
+        "whole": np.zeros_like(known),
+        "least_spreads": np.zeros(known.sum()),
+        "modes": [{"marginal": gaussian, "conditional": gaussian, "effects": []}],
+        "categories": [],
+    }
 
 
 MIGRATIONS: dict[int, Any] = {2: _from_format_2}

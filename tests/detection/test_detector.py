@@ -1,6 +1,8 @@
 """LowRankOutlierDetector: rows, cells and awkward input."""
 
 import pickle
+import warnings
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pandas as pd
@@ -13,6 +15,7 @@ from sklearn.datasets import load_breast_cancer
 from sklearn.metrics import average_precision_score, roc_auc_score
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
+from benchmarks.detection import sweep
 from skrank import LowRankOutlierDetector
 from skrank._detection.gaussian_rows import GaussianRows
 
@@ -38,7 +41,10 @@ def test_scores_against_the_dense_covariance(seed, width, factors):
     precision = np.linalg.inv(covariance[1:, 1:])
     assert model.distances(row[None]).squares.sum() == pytest.approx(row[1:] @ precision @ row[1:])
     expected = precision @ row[1:] / np.sqrt(precision.diagonal())
-    assert_allclose(model.judge(row[None]).cells[0], [np.nan, *expected], atol=1e-9)
+    shifts = rng.uniform(-0.3, 0.3, (3, width))
+    moved = (row - shifts)[:, 1:]
+    assert_allclose(model.costs(row[None], shifts)[0], np.sum(moved @ precision * moved, axis=1))
+    assert_allclose(model.judge(row[None]).scores[0], [np.nan, *expected], atol=1e-9)
 
 
 @pytest.mark.parametrize("width, holes", [(2, 0), (12, 0), (12, 0.2), (80, 0)])
@@ -145,6 +151,7 @@ def test_tiny_and_degenerate_tables(X):
     [
         ({"contamination": 0.7}, np.eye(3), "at most 0.5"),
         ({}, scipy.sparse.eye(4), "LowRankOutlierDetector needs dense"),
+        ({"categorical_features": "all"}, np.eye(3), "list of names"),
         ({}, np.full((3, 3), np.nan), "no observed"),
         ({}, [[1, 2], [np.nan, np.nan]], "two rows"),
     ],
@@ -152,3 +159,138 @@ def test_tiny_and_degenerate_tables(X):
 def test_bad_input_is_named(options, X, message):
     with pytest.raises((ValueError, TypeError), match=message):
         LowRankOutlierDetector(**options).fit(X)
+
+
+@pytest.mark.parametrize("kind", sweep.KINDS)
+def test_a_slice_of_the_sweep(kind):
+    """Several modes, a far cluster, many bad cells or rows, rare values, categories and ids."""
+    area, false_flags, found = sweep.measure(kind, seed=0)[:3]
+    assert area > 0.97 and false_flags < 0.04 and found > 0.8
+
+
+def test_rank_and_distances():
+    assert LowRankOutlierDetector().fit(gaussian(1000, 12, rank=3)).rank_ == 3
+    X = gaussian(500, 2, rank=0)
+    detector = LowRankOutlierDetector().fit(X)
+    assert detector.rank_ == 0
+    expected = np.sqrt(np.mean((X / X.std(axis=0)) ** 2, axis=1))
+    assert_allclose(detector.distances(X), np.column_stack([0 * expected, expected]), atol=0.3)
+
+
+def test_a_group_no_larger_than_contamination_is_no_mode():
+    X, group = gaussian(1000, 8), np.arange(1000) < 200
+    X[group] += 10
+    assert np.mean(LowRankOutlierDetector().fit_predict(X)[group] < 0) < 0.05
+    assert np.array_equal(LowRankOutlierDetector(contamination=0.2).fit_predict(X) < 0, group)
+
+
+def test_flagged_cells_and_repair_of_an_array():
+    clean = gaussian(400, 10)
+    X, cells = clean.copy(), ([7, 30, 30], [1, 2, 8])
+    X[cells] += [40, -30, 20]
+    X[9, 3] = np.nan
+    given, detector = X.copy(), LowRankOutlierDetector().fit(X)
+    flagged, repaired = detector.flagged_cells(X), detector.repair(X)
+    at = flagged["row"], flagged["column"]
+    assert set(zip(*cells, strict=True)) == set(list(zip(*at, strict=True))[:3])
+    assert len(at[0]) < 15 and (np.diff(np.abs(flagged["score"])) <= 0).all()
+    assert_allclose(flagged["score"], detector.cell_scores(X)[at])
+    assert_allclose([flagged["value"], flagged["expected"]], [X[at], repaired[at]])
+    assert_allclose(repaired[cells], clean[cells], atol=1.5)
+    repaired[at] = X[at]
+    assert np.array_equal([X, repaired], [given, given], equal_nan=True)
+    assert pd.DataFrame(detector.flagged_cells(np.zeros((1, 10)))).shape == (0, 5)
+
+
+def test_repairs_are_possible_values_and_spare_rare_ones():
+    rng = np.random.default_rng(0)
+    X = rng.poisson(rng.gamma(1, 5, (600, 1)) * np.ones(6)).astype(float)
+    X = np.column_stack([X, rng.random(600) < 0.02])
+    X[:20, 0] += 200
+    repaired = LowRankOutlierDetector().fit(X).repair(X)
+    assert (repaired[:20, 0] < 50).all() and (repaired >= 0).all() and not (repaired % 1).any()
+    assert np.array_equal(repaired[:, -1], X[:, -1])
+
+
+def test_a_bad_cell_of_an_idle_row_is_repaired_to_rest():
+    X = np.where(np.arange(600)[:, None] % 3, 0.0, 10 + gaussian(600, 6))
+    row = np.array([[0, 0, 9.0, 0, 12.0, 0]])
+    assert_allclose(LowRankOutlierDetector().fit(X).repair(row), 0, atol=1e-9)
+
+
+def shops(height=600):
+    rng = np.random.default_rng(0)
+    kind, city = rng.choice(3, height, p=[0.6, 0.37, 0.03]), rng.integers(12, size=height)
+    numbers = gaussian(height, 5) + 3 * rng.normal(size=(3, 5))[kind]
+    frame = pd.DataFrame(numbers, [f"r{i}" for i in range(height)], list("abcde"))
+    return frame.assign(
+        kind=pd.Categorical(np.array(["small", "large", "rare"])[kind]),
+        city=[f"city {c}" for c in city],
+        coastal=city < 5,
+        day=pd.date_range("2020", periods=height),
+    )
+
+
+@pytest.mark.parametrize("library", ["pandas", "polars"])
+def test_categories_that_contradict_their_rows_are_repaired(library):
+    clean = shops()
+    X, wrong = clean.copy(), clean.index[clean.kind == "small"][:8]
+    X.loc[wrong[:4], "kind"] = "large"
+    X.loc[wrong[4:], "coastal"] = ~X.coastal
+    given = X if library == "pandas" else pytest.importorskip("polars").from_pandas(X)
+    detector = pickle.loads(pickle.dumps(LowRankOutlierDetector().fit(given)))
+    flagged, labels = pd.DataFrame(detector.flagged_cells(given)), detector.predict(given)
+    kinds = flagged[flagged.column == "kind"]
+    rows = wrong[:4] if library == "pandas" else X.index.get_indexer(wrong[:4])
+    assert set(kinds.row) == set(rows)
+    assert set(zip(kinds.value, kinds.expected, strict=True)) == {("large", "small")}
+    assert (labels[X.index.isin(wrong)] < 0).all() and np.mean(labels[X.kind == "rare"] < 0) < 0.2
+    assert np.isnan(detector.cell_scores(given)[:, -1]).all()
+    repaired = detector.repair(given)
+    assert type(repaired) is type(given) and list(repaired.dtypes) == list(given.dtypes)
+    assert list(repaired["kind"]) == list(clean.kind) and list(repaired["day"]) == list(X.day)
+    assert list(repaired["coastal"]) == [int(city[5:]) < 5 for city in repaired["city"]]
+
+
+def test_holes_new_levels_and_tables_of_categories_alone():
+    frame = shops(2000)
+    for columns in (list(frame), ["city", "coastal"]):
+        detector, new = LowRankOutlierDetector().fit(frame[columns]), frame[columns][:100]
+        assert np.mean(detector.predict(new.assign(city=None)) < 0) < 0.05
+        assert (detector.predict(new.assign(city="Atlantis")) < 0).all()
+        assert (detector.predict(new.assign(coastal=~new.coastal)) < 0).all()
+
+
+def test_an_id_informs_its_rows_and_a_new_one_informs_nothing():
+    rng, ids = np.random.default_rng(0), np.arange(1500) % 150
+    numbers = rng.normal(size=(150, 3))[ids] + 0.1 * rng.normal(size=(1500, 3))
+    frame = pd.DataFrame(numbers, columns=list("abc")).assign(site=[f"s{i}" for i in ids])
+    detector, new = LowRankOutlierDetector().fit(frame[:1200]), frame[1200:]
+    assert np.mean(detector.predict(new) < 0) < 0.04
+    assert np.mean(detector.predict(new.assign(site="unknown")) < 0) < 0.06
+    assert_allclose(detector.repair(new.assign(a=new.a + 1)).a, new.a, atol=0.5)
+
+
+def test_dask_collections_give_the_same_results_lazily():
+    dd, frame = pytest.importorskip("dask.dataframe"), shops(200)
+    numbers = frame[list("abcde")].reset_index(drop=True)
+    lazy = dd.from_pandas(numbers, 3)
+    near, far = (LowRankOutlierDetector(contamination=0.1).fit(X) for X in (numbers, lazy))
+    assert_allclose(far.cell_scores(lazy).compute(), near.cell_scores(numbers))
+    assert np.array_equal(far.predict(lazy).compute(), near.predict(numbers))
+    mixed = frame.reset_index(drop=True)
+    near, far = (LowRankOutlierDetector().fit(X) for X in (mixed, dd.from_pandas(mixed, 3)))
+    assert_allclose(far.score_samples(dd.from_pandas(mixed, 2)), near.score_samples(mixed))
+
+
+def test_fits_on_threads_leave_the_warning_filters_alone():
+    X, before = gaussian(200, 6), list(warnings.filters)
+    with ThreadPoolExecutor(4) as pool:
+        list(pool.map(lambda _: LowRankOutlierDetector().fit(X), range(12)))
+    assert warnings.filters == before
+
+
+def test_exhausted_memory_gets_a_remedy(monkeypatch):
+    monkeypatch.setattr("skrank._outliers.fit_detector", lambda *_: np.empty(2**55))
+    with pytest.raises(MemoryError, match="fewer rows"):
+        LowRankOutlierDetector().fit(np.eye(3))

@@ -1,0 +1,81 @@
+"""From a table to a `DetectorModel`: its scales, its modes, and a model of each category."""
+
+import numpy as np
+
+from skrank._backend.arrays import Array
+from skrank._fitting.noise import medians, row_quantiles, spreads
+from skrank._tables.encoding import Encoding
+
+from .effects import Mode, fit_effects
+from .gaussian_fit import FOLDS, UPPER, chance_group, fit_rows
+from .gaussian_rows import FALSE_ALARMS, standardised
+from .levels import LevelModel
+from .model import DetectorModel, numbers_of, place_rows
+from .modes import REGULAR, find_modes, nearest_modes
+
+
+def fit_detector(
+    encoding: Encoding, cells: Array, codes: Array, contamination: float, rng: np.random.Generator
+) -> DetectorModel:
+    """The model of encoded ``cells``, and of the `stacked_codes` of their rows."""
+    known = ~np.isnan(encoding.numbers(cells)).all(axis=0)
+    numbers = numbers_of(cells, encoding, known).astype(float)
+    centre, scale = medians(numbers.T), spreads(numbers.T)
+    table, zeros = standardised(numbers, centre, scale), standardised(0, centre, scale)
+
+    filled = table[~np.isnan(table).all(axis=1)]
+    filled = filled if len(filled) > 1 else np.nan_to_num(table)
+    bad = 1.2 * contamination  # a regular group has clearly more rows than are said to be outliers
+    least = max(max(REGULAR, bad) * len(filled), chance_group(len(filled)))
+    parts = sorted(find_modes(filled, int(least)), key=len, reverse=True)
+    floor = _sparse_spreads(parts, REGULAR / 2)
+    gaussians = [fit_rows(part, zeros, floor, bad, rng) for part in parts]
+    modes, categories = [Mode(gaussian, gaussian, []) for gaussian in gaussians], []
+
+    if sizes := [len(levels) for levels in (*encoding.levels.values(), *encoding.ids.values())]:
+        nearest = nearest_modes(gaussians, table)[0]
+        for m, gaussian in enumerate(gaussians):
+            own = (nearest == m) & ~np.isnan(table).all(axis=1)
+            modes[m] = Mode(gaussian, gaussian, [np.zeros((n + 2, len(zeros))) for n in sizes])
+            if own.sum() >= 2 * FOLDS:
+                effects, residuals = fit_effects(table[own], codes[own], sizes)
+                if len(residuals := residuals[~np.isnan(residuals).all(axis=1)]) >= 2 * FOLDS:
+                    modes[m] = Mode(gaussian, fit_rows(residuals, zeros, floor, bad, rng), effects)
+        rows, sizes = place_rows(modes, table, codes, cleaned=True), [*sizes, len(modes)]
+        categories = [LevelModel.fit(c, modes, rows, sizes) for c in range(len(encoding.levels))]
+
+    def spread(values: Array, others: float) -> Array:
+        """Values of the known columns, placed among all the columns."""
+        placed = np.full((*values.shape[:-1], len(known)), others)
+        placed[..., known] = values
+        return placed
+
+    rank = gaussians[0].rank
+    fractions = np.where(numbers == numbers, numbers != np.rint(numbers), np.nan)
+    return DetectorModel(
+        encoding,
+        known,
+        spread(row_quantiles(fractions.T, 1 - REGULAR) == 0, False),
+        _sparse_spreads(parts, FALSE_ALARMS),
+        modes,
+        categories,
+        spread(centre, 0.0),
+        spread(scale, 1.0),
+        rank,
+        spread(np.linalg.svd(gaussians[0].loadings[:, :rank], False)[0].T, 0.0),
+        float(np.log(FALSE_ALARMS)),
+    )
+
+
+def _sparse_spreads(parts: list[Array], share: float) -> Array:
+    """For a column that mostly has one value, the spread at which its usual others are inliers.
+
+    It is 0 unless, in every mode, the others are more than this share and less than a quarter.
+    """
+    found = []
+    for part in parts:
+        sizes = np.abs(part - medians(part.T))
+        counts, observed = np.sum(sizes > 0, axis=0), np.sum(sizes == sizes, axis=0)
+        sparse = (counts > np.maximum(share * observed, 2)) & (counts < (1 - UPPER) * observed)
+        found.append(sparse * row_quantiles(np.where(sizes > 0, sizes, np.nan).T, UPPER) / 2)
+    return np.min(found, axis=0)
