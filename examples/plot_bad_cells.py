@@ -7,7 +7,7 @@ ordinary for its column, so no check of ranges finds it, but it does not fit the
 """
 
 import matplotlib.pyplot as plt
-import numpy as np
+import pandas as pd
 from sklearn.datasets import load_breast_cancer
 
 from skrank import LowRankOutlierDetector
@@ -21,10 +21,12 @@ for name, first, second in zip(names, (6, 30, 45), (46, 59, 98), strict=True):
     print(f"swapped: {name} of {rows[0]} and {rows[1]}")
 
 detector = LowRankOutlierDetector(contamination=0.03).fit(table)
-scores = detector.cell_scores(table)
-for cell in np.argsort(-np.abs(scores), axis=None)[:6]:
-    row, column = np.unravel_index(cell, scores.shape)
-    print(f"found: {table.columns[column]} of {table.index[row]}, at {scores[row, column]:+.0f}")
+print(pd.DataFrame(detector.flagged_cells(table)).head(6))
+
+# %%
+# ``repair`` puts the expected values in a copy of the table.
+
+print(detector.repair(table).loc[rows, names])
 
 # %%
 # Rows high up break the relations between the columns. Rows to the right are only extreme.

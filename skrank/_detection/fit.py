@@ -5,6 +5,7 @@ import numpy as np
 from skrank._backend.arrays import Array
 from skrank._fitting.noise import medians, row_quantiles, spreads
 from skrank._tables.encoding import Encoding
+from skrank._tables.levels import HOLE, UNSEEN
 
 from .effects import Mode, fit_effects
 from .gaussian_fit import FOLDS, UPPER, chance_group, fit_rows
@@ -18,7 +19,7 @@ def fit_detector(
     encoding: Encoding, cells: Array, codes: Array, contamination: float, rng: np.random.Generator
 ) -> DetectorModel:
     """The model of encoded ``cells``, and of the `stacked_codes` of their rows."""
-    known = ~np.isnan(encoding.numbers(cells)).all(axis=0)
+    known = np.sum(~np.isnan(encoding.numbers(cells)), axis=0) > 0
     numbers = numbers_of(cells, encoding, known).astype(float)
     centre, scale = medians(numbers.T), spreads(numbers.T)
     table, zeros = standardised(numbers, centre, scale), standardised(0, centre, scale)
@@ -33,12 +34,12 @@ def fit_detector(
     modes, categories = [Mode(gaussian, gaussian, []) for gaussian in gaussians], []
 
     if sizes := [len(levels) for levels in (*encoding.levels.values(), *encoding.ids.values())]:
-        nearest = nearest_modes(gaussians, table)[0]
+        nearest = nearest_modes(modes, table, codes)[0]
         for m, gaussian in enumerate(gaussians):
             own = (nearest == m) & ~np.isnan(table).all(axis=1)
             modes[m] = Mode(gaussian, gaussian, [np.zeros((n + 2, len(zeros))) for n in sizes])
             if own.sum() >= 2 * FOLDS:
-                effects, residuals = fit_effects(table[own], codes[own], sizes)
+                effects, residuals = fit_effects(table[own], _without_strays(codes, own), sizes)
                 if len(residuals := residuals[~np.isnan(residuals).all(axis=1)]) >= 2 * FOLDS:
                     modes[m] = Mode(gaussian, fit_rows(residuals, zeros, floor, bad, rng), effects)
         rows, sizes = place_rows(modes, table, codes, cleaned=True), [*sizes, len(modes)]
@@ -65,6 +66,15 @@ def fit_detector(
         spread(np.linalg.svd(gaussians[0].loadings[:, :rank], False)[0].T, 0.0),
         float(np.log(FALSE_ALARMS)),
     )
+
+
+def _without_strays(codes: Array, own: Array) -> Array:
+    """The codes of a mode's rows, with holes for levels so seldom in it that they may be errors."""
+    kept, least = codes[own], min(REGULAR, own.mean() / 2)
+    for column, some in zip(codes.T - UNSEEN, kept.T, strict=True):
+        shares = np.bincount(column, own) / np.bincount(column).clip(1)
+        some[shares[column[own]] < least] = HOLE
+    return kept
 
 
 def _sparse_spreads(parts: list[Array], share: float) -> Array:

@@ -38,7 +38,7 @@ def numbers_of(cells: Array, encoding: Encoding, known: Array) -> Array:
 
 def place_rows(modes: list[Mode], numbers: Array, codes: Array, cleaned: bool) -> Rows:
     """Standardised rows in their modes. To judge levels, they must be ``cleaned`` of bad cells."""
-    nearest, certain = nearest_modes([mode.marginal for mode in modes], numbers)
+    nearest, certain = nearest_modes(modes, numbers, codes)
     if cleaned:
         numbers = numbers.copy()
         for m, mode in enumerate(modes):

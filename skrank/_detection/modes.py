@@ -3,10 +3,11 @@
 import numpy as np
 
 from skrank._backend.arrays import Array
-from skrank._fitting.noise import MEDIAN_SIZE, medians, row_quantiles
+from skrank._fitting.noise import medians, row_quantiles
 
+from .effects import Mode
 from .gaussian_fit import LEAST_NOISE, factor_model, without_bad_cells
-from .gaussian_rows import CELL_CUT, FALSE_ALARMS, GaussianRows
+from .gaussian_rows import CELL_CUT, FALSE_ALARMS
 
 REGULAR = 0.1  # what this share of the rows do is no anomaly
 DEPTH = 7  # how many times as dense two modes are as the valley between them
@@ -23,31 +24,35 @@ def find_modes(table: Array, least: int) -> list[Array]:
     rows /= rows.std(axis=0) + LEAST_NOISE
     valleys = [_valley(values, least) for values in _projections(rows, least)]
     for depth, side in sorted(valleys, key=lambda valley: -valley[0]):
-        if depth > DEPTH and _differ_widely(rows[side], rows[~side]):
+        if depth > DEPTH and _differ_widely(table[side], table[~side]):
             return find_modes(table[side], least) + find_modes(table[~side], least)
     return [table]
 
 
-def nearest_modes(models: list[GaussianRows], table: Array) -> tuple[Array, Array]:
+def nearest_modes(modes: list[Mode], table: Array, codes: Array) -> tuple[Array, Array]:
     """Each row's mode, and whether every other mode rejects the row.
 
     If all reject it, a bad cell may be why. Its rival is then the mode that its cells suit one by
     one, and the likelier wins when no cell can cost more than ``CELL_CUT²``, the price of an error.
     """
-    if len(models) == 1:
+    if len(models := [mode.marginal for mode in modes]) == 1:
         return np.zeros(len(table), int), np.zeros(len(table), bool)
     log_p = np.array([model.distances(table).log_p_values() for model in models])
-    modes, accepting = log_p.argmax(axis=0), np.sum(~(log_p < np.log(FALSE_ALARMS)), axis=0)
+    for m, mode in enumerate(modes):
+        if mode.effects:
+            given = mode.conditional.distances(table - mode.shifts(codes))
+            log_p[m] = np.fmax(log_p[m], given.log_p_values())
+    best, accepting = log_p.argmax(axis=0), np.sum(~(log_p < np.log(FALSE_ALARMS)), axis=0)
     costs = np.empty(log_p.shape)
     for m, model in enumerate(models):
         variances = model.noise + np.sum(model.loadings**2, axis=1)
         costs[m] = _capped_cost((table - model.mean) / np.sqrt(variances), variances)
     rivals = costs.argmin(axis=0)
-    doubtful, costs[:] = (accepting == 0) & (rivals != modes), np.inf
+    doubtful, costs[:] = (accepting == 0) & (rivals != best), np.inf
     for m, model in enumerate(models):
-        rows = doubtful & ((modes == m) | (rivals == m))
+        rows = doubtful & ((best == m) | (rivals == m))
         costs[m, rows] = _capped_cost(model.judge(table[rows]).scores, model.noise)
-    return np.where(doubtful, costs.argmin(axis=0), modes), accepting < 2
+    return np.where(doubtful, costs.argmin(axis=0), best), accepting < 2
 
 
 def _capped_cost(z_scores: Array, variances: Array) -> Array:
@@ -102,8 +107,11 @@ def _valley(values: Array, least: int) -> tuple[float, Array]:
 
 
 def _differ_widely(one: Array, other: Array) -> bool:
-    """Whether two columns tell the parts apart. One alone is a flag, or a stuck sensor."""
+    """Whether two columns tell the parts apart. One alone is a flag, or a stuck sensor.
+
+    In none do the medians differ by the two median deviations if a part is half of a wide scatter.
+    """
     centres = medians(one.T), medians(other.T)
-    sizes = medians(np.abs(one - centres[0]).T) + medians(np.abs(other - centres[1]).T)
-    apart = np.abs(centres[0] - centres[1]) > sizes / (2 * MEDIAN_SIZE) + LEAST_NOISE
+    sizes = medians(np.abs(one - centres[0]).T), medians(np.abs(other - centres[1]).T)
+    apart = np.abs(centres[0] - centres[1]) > np.add(*sizes) + LEAST_NOISE
     return bool(apart.sum() >= min(2, len(apart)))
