@@ -11,6 +11,7 @@ from skrank._fitting.base import TraceNormEstimator
 Estimator = TypeVar("Estimator", bound=TraceNormEstimator)
 
 UNSET = {"trace_bound": "auto", "alpha": None, "trace_ratio": None, "rank": None}
+RATIOS = np.array([0.25, 0.5, 1, 1.5, 2])  # the best bound usually lies between 1 and 1.5
 
 
 def trace_norm_path(
@@ -32,8 +33,8 @@ def trace_norm_path(
     X, y : array-like
         As for its ``fit``.
     trace_bounds, alphas : sequence of float, default=None
-        The bounds, or the penalties, in any order. With neither, five evenly spaced bounds up to
-        the one that ``trace_bound="auto"`` chooses.
+        The bounds, or the penalties, in any order. With neither, the five bounds that
+        ``trace_ratio`` 0.25, 0.5, 1, 1.5 and 2 stand for, in the form that it chooses.
     **fit_params : dict
         Passed to ``fit``, such as ``sample_weight``.
 
@@ -57,15 +58,16 @@ def trace_norm_path(
         )
     if trace_bounds is not None and alphas is not None:
         raise ValueError("Give trace_bounds or alphas, not both: they are two forms of one path.")
-    given = estimator.get_params()
+    given = estimator.get_params()  # phase retrieval has no rank
     walker = clone(estimator).set_params(**{k: v for k, v in UNSET.items() if k in given})
     if alphas is not None:
         name, values = "alpha", _sorted(alphas, "alphas")[::-1]
     elif trace_bounds is not None:
         name, values = "trace_bound", _sorted(trace_bounds, "trace_bounds")
     else:
-        chosen = clone(walker).set_params(refit=False).fit(X, y, **fit_params).trace_bound_
-        name, values = "trace_bound", np.unique(np.linspace(0, chosen, 6)[1:])
+        signal = clone(walker).set_params(trace_ratio=1, refit=False).fit(X, y, **fit_params)
+        walker.set_params(**signal.convex_params_)
+        name, values = "trace_bound", np.unique(signal.trace_bound_ * RATIOS)
     fits = []
     for value in values.tolist():
         walker.set_params(warm_start=True, **{name: value}).fit(X, y, **fit_params)

@@ -30,14 +30,18 @@ CASES = [
 @pytest.mark.parametrize(("estimator", "X", "y"), CASES, ids=[type(c[0]).__name__ for c in CASES])
 def test_path_matches_cold_fits(estimator, X, y):
     by_bound = trace_norm_path(estimator, X, y)
-    by_penalty = trace_norm_path(estimator, X, y, alphas=[by_bound[k].alpha_ for k in (3, 1)])
+    by_penalty = trace_norm_path(estimator, X, y, alphas=[by_bound[k].alpha_ for k in (2, 1)])
     assert len(by_bound) == 5 and not hasattr(estimator, "components_")
-    assert (np.diff([fit.objective_ for fit in by_bound]) < 0).all()
+    assert (np.diff([fit.objective_ for fit in by_bound[:4]]) < 0).all()  # the last may be slack
+    signal = clone(estimator).set_params(trace_ratio=1).fit(X, y).trace_bound_
+    assert_allclose(
+        [fit.trace_bound for fit in by_bound], signal * np.array([0.25, 0.5, 1, 1.5, 2])
+    )
     for fit in by_bound + by_penalty:
         cold = clone(fit).fit(X, y)
         assert not fit.warm_start
         assert abs(fit.objective_ - cold.objective_) <= max(fit.dual_gap_, cold.dual_gap_) + 1e-9
-    bounds = [by_bound[k].trace_bound for k in (1, 3)]
+    bounds = [by_bound[k].trace_bound for k in (1, 2)]
     assert_allclose([fit.trace_bound_ for fit in by_penalty], bounds, rtol=0.02)
 
 

@@ -55,7 +55,7 @@ def sensing(unit, outliers, seed):
     return (
         skrank.HuberMatrixSensing(),
         (data.X, unit * data.y),
-        lambda fit: relative(fit.coef_, unit * data.matrix),
+        lambda fit: relative(fit.matrix_, unit * data.matrix),
     )
 
 
