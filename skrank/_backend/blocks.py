@@ -11,6 +11,7 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from functools import reduce
 from itertools import accumulate, pairwise
 from typing import Any
 
@@ -108,6 +109,16 @@ class Blocks:
         if isinstance(argument, list):
             return argument
         return [argument[first:last] for first, last in pairwise([0, *accumulate(self.heights)])]
+
+
+def sum_over_runs(task: Callable[[slice], Any], length: int, step: int, work: float) -> Any:
+    """The `add_up` of ``task`` on runs of at most ``step`` rows, which the threads share."""
+
+    def add(share: slice) -> Any:
+        starts = range(share.start, share.stop, step)
+        return reduce(add_up, (task(slice(k, min(k + step, share.stop))) for k in starts))
+
+    return add_up(*map_blocks(add, split(length, work)))
 
 
 def stacked(parts: list[Array]) -> Array:

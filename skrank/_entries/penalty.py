@@ -90,9 +90,8 @@ def convex_for_refit(run: Run, task: Task, selection: Selection) -> Choice:
     alpha = min(alpha, MOST_SHRINKAGE * growth * stages[0].model.residual_norm)
     problem, whole = run.problem(task.datafit, ChosenBound(alpha)), selection.search.whole
     if whole.can_share and matrix.rank and alpha:
-        whole = (
-            whole if task.residuals is task.observed else replace(whole, observed=task.residuals)
-        )
+        if task.residuals is not task.observed:
+            whole = replace(whole, observed=task.residuals)
         table = whole.powers(selection.start).whole
         density = task.observed.count / table.values.size
         start = settle(table, density, matrix, alpha, run.parameters["tol"])

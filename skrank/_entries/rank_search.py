@@ -63,9 +63,9 @@ def affordable_rank(model: VariationalModel) -> float:
 
 
 def search_factors(
-    model: VariationalModel, split: Split, limit: int, rng: np.random.Generator
+    model: VariationalModel, split: Split, limit: int, rng: np.random.Generator, first: int = 0
 ) -> list[Trial[Stage]]:
-    """The offsets alone, and then fits of growing rank."""
+    """The offsets alone, and then fits of growing rank. The ``first`` cap may be given."""
 
     def grow(last: Trial[Stage], cap: int) -> Trial[Stage]:
         if last.rank and last.model.late < SPARE_STRENGTH:  # further factors would be weaker still
@@ -74,7 +74,8 @@ def search_factors(
             fit, all_found = _with_more_factors(model, last.model, cap, rng)
             if fit.rank == last.rank:
                 return last
-            fit = model.infer(fit, SEARCH_TOLERANCE, MAX_SWEEPS if all_found else 1, split.test)
+            sweeps = MAX_SWEEPS if all_found or cap == limit else 1  # else the cap is to grow
+            fit = model.infer(fit, SEARCH_TOLERANCE, sweeps, split.test)
             trial = _pruned(model, fit, split.test, cap, rng)
             # Strong factors hide weak ones until they are fitted.
             hidden = (
@@ -88,34 +89,15 @@ def search_factors(
 
     # On a large dense table, a pass costs little more for twice the directions.
     large = is_dense(model.observed) and min(model.observed.shape) > 2 * FIRST_CAP**2
-    first = min(2 * FIRST_CAP if large else FIRST_CAP, limit)
-    return search_rank(grow, _offsets_alone(model, split, first, rng), limit, first)
+    first = first or min(2 * FIRST_CAP if large else FIRST_CAP, limit)
+    start = Posterior.of_offsets(split.train, split.offsets, split.task.center)
+    zero = replace(_pruned(model, start, split.test, first, rng), kind="offsets")
+    return search_rank(grow, zero, limit, first)
 
 
 def _is_large_table(observed: EntryData) -> bool:
     """Whether the test of a residual is so sharp that a gap needs no spare factors."""
     return is_dense(observed) and observed.count >= MANY_ENTRIES
-
-
-def stages_at_rank(
-    model: VariationalModel, split: Split, rank: int, rng: np.random.Generator
-) -> list[Trial[Stage]]:
-    """The offsets alone, and the fit with at most this many factors, of which some may die."""
-    last = zero = _offsets_alone(model, split, rank, rng)
-    while last.rank < rank:  # strong factors hide weak ones until they are fitted
-        fit = _with_more_factors(model, last.model, rank, rng)[0]
-        fit = model.infer(fit, SEARCH_TOLERANCE, test=split.test)
-        before, last = last, _pruned(model, fit, split.test, 0, rng)
-        if last.rank <= before.rank or last.model.residual_strength < SIGNIFICANT:
-            break
-    return [zero, last]
-
-
-def _offsets_alone(
-    model: VariationalModel, split: Split, cap: int, rng: np.random.Generator
-) -> Trial[Stage]:
-    start = Posterior.of_offsets(split.train, split.offsets, split.task.center)
-    return replace(_pruned(model, start, split.test, cap, rng), kind="offsets")
 
 
 def topped_up(

@@ -22,7 +22,6 @@ from .rank_search import (
     affordable_rank,
     determined_rank,
     search_factors,
-    stages_at_rank,
 )
 from .sums import is_dense
 from .task import Task
@@ -71,9 +70,7 @@ class Search:
         """A trial's model of the training entries."""
         if isinstance(trial.model, Stage):
             return self.model.model(trial.model.posterior)
-        if isinstance(trial.model, PathPoint):
-            return LowRankFit.convex(self.split.offsets, *trial.model)
-        return trial.model
+        return LowRankFit.convex(self.split.offsets, *trial.model)
 
     def fallbacks(self, run: Run, stages: list[Trial[Stage]], convex: bool = True) -> list[Trial]:
         """The other low-rank fits, each tried only on data where variational Bayes can fail.
@@ -82,10 +79,7 @@ class Search:
         """
         observed, split, best = self.task.observed, self.split, best_stage(stages)
         trials: list[Trial] = []
-        gap, capped = (
-            has_gap(best),
-            best.rank == affordable_rank(self.whole) and not self.sampled,
-        )
+        gap, capped = has_gap(best), best.rank == affordable_rank(self.whole) and not self.sampled
         if run.regularizer is None and (capped or (convex and is_cheap(observed) and not gap)):
             trials.append(convex_trials(run, split)[1])
         sparse = determined_rank(observed) < FIRST_CAP and not is_dense(observed)
@@ -141,7 +135,7 @@ def with_given_rank(run: Run, task: Task, split: Split | None, rank: int) -> Sel
     width = task.observed.shape[1]
     split = split or Split(task, task.observed, np.zeros(width), np.ones(width), 1.0, False)
     search = Search.of(task, split)
-    stages = stages_at_rank(search.model, split, rank, run.rng)
+    stages = search_factors(search.model, split, rank, run.rng, first=rank)
     return replace(search.selection(stages[1:], stages[1:]), stages=stages)
 
 

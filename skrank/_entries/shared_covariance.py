@@ -26,7 +26,6 @@ class Regressors(NamedTuple):
     means: Array  # (columns, coefficients)
     weights: Array  # 1/sⱼ
     covariance: Array  # Σⱼ cov(vⱼ)/sⱼ
-    shares: Array  # each column's share of that sum
 
 
 def regress_rows(
@@ -52,17 +51,17 @@ def regress_rows(
     basis, inverse = np.zeros((len(gram), len(turn))), axes / roots @ turn
     basis[free] = axes * roots @ turn
     design = columns.means @ basis
-    # A row's share of G is taken as its share of the columns' leverages.
+    # A row's share of G, and of the covariances in it, is its share of the columns' leverages.
     values = np.maximum(values, 0)
     leverages = columns.weights * (design**2 @ (1 / (values + noise.mean())))
-    shares = np.column_stack([leverages / (leverages.sum() + TINY), columns.shares]).astype(dtype)
+    shares = (leverages / (leverages.sum() + TINY)).astype(dtype)
     given = design, weights * design, values, basis.T @ columns.covariance @ basis, columns.means
     design, weighted, values, doubt, right = (array.astype(dtype) for array in given)
 
     def task(part: MaskedTable, rows: slice) -> tuple[list[Array], ...]:
         means, ridge = start[rows], noise[rows, None].astype(dtype)
-        seen, unsure = np.hsplit(part.weights @ shares, 2)
-        errors, pulls = part.errors(means, right), unsure * (means @ columns.covariance)
+        seen = (part.weights @ shares)[:, None]
+        errors, pulls = part.errors(means, right), seen * (means @ columns.covariance)
         position = ((means[:, free] - prior[0][rows]) @ inverse).astype(dtype)
         descent = -(errors @ weighted + (pulls @ basis).astype(dtype) + ridge * position)
         squares = np.square(errors, out=errors) @ columns.weights.astype(dtype)
@@ -76,7 +75,7 @@ def regress_rows(
         size = _inners(direction, descent)
         for _ in range(MAX_STEPS):
             image = part.weighted(direction, design) @ weighted
-            image += unsure * (direction @ doubt) + ridge * direction
+            image += seen * (direction @ doubt) + ridge * direction
             step = _ratio(size, _inners(direction, image))
             move += step * direction
             descent -= step * image

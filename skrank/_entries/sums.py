@@ -8,7 +8,7 @@ import numpy as np
 from skrank._backend.arrays import NO_VALUES, Array
 from skrank._backend.blocks import Blocks
 from skrank._data.entries import EntryData, Observations
-from skrank._solvers.datafits.entries import DENSE_SHARE, MANY_ENTRIES, SampledEntries, SparseMap
+from skrank._solvers.datafits.entries import DENSE_SHARE, MANY_ENTRIES, SparseMap
 from skrank._solvers.datafits.masked import MaskedTable
 from skrank._solvers.linalg.linear_maps import LinearMap
 from skrank._solvers.linalg.low_rank import LowRank
@@ -43,10 +43,7 @@ class SparsePowers:
         return self._part.__sizeof__()
 
     def power(self, k: int, rows: slice = slice(None)) -> LinearMap:
-        first, last, _ = rows.indices(self.shape[0])
-        indptr = self._part.indptr[first : last + 1]
-        entries, shape = slice(indptr[0], indptr[-1]), (last - first, self.shape[1])
-        pattern = SampledEntries(shape, indptr - indptr[0], self._part.indices[entries])
+        pattern, entries = self._part.pattern().of_rows(rows)
         return SparseMap(pattern, self._powers[k][entries], self._dtype)
 
     def residual(self, left: Array, right: Array) -> LinearMap:

@@ -15,8 +15,8 @@ from typing import NamedTuple
 import numpy as np
 
 from skrank._backend import kernels
-from skrank._backend.arrays import TINY, Array, add_up
-from skrank._backend.blocks import Blocks
+from skrank._backend.arrays import Array, add_up
+from skrank._backend.blocks import Blocks, sum_over_runs
 from skrank._backend.caching import cached, derived
 from skrank._backend.threads import map_blocks, split
 from skrank._data.entries import EntryData
@@ -170,11 +170,6 @@ class _Prior(NamedTuple):
         floor = np.diag(1e-9 * second.diagonal() + 1e-100)
         return cls(coefficients, (second - coefficients.T @ coefficients + floor) / len(means))
 
-    def with_last_flat(self, variance: float) -> "_Prior":
-        kept = np.arange(len(self.covariance)) < len(self.covariance) - 1
-        covariance = self.covariance * np.outer(kept, kept) + np.diag(variance * ~kept)
-        return _Prior(self.coefficients * kept, covariance)
-
     @classmethod
     def of(cls, side: Side, free: slice, features: Array) -> "_Prior":
         means = side.means[:, free]
@@ -227,11 +222,10 @@ class VariationalModel:
         costly = observed.count * size**2 > LITTLE_WORK
         shared = costly and size > FEW_COEFFICIENTS and self.can_share
         fit, error = replace(start, noise=max(start.noise, self.least_noise)), np.inf
-        for following in islice(
-            (self._shared_sweeps if shared else self._exact_sweeps)(fit), sweeps
-        ):
+        steps = self._shared_sweeps(fit) if shared else self._exact_sweeps(fit)
+        may_rise = costly and test is None and is_dense(observed)
+        for following in islice(steps, sweeps):
             fall, before = (1 - following.noise / fit.noise) / slack, error
-            may_rise = costly and test is None and is_dense(observed)
             fit = replace(following, change=fall if may_rise else abs(fall))
             if costly and test is not None:
                 matrix = LowRank(fit.left, np.ones(fit.rank), fit.right)
@@ -247,9 +241,7 @@ class VariationalModel:
         features, counts = self.features[:2], (observed.row_counts, observed.column_counts)
         priors = list(map(_Prior.of, sides, frees, features))
         noise, (means, variances, own) = fit.noise, fit.columns
-        variances = variances / own[:, None]
-        variances[:, : at.start] = 0
-        other = Regressors(means, 1 / own, np.diag(variances.sum(axis=0)), _shares(variances))
+        other = Regressors(means, 1 / own, np.diag(1 / own @ variances))
         while True:
             table = self.powers(fit).whole
             for k, part in enumerate((table, table.transposed())):
@@ -263,15 +255,17 @@ class VariationalModel:
                 noise, own = self._noise(errors, counts[k])
                 sides[k] = Side(means, spreads @ (basis**2).T, own)
                 fewer = part.shape[0] < part.shape[1] + k  # of a square table, the columns
-                spreads *= (TEMPERING if fewer else 1.0) * kept / own[:, None]
-                covariance = basis * spreads.sum(axis=0) @ basis.T
-                other = Regressors(means, 1 / own, covariance, _shares(spreads))
+                doubt = (TEMPERING if fewer else 1.0) * (kept[:, 0] / own) @ spreads
+                other = Regressors(means, 1 / own, basis * doubt @ basis.T)
             yield (fit := Posterior(sides[0], sides[1], noise, at))
 
     def _for_columns(self, prior: _Prior) -> _Prior:
         """Where the columns have lost their means, a learnt prior on them would use them twice."""
-        flat = FLAT * self.observed.mean_square + 1e-100
-        return prior.with_last_flat(flat) if self.centred else prior
+        if not self.centred:
+            return prior
+        kept = np.arange(len(prior.covariance)) < len(prior.covariance) - 1
+        flat = np.diag(~kept * (FLAT * self.observed.mean_square + 1e-100))
+        return _Prior(prior.coefficients * kept, prior.covariance * np.outer(kept, kept) + flat)
 
     def _exact_sweeps(self, fit: Posterior) -> Iterator[Posterior]:
         """The posterior after each sweep, in which every row and column has its own covariance."""
@@ -335,12 +329,6 @@ class VariationalModel:
         return LowRankFit(fit.offsets, matrix, row_model, row_prior)
 
 
-def _shares(variances: Array) -> Array:
-    """Each row's share of these variances, on average over the coefficients."""
-    shares = variances @ (1 / (variances.sum(axis=0) + TINY))
-    return shares / (shares.sum() + TINY)
-
-
 def _update(first: int, precision: Array, noise: float, *arrays: Array) -> Array:
     """`kernels.update_posteriors` on the threads; returns the sum of the second moments.
 
@@ -383,11 +371,5 @@ def _infer_rows(
         blocks = moments, means[rows] * weight, weight
         return total, *(m.rmatmat(block) for m, block in zip(maps, blocks, strict=True))
 
-    def infer_share(share: slice) -> tuple[Array, ...]:
-        total = infer(slice(share.start, min(share.start + step, share.stop)))
-        for start in range(share.start + step, share.stop, step):
-            total = add_up(total, infer(slice(start, min(start + step, share.stop))))
-        return total
-
-    sums = add_up(*map_blocks(infer_share, split(height, height * columns[0].size)))
+    sums = sum_over_runs(infer, height, step, height * columns[0].size)
     return [means], [variances], [errors], *sums

@@ -14,11 +14,13 @@ from skrank import TraceNormMatrixCompletion, TraceNormRecommender
 from skrank._data.entries import EntryData, Observations
 from skrank._entries.holdout import hold_out
 from skrank._entries.offsets import fit_offsets
+from skrank._entries.shared_covariance import Regressors, regress_rows
 from skrank._entries.task import Task
 from skrank._entries.variational import _update
 from skrank._gaussian.holes import Holes
 from skrank._gaussian.loadings import FactorModel
 from skrank._imputation.holdout import hold_out_cells
+from skrank._solvers.datafits.masked import MaskedTable
 from skrank.datasets import make_low_rank_completion, make_ratings
 
 
@@ -272,6 +274,55 @@ def test_conditional_holes_agree_with_the_covariance_form(seed, share):
     assert_allclose(rows[missing] - found.moves, means, atol=1e-9)
     assert_allclose(holes.variances(found.covariances), variances)
     assert_allclose(holes.total(found.covariances, np.ones(50)), total, atol=1e-9)
+
+
+@settings(max_examples=20, deadline=None, derandomize=True)
+@given(seed=st.integers(0, 1000), hidden=st.sampled_from([0.0, 0.2, 0.6]))
+def test_shared_covariance_gives_each_row_its_own_regression(seed, hidden):
+    rng, size, noise = np.random.default_rng(seed), 5, np.full(40, 1e-6)
+    right, precisions = rng.normal(size=(200, size)), rng.random(200) + 0.5
+    truth, seen = rng.normal(size=(40, size)), rng.random((40, 200)) >= hidden
+    values = (truth @ right.T + rng.normal(0, 1e-3, seen.shape)) * seen
+    prior, doubt = (np.zeros((40, size)), np.eye(size) + 0.5), np.zeros((size, size))
+    means, basis, spreads, *_ = regress_rows(
+        MaskedTable(seen, values),
+        Regressors(right, precisions, doubt),
+        0 * truth,
+        slice(None),
+        prior,
+        noise,
+    )
+    grams = np.einsum("ij,ja,jb->iab", seen * precisions, right, right)
+    covariances = np.linalg.inv(grams / 1e-6 + np.linalg.inv(prior[1]))
+    expected = np.einsum("iab,ib->ia", covariances, values * precisions @ right / 1e-6)
+    traces = np.einsum("iaa->i", covariances)
+    assert np.sum((means - expected) ** 2) < 0.1 * traces.sum()
+    assert_allclose(spreads @ np.sum(basis**2, axis=0), traces, rtol=0.15 if hidden else 1e-6)
+
+
+@pytest.mark.parametrize("shape", [(900, 250), (90, 2500)])
+def test_large_table_is_proved_at_its_start_on_the_data_as_given(shape):
+    holed = planted(shape, 12, 1.0, 0.2)[1]
+    fit = TraceNormMatrixCompletion(center=None, scale=False).fit(holed)
+    assert (fit.rank_, fit.converged_, fit.history_["step"].tolist()) == (12, True, ["start"])
+    left, values, right = fit._convex_factors
+    errors = np.nan_to_num(left * values @ right.T - holed)
+    gap = values.sum() * np.linalg.norm(errors, 2) + np.sum(left * values * (errors @ right))
+    assert fit.objective_ == pytest.approx(np.sum(errors**2) / 2, rel=1e-10)
+    assert 0 < gap < 1e-4 * fit.objective_ and fit.dual_gap_ >= 0.99 * gap
+
+
+def test_table_with_no_gap_is_filled_as_well_as_by_shrunk_svds():
+    rng, values = np.random.default_rng(0), 1 / np.arange(1, 201)
+    left, right = (np.linalg.qr(rng.normal(size=(side, 200)))[0] for side in (200, 400))
+    full = 220 * left * values @ right.T + rng.normal(0, 0.1, (200, 400))
+    holes = rng.random(full.shape) < 0.2
+    filled = np.where(holes, 0, full)
+    for level in np.maximum(12 * 0.85 ** np.arange(25), 3.5):
+        u, s, vt = np.linalg.svd(filled, full_matrices=False)
+        filled[holes] = (u * np.maximum(s - level**2 / s, 0) @ vt)[holes]
+    found = error(TraceNormMatrixCompletion(), np.where(holes, np.nan, full), full)
+    assert found < 1.03 * np.std((filled - full)[holes])
 
 
 def test_path_keeps_to_its_rank_budget_when_memory_caps_the_rank_too(monkeypatch):

@@ -116,30 +116,6 @@ def sample(
 
 
 @kernel
-def sampled_energy(
-    start: int,
-    stop: int,
-    indptr: Array,
-    indices: Array,
-    buffer: Array,
-    weights: Array,
-    left: Array,
-    right: Array,
-) -> float:
-    """The weighted sum of squares of what `sample` would store. No weights means ones."""
-    total = 0.0
-    for row in range(start, stop):
-        _load_row(left, row, buffer)
-        last = indptr[row + 1]
-        for k in range(indptr[row], last, GROUP):
-            fitted = dot_group(buffer, GIVEN, right, _columns(indices, k, last))
-            weight = _weights(weights, k, last)
-            for lane in range(GROUP):
-                total += weight[lane] * fitted[lane] * fitted[lane]
-    return total
-
-
-@kernel
 def multiply(
     start: int,
     stop: int,

@@ -1,6 +1,7 @@
 """Observing a matrix at some of its entries."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import reduce
 from typing import Any
 
@@ -8,6 +9,7 @@ import numpy as np
 
 from skrank._backend import kernels
 from skrank._backend.arrays import NO_VALUES, Array, read_only
+from skrank._backend.blocks import sum_over_runs
 from skrank._backend.padding import padded, padded_zeros
 from skrank._backend.threads import map_blocks, split
 from skrank._solvers.linalg.linear_maps import LinearMap
@@ -52,13 +54,22 @@ class SampledEntries(Measurement):
         )[1]
 
     def energy(self, matrix: LowRank, weights: Array | None) -> float:
-        if len(self.indices) < MANY_ENTRIES:
-            return super().energy(matrix, weights)
-        arguments = read_only(NO_VALUES if weights is None else weights), *_factors(matrix)
-        rank = matrix.rank
-        return sum(
-            self.run(kernels.sampled_energy, rank, lambda: (_row_buffer(rank), *arguments))[0]
-        )
+        """By runs of rows, so that no temporary is as large as the data."""
+
+        def task(rows: slice) -> float:
+            (part, entries), own = self.of_rows(rows), replace(matrix, left=matrix.left[rows])
+            return Measurement.energy(part, own, None if weights is None else weights[entries])
+
+        count = len(self.indices)
+        step = self.shape[0] * max(2**20, 10 * self.shape[1]) // (count + 1) + 1
+        return sum_over_runs(task, self.shape[0], step, count * matrix.rank)
+
+    def of_rows(self, rows: slice) -> tuple["SampledEntries", slice]:
+        """The pattern of these rows, and the place of its entries."""
+        first, last, _ = rows.indices(self.shape[0])
+        indptr = self.indptr[first : last + 1]
+        entries, shape = slice(indptr[0], indptr[-1]), (last - first, self.shape[1])
+        return SampledEntries(shape, indptr - indptr[0], self.indices[entries]), entries
 
     @property
     def is_dense(self) -> bool:

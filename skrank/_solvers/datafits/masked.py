@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from skrank._backend.arrays import Array, add_up, inner
-from skrank._backend.blocks import stacked
+from skrank._backend.blocks import stacked, sum_over_runs
 from skrank._backend.caching import cached
 from skrank._backend.threads import map_blocks, split
 from skrank._solvers.linalg.linear_maps import DenseMap, LinearMap, Negated
@@ -78,16 +78,9 @@ class MaskedTable:
     def sum(self, task: Callable[[MaskedTable, slice], Any]) -> Any:
         """`add_up` of ``task(of_rows(rows), rows)`` over short runs of rows, on the threads."""
         step = max(RUN_CELLS // self.shape[1], RUN_ROWS)
-
-        def add(share: slice) -> Any:
-            total = None
-            for start in range(share.start, share.stop, step):
-                rows = slice(start, min(start + step, share.stop))
-                term = task(self.of_rows(rows), rows)
-                total = term if total is None else add_up(total, term)
-            return total
-
-        return add_up(*map_blocks(add, split(self.shape[0], 2 * self.values.size)))
+        return sum_over_runs(
+            lambda rows: task(self.of_rows(rows), rows), self.shape[0], step, 2 * self.values.size
+        )
 
     def weighted(self, left: Array, right: Array) -> Array:
         """``left @ right.T`` times the weights, in the type and the memory order of the values."""
