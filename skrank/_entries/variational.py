@@ -39,9 +39,6 @@ FLAT = 100  # times the mean square: the variance of a prior that says nothing
 FIXED = 1e200  # the precision of a prior that holds a coefficient where it is
 LITTLE_WORK = 1e7  # entries times the squared rank: up to here a sweep takes no time to speak of
 FEW_COEFFICIENTS = 10  # up to here, a covariance for each row costs no more than one for all
-# Taking the two sides as independent counts their doubts twice, and removes weak factors that still
-# help. So this share of the covariance of the side with fewer members enters the other's update.
-TEMPERING = 0.6
 CACHED_NUMBERS = 2**16  # second moments that are made and used in one step
 
 
@@ -235,7 +232,11 @@ class VariationalModel:
         return fit.canonical()
 
     def _shared_sweeps(self, fit: Posterior) -> Iterator[Posterior]:
-        """The same updates as `_exact_sweeps`, by `regress_rows`."""
+        """The updates of `_exact_sweeps`, by `regress_rows`.
+
+        Counting the covariances of both sides removes weak factors that still help. So the side
+        with fewer members enters the other's update by its means alone, as in probabilistic PCA.
+        """
         observed, at, sides = self.observed, fit.factors, [fit.rows, fit.columns]
         frees = slice(0, at.stop), slice(at.start, fit.rows.means.shape[1])
         features, counts = self.features[:2], (observed.row_counts, observed.column_counts)
@@ -255,7 +256,7 @@ class VariationalModel:
                 noise, own = self._noise(errors, counts[k])
                 sides[k] = Side(means, spreads @ (basis**2).T, own)
                 fewer = part.shape[0] < part.shape[1] + k  # of a square table, the columns
-                doubt = (TEMPERING if fewer else 1.0) * (kept[:, 0] / own) @ spreads
+                doubt = (not fewer) * (kept[:, 0] / own) @ spreads
                 other = Regressors(means, 1 / own, basis * doubt @ basis.T)
             yield (fit := Posterior(sides[0], sides[1], noise, at))
 
