@@ -14,6 +14,7 @@ from skrank._backend.arrays import TINY, Array, column_inners
 from skrank._data.entries import EntryData, Observations
 from skrank._fitting.selection import FIRST_RANK, USED_SHARE, Trial, search_rank, simplest
 from skrank._solvers.datafits.entries import MANY_ENTRIES
+from skrank._solvers.linalg.linear_maps import LinearMap
 from skrank._solvers.linalg.low_rank import LowRank
 from skrank._solvers.linalg.spectral import leading
 
@@ -106,7 +107,7 @@ def topped_up(
     """With the residual's leading directions added, at a dying factor's size, up to this rank."""
     if fit.rank >= rank:
         return fit
-    atoms = _residual_atoms(model, fit, rank - fit.rank, rng, even=False)
+    atoms = _residual_atoms(model, fit, rank - fit.rank, rng, even=False)[0]
     sizes = (
         DYING * _noise_edge(model, fit) / np.sqrt(_energies(model, fit, atoms.left, atoms.right))
     )
@@ -120,7 +121,7 @@ def _with_more_factors(
     fit = stage.posterior
     atoms, dense = stage.atoms.select(slice(cap - fit.rank)), is_dense(model.observed)
     if not dense or atoms.rank < cap - fit.rank:
-        atoms = _residual_atoms(model, fit, cap - fit.rank, rng, even=not dense)
+        atoms = _residual_atoms(model, fit, cap - fit.rank, rng, even=not dense)[0]
     squares, edge = _energies(model, fit, atoms.left, atoms.right), _noise_edge(model, fit)
     strengths = atoms.values / np.sqrt(squares) / edge
     order = np.argsort(-strengths)
@@ -182,13 +183,12 @@ def _pruned(
     count = FIRST_RANK
     if is_dense(model.observed) and (not chosen.rank or chosen.rank > USED_SHARE * cap):
         count = max(count, (2 * cap if chosen.rank else cap) - chosen.rank)
-    atoms = _residual_atoms(model, fit, count, rng, even=False)
-    top = atoms.select(slice(FIRST_RANK))
-    left, right = (
-        top.left * fit.rows.noise[:, None] ** 0.5,
-        top.right * fit.columns.noise[:, None] ** 0.5,
-    )
-    rest = top.values / np.sqrt(_energies(model, fit, left, right)) / _noise_edge(model, fit)
+    atoms, residual = _residual_atoms(model, fit, count, rng, even=False)
+    # The score test of each atom, which gives less weight to the noisier rows and columns.
+    rows, columns = fit.rows.noise[:, None] ** -0.5, fit.columns.noise[:, None] ** -0.5
+    left, right = rows * atoms.left[:, :FIRST_RANK], columns * atoms.right[:, :FIRST_RANK]
+    scores = -column_inners(rows * left, residual.matmat(columns * right))
+    rest = scores / np.sqrt(_energies(model, fit, left, right)) / _noise_edge(model, fit)
     stage = Stage(fit, strengths[chosen.rank], late, atoms, rest.max())
     return Trial(chosen.kind, chosen.rank, stage, chosen.noise, chosen.held_out)
 
@@ -202,8 +202,8 @@ def _last_gap(strengths: Array) -> int:
 
 def _residual_atoms(
     model: VariationalModel, fit: Posterior, count: int, rng: np.random.Generator, even: bool
-) -> LowRank:
-    """Rough leading atoms of the weighted residual.
+) -> tuple[LowRank, LinearMap]:
+    """Rough leading atoms of the weighted residual, and the map of the errors that they are from.
 
     ``even`` scales the rows and columns first, lest the atoms be those of the fullest ones.
     """
@@ -217,7 +217,7 @@ def _residual_atoms(
     residual = ScaledBlocks(maps, rows, columns) if even or len(maps) > 1 else maps.gather(copy)[0]
     atoms = leading(residual, count, None, np.inf, rng)[0].select(slice(count))
     values = atoms.values.astype(float)
-    return LowRank(-rows[:, None] * atoms.left, values, columns[:, None] * atoms.right)
+    return LowRank(-rows[:, None] * atoms.left, values, columns[:, None] * atoms.right), residual
 
 
 def _energies(model: VariationalModel, fit: Posterior, left: Array, right: Array) -> Array:

@@ -62,7 +62,6 @@ class Posterior:
     columns: Side
     noise: float  # the variance of an entry of weight 1
     factors: slice  # their place between the offsets
-    change: float = np.inf  # of the noise, in the sweep that gave it: see `VariationalModel.infer`
 
     @classmethod
     def of_offsets(cls, observed: EntryData, offsets: Offsets, center: str | None) -> "Posterior":
@@ -121,7 +120,7 @@ class Posterior:
     def with_height(self, height: int) -> "Posterior":
         """A start for more rows of the same kind. Only its prior on the rows counts."""
         means, variances = (np.resize(a, (height, a.shape[1])) for a in self.rows[:2])
-        return replace(self, rows=Side(means, variances, np.ones(height)), change=np.inf)
+        return replace(self, rows=Side(means, variances, np.ones(height)))
 
     def rescaled(self, centres: Array, scales: Array) -> "Posterior":
         """A start for the entries ``centres + scales * X``, by column."""
@@ -129,7 +128,7 @@ class Posterior:
         means[:, self.factors.start :] *= scales[:, None]
         means[:, self.factors.stop :] += centres[:, None]
         variances *= scales[:, None] ** 2
-        return replace(self, columns=Side(means, variances, noise * scales**2), change=np.inf)
+        return replace(self, columns=Side(means, variances, noise * scales**2))
 
     def canonical(self) -> "Posterior":
         """The same fit, with the factors' averages in the offsets and the factors orthogonal."""
@@ -149,7 +148,6 @@ class Posterior:
         row_mix = centred.right.T @ matrix.right / np.sqrt(matrix.values)
         column_mix = centred.left.T @ matrix.left / np.sqrt(matrix.values)
         fit = centred.with_factors(*matrix.factors(), row_mix, column_mix)
-        fit = replace(fit, change=self.change)
         vars(fit)["matrix"] = matrix  # which need not be computed again
         return fit
 
@@ -212,8 +210,6 @@ class VariationalModel:
         noise, as weak factors slowly die, and predict no better. So costly sweeps end as soon as
         the error on the ``test`` entries stops falling or, on all of a dense table, the noise does.
         """
-        if start.change < tolerance:
-            return start
         observed, size = self.observed, start.rows.means.shape[1]
         slack = min(observed.count / (size * sum(observed.shape)), MOST_SLACK)
         costly = observed.count * size**2 > LITTLE_WORK
@@ -221,13 +217,13 @@ class VariationalModel:
         fit, error = replace(start, noise=max(start.noise, self.least_noise)), np.inf
         steps = self._shared_sweeps(fit) if shared else self._exact_sweeps(fit)
         may_rise = costly and test is None and is_dense(observed)
-        for following in islice(steps, sweeps):
+        for sweep, following in enumerate(islice(steps, sweeps)):
             fall, before = (1 - following.noise / fit.noise) / slack, error
-            fit = replace(following, change=fall if may_rise else abs(fall))
+            fit, change = following, fall if may_rise and sweep else abs(fall)
             if costly and test is not None:
                 matrix = LowRank(fit.left, np.ones(fit.rank), fit.right)
                 error = entry_losses(test, fit.offsets, matrix).mean()
-            if fit.change < tolerance or error > (1 - tolerance) * before:
+            if change < tolerance or error > (1 - tolerance) * before:
                 break
         return fit.canonical()
 
