@@ -168,6 +168,18 @@ def test_distances_mark_and_name_the_outliers():
     assert [text.get_text() for text in display.ax_.texts] == ["row 41", "row 7"]
 
 
+@pytest.mark.parametrize("contamination", ["auto", 0.2])
+def test_the_cutoff_parts_the_outliers_from_the_inliers(contamination):
+    table = np.vstack([X, X[:30] * np.linspace(1, 4, 30)[:, None]])
+    detector = LowRankOutlierDetector(contamination=contamination).fit(X)
+    display = DistanceDisplay.from_estimator(detector, table)
+    (curve,) = (line.get_xydata() for line in display.cutoffs_)
+    within, beyond = display.distances.T
+    limits = np.interp(np.arctan2(beyond, within), np.arctan2(*curve.T[::-1]), np.hypot(*curve.T))
+    ratios = np.hypot(within, beyond) / limits
+    assert ratios[display.flagged].min() > 0.99 and ratios[~display.flagged].max() < 1.01
+
+
 def test_numeric_column_labels_are_kept_and_empty_rows_are_not_drawn():
     frame, detector = spoilt_frame()
     frame = frame.set_axis(range(2001, 2001 + frame.shape[1]), axis=1)

@@ -67,7 +67,9 @@ class DecompositionDisplay:
             return cls(*parts).plot(**options)
         clean, unit = np.where(np.isnan(data) | (sparse != 0), low_rank, data), ""
         sizes = np.sqrt(np.mean(clean**2, axis=0))
-        if estimator.scale is True or sizes.max() > 5 * np.median(sizes):
+        if estimator.convex_params_.get(
+            "scale", estimator.scale
+        ) is not False or sizes.max() > 5 * np.median(sizes):
             centres, spreads = clean.mean(axis=0), clean.std(axis=0)
             spreads[np.ptp(clean, axis=0) == 0] = 1
             data, low_rank = (data - centres) / spreads, (low_rank - centres) / spreads

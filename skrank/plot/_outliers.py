@@ -6,6 +6,9 @@ import numpy as np
 
 from skrank._backend.arrays import Array
 from skrank._data.frames import column_names
+from skrank._detection.gaussian_rows import Distances, GaussianRows
+from skrank._detection.model import DetectorModel
+from skrank._saved.fields import load_model
 
 from ._common import annotate_apart, fitted, name_ticks, subplots
 
@@ -67,7 +70,7 @@ class CellMapDisplay:
         name_ticks(ax.yaxis, list(self.row_labels), sizes.max(axis=1), self.MOST_LABELS)
         name_ticks(ax.xaxis, list(self.column_labels), sizes.max(axis=0), self.MOST_LABELS)
         ax.tick_params("x", labelrotation=90)
-        label = "Standard deviations from the prediction"
+        label = "Standardised deviation"
         self.colorbar_ = self.figure_.colorbar(self.image_, ax=ax, label=label, extend="both")
         return self
 
@@ -76,7 +79,8 @@ class DistanceDisplay:
     """Each row's distance from the subspace against its distance within it.
 
     Rows high up break the relations between the columns. Rows far to the right obey them, but are
-    extreme. Typical rows lie near (1, 1).
+    extreme. Typical rows lie near (1, 1). The dashed line is the cutoff for a row without holes. A
+    row within it may still be flagged for the level of a category.
 
     Parameters
     ----------
@@ -86,15 +90,18 @@ class DistanceDisplay:
         Which rows are outliers.
     labels : sequence of str
         The names of the rows.
+    cutoffs : sequence of ndarray of shape (n_points, 2), default=()
+        The curves beyond which a row is an outlier: one for each cluster of the detector's rows.
 
     Attributes
     ----------
-    inliers_, outliers_, ax_, figure_
+    inliers_, outliers_, cutoffs_, ax_, figure_
         What Matplotlib drew.
     """
 
-    def __init__(self, distances: Array, flagged: Array, labels: Any) -> None:
+    def __init__(self, distances: Array, flagged: Array, labels: Any, cutoffs: Any = ()) -> None:
         self.distances, self.flagged, self.labels = distances, flagged, labels
+        self.cutoffs = cutoffs
 
     @classmethod
     def from_estimator(cls, estimator: Any, X: Any, **options: Any) -> Self:
@@ -104,7 +111,9 @@ class DistanceDisplay:
         """
         found = fitted(estimator, "distances", "Pass a fitted LowRankOutlierDetector.")(X)
         flagged = np.asarray(estimator.predict(X)) < 0
-        return cls(np.asarray(found), flagged, _row_labels(X, len(found))).plot(**options)
+        modes = load_model(estimator, DetectorModel).modes
+        cutoffs = [_cutoff(mode.conditional, estimator.offset_) for mode in modes]
+        return cls(np.asarray(found), flagged, _row_labels(X, len(found)), cutoffs).plot(**options)
 
     def plot(self, ax: Any = None, *, n_labels: int = 5, **scatter_options: Any) -> Self:
         """Draw the rows, and name the ``n_labels`` farthest outliers."""
@@ -118,6 +127,10 @@ class DistanceDisplay:
                 (self.flagged, "tab:red", "outlier"),
             )
         )
+        self.cutoffs_ = [
+            ax.plot(*curve.T, "k--", linewidth=1, label=None if k else "cutoff")[0]
+            for k, curve in enumerate(self.cutoffs)
+        ]
         for set_scale, largest in zip((ax.set_xscale, ax.set_yscale), points.max(0), strict=True):
             if largest > 30:  # or one gross error would press all the other rows into a corner
                 set_scale("symlog", linthresh=3)
@@ -129,3 +142,21 @@ class DistanceDisplay:
         named = farthest[self.flagged[farthest]][:n_labels]
         annotate_apart(ax, [self.labels[row] for row in named], points[named], n_labels)
         return self
+
+
+def _cutoff(gaussian: GaussianRows, offset: float) -> Array:
+    """The distances at which a complete row scores ``offset``, by bisection along rays from 0.
+
+    Where only one distance is tested, as at rank 0, the curve is a straight line.
+    """
+    freedom = gaussian.distances(gaussian.mean[None]).freedom
+    angles = np.linspace(0, np.pi / 2, 60)
+    rays = np.column_stack([np.cos(angles), np.sin(angles)])
+    if not freedom.all():
+        rays = np.where(freedom > 0, 1, rays)
+    log_radii = np.zeros((len(rays), 1))
+    for step in 2.0 ** -np.arange(-3, 20):
+        squares = freedom * (rays * np.exp(log_radii)) ** 2
+        scores = Distances(squares, np.broadcast_to(freedom, rays.shape)).log_p_values()
+        log_radii += np.where(scores > offset, step, -step)[:, None]
+    return rays * np.exp(log_radii)
