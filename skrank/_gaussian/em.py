@@ -11,9 +11,7 @@ from .holes import Holes
 from .mixture import Gaussians
 
 NEGLIGIBLE_SHARE = 1e-3  # of a row, in a component
-# EM has settled at this squared change: the mean of the fills', in standard deviations, and the
-# most of the logarithm of a column's variance given the others.
-SETTLED = 2e-3
+SETTLED = 3e-3  # the divergence between two steps, in every column, at which EM stops
 
 
 class Moments(NamedTuple):
@@ -35,54 +33,55 @@ class Moments(NamedTuple):
         return cls(sizes, means, scatters + np.multiply.outer(sizes / sizes.sum(), unseen))
 
 
-def e_step(
-    table: Array, batches: list[tuple[slice, Holes]], model: Gaussians
-) -> tuple[Moments, Array]:
-    """The expected moments, and the holes' means row by row. ``table`` has zeros in its holes."""
-    sizes, fills = np.full(len(model.sizes), NEGLIGIBLE_SHARE), []
+def e_step(table: Array, batches: list[tuple[slice, Holes]], model: Gaussians) -> Moments:
+    """The moments that the model expects. ``table`` has zeros in its holes."""
+    sizes = np.full(len(model.sizes), NEGLIGIBLE_SHARE)
     sums, scatters = np.zeros(model.means.shape), np.zeros(model.precisions.shape)
     for rows, holes in batches:
         shares, given = model.condition(table[rows], holes)
         sizes += shares.sum(axis=1)
         for k, (share, each) in enumerate(zip(shares, given, strict=True)):
-            deviations = table[rows] - model.means[k]
-            deviations[holes.rows, holes.columns] -= each.moves
-            sums[k] += share @ deviations
-            scatters[k] += _scatter(deviations, share) + holes.total(each.covariances, share)
-        fills.append(-np.sum(shares[:, holes.rows] * [each.moves for each in given], axis=0))
+            sums[k] += share @ each.deviations
+            scatters[k] += _scatter(each.deviations, share) + holes.total(each.covariances, share)
     shifts = sums / sizes[:, None]
-    scatters -= sums[:, :, None] * shifts[:, None]
-    return Moments(sizes, model.means + shifts, scatters), np.concatenate(fills)
+    return Moments(sizes, model.means + shifts, scatters - sums[:, :, None] * shifts[:, None])
 
 
 def complete(table: Array, model: Gaussians) -> tuple[Array, Array]:
     """Under one Gaussian: the table with its NaN holes filled, and the sum of their covariances."""
-    missing = np.isnan(table)
-    completed = np.where(missing, 0.0, table)
-    moments, completed[missing] = e_step(completed, Holes.batches(missing), model)
-    deviations = completed - moments.means[0]
-    return completed, moments.scatters[0] - deviations.T @ deviations
+    completed, unseen = np.nan_to_num(table), np.zeros(model.precisions.shape[1:])
+    for rows, holes in Holes.batches(np.isnan(table)):
+        given = holes.condition(completed[rows], model.means[0], model.precisions[0])
+        completed[rows][holes.rows, holes.columns] = -given.moves
+        unseen += holes.total(given.covariances, np.ones(holes.shape[0]))
+    return completed, unseen
 
 
 def fit_em(
     table: Array, model: Gaussians, m_step: Callable[[Moments], Gaussians], steps: int
 ) -> Gaussians:
     """Alternate the two steps from ``model``, at most this often. ``table`` has NaN holes."""
-    missing = np.isnan(table)
-    table, columns = np.ascontiguousarray(np.where(missing, 0.0, table)), np.nonzero(missing)[1]
-    batches, fills = Holes.batches(missing, len(model.sizes)), np.full(len(columns), np.inf)
+    batches, table = Holes.batches(np.isnan(table), len(model.sizes)), np.nan_to_num(table)
     for _ in range(steps):
-        last_fills, last_precisions = fills, np.einsum("kjj->kj", model.precisions)
-        moments, fills = e_step(table, batches, model)
-        model = m_step(moments)
-        precisions = np.einsum("kjj->kj", model.precisions)
-        moved = (fills - last_fills) ** 2 @ precisions.mean(axis=0)[columns] / max(len(fills), 1)
-        if max(moved, np.max(np.log(precisions / last_precisions) ** 2)) < SETTLED:
+        last, model = model, m_step(e_step(table, batches, model))
+        if len(model.sizes) == 1 and _divergences(last, model).max() < SETTLED:
             break
     return model
 
 
+def _divergences(last: Gaussians, model: Gaussians) -> Array:
+    """For each column, how far its law given the others has moved, in its own variances.
+
+    That is the mean squared change of its regression, and of the logarithm of its variance.
+    """
+    (old,), (new,) = last.precisions, model.precisions
+    changes = old / old.diagonal() - new / new.diagonal()
+    shifts = (model.means - last.means)[0] @ old / old.diagonal()
+    moves = np.sum(changes * np.linalg.solve(new, changes), axis=0) + shifts**2
+    return moves * new.diagonal() + np.log(new.diagonal() / old.diagonal()) ** 2
+
+
 def _scatter(deviations: Array, shares: Array) -> Array:
-    rows = shares > NEGLIGIBLE_SHARE
-    weighted = deviations[rows] * np.sqrt(shares[rows, None])
+    rows = np.flatnonzero(shares > NEGLIGIBLE_SHARE)
+    weighted = deviations.take(rows, axis=0) * np.sqrt(shares[rows, None])
     return weighted.T @ weighted

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import solve_triangular
 
 from skrank._backend import kernels
 from skrank._backend.arrays import Array
@@ -19,6 +20,7 @@ class Conditional(NamedTuple):
     covariances: Array  # each row's, as a packed lower triangle
     distances: Array  # the squared Mahalanobis distance of each row's observed cells
     log_determinants: Array  # of the precision among each row's holes
+    deviations: Array  # of the rows from the mean, with each hole at its own
 
 
 class Holes:
@@ -38,18 +40,19 @@ class Holes:
         runs = (slice(start, start + height) for start in range(0, len(missing), height))
         return [(rows, cls(missing[rows])) for rows in runs]
 
-    def condition(self, centred: Array, precision: Array) -> Conditional:
-        """``centred`` may hold any finite numbers in its holes."""
-        slopes, height = centred @ precision, len(centred)
+    def condition(self, table: Array, mean: Array, precision: Array) -> Conditional:
+        """``table`` may hold any finite numbers in its holes."""
+        deviations = np.subtract(table, mean, order="C")
+        slopes, height = deviations @ precision, len(table)
         moves, covariances = np.empty(len(self.cells)), np.empty(self._starts[-1])
         logarithms, layout = np.empty(height), (self._order, self._indptr, self.columns)
         space = kernels.workspace(int(np.diff(self._indptr).max()))
         kernels.condition_holes(
             *layout, precision, slopes, moves, covariances, self._starts, logarithms, space
         )
-        gains = np.bincount(self.rows, moves * slopes.take(self.cells), height)
-        distances = np.einsum("ij,ij->i", slopes, centred) - gains
-        return Conditional(moves, covariances, distances, logarithms)
+        deviations.reshape(-1)[self.cells] -= moves
+        distances = np.einsum("ij,ij->i", slopes, deviations)
+        return Conditional(moves, covariances, distances, logarithms, deviations)
 
     def total(self, covariances: Array, weights: Array) -> Array:
         """The weighted sum of the rows' covariances, each in its place among all the columns."""
@@ -72,3 +75,9 @@ class Holes:
             solved = np.linalg.inv(precision[at[:, :, None], at[:, None]]) @ precision[at]
             found[rows] -= np.einsum("rhj,rhj->rj", precision[at], solved)
         return np.maximum(found, 1e-14 * precision.diagonal())
+
+
+def precision_of(covariance: Array) -> Array:
+    """By Cholesky's method, since an exact relation leaves it nearly singular."""
+    root = solve_triangular(np.linalg.cholesky(covariance), np.eye(len(covariance)), lower=True)
+    return root.T @ root

@@ -13,7 +13,7 @@ from skrank._backend.arrays import Array
 from skrank._backend.threads import map_blocks
 
 from .draws import draw_categories, level_probabilities, wishart_root
-from .holes import Conditional, Holes
+from .holes import Conditional, Holes, precision_of
 from .normal_scores import NormalScores
 
 NODES, NODE_WEIGHTS = np.polynomial.hermite_e.hermegauss(5)  # for a mean over normal scores
@@ -28,6 +28,12 @@ class Gaussians(NamedTuple):
     precisions: Array
     on_scores: bool
 
+    @classmethod
+    def of(cls, means: Array, loadings: Array, noise: Array) -> "Gaussians":
+        """One Gaussian, from the loadings form of its covariance."""
+        precision = precision_of(loadings @ loadings.T + np.diag(noise))
+        return cls(np.ones(1), means[None], precision[None], False)
+
     def condition(self, table: Array, holes: Holes) -> tuple[Array, list[Conditional]]:
         """The components' probabilities in each row, and their laws of the holes, which hold 0."""
         logs, given = self._log_densities(table, holes)
@@ -35,9 +41,11 @@ class Gaussians(NamedTuple):
 
     def _log_densities(self, table: Array, holes: Holes) -> tuple[Array, list[Conditional]]:
         given = [
-            holes.condition(table - mean, precision)
+            holes.condition(table, mean, precision)
             for mean, precision in zip(self.means, self.precisions, strict=True)
         ]
+        if len(given) == 1:
+            return np.zeros((1, len(table))), given
         levels = np.log(self.sizes) + np.linalg.slogdet(self.precisions)[1] / 2
         surprises = np.array([each.distances + each.log_determinants for each in given])
         return levels[:, None] - surprises / 2, given
@@ -56,11 +64,9 @@ class Gaussians(NamedTuple):
         """
         logs, given = self._log_densities(table, holes)
         seen, laws = np.delete(np.arange(table.size), holes.cells), []
-        for log, each, mean, precision in zip(logs, given, *self[1:3], strict=True):
-            deviations = table - mean
-            deviations[holes.rows, holes.columns] -= each.moves
+        for log, each, precision in zip(logs, given, self.precisions, strict=True):
             precisions = holes.marginal_precisions(precision).take(seen)
-            errors = (deviations @ precision).take(seen) / precisions
+            errors = (each.deviations @ precision).take(seen) / precisions
             log = log[seen // table.shape[1]] + (errors**2 * precisions - np.log(precisions)) / 2
             laws.append([log, table.take(seen) - errors, precisions**-0.5])
         logs, means, spreads = np.swapaxes(laws, 0, 1)
@@ -84,13 +90,9 @@ class Mixture(NamedTuple):
 
     def mean(self, table: Array, left_out: bool = False) -> Array:
         """The expected value of each hole, or of each observed cell given the rest of its row."""
-        scores, means = self.scores, np.empty(np.sum(np.isnan(table) != left_out))
+        means = np.empty(np.sum(np.isnan(table) != left_out))
         for j, at, cells in self._columns(table, left_out):
-            values, scored = cells.means, cells.on_scores
-            nodes = values[scored, :, None] + cells.spreads[scored, :, None] * NODES
-            bounded = np.clip(scores.value(j, nodes), *scores.limits[:, j])
-            values[scored] = bounded @ (NODE_WEIGHTS / NODE_WEIGHTS.sum())
-            means[at] = np.clip(np.sum(cells.probabilities * values, axis=0), *scores.limits[:, j])
+            means[at] = _mean(self.scores, j, cells)
         return means
 
     def quantiles(self, table: Array, z_scores: Array) -> Array:
@@ -107,14 +109,17 @@ class Mixture(NamedTuple):
             found[at] = np.clip(low, *scores.limits[:, j])
         return found
 
-    def z_scores(self, table: Array, values: Array) -> Array:
-        """The inverse of `quantiles`, for a value of each hole. At a limit, the one nearest 0."""
-        scores, found = self.scores, np.empty(len(values))
+    def judge(self, table: Array, values: Array) -> Array:
+        """In two rows, each hole's mean, and the z-score at which `quantiles` gives its value.
+
+        At a limit, that is the one nearest 0.
+        """
+        scores, found = self.scores, np.empty((2, len(values)))
         for j, at, cells in self._columns(table):
-            probabilities = _probability_below(scores, j, cells, values[at])
+            below = _probability_below(scores, j, cells, values[at])
             lowest = np.where(values[at] >= scores.limits[1, j], 0.5, 1e-12)
             highest = np.where(values[at] <= scores.limits[0, j], 0.5, 1 - 1e-12)
-            found[at] = ndtri(np.clip(probabilities, lowest, highest))
+            found[:, at] = _mean(scores, j, cells), ndtri(np.clip(below, lowest, highest))
         return found
 
     def draw(self, table: Array, rng: np.random.Generator) -> Array:
@@ -130,7 +135,7 @@ class Mixture(NamedTuple):
                 noise = rng.standard_normal((table.shape[1], len(at)))
                 free = member.means[k] + np.linalg.solve(np.linalg.cholesky(precision).T, noise).T
                 own, drawn = Holes(missing[at]), table[at]
-                drawn[missing[at]] = -own.condition(drawn - free, precision).moves
+                drawn[missing[at]] = -own.condition(drawn, free, precision).moves
                 table[at] = drawn
         if member.on_scores:
             table = np.column_stack([scores.value(j, column) for j, column in enumerate(table.T)])
@@ -202,6 +207,15 @@ class Mixture(NamedTuple):
                 probabilities, means, spreads = laws[:, :, at]
                 yield j, done + at, _Cells(probabilities, means, spreads, on_scores)
             done += len(columns)
+
+
+def _mean(scores: NormalScores, j: int, cells: _Cells) -> Array:
+    values, scored = cells.means.copy(), cells.on_scores
+    if scored.any():
+        nodes = values[scored, :, None] + cells.spreads[scored, :, None] * NODES
+        bounded = np.clip(scores.value(j, nodes), *scores.limits[:, j])
+        values[scored] = bounded @ (NODE_WEIGHTS / NODE_WEIGHTS.sum())
+    return np.clip(np.sum(cells.probabilities * values, axis=0), *scores.limits[:, j])
 
 
 def _probability_below(scores: NormalScores, j: int, cells: _Cells, values: Array) -> Array:

@@ -8,10 +8,12 @@ from skrank._entries.holdout import FEWEST_HELD, Split
 from skrank._fitting.selection import Trial
 from skrank._gaussian.loadings import FactorModel
 
+from .calibration import held_out_calibration
 from .columns import Columns
 from .members import Member, Rows
 
 PRIOR_CELLS = 100  # as many held-out cells would give a column's own errors half of the say
+FEW_CELLS = 3  # so few say nothing of their column
 LEAST_WEIGHT = 0.02  # a member with less in a column is not worth its time there
 MOST_ERROR = 3  # times its column's mean error: a cell counts for no more, lest a few decide
 LEAST_SIZE = 0.03  # as a share of its column's mean: a cell near zero counts as this large
@@ -25,10 +27,18 @@ class HeldOut:
         self._rows, self._columns = test.rows, (at := test.indices)
         used, places = np.unique(self._rows, return_inverse=True)
         limits, some = columns.standardized(columns.possible), rows.select(used)
-        fills = np.array([np.clip(member.filled(some), *limits)[places, at] for member in members])
+        truth = np.full(some.table.shape, np.nan)
+        truth[places, at] = test.values * split.scales[at] + split.centres[at]
+        tables, self._z_scores = zip(
+            *(member.judged(some, truth) for member in members), strict=True
+        )
+        fills, self._task = (
+            np.array([table[places, at] for table in tables]).clip(*limits[:, at]),
+            split.task,
+        )
         self._informed = np.any([bool(m.effects) for m in members] & (fills == fills).T, axis=1)
         fills = np.where(fills == fills, fills, fills[0])
-        self.errors = fills - (test.values * split.scales[at] + split.centres[at])
+        self.errors = fills - truth[places, at]
         self._importance = split.task.importance[at]
         self._typical = (columns.counts < columns.height)[at]
         self._typical |= self._typical.sum() < FEWEST_HELD
@@ -64,6 +74,16 @@ class HeldOut:
             errors[half] = np.einsum("cm,mc->c", weights, self.errors[:, half])
         return errors
 
+    def finished(self, weights: Array) -> list[Member]:
+        """The members with these weights, and with the calibration that their errors give."""
+        found = (held_out_calibration(z_scores, self._task) for z_scores in self._z_scores)
+        return [
+            member._replace(weights=own, calibration=calibration or member.calibration)
+            for member, own, calibration in zip(
+                self.members, weights.swapaxes(0, 1), found, strict=True
+            )
+        ]
+
     def trial(self, member: Member, errors: Array) -> Trial:
         law, losses = member.law, errors**2 * self._importance / self._importance.mean()
         rank = len(law.level) if isinstance(law, FactorModel) else len(member.columns)
@@ -81,11 +101,17 @@ def column_weights(errors: Array, sources: Array, pooled: Array, covered: Array)
     """
     prior = errors[:, pooled] @ errors[:, pooled].T / max(pooled.sum(), 1)
     usual, weights = prior.diagonal().min() + TINY, np.zeros(covered.shape)
-    ends = np.bincount(sources, minlength=covered.shape[1]).cumsum()
-    for j, own in enumerate(np.split(errors[:, np.argsort(sources)], ends[:-1], axis=1)):
-        gram, count, at = own @ own.T, own.shape[1], np.flatnonzero(covered[:, j])
-        least = (gram.diagonal().min() / max(count, 1) + TINY) / usual
-        gram += PRIOR_CELLS * least ** (count / (count + 3)) * prior
+    counts = np.bincount(sources, minlength=covered.shape[1])
+    for pattern in np.unique(covered, axis=1).T:
+        weights[np.ix_(pattern, (pattern == covered.T).all(axis=1))] = _on_simplex(
+            prior[pattern][:, pattern]
+        )[:, None]
+    errors, ends = errors[:, np.argsort(sources)], counts.cumsum()
+    for j in np.flatnonzero(counts > FEW_CELLS):
+        own, at = errors[:, ends[j] - counts[j] : ends[j]], covered[:, j]
+        gram = own @ own.T
+        least = (gram.diagonal().min() / counts[j] + TINY) / usual
+        gram += PRIOR_CELLS * least ** (counts[j] / (counts[j] + FEW_CELLS)) * prior
         weights[at, j] = _on_simplex(gram[at][:, at])
     return weights
 

@@ -32,26 +32,21 @@ def low_rank_member(kind: str | None, fit: LowRankFit, split: Split) -> Member:
     return Member.of(kind, law, fit.offsets.columns * scales + split.centres)
 
 
-def held_out_z_scores(member: Member, split: Split, rows: Rows | None = None) -> Array:
-    """A table of a member's errors in some rows of a split, in its own standard deviations.
-
-    ``rows`` are the training cells, if they are at hand as a table.
-    """
-    rank = len(member.law.level) if isinstance(member.law, FactorModel) else 0
-    sample = _sample_rows(
-        split.test.row_counts, rank, split.train.shape[1], WORK * (10 if rows else 1)
-    )
+def held_out_z_scores(fit: LowRankFit, split: Split) -> Array:
+    """A table of a fit's errors in some rows of its split, in its own standard deviations."""
+    counts = split.test.row_counts
+    enough = ENOUGH_ERRORS / 5 * np.count_nonzero(counts) / counts.sum()
+    sample = _sample_rows(counts, fit.matrix.rank, split.train.shape[1], enough)
     table, truth = (
         each.blocks.whole.of_rows(sample).table() * split.scales + split.centres
         for each in (split.train, split.test)
     )
-    truth[:, split.task.grouped | split.task.constant] = np.nan
-    return member.z_scores(rows.select(sample) if rows else Rows(table, {}), truth)
+    return low_rank_member(None, fit, split).judged(Rows(table, {}), truth)[1]
 
 
 def held_out_calibration(z_scores: Array, task: Task) -> Calibration | None:
     """From a table of z-scores, unless it has too few."""
-    known = z_scores == z_scores
+    known = (z_scores == z_scores) & ~(task.grouped | task.constant)
     if known.sum() < FEWEST_ERRORS:
         return None
     return _calibration(z_scores[known], np.nonzero(known)[1], task)
@@ -86,21 +81,21 @@ def _calibration(z_scores: Array, columns: Array, task: Task) -> Calibration:
 def _left_out_z_scores(task: Task, model: LowRankFit) -> tuple[Array, Array]:
     """The z-scores of some training entries, and their columns.
 
-    Each is left out of its row, and roughly of its column.
-    Where the columns are nearly interpolated, it is the other way round.
+    Each is left out of its row, and roughly of its column. Where the columns are nearly
+    interpolated, it is the other way round.
     """
     row_model, rank = model.row_model, model.matrix.rank
     observed, usable = task.observed, ~(task.grouped | task.constant)
     (height, width), counts = observed.shape, (observed.row_counts, observed.column_counts)
     cells = counts[0].mean()
-    rows = _sample_rows(counts[0], rank, cells, WORK, min(ENOUGH_ERRORS / cells, MOST_ROWS))
+    rows = _sample_rows(counts[0], rank, cells, min(ENOUGH_ERRORS / cells, MOST_ROWS))
     part = replace(observed.blocks.whole.of_rows(rows), weights=None)
     part = standardize(part, model.offsets.columns, np.ones(width))
     errors, variances = row_model.left_out(part)
     leverages, places = _leverages(model, counts[1][part.indices], height), part.indices
     of_rows = _leverages(model, counts[0][rows], width).mean()
     if usable[places].any() and leverages.mean() > max(HIGH_LEVERAGE, of_rows):
-        columns = _sample_rows(counts[1] * usable, rank, counts[1].mean(), WORK)
+        columns = _sample_rows(counts[1] * usable, rank, counts[1].mean())
         part = _columns_as_rows(observed.blocks.whole, model, columns)
         ridges, level = np.full(height, row_model.noise.mean()), np.zeros(rank)
         free_mean = 1.0 if task.centres_columns else np.inf
@@ -125,10 +120,8 @@ def _columns_as_rows(part: Observations, model: LowRankFit, columns: Array) -> O
     return Observations.from_triples((len(columns), part.shape[0]), places, part.rows, values)
 
 
-def _sample_rows(
-    counts: Array, rank: int, cells: float, work: float, most: float = MOST_ROWS
-) -> Array:
+def _sample_rows(counts: Array, rank: int, cells: float, most: float = MOST_ROWS) -> Array:
     """Evenly spaced rows that have entries, as many as is cheap with this many cells in each."""
     rows, rank = np.flatnonzero(counts), rank + 4
-    size = max(min(work / ((cells + rank) * rank**2), most), FEWEST_ROWS)
+    size = max(min(WORK / ((cells + rank) * rank**2), most), FEWEST_ROWS)
     return rows[:: max(int(np.ceil(len(rows) / size)), 1)]

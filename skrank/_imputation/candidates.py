@@ -25,13 +25,14 @@ from skrank._gaussian.normal_scores import NormalScores
 from skrank._solvers.linalg import lapack
 
 from .columns import Columns
-from .gaussian import fit_gaussian, precision_of, suits_gaussian
+from .gaussian import fit_gaussian, suits_gaussian
 from .groups import fit_effects
 from .members import Logarithms, Member, Rows
-from .mixture_fit import MOST_ROWS, ROWS_PER_COMPONENT, fit_mixtures, is_far_from_normal
+from .mixture_fit import MOST_ROWS, ROWS_PER_COMPONENT, fit_mixtures
 
 MOST_COLUMNS = 100  # for a mixture, which has a covariance for each component
 REACH = 3  # times beyond its extremes: how far a column's logarithms are trusted
+SKEWED, TAILED = 0.5, 1.0  # the skewness and the excess kurtosis from which a column is not normal
 MANY_LEVELS = 16  # a category with more has an effect for each, and stays out of the mixtures
 
 
@@ -61,19 +62,37 @@ class Setting:
         groups = self.task.groups
         return np.flatnonzero(~self.task.constant & (np.bincount(groups)[groups] <= MANY_LEVELS))
 
+    @property
+    def is_uncapped(self) -> bool:
+        """Whether a model of full rank is allowed, and there is anything to model."""
+        return self.task.max_rank >= min(self.task.observed.shape) and not self.task.constant.all()
+
     @cached
     def suits_gaussian(self) -> bool:
         return suits_gaussian(self.task.observed.row_counts, self.task.observed.shape[1])
 
     @cached
     def is_not_normal(self) -> bool:
-        """Whether a sample of the rows of a table shows that some column is not."""
-        observed = self.task.observed
+        """Whether some column of a tall table is not, or most of a wide one are skewed."""
+        observed, own = self.task.observed, self.narrow
         if not (self.task.center in BY_COLUMN and (self.suits_gaussian or is_dense(observed))):
             return False
+        tall = self.suits_gaussian and observed.shape[0] >= 2 * len(own)
+        if not tall and 2 * np.sum(self.given_columns.possible[0, own] >= 0) <= len(own):
+            return False
         sample = np.arange(0, observed.shape[0], 1 + 4 * observed.shape[0] // MOST_ROWS)
-        table = observed.blocks.whole.of_rows(sample).table()[:, self.narrow[: MOST_COLUMNS * 5]]
-        return is_far_from_normal(table)
+        table = observed.blocks.whole.of_rows(sample).table()
+        skewness, excess, counts = _shapes(
+            table[:, own if tall else own[:: 1 + len(own) // MOST_COLUMNS]]
+        )
+        if not tall:
+            return bool(np.median(skewness) > 2 * SKEWED)
+        chance = 3 * np.sqrt(6 / counts)  # three standard errors; those of the kurtosis are double
+        skewed, tailed = (
+            abs(skewness) > chance.clip(SKEWED),
+            abs(excess) > (2 * chance).clip(TAILED),
+        )
+        return bool(np.any(skewed | tailed))
 
     @property
     def has_scores(self) -> bool:
@@ -99,6 +118,16 @@ class Setting:
         task, own = self.task, self.narrow
         zeros = -task.centres / task.scales
         return NormalScores.fit(self.rows.table[:, own], task.grouped[own], zeros[own])
+
+
+def _shapes(table: Array) -> tuple[Array, Array, Array]:
+    """Each column's skewness, excess kurtosis and number of values."""
+    seen, table = table == table, np.nan_to_num(table)
+    counts = np.maximum(seen.sum(axis=0), 1)
+    table = seen * (table - table.sum(axis=0) / counts)
+    table /= np.sqrt(np.sum(table**2, axis=0) / counts) + 1e-200
+    squares = table**2
+    return np.sum(squares * table, axis=0) / counts, np.sum(squares**2, axis=0) / counts - 3, counts
 
 
 def linear_member(kind: str | None, task: Task, law: FactorModel, centres: Array) -> Member:
@@ -142,8 +171,10 @@ def _normal_scores(setting: Setting, rows: Rows, start: Member) -> Member:
     scores, own = setting.scores, setting.narrow
     table = scores.scores(rows.table[:, own])
     guess = _start("normal_scores", start, rows, lambda filled: scores.scores(filled[:, own]))
-    single = _in_precision_form(*fit_gaussian(table, guess, True, setting.task.grouped[own]))
-    single = single._replace(sizes=np.array([1.0 * len(table)]), on_scores=True)
+    means, law = fit_gaussian(table, guess, True, setting.task.grouped[own])
+    single = Gaussians.of(means, law.loadings, law.noise)._replace(
+        sizes=np.array([1.0 * len(table)]), on_scores=True
+    )
     return Member.of("normal_scores", Mixture([single], scores), np.zeros(len(own)), own)
 
 
@@ -184,8 +215,7 @@ def _mixture(on_scores: bool, setting: Setting, rows: Rows, start: Member) -> Me
     if isinstance(law, Mixture):
         starts = law.members
     else:
-        law = FactorModel.of(law.loadings[own], law.noise[own])
-        starts = [_in_precision_form(start.centres[own], law)]
+        starts = [Gaussians.of(start.centres[own], law.loadings[own], law.noise[own])]
     table = scores.scores(rows.table[:, own]) if on_scores else rows.table[:, own]
     mixtures = fit_mixtures(table, setting.task.grouped[own], starts)
     return Member.of("mixture", Mixture(mixtures, scores), np.zeros(len(own)), own)
@@ -213,12 +243,11 @@ def _start(
     if start.kind != kind:
         return mapped(start.filled(rows))
     law = start.law
-    return law.members[0] if isinstance(law, Mixture) else _in_precision_form(start.centres, law)
-
-
-def _in_precision_form(means: Array, law: FactorModel) -> Gaussians:
-    precision = precision_of(law.loadings @ law.loadings.T + np.diag(law.noise))
-    return Gaussians(np.ones(1), means[None], precision[None], False)
+    return (
+        law.members[0]
+        if isinstance(law, Mixture)
+        else Gaussians.of(start.centres, law.loadings, law.noise)
+    )
 
 
 CANDIDATES: dict[str, Refit[..., Member]] = {

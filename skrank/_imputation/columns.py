@@ -10,6 +10,7 @@ from skrank._entries.task import Task
 
 PLAIN = 20  # values, after which it is no accident that all have one sign, or are whole
 FEWEST_FOR_SPREAD = 5
+TAME = 4  # standard deviations: one wild value among so few is further out
 INNER_SHARE = 0.98  # of a column's distinct values, by which the others are judged
 
 
@@ -34,8 +35,10 @@ class Columns(NamedTuple):
     def of(cls, task: Task, limits: Array, ranked: list[int]) -> "Columns":
         """With no limits but the user's. ``ranked`` lists the ordered categories."""
         part, counts = task.observed.blocks.whole, task.observed.column_counts
-        summary = task.observed.summary_about((task.means - task.centres) / task.scales, 1.0)
-        spreads = task.scales * np.sqrt(summary.squares / np.where(counts, summary.totals, 1))
+        spreads = task.scales / task.units.matrix
+        if not task.scale:
+            summary = task.observed.summary_about((task.means - task.centres) / task.scales, 1.0)
+            spreads = task.scales * np.sqrt(summary.squares / np.where(counts, summary.totals, 1))
         levels = (np.unique(part.values[part.indices == j], return_counts=True)[1] for j in ranked)
         return cls(
             task.centres,
@@ -78,7 +81,8 @@ class Columns(NamedTuple):
         near the median and logarithmic far from it, so that a long tail is not wild.
         """
         table, ranges = table.copy(), self.ranges.copy()
-        for j in np.flatnonzero(np.isfinite(ranges[0])):
+        reach = np.abs(ranges - self.means).max(axis=0) / self.spreads
+        for j in np.flatnonzero(np.isfinite(reach) & (reach > TAME)):
             values = np.unique(table[table[:, j] == table[:, j], j])
             if (count := len(values)) < PLAIN:
                 continue

@@ -6,10 +6,10 @@ Unlike a low-rank matrix it can use weak correlations and exact relations betwee
 from collections.abc import Iterator
 
 import numpy as np
-from scipy.linalg import solve_triangular
 
 from skrank._backend.arrays import Array
 from skrank._gaussian.em import Moments, complete, fit_em
+from skrank._gaussian.holes import precision_of
 from skrank._gaussian.loadings import FactorModel
 from skrank._gaussian.mixture import Gaussians
 from skrank._solvers.linalg import lapack
@@ -126,12 +126,6 @@ def _unique_variances(scatter: Array, unique: Array, height: int) -> Array:
     share = min(2 * len(unique) / height, 1.0)
     covariance = _covariance(scatter, np.maximum(unique, least), height, share)
     return np.maximum(1 / precision_of(covariance).diagonal(), least)
-
-
-def precision_of(covariance: Array) -> Array:
-    """By Cholesky's method, since an exact relation leaves it nearly singular."""
-    root = solve_triangular(np.linalg.cholesky(covariance), np.eye(len(covariance)), lower=True)
-    return root.T @ root
 
 
 def _whitened_spectrum(covariance: Array, unique: Array) -> tuple[Array, Array]:

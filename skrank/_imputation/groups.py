@@ -6,6 +6,7 @@ from scipy.sparse import csr_array
 
 from skrank._backend.arrays import Array
 from skrank._gaussian.em import complete
+from skrank._gaussian.holes import precision_of
 from skrank._gaussian.mixture import Gaussians
 
 SWEEPS = 8
@@ -44,7 +45,7 @@ def fit_effects(table: Array, codes: dict[int, Array]) -> dict[int, Array]:
             between = sizes * np.maximum(totals - np.mean(1 / sizes), 0)
             effects[j] = (means @ basis * between / (between + 1)) @ (within @ basis).T
             residuals -= each.T @ effects[j]
-        model = Gaussians(np.ones(1), np.zeros((1, width)), np.linalg.inv(within)[None], False)
+        model = Gaussians(np.ones(1), np.zeros((1, width)), precision_of(within)[None], False)
         residuals, unseen = complete(np.where(missing, np.nan, residuals), model)
         residuals -= residuals.mean(axis=0)
     return {j: np.where(seen[j] > 0, effects[j], np.nan) for j in codes}

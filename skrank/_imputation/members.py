@@ -1,15 +1,16 @@
 """The models whose average, with weights for each column, fills the holes."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from scipy.special import ndtri
 
 from skrank._backend.arrays import Array
 from skrank._data.entries import Observations
+from skrank._gaussian.holes import BATCH_NUMBERS, Holes
 from skrank._gaussian.loadings import FactorModel
-from skrank._gaussian.mixture import Mixture
+from skrank._gaussian.mixture import Gaussians, Mixture
 
 from .columns import Columns
 
@@ -99,7 +100,7 @@ class Member(NamedTuple):
     def filled(self, rows: Rows, holes: Callable[[Array], Array] | None = None) -> Array:
         """The table with the holes at their means, or at what ``holes`` lists for them."""
         table = self.centred(rows)
-        table[np.isnan(table)] = (holes or self.law.mean)(table)
+        table[np.isnan(table)] = (holes or self._means)(table)
         return self._restored(table, rows, mean=holes is None)
 
     def quantiles(self, rows: Rows, coverage: float, side: int) -> Array:
@@ -110,13 +111,17 @@ class Member(NamedTuple):
             law = law._replace(unseen=law.unseen / self.calibration.scale)
         return self.filled(rows, lambda table: law.quantiles(table, z_scores))
 
-    def z_scores(self, rows: Rows, truth: Array) -> Array:
-        """Of the values that ``truth`` has for some of the holes."""
+    def judged(self, rows: Rows, truth: Array) -> tuple[Array, Array]:
+        """The filled table, and the z-scores of the values that ``truth`` has for some holes."""
         table, values = self.centred(rows), self.centred(rows._replace(table=truth))
-        missing, known, found = np.isnan(table), values == values, np.full(truth.shape, np.nan)
-        values[missing] = self.law.z_scores(table, np.nan_to_num(values[missing]))
-        found[:, self.columns] = np.where(known, values, np.nan)
-        return found
+        missing, known, z_scores = np.isnan(table), values == values, np.full(truth.shape, np.nan)
+        if isinstance(self.law, Mixture):
+            table[missing], values[missing] = self.law.judge(table, np.nan_to_num(values[missing]))
+        else:
+            table[missing], spreads = _law_of_holes(self.law, table)
+            values[missing] = (values - table)[missing] / spreads
+        z_scores[:, self.columns] = np.where(known, values, np.nan)
+        return self._restored(table, rows, mean=True), z_scores
 
     def left_out(self, rows: Rows) -> Array:
         """Each observed cell, as predicted from the other cells of its row."""
@@ -127,6 +132,11 @@ class Member(NamedTuple):
             table[table == table] -= self.law.left_out(Observations.from_table(table))[0]
         return self._restored(table, rows, mean=True)
 
+    def _means(self, table: Array) -> Array:
+        if isinstance(self.law, FactorModel) and _has_high_rank(self.law):
+            return _law_of_holes(self.law, table)[0]
+        return self.law.mean(table)
+
     def _restored(self, own: Array, rows: Rows, mean: bool) -> Array:
         table, own = np.full(rows.table.shape, np.nan), own + self.shifts(rows)
         if (logs := self.logarithms) and isinstance(self.law, FactorModel):
@@ -134,6 +144,29 @@ class Member(NamedTuple):
             own = logs.undone(own + mean * (logs.origins == logs.origins) * self.law.noise / 2)
         table[:, self.columns] = own
         return table
+
+
+def _has_high_rank(law: FactorModel) -> bool:
+    """Whether a row's holes are found sooner from the precision than from the factors."""
+    return len(law.noise) < 4 * len(law.level) and law.row_ridge == np.inf
+
+
+def _law_of_holes(law: FactorModel, table: Array) -> Array:
+    """In two rows, the mean and the standard deviation of each hole."""
+    design, missing, found = law.design, np.isnan(table), []
+    if _has_high_rank(law):
+        single, table = Gaussians.of(0 * law.noise, design, law.noise), np.nan_to_num(table)
+        return np.hstack(
+            [single.of_holes(table[at], holes)[1:, 0] for at, holes in Holes.batches(missing)]
+        )
+    runs = table.size * design.shape[1] // BATCH_NUMBERS + 1
+    for at in np.array_split(np.arange(len(table)), min(runs, len(table))):
+        factors, covariances = law.posterior(table[at])
+        variances = law.noise + np.einsum("rjk,jk->rj", design @ covariances, design).clip(0)
+        found.append(
+            np.array(np.broadcast_arrays(factors @ design.T, variances**0.5))[:, missing[at]]
+        )
+    return np.hstack(found)
 
 
 def in_groups(members: list[Member], rows: Rows) -> Array:
@@ -162,3 +195,13 @@ def completed(members: list[Member], rows: Rows, columns: Columns) -> Array:
         fills = average(members, some, lambda member: np.clip(member.filled(some), *limits))
         table[missing] = fills[missing[incomplete]]
     return table
+
+
+def is_linear(members: list[Member]) -> bool:
+    """Whether one model of low rank fills every hole."""
+    plain = all(isinstance(each.law, FactorModel) and not each.logarithms for each in members)
+    return plain and len(members) < 2
+
+
+def linear_law(member: Member) -> FactorModel:
+    return cast(FactorModel, member.law)

@@ -19,22 +19,6 @@ POOLING, RIDGE = 0.6, 0.15
 # to it. The first two are divided by the root of the rows, and the second is for a certain tie.
 ONE_HOT_FLOOR, TIE_FLOOR, LEAST_FLOOR = 0.7, 0.3, 1e-6
 ONE_HOT_WEIGHT = 0.4  # in the first clusters, which rare levels would otherwise take for their own
-SKEWED, TAILED = 0.5, 1.0  # the skewness and the excess kurtosis from which a column is not normal
-
-
-def is_far_from_normal(table: Array) -> bool:
-    """Whether some column is, by more than chance."""
-    table = table[:, np.fmax.reduce(table) > np.fmin.reduce(table)]
-    counts = np.sum(table == table, axis=0)
-    table = np.nan_to_num(table - np.nanmean(table, axis=0))
-    table /= np.sqrt(np.einsum("ij,ij->j", table, table) / counts) + 1e-200
-    squares = table * table
-    skewness = np.abs(np.einsum("ij,ij->j", squares, table) / counts)
-    excess = np.abs(np.einsum("ij,ij->j", squares, squares) / counts - 3)
-    chance = 3 * np.sqrt(6 / counts)  # three standard errors; those of the kurtosis are double
-    return bool(
-        np.any((skewness > np.maximum(SKEWED, chance)) | (excess > np.maximum(TAILED, 2 * chance)))
-    )
 
 
 def fit_mixtures(table: Array, one_hot: Array, starts: list[Gaussians]) -> list[Gaussians]:

@@ -1,7 +1,7 @@
 """A fitted imputer, which answers for each row from that row's own cells."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,11 +11,10 @@ from skrank._data.entries import Observations
 from skrank._entries.model import sample_product
 from skrank._entries.offsets import standardize
 from skrank._fitting.family import FittedModel
-from skrank._gaussian.loadings import FactorModel
 from skrank._tables.encoding import Encoding
 
 from .columns import Columns
-from .members import Member, Rows, average, completed
+from .members import Member, Rows, average, completed, is_linear, linear_law
 
 WILD = 8  # standard deviations from what the rest of its row predicts
 MOST_WILD = 3  # cells of one row
@@ -113,16 +112,6 @@ class ImputerModel(FittedModel):
         return Rows(centred.table() + self.linear.centres, codes)
 
 
-def is_linear(members: list[Member]) -> bool:
-    """Whether one model of low rank fills every hole."""
-    plain = all(isinstance(each.law, FactorModel) and not each.logarithms for each in members)
-    return plain and len(members) < 2
-
-
-def linear_law(member: Member) -> FactorModel:
-    return cast(FactorModel, member.law)
-
-
 class FittedRows(NamedTuple):
     """Standardised rows, as ``linear.centres + offsets[:, None] + left @ right.T``.
 
@@ -144,13 +133,16 @@ class FittedRows(NamedTuple):
         codes: Codes,
     ) -> "FittedRows":
         centred, law = _tamed(columns, linear, observed), linear_law(linear)
-        offsets, factors = law.fold_in(centred)
         if is_linear(members):
-            return cls(offsets, factors, law.loadings)
+            return cls(*law.fold_in(centred), law.loadings)
         rows = Rows(centred.table() + linear.centres, codes)
-        table = completed(members, rows, columns)
-        fills = table * ~columns.constant - linear.centres - offsets[:, None]
-        fitted = np.where(np.isnan(rows.table), fills, factors @ law.loadings.T)
+        table, factors = (
+            completed(members, rows, columns),
+            law.posterior(linear.filled(rows) - linear.centres)[0],
+        )
+        offsets = factors[:, : len(law.level)] @ law.level
+        fills = table * ~columns.constant - linear.centres
+        fitted = np.where(np.isnan(rows.table), fills, factors @ law.design.T) - offsets[:, None]
         return cls(offsets, fitted, None, table)
 
 

@@ -1,6 +1,7 @@
 """The imputer's final model: the members that were chosen, fitted to all the cells."""
 
 from dataclasses import replace
+from functools import cache
 from typing import Any, cast
 
 import numpy as np
@@ -22,12 +23,11 @@ from .calibration import (
     held_out_calibration,
     held_out_z_scores,
     left_out_calibration,
-    low_rank_member,
 )
 from .candidates import CANDIDATES, linear_member
 from .holdout import comes_in_runs, hold_out_cells
-from .members import Calibration, Member
-from .model import FittedRows, ImputerModel, is_linear
+from .members import Calibration, Member, is_linear
+from .model import FittedRows, ImputerModel
 from .read import TrainingTable
 from .select import Trials, leading_kind
 from .two_way import Panel, panel_model
@@ -49,10 +49,12 @@ def refit(training: TrainingTable, run: Run, choice: Choice, convex: Result) -> 
             trials = trials._replace(members={})
         columns = trials.setting.columns if trials.members else trials.setting.given_columns
         linear, members = _refit_members(run, trials, fit, convex)
-    kind, matrix, fitted = leading_kind(members), fit.matrix, None
+    kind, matrix, fitted = leading_kind(members, task), fit.matrix, None
     if kind is not None:  # the training rows are placed exactly as new rows will be
         observed = merge_repeats(training.given.blocks.whole)[0]
-        fitted = FittedRows.of(columns, linear, members, observed, training.codes)
+        # No cell of theirs is beyond the ranges, unless some were set aside as wild.
+        checked = columns if trials.members else columns._replace(ranges=training.columns.ranges)
+        fitted = FittedRows.of(checked, linear, members, observed, training.codes)
         matrix = (
             _axes(fitted.left)
             if fitted.right is None
@@ -87,18 +89,22 @@ def _refit_members(
     run: Run, trials: Trials, fit: LowRankFit, convex: Result
 ) -> tuple[Member, list[Member]]:
     """The member that places observed cells, and those that have any weight."""
-    setting, members = trials.setting, {}
     if trials.selection is None:
         return (only := _without_held_out(run, trials, fit, convex)), [only]
-    for name, trial in trials.members.items():
-        if name in CANDIDATES:
-            member = CANDIDATES[name].fit(setting, setting.rows, trial)
-            members[name] = member._replace(weights=trial.weights, calibration=trial.calibration)
-    if "low_rank" in trials.members or not members:
-        members["low_rank"] = _low_rank(run, trials, fit, convex)
-    kept = [member for member in members.values() if member.weights.any()]
-    linear = kept[0] if is_linear(kept) else members.get("gaussian") or members["low_rank"]
-    return linear, kept
+    if not trials.members:
+        return (only := _low_rank(run, trials, fit, convex)), [only]
+
+    @cache
+    def continued(name: str) -> Member:
+        trial, setting = trials.members[name], trials.setting
+        if name == "low_rank":
+            return _low_rank(run, trials, fit, convex)
+        member = CANDIDATES[name].fit(setting, setting.rows, trial)
+        return member._replace(weights=trial.weights, calibration=trial.calibration)
+
+    members = [continued(name) for name, trial in trials.members.items() if trial.weights.any()]
+    linear = "gaussian" if "gaussian" in trials.members else "low_rank"
+    return members[0] if is_linear(members) else continued(linear), members
 
 
 def _low_rank(run: Run, trials: Trials, fit: LowRankFit, convex: Result) -> Member:
@@ -112,9 +118,11 @@ def _low_rank(run: Run, trials: Trials, fit: LowRankFit, convex: Result) -> Memb
     member = _member(chosen.kind, task, fit)
     if tried:
         return member._replace(weights=tried.weights, calibration=tried.calibration)
-    tried, found = low_rank_member(None, selection.search.fitted(chosen), split), None
+    found = None
     if split.test is not split.train:
-        found = held_out_calibration(held_out_z_scores(tried, split), task)
+        found = held_out_calibration(
+            held_out_z_scores(selection.search.fitted(chosen), split), task
+        )
     return member._replace(calibration=found or left_out_calibration(task, fit))
 
 
@@ -122,8 +130,7 @@ def _without_held_out(run: Run, trials: Trials, fit: LowRankFit, convex: Result)
     """The convex optimum, or a Gaussian if that better predicts each cell from its row."""
     setting = trials.setting
     member = _convex_member(run, setting.task, fit, convex)
-    uncapped = setting.task.max_rank >= min(setting.task.observed.shape)
-    if not (run.refits and convex.matrix.rank and uncapped and setting.suits_gaussian):
+    if not (run.refits and convex.matrix.rank and setting.is_uncapped and setting.suits_gaussian):
         return member
     rows = setting.rows
     rival = CANDIDATES["gaussian"].fit(setting, rows, member)
@@ -166,7 +173,7 @@ def _calibration_in_runs(run: Run, task: Task, convex: Result) -> Calibration | 
             if panel
             else LowRankFit.convex(split.offsets, found.matrix, found.alpha)
         )
-        z_scores.append(held_out_z_scores(low_rank_member(None, fit, split), split))
+        z_scores.append(held_out_z_scores(fit, split))
     return held_out_calibration(np.vstack(z_scores), task) if z_scores else None
 
 

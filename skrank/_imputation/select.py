@@ -23,11 +23,10 @@ from skrank._fitting.run import Choice, Run
 from skrank._fitting.selection import Trial
 
 from .averaging import HeldOut
-from .calibration import held_out_calibration, held_out_z_scores, low_rank_member
+from .calibration import low_rank_member
 from .candidates import CANDIDATES, STARTS, Setting
 from .holdout import hold_out_cells
-from .members import Member, Rows
-from .model import is_linear, linear_law
+from .members import Member, Rows, linear_law
 from .read import TrainingTable
 from .two_way import Panel, select_penalty
 
@@ -54,14 +53,15 @@ def select(training: TrainingTable, run: Run) -> Choice:
         elif run.refits and split is not None:
             selection, members, tried = _compare(run, setting, split)
     choice = choose_problem(run, task, split, selection)
-    path = choice.path and _extended(choice.path, tried, members, task.units.matrix)
+    path = choice.path and _extended(choice.path, tried, members, task)
     return replace(choice, selected=Trials(selection, setting, members), path=path)
 
 
-def leading_kind(members: list[Member]) -> str | None:
-    """The kind of refit that has the most weight."""
-    kinds = [member.kind for member in members if member.kind]
-    totals = {k: sum(m.weights[1].sum() for m in members if m.kind == k) for k in kinds}
+def leading_kind(members: list[Member], task: Task) -> str | None:
+    """The kind of refit that has the most weight. A category counts as one column."""
+    kinds = [member.kind for member in members if member.kind and member.weights.any()]
+    shares = 1 / np.bincount(task.groups)[task.groups]
+    totals = {k: sum(np.sum(m.weights[1] * shares) for m in members if m.kind == k) for k in kinds}
     return max(totals, key=totals.__getitem__, default=None)
 
 
@@ -87,57 +87,54 @@ def _compare(
     if setting.suits_gaussian:
         first = min(limit, FIRST_CAP, len(np.unique(task.groups)) // 2 or 1)
     stages = search.stages(first, run.rng)
-    best, members = best_stage(stages), dict[str, Member]()
-    # An average is not of low rank. In a large table, a gap in the spectrum leaves no doubt.
-    capped = task.max_rank < min(task.observed.shape) or task.constant.all()
-    plain = has_gap(best) and not (
-        is_cheap(task.observed) or setting.codes or setting.is_not_normal
-    )
-    names = (
-        [] if capped or plain else [k for k, each in CANDIDATES.items() if each.applies(setting)]
-    )
-    if names:
-        rows = _training_rows(setting, split)
-        members["low_rank"] = low_rank_member(best.kind, search.fitted(best), split)
-    for name in names:
-        members[name] = CANDIDATES[name].fit(setting, rows, members[STARTS.get(name, "low_rank")])
+    members, rows = _fit_candidates(setting, search, best_stage(stages))
     if "gaussian" in members and first < (last := _last_gap(members["gaussian"])) <= limit / 2:
         stages = search.stages(last + SPARE, run.rng)
     trials = list(dict.fromkeys([best := best_stage(stages), stages[0]]))
     trials += search.fallbacks(run, stages, convex=not setting.suits_gaussian)
     selection = search.selection(stages, trials)
-    if len(members) < 2:
+    if rows is None:
         return selection, {}, []
 
     chosen = selection.chosen()
     members["low_rank"] = low_rank_member(chosen.kind, search.fitted(chosen), split)
     held = HeldOut(setting.columns, split, rows, list(members.values()))
     tried = [held.trial(*pair) for pair in zip(held.members, held.errors, strict=True)]
-    weights, single = held.weights(), 0
+    weights = held.weights()
     if has_gap(best) or not best.rank or not (setting.is_not_normal or split.in_runs):
         # The members are much alike here. One of them has a rank that means something, and is kept
         # alone, unless the average does better on cells that did not weigh it.
-        if "gaussian" in members and not has_gap(best):
-            single = int(tried[1].error < (1 - NEGLIGIBLE) * tried[0].error)
-        rival = held.trial(held.members[0], held.cross_validated_errors())
-        needed = (1 - NEGLIGIBLE) * tried[single].error - LEAST_NOISE * stages[0].error
-        if not (rival.error < needed and rival.improves_on(tried[single])):
-            weights[:] = (np.arange(len(members)) == single)[:, None]
-    # A linear member is needed to place the observed cells, even if it fills no hole.
-    used = [
-        member
-        for member, own in zip(held.members, weights.swapaxes(0, 1), strict=True)
-        if own.any()
+        single = tried[0]
+        if (
+            "gaussian" in members
+            and not has_gap(best)
+            and tried[1].error < (1 - NEGLIGIBLE) * single.error
+        ):
+            single = tried[1]
+        rival = held.trial(single.model, held.cross_validated_errors())
+        needed = (1 - NEGLIGIBLE) * single.error - LEAST_NOISE * stages[0].error
+        if not (rival.error < needed and rival.improves_on(single)):
+            weights[:] = [[trial is single] for trial in tried]
+    return selection, dict(zip(members, held.finished(weights), strict=True)), tried[1:]
+
+
+def _fit_candidates(
+    setting: Setting, search: Search, best: Trial
+) -> tuple[dict[str, Member], Rows | None]:
+    """The low-rank member and those that apply beside it, if any do, and their training rows."""
+    # An average is not of low rank, and in a large table a gap in the spectrum leaves no doubt.
+    doubt = not has_gap(best) or is_cheap(setting.task.observed) or setting.codes
+    wanted = setting.is_uncapped and (doubt or setting.is_not_normal)
+    names = [
+        name for name, candidate in CANDIDATES.items() if wanted and candidate.applies(setting)
     ]
-    kept, placing = (
-        {},
-        None if is_linear(used) else "gaussian" if "gaussian" in members else "low_rank",
-    )
-    for (name, member), own in zip(members.items(), weights.swapaxes(0, 1), strict=True):
-        if own.any() or name == placing:
-            found = held_out_calibration(held_out_z_scores(member, split, rows), task)
-            kept[name] = member._replace(weights=own, calibration=found or member.calibration)
-    return selection, kept, tried[1:]
+    if not names:
+        return {}, None
+    rows = _training_rows(setting, search.split)
+    members = {"low_rank": low_rank_member(best.kind, search.fitted(best), search.split)}
+    for name in names:
+        members[name] = CANDIDATES[name].fit(setting, rows, members[STARTS.get(name, "low_rank")])
+    return members, rows
 
 
 def _training_rows(setting: Setting, split: Split) -> Rows:
@@ -155,13 +152,13 @@ def _last_gap(member: Member) -> int:
     return int((np.flatnonzero(values[:-1] > GAP_RATIO * values[1:]) + 1).max(initial=0))
 
 
-def _extended(path: dict, tried: list[Trial], members: dict[str, Member], unit: float) -> dict:
+def _extended(path: dict, tried: list[Trial], members: dict[str, Member], task: Task) -> dict:
     """The path with the other trials, which stand where the chosen low-rank one does."""
-    kind, count = leading_kind(list(members.values())), len(path["kind"])
+    kind, count = leading_kind(list(members.values()), task), len(path["kind"])
     path = {k: np.append(v, v[path["chosen"]].repeat(len(tried))) for k, v in path.items()}
     path["kind"] = np.array([*path["kind"][:count], *(trial.kind for trial in tried)])
     path["rank"][count:] = [trial.rank for trial in tried]
-    path["error"][count:] = [trial.error * unit**2 for trial in tried]
+    path["error"][count:] = [trial.error * task.units.matrix**2 for trial in tried]
     path["chosen"][count:] = False
     if kind in path["kind"][count:]:
         errors = np.where(path["kind"] == kind, path["error"], np.inf)

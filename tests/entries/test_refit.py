@@ -261,9 +261,9 @@ def test_conditional_holes_agree_with_the_covariance_form(seed, share):
     root, rows = rng.normal(size=(6, 9)), rng.normal(size=(50, 6))
     covariance, missing = root @ root.T, rng.random(rows.shape) < share
     holes = Holes(missing)
-    found = holes.condition(rows, np.linalg.inv(covariance))
+    found = holes.condition(rows, np.zeros(6), np.linalg.inv(covariance))
     means, variances, total = [], [], np.zeros((6, 6))
-    for row, out, distance, logarithm in zip(rows, missing, *found[2:], strict=True):
+    for row, out, distance, logarithm in zip(rows, missing, *found[2:4], strict=True):
         inverse, cross = np.linalg.inv(covariance[~out][:, ~out]), covariance[out][:, ~out]
         left = covariance[out][:, out] - cross @ inverse @ cross.T
         means += list(cross @ inverse @ row[~out])

@@ -208,7 +208,7 @@ def test_mixture_agrees_with_the_textbook():
     row, ninth = np.array([[np.nan, 0.7]]), np.interp(0.9, density.cumsum(), grid)
     assert mixture.mean(row) == pytest.approx(density @ grid)
     assert mixture.quantiles(row, np.full(2, norm.ppf(0.9))) == pytest.approx(ninth, abs=3e-3)
-    assert mixture.z_scores(row, np.array([ninth])) == pytest.approx(norm.ppf(0.9), abs=3e-3)
+    assert mixture.judge(row, np.array([ninth]))[1] == pytest.approx(norm.ppf(0.9), abs=3e-3)
     assert np.mean(mixture.draw(row.repeat(20_000, axis=0), rng) < ninth) == pytest.approx(
         0.9, abs=0.01
     )
