@@ -5,6 +5,7 @@ from scipy.optimize import nnls
 
 from skrank._backend.arrays import TINY, Array
 from skrank._entries.holdout import FEWEST_HELD, Split
+from skrank._entries.selection import NEGLIGIBLE
 from skrank._fitting.selection import Trial
 from skrank._gaussian.loadings import FactorModel
 
@@ -13,6 +14,7 @@ from .columns import Columns
 from .members import Member, Rows
 
 PRIOR_CELLS = 100  # as many held-out cells would give a column's own errors half of the say
+EXACT = 1e-6  # of a column's variance: a smaller squared error is as good as none
 FEW_CELLS = 3  # so few say nothing of their column
 LEAST_WEIGHT = 0.02  # a member with less in a column is not worth its time there
 MOST_ERROR = 3  # times its column's mean error: a cell counts for no more, lest a few decide
@@ -38,7 +40,7 @@ class HeldOut:
         )
         self._informed = np.any([bool(m.effects) for m in members] & (fills == fills).T, axis=1)
         fills = np.where(fills == fills, fills, fills[0])
-        self.errors = fills - truth[places, at]
+        self._errors = fills - truth[places, at]
         self._importance = split.task.importance[at]
         self._typical = (columns.counts < columns.height)[at]
         self._typical |= self._typical.sum() < FEWEST_HELD
@@ -47,7 +49,7 @@ class HeldOut:
         sizes = columns.centres[at] + columns.scales[at] * np.median(fills, axis=0)
         positive = (columns.possible[0] >= 0)[at] & (columns.means > 0)[at]
         shares = np.divide(sizes.clip(0), columns.means[at], out=np.ones(len(at)), where=positive)
-        errors = self.errors * np.sqrt(self._importance / (shares + LEAST_SIZE))
+        errors = self._errors * np.sqrt(self._importance / (shares + LEAST_SIZE))
         sizes = np.abs(errors).mean(axis=0) + TINY
         usual = np.bincount(at, sizes)[at] / np.bincount(at)[at]
         self._robust = errors * np.minimum(MOST_ERROR * usual / sizes, 1)
@@ -55,24 +57,31 @@ class HeldOut:
     def weights(self, used: Array | bool = True) -> Array:
         """From these cells, of shape (2, members, columns): without groups, and with them."""
         names, sources = np.unique(self._sources, return_inverse=True)
-        covered = np.array([np.isin(names, self._sources[m.columns]) for m in self.members])
+        covered = np.array([np.isin(names, self._sources[m.covered]) for m in self.members])
         plain = covered & [[not member.effects] for member in self.members]
 
         def fit(cells: Array, covered: Array) -> Array:
             given = self._robust[:, cells], sources[self._columns[cells]], self._typical[cells]
             return column_weights(*given, covered)[:, sources]
 
-        without = fit(np.broadcast_to(used, len(self._rows)), plain)
-        informed = used & self._informed
+        informed, others = used & self._informed, used & ~self._informed
+        without = fit(others if 5 * others.sum() > informed.sum() else others | informed, plain)
         return np.array([without, fit(informed, covered) if informed.any() else without])
 
-    def cross_validated_errors(self) -> Array:
-        """Of the average, with the even rows weighed on the odd ones, and the other way round."""
+    def average_improves_on(self, single: int) -> bool:
+        """Whether the average beats one member by more than chance, and more than a little.
+
+        The even rows are judged by the weights from the odd ones, and the other way round. Each
+        column's gain is relative to its own error, so that an exact relation counts.
+        """
         errors = np.empty(len(self._rows))
         for half in (self._rows % 2 == 0, self._rows % 2 == 1):
             weights = self.weights(~half)[1 * self._informed[half], :, self._columns[half]]
-            errors[half] = np.einsum("cm,mc->c", weights, self.errors[:, half])
-        return errors
+            errors[half] = np.einsum("cm,mc->c", weights, self._robust[:, half])
+        pair, at = np.array([self._robust[single], errors]) ** 2, self._columns
+        sizes = np.bincount(at, pair.mean(axis=0))[at] / np.bincount(at)[at]
+        gains = (pair[0] - pair[1]) / (sizes + EXACT)
+        return bool(gains.mean() > max(NEGLIGIBLE, gains.std() / np.sqrt(len(gains))))
 
     def finished(self, weights: Array) -> list[Member]:
         """The members with these weights, and with the calibration that their errors give."""
@@ -84,10 +93,13 @@ class HeldOut:
             )
         ]
 
-    def trial(self, member: Member, errors: Array) -> Trial:
-        law, losses = member.law, errors**2 * self._importance / self._importance.mean()
-        rank = len(law.level) if isinstance(law, FactorModel) else len(member.columns)
-        return Trial(str(member.kind), rank, member, losses.mean() ** 0.5, losses)
+    def trials(self) -> list[Trial]:
+        found, weights = [], self._importance / self._importance.mean()
+        for member, losses in zip(self.members, weights * self._errors**2, strict=True):
+            law = member.law
+            rank = len(law.level) if isinstance(law, FactorModel) else len(member.columns)
+            found.append(Trial(str(member.kind), rank, member, losses.mean() ** 0.5, losses))
+        return found
 
 
 def column_weights(errors: Array, sources: Array, pooled: Array, covered: Array) -> Array:

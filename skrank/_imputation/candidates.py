@@ -27,7 +27,7 @@ from skrank._solvers.linalg import lapack
 from .columns import Columns
 from .gaussian import fit_gaussian, suits_gaussian
 from .groups import fit_effects
-from .members import Logarithms, Member, Rows
+from .members import Levels, Logarithms, Member, Rows, linear_law
 from .mixture_fit import MOST_ROWS, ROWS_PER_COMPONENT, fit_mixtures
 
 MOST_COLUMNS = 100  # for a mixture, which has a covariance for each component
@@ -61,6 +61,12 @@ class Setting:
         """The columns that vary, without those of the categories that have many levels."""
         groups = self.task.groups
         return np.flatnonzero(~self.task.constant & (np.bincount(groups)[groups] <= MANY_LEVELS))
+
+    @cached
+    def level_columns(self) -> dict[int, Array]:
+        """For each category of many levels, its one-hot columns."""
+        found = {j: np.flatnonzero(self.task.groups == j) for j in self.codes}
+        return {j: at for j, at in found.items() if len(at)}
 
     @property
     def is_uncapped(self) -> bool:
@@ -236,6 +242,19 @@ def _groups(setting: Setting, rows: Rows, start: Member) -> Member:
     return member._replace(law=law, centres=means)
 
 
+def _levels(j: int, setting: Setting, rows: Rows, start: Member) -> Member:
+    """Discriminant analysis for a category of many levels: a mixture with a component for each."""
+    codes, at, own = rows.codes[j], setting.level_columns[j], setting.narrow
+    groups = _groups(setting, Rows(rows.table, {j: codes}), start)
+    means, law = np.zeros((len(at), len(own))) + groups.centres, linear_law(groups)
+    means[: len(groups.effects[j])] += np.nan_to_num(groups.effects[j])
+    precisions = Gaussians.of(groups.centres, law.loadings, law.noise).precisions.repeat(len(at), 0)
+    sizes = np.bincount(codes[codes >= 0], minlength=len(at)) + 0.5
+    mixture = Mixture([Gaussians(sizes, means, precisions, False)], setting.scores)
+    ends = setting.columns.standardized(np.array([[0.0], [1.0]]))[:, at]
+    return Member.of("groups", mixture, np.zeros(len(own)), own)._replace(levels=Levels(at, *ends))
+
+
 def _start(
     kind: str, start: Member, rows: Rows, mapped: Callable[[Array], Array] = np.asarray
 ) -> Array | Gaussians:
@@ -248,6 +267,11 @@ def _start(
         if isinstance(law, Mixture)
         else Gaussians.of(start.centres, law.loadings, law.noise)
     )
+
+
+def candidates(setting: Setting) -> dict[str, Refit[..., Member]]:
+    levels = {f"levels {j}": Refit(_has_groups, partial(_levels, j)) for j in setting.level_columns}
+    return CANDIDATES | levels
 
 
 CANDIDATES: dict[str, Refit[..., Member]] = {

@@ -10,6 +10,7 @@ from skrank._entries.task import Task
 
 PLAIN = 20  # values, after which it is no accident that all have one sign, or are whole
 FEWEST_FOR_SPREAD = 5
+NEAR_ZERO = 1e-3  # standard deviations
 TAME = 4  # standard deviations: one wild value among so few is further out
 INNER_SHARE = 0.98  # of a column's distinct values, by which the others are judged
 
@@ -63,7 +64,8 @@ class Columns(NamedTuple):
         whole = _whole_columns(given.blocks.whole, plain)
         # Short columns speak together.
         alike = numeric & (given.count >= PLAIN) & (lowest.min() >= 0 or highest.max() <= 0)
-        floors = np.where((plain | alike) & (lowest >= 0) & (highest > 0), 0.0, -np.inf)
+        least = np.minimum(lowest / 2, NEAR_ZERO * self.spreads)  # a positive column stays so
+        floors = np.where((plain | alike) & (lowest >= 0) & (highest > 0), least, -np.inf)
         ceilings = np.where((plain | alike) & (highest <= 0) & (lowest < 0), 0.0, np.inf)
         ceilings[whole & (lowest == 0) & (highest == 1)] = 1.0
         margins = 1e-9 * self.spreads * ~whole  # so that rounding leaves no extreme outside

@@ -73,6 +73,10 @@ def _draw(
         drawn = draw_categories(probabilities, rng)[:, None] == np.arange(len(at))
         table[np.ix_(holes, block)] = np.where(drawn, ones[block], zeros[block])
     table = member.filled(rows._replace(table=table), lambda given: law.draw(given, rng))
+    if member.levels:
+        at, zero, one = member.levels
+        drawn = draw_categories((table[:, at] - zero) / (one - zero), rng)
+        table[:, at] = np.where(drawn[:, None] == np.arange(len(at)), one, zero)
     if (ranked := [j for j in columns.rank_shares if wanted[j]]) and not member.effects:
         typical = _typical_draws(law, len(own), np.searchsorted(own, ranked), rng)
         for j, values in zip(ranked, typical, strict=True):

@@ -56,6 +56,14 @@ class Logarithms(NamedTuple):
         return np.where(np.isnan(self.origins), table, values)
 
 
+class Levels(NamedTuple):
+    """The one-hot columns of a category whose levels are the components of a mixture."""
+
+    columns: Array
+    zeros: Array  # what stands for 0 in each
+    ones: Array
+
+
 class Member(NamedTuple):
     """``law`` is that of some ``columns`` of a row, less ``centres`` and its groups' ``effects``.
 
@@ -68,6 +76,7 @@ class Member(NamedTuple):
     columns: Array
     effects: dict[int, Array]  # by source column, a row for each group; NaN if it showed nothing
     logarithms: Logarithms | None  # taken before all else
+    levels: Levels | None  # it fills these too
     weights: Array  # (2, all columns): in cells that no group informs, and in the others
     calibration: Calibration
 
@@ -81,8 +90,12 @@ class Member(NamedTuple):
     ) -> "Member":
         """A member that is not yet weighed or calibrated."""
         columns = np.arange(len(centres)) if columns is None else columns
-        unknown = Calibration(np.array([[0.0, 1.0]] * 2), np.ones(columns.max() + 1))
-        return cls(kind, law, centres, columns, {}, None, np.ones((2, 1)), unknown)
+        unknown = Calibration(np.array([[0.0, 1.0]] * 2), np.ones(1))
+        return cls(kind, law, centres, columns, {}, None, None, np.ones((2, 1)), unknown)
+
+    @property
+    def covered(self) -> Array:
+        return np.append(self.columns, self.levels.columns) if self.levels else self.columns
 
     def shifts(self, rows: Rows) -> Array:
         """What to subtract from its columns. It is NaN where no group of a row has an effect."""
@@ -105,7 +118,7 @@ class Member(NamedTuple):
 
     def quantiles(self, rows: Rows, coverage: float, side: int) -> Array:
         """The table with each hole at the lower (−1) or the upper (1) end of its interval."""
-        z_scores = side * self.calibration.z_scores(coverage)[self.columns]
+        z_scores = side * self.calibration.z_scores(coverage).take(self.columns, mode="clip")
         law: Any = self.law
         if getattr(law, "unseen", None) is not None:  # that spread needs no calibration
             law = law._replace(unseen=law.unseen / self.calibration.scale)
@@ -142,6 +155,10 @@ class Member(NamedTuple):
         if (logs := self.logarithms) and isinstance(self.law, FactorModel):
             # The mean of a log-normal variable exceeds its median.
             own = logs.undone(own + mean * (logs.origins == logs.origins) * self.law.noise / 2)
+        if self.levels and isinstance(self.law, Mixture):
+            (at, zeros, ones), given = self.levels, self.centred(rows)
+            shares = self.law.members[0].condition(np.nan_to_num(given), Holes(np.isnan(given)))[0]
+            table[:, at] = zeros + shares.T * (ones - zeros)
         table[:, self.columns] = own
         return table
 

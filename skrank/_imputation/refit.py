@@ -24,7 +24,7 @@ from .calibration import (
     held_out_z_scores,
     left_out_calibration,
 )
-from .candidates import CANDIDATES, linear_member
+from .candidates import candidates, linear_member
 from .holdout import comes_in_runs, hold_out_cells
 from .members import Calibration, Member, is_linear
 from .model import FittedRows, ImputerModel
@@ -99,7 +99,7 @@ def _refit_members(
         trial, setting = trials.members[name], trials.setting
         if name == "low_rank":
             return _low_rank(run, trials, fit, convex)
-        member = CANDIDATES[name].fit(setting, setting.rows, trial)
+        member = candidates(setting)[name].fit(setting, setting.rows, trial)
         return member._replace(weights=trial.weights, calibration=trial.calibration)
 
     members = [continued(name) for name, trial in trials.members.items() if trial.weights.any()]
@@ -133,7 +133,7 @@ def _without_held_out(run: Run, trials: Trials, fit: LowRankFit, convex: Result)
     if not (run.refits and convex.matrix.rank and setting.is_uncapped and setting.suits_gaussian):
         return member
     rows = setting.rows
-    rival = CANDIDATES["gaussian"].fit(setting, rows, member)
+    rival = candidates(setting)["gaussian"].fit(setting, rows, member)
     losses = [np.nansum((each.left_out(rows) - rows.table) ** 2) for each in (member, rival)]
     if losses[0] <= losses[1]:
         return member

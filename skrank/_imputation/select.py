@@ -18,13 +18,12 @@ from skrank._entries.selection import (
     with_given_rank,
 )
 from skrank._entries.task import Task
-from skrank._entries.variational import LEAST_NOISE
 from skrank._fitting.run import Choice, Run
 from skrank._fitting.selection import Trial
 
 from .averaging import HeldOut
 from .calibration import low_rank_member
-from .candidates import CANDIDATES, STARTS, Setting
+from .candidates import STARTS, Setting, candidates
 from .holdout import hold_out_cells
 from .members import Member, Rows, linear_law
 from .read import TrainingTable
@@ -36,7 +35,7 @@ class Trials(NamedTuple):
 
     selection: Selection | None
     setting: Setting
-    members: dict[str, Member]  # by key in `CANDIDATES`, or "low_rank"; none if that fills alone
+    members: dict[str, Member]  # by key in `candidates`, or "low_rank"; none if that fills alone
 
 
 def select(training: TrainingTable, run: Run) -> Choice:
@@ -99,22 +98,14 @@ def _compare(
     chosen = selection.chosen()
     members["low_rank"] = low_rank_member(chosen.kind, search.fitted(chosen), split)
     held = HeldOut(setting.columns, split, rows, list(members.values()))
-    tried = [held.trial(*pair) for pair in zip(held.members, held.errors, strict=True)]
-    weights = held.weights()
+    tried, weights = held.trials(), held.weights()
     if has_gap(best) or not best.rank or not (setting.is_not_normal or split.in_runs):
         # The members are much alike here. One of them has a rank that means something, and is kept
         # alone, unless the average does better on cells that did not weigh it.
-        single = tried[0]
-        if (
-            "gaussian" in members
-            and not has_gap(best)
-            and tried[1].error < (1 - NEGLIGIBLE) * single.error
-        ):
-            single = tried[1]
-        rival = held.trial(single.model, held.cross_validated_errors())
-        needed = (1 - NEGLIGIBLE) * single.error - LEAST_NOISE * stages[0].error
-        if not (rival.error < needed and rival.improves_on(single)):
-            weights[:] = [[trial is single] for trial in tried]
+        single = int("gaussian" in members and not has_gap(best))
+        single *= tried[single].error < (1 - NEGLIGIBLE) * tried[0].error
+        if not held.average_improves_on(single):
+            weights[:] = np.eye(len(tried))[single, :, None]
     return selection, dict(zip(members, held.finished(weights), strict=True)), tried[1:]
 
 
@@ -126,14 +117,18 @@ def _fit_candidates(
     doubt = not has_gap(best) or is_cheap(setting.task.observed) or setting.codes
     wanted = setting.is_uncapped and (doubt or setting.is_not_normal)
     names = [
-        name for name, candidate in CANDIDATES.items() if wanted and candidate.applies(setting)
+        name
+        for name, candidate in candidates(setting).items()
+        if wanted and candidate.applies(setting)
     ]
     if not names:
         return {}, None
     rows = _training_rows(setting, search.split)
     members = {"low_rank": low_rank_member(best.kind, search.fitted(best), search.split)}
     for name in names:
-        members[name] = CANDIDATES[name].fit(setting, rows, members[STARTS.get(name, "low_rank")])
+        members[name] = candidates(setting)[name].fit(
+            setting, rows, members[STARTS.get(name, "low_rank")]
+        )
     return members, rows
 
 
@@ -142,7 +137,10 @@ def _training_rows(setting: Setting, split: Split) -> Rows:
     table = split.train.blocks.whole.table() * split.scales + split.centres
     lowest, highest = setting.columns.standardized(setting.columns.ranges)
     table[(table < lowest - 1e-6) | (table > highest + 1e-6)] = np.nan
-    return Rows(table, setting.codes)
+    shown = {j: table[:, at[0]] == table[:, at[0]] for j, at in setting.level_columns.items()}
+    return Rows(
+        table, {j: np.where(shown.get(j, True), codes, -1) for j, codes in setting.codes.items()}
+    )
 
 
 def _last_gap(member: Member) -> int:

@@ -47,6 +47,7 @@ def _from_format_2(state: dict[str, Any]) -> None:
         "columns": np.arange(width),
         "effects": {},
         "logarithms": None,
+        "levels": None,
         "weights": np.ones((2, 1)),
         "calibration": {"quantiles": quantiles, "widths": np.ones(width)},
     }

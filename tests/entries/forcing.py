@@ -12,11 +12,8 @@ def only_refit(kind):
         own = np.array([member.kind == kind for member in held.members])
         return np.tile((own / own.sum())[:, None], (2, 1, len(held.members[0].columns)))
 
-    def no_errors(held):
-        return 0 * held.errors[0]
-
     with (
         patch("skrank._imputation.averaging.HeldOut.weights", weights),
-        patch("skrank._imputation.averaging.HeldOut.cross_validated_errors", no_errors),
+        patch("skrank._imputation.averaging.HeldOut.average_improves_on", lambda *_: True),
     ):
         yield
