@@ -289,7 +289,7 @@ class TraceNormMatrixCompletion(
         rng, tables = make_rng(random_state), []
         for _ in range(n_draws):
             with self._threads():
-                drawn = draw_table(model.members, model.columns, rows, rng)
+                drawn = draw_table(model.for_draws, model.columns, rows, rng)
             completed = table.completed(_own_columns(drawn, table))
             tables.append(self._present(completed, self._input_names, table))
         return tables

@@ -27,12 +27,14 @@ from skrank._solvers.linalg import lapack
 from .columns import Columns
 from .gaussian import fit_gaussian, suits_gaussian
 from .groups import fit_effects
-from .members import Levels, Logarithms, Member, Rows, linear_law
+from .members import Levels, Logarithms, Member, Rows, is_linear, linear_law
 from .mixture_fit import MOST_ROWS, ROWS_PER_COMPONENT, fit_mixtures
 
 MOST_COLUMNS = 100  # for a mixture, which has a covariance for each component
 REACH = 3  # times beyond its extremes: how far a column's logarithms are trusted
 SKEWED, TAILED = 0.5, 1.0  # the skewness and the excess kurtosis from which a column is not normal
+FEW_ROWS = 5  # for each column
+LIGHT_PRIOR = 0.15  # the share of the shrinkage that a Gaussian for draws has
 MANY_LEVELS = 16  # a category with more has an effect for each, and stays out of the mixtures
 
 
@@ -67,6 +69,12 @@ class Setting:
         """For each category of many levels, its one-hot columns."""
         found = {j: np.flatnonzero(self.task.groups == j) for j in self.codes}
         return {j: at for j, at in found.items() if len(at)}
+
+    @property
+    def prior(self) -> float:
+        """The share of the usual shrinkage for a Gaussian whose draws are to keep relations."""
+        height, width = self.task.observed.shape
+        return max(LIGHT_PRIOR, min(FEW_ROWS * width / height, 1.0))
 
     @property
     def is_uncapped(self) -> bool:
@@ -142,12 +150,41 @@ def linear_member(kind: str | None, task: Task, law: FactorModel, centres: Array
     return Member.of(kind, law._replace(loadings=law.loadings * kept[:, None]), centres * kept)
 
 
-def _gaussian(setting: Setting, rows: Rows, start: Member) -> Member:
+def _gaussian(setting: Setting, rows: Rows, start: Member, prior: float | None = None) -> Member:
     task = setting.task
     table, fit_means = rows.table.copy(), task.center in BY_COLUMN
     table[:, task.constant] = np.fmax.reduce(table[:, task.constant])
-    means, law = fit_gaussian(table, _start("gaussian", start, rows), fit_means, task.grouped)
+    means, law = fit_gaussian(
+        table, _start("gaussian", start, rows), fit_means, task.grouped, prior or setting.prior
+    )
     return linear_member("gaussian", task, law, means)
+
+
+def for_draws(setting: Setting, linear: Member, members: list[Member]) -> list[Member]:
+    """The members, with one lightly shrunk Gaussian in place of the linear ones, if rows allow.
+
+    The shrinkage that predicts best weakens every relation, which would bias an analysis of draws.
+    """
+    task, (height, width) = setting.task, setting.task.observed.shape
+    sized = FEW_ROWS * width < height and (is_cheap(task.observed) or task.grouped.any())
+    replaced = [each.weights for each in members if is_linear([each])]
+    if not (replaced and sized and setting.suits_gaussian and setting.is_uncapped):
+        return members
+    light = _gaussian(setting, setting.rows, linear, LIGHT_PRIOR)
+    law, scores = (
+        linear_law(light),
+        NormalScores(
+            [np.zeros((2, 1))] * width, setting.columns.standardized(setting.columns.possible)
+        ),
+    )
+    single = Gaussians.of(light.centres, law.loadings, law.noise)._replace(
+        sizes=np.array([1.0 * height])
+    )
+    light = Member.of("gaussian", Mixture([single], scores), np.zeros(width))
+    return [
+        light._replace(weights=np.sum(replaced, axis=0)),
+        *(m for m in members if not is_linear([m])),
+    ]
 
 
 def _has_transposed(setting: Setting) -> bool:
@@ -177,7 +214,7 @@ def _normal_scores(setting: Setting, rows: Rows, start: Member) -> Member:
     scores, own = setting.scores, setting.narrow
     table = scores.scores(rows.table[:, own])
     guess = _start("normal_scores", start, rows, lambda filled: scores.scores(filled[:, own]))
-    means, law = fit_gaussian(table, guess, True, setting.task.grouped[own])
+    means, law = fit_gaussian(table, guess, True, setting.task.grouped[own], setting.prior)
     single = Gaussians.of(means, law.loadings, law.noise)._replace(
         sizes=np.array([1.0 * len(table)]), on_scores=True
     )
@@ -195,7 +232,7 @@ def _logarithms(setting: Setting, rows: Rows, start: Member) -> Member:
     table = logs.of(rows.table[:, own])
     if setting.suits_gaussian:
         guess = _start("logarithms", start, rows, lambda filled: logs.of(filled[:, own]))
-        means, law = fit_gaussian(table, guess, True, setting.task.grouped[own])
+        means, law = fit_gaussian(table, guess, True, setting.task.grouped[own], setting.prior)
     else:
         means, law = _low_rank(table)
     return Member.of("logarithms", law, means, own)._replace(logarithms=logs)

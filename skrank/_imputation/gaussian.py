@@ -34,11 +34,16 @@ def suits_gaussian(counts: Array, width: int) -> bool:
 
 
 def fit_gaussian(
-    table: Array, start: Array | Gaussians, fit_means: bool, one_hot: Array | None = None
+    table: Array,
+    start: Array | Gaussians,
+    fit_means: bool,
+    one_hot: Array | None = None,
+    prior: float = 1.0,
 ) -> tuple[Array, FactorModel]:
     """The means and the covariance of a table with NaN holes.
 
     ``start`` is a guess at every cell, or a Gaussian that was fitted to most of them.
+    ``prior`` is the share of the usual shrinkage to apply.
     """
     (height, width), missing = table.shape, np.isnan(table)
     unseen = np.zeros((width, width))
@@ -64,7 +69,7 @@ def fit_gaussian(
         scatter = moments.scatters[0] + height * np.outer(dropped, dropped)
         for _ in range(1 if covariance.size else 5):
             unique = np.maximum(_unique_variances(scatter, unique, height), floors)
-        covariance = _covariance(scatter, unique, height)
+        covariance = _covariance(scatter, unique, height, prior)
         return Gaussians(
             moments.sizes, moments.means - dropped, precision_of(covariance)[None], False
         )
@@ -108,7 +113,7 @@ def _regress_rare_columns(table: Array, missing: Array) -> Iterator[tuple[int, f
         yield int(j), losses.min()
 
 
-def _covariance(scatter: Array, unique: Array, height: int, share: float = 1.0) -> Array:
+def _covariance(scatter: Array, unique: Array, height: int, share: float) -> Array:
     """The estimate after adding this share of ``columns + 10`` pseudo-observations of pure noise.
 
     Their variances are only what other columns cannot explain, so tight relations stay tight.

@@ -216,7 +216,10 @@ def completed(members: list[Member], rows: Rows, columns: Columns) -> Array:
 
 def is_linear(members: list[Member]) -> bool:
     """Whether one model of low rank fills every hole."""
-    plain = all(isinstance(each.law, FactorModel) and not each.logarithms for each in members)
+    plain = all(
+        isinstance(each.law, FactorModel) and not (each.logarithms or each.effects)
+        for each in members
+    )
     return plain and len(members) < 2
 
 

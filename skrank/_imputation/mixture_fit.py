@@ -12,7 +12,8 @@ from skrank._gaussian.mixture import Gaussians
 MOST_COMPONENTS, ROWS_PER_COMPONENT = 8, 30
 MOST_ROWS = 8000  # more would cost time, and barely move the components
 SMALL = 4e6  # multiplications for a component: up to here, two starts are averaged
-STEPS = 4  # the average gains nothing from more, since each mixture then begins to overfit
+# On the training cells, and then on all. With more, each mixture begins to overfit.
+STEPS, LAST_STEPS = 2, 3
 # Pseudo-observations for each column that draw a covariance to the pooled one, and to a diagonal.
 POOLING, RIDGE = 0.6, 0.15
 # A component would collapse onto a repeated value, so these shares of a column's variance are added
@@ -25,7 +26,7 @@ def fit_mixtures(table: Array, one_hot: Array, starts: list[Gaussians]) -> list[
     """Mixtures for a table with NaN holes.
 
     ``starts`` is one Gaussian, which is split into clusters, or else mixtures of most of these
-    cells, which need only one more step.
+    cells, which need only a few more steps.
     """
     (height, width), on_scores = table.shape, starts[0].on_scores
     work = height * width**2 + np.sum(np.isnan(table).sum(axis=1) ** 3.0)
@@ -36,7 +37,7 @@ def fit_mixtures(table: Array, one_hot: Array, starts: list[Gaussians]) -> list[
     variances = shares @ variances - (shares @ starts[0].means) ** 2
     m_step = partial(_m_step, _floors(table, one_hot) * variances, on_scores)
     if len(shares) > 1:
-        return map_blocks(lambda start: fit_em(table, start, m_step, 1), starts)
+        return map_blocks(lambda start: fit_em(table, start, m_step, LAST_STEPS), starts)
 
     completed, unseen = complete(table, starts[0])
     points = completed * np.where(one_hot, ONE_HOT_WEIGHT, 1.0) / np.sqrt(variances)

@@ -39,6 +39,7 @@ class ImputerModel(FittedModel):
     columns: Columns
     linear: Member  # it places a row's observed cells, and finds the wild ones
     members: list[Member]  # none in a model that the first release saved
+    for_draws: list[Member]
     row_offsets: Array  # of the training rows
     row_coordinates: Array
 

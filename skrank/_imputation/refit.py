@@ -24,7 +24,7 @@ from .calibration import (
     held_out_z_scores,
     left_out_calibration,
 )
-from .candidates import candidates, linear_member
+from .candidates import candidates, for_draws, linear_member
 from .holdout import comes_in_runs, hold_out_cells
 from .members import Calibration, Member, is_linear
 from .model import FittedRows, ImputerModel
@@ -42,13 +42,14 @@ def refit(training: TrainingTable, run: Run, choice: Choice, convex: Result) -> 
             training.columns_for(run),
             panel_model(choice.selected, convex, run.units.transposed),
         )
-        members = [linear := _convex_member(run, task, fit, convex)]
+        members = drawing = [linear := _convex_member(run, task, fit, convex)]
     else:
         trials, fit = choice.selected, convex_fit(task, convex)
         if run.regularizer is not None and not convex.matrix.rank:
             trials = trials._replace(members={})
         columns = trials.setting.columns if trials.members else trials.setting.given_columns
         linear, members = _refit_members(run, trials, fit, convex)
+        drawing = for_draws(trials.setting, linear, members) if trials.selection else members
     kind, matrix, fitted = leading_kind(members, task), fit.matrix, None
     if kind is not None:  # the training rows are placed exactly as new rows will be
         observed = merge_repeats(training.given.blocks.whole)[0]
@@ -74,6 +75,7 @@ def refit(training: TrainingTable, run: Run, choice: Choice, convex: Result) -> 
         columns=columns,
         linear=linear,
         members=members,
+        for_draws=drawing,
         row_offsets=unit * fit.offsets.rows,
         row_coordinates=matrix.left * (matrix.values * unit / run.units.matrix),
     )

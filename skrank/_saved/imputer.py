@@ -20,10 +20,13 @@ def _from_format_2(state: dict[str, Any]) -> None:
     encoding = encoding_fields(state["categories_"], state.pop("_ordered"))
     predictive, mixture, width = state.pop("_predictive"), state.pop("_mixture"), len(offsets)
     unknown = [None] * 6 + [np.zeros(width), 0, np.arange(width), np.zeros(width, bool), {}]
-    _, _, _, unseen, _, _, counts, _, sources, constant, rank_shares, quantiles = predictive or [
-        *unknown,
-        np.ones((2, 1)),
-    ]
+    _, _, _, unseen, _, for_draws, counts, _, sources, constant, rank_shares, quantiles = (
+        predictive
+        or [
+            *unknown,
+            np.ones((2, 1)),
+        ]
+    )
     unbounded = np.repeat([[-np.inf], [np.inf]], width, axis=1)
     columns = {
         "centres": offsets,
@@ -52,10 +55,8 @@ def _from_format_2(state: dict[str, Any]) -> None:
         "calibration": {"quantiles": quantiles, "widths": np.ones(width)},
     }
     if mixture:
-        names = "sizes", "means", "precisions", "on_scores"
-        members = [dict(zip(names, each, strict=True)) for each in mixture[0]]
-        scores = dict(zip(("knots", "limits"), mixture[1], strict=True))
-        member = linear | {"law": {"members": members, "scores": scores}}
+        member = linear | {"law": _mixture_fields(mixture)}
+    drawing = linear | {"law": _mixture_fields(for_draws)} if for_draws else member
     state["_fields"] = {
         **{name: state.pop("_" + name) for name in ("indicated", "row_offsets", "row_coordinates")},
         "encoding": encoding,
@@ -63,7 +64,14 @@ def _from_format_2(state: dict[str, Any]) -> None:
         "columns": columns,
         "linear": linear,
         "members": [member] if predictive else [],
+        "for_draws": [drawing],
     }
+
+
+def _mixture_fields(saved: tuple) -> dict[str, Any]:
+    names = "sizes", "means", "precisions", "on_scores"
+    members = [dict(zip(names, each, strict=True)) for each in saved[0]]
+    return {"members": members, "scores": dict(zip(("knots", "limits"), saved[1], strict=True))}
 
 
 def _spreads(state: dict[str, Any]) -> Any:
