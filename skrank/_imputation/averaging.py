@@ -15,6 +15,7 @@ from .members import Member, Rows
 
 PRIOR_CELLS = 100  # as many held-out cells would give a column's own errors half of the say
 EXACT = 1e-6  # of a column's variance: a smaller squared error is as good as none
+EVEN_CELLS = 30  # as many cells with unrelated errors draw the weights of a small table together
 FEW_CELLS = 3  # so few say nothing of their column
 LEAST_WEIGHT = 0.02  # a member with less in a column is not worth its time there
 MOST_ERROR = 3  # times its column's mean error: a cell counts for no more, lest a few decide
@@ -42,7 +43,9 @@ class HeldOut:
         fills = np.where(fills == fills, fills, fills[0])
         self._errors = fills - truth[places, at]
         self._importance = split.task.importance[at]
-        self._typical = (columns.counts < columns.height)[at]
+        holes = columns.height - columns.counts
+        self._votes = (holes + holes.mean() / 2 + 1)[at] / np.bincount(at)[at]
+        self._typical = holes[at] > 0
         self._typical |= self._typical.sum() < FEWEST_HELD
 
         # Where a column is never negative, its errors grow with its values, as a count's do.
@@ -68,20 +71,25 @@ class HeldOut:
         without = fit(others if 5 * others.sum() > informed.sum() else others | informed, plain)
         return np.array([without, fit(informed, covered) if informed.any() else without])
 
-    def average_improves_on(self, single: int) -> bool:
-        """Whether the average beats one member by more than chance, and more than a little.
+    def alone_or_averaged(self, singles: int) -> Array:
+        """The weights of the average if it does significantly better than one member, else its.
 
-        The even rows are judged by the weights from the odd ones, and the other way round. Each
-        column's gain is relative to its own error, so that an exact relation counts.
+        That member is the first, or a clearly better one among the first ``singles``. The even
+        rows judge the weights from the odd ones, and the other way round. Each column's gain is
+        relative to its own error, so that an exact relation counts.
         """
-        errors = np.empty(len(self._rows))
+        at, errors = self._columns, np.empty(len(self._rows))
         for half in (self._rows % 2 == 0, self._rows % 2 == 1):
-            weights = self.weights(~half)[1 * self._informed[half], :, self._columns[half]]
+            weights = self.weights(~half)[1 * self._informed[half], :, at[half]]
             errors[half] = np.einsum("cm,mc->c", weights, self._robust[:, half])
-        pair, at = np.array([self._robust[single], errors]) ** 2, self._columns
-        sizes = np.bincount(at, pair.mean(axis=0))[at] / np.bincount(at)[at]
-        gains = (pair[0] - pair[1]) / (sizes + EXACT)
-        return bool(gains.mean() > max(NEGLIGIBLE, gains.std() / np.sqrt(len(gains))))
+        losses = np.vstack([self._robust[:singles], errors]) ** 2
+        losses /= np.bincount(at, losses.mean(axis=0))[at] / np.bincount(at)[at] + EXACT
+        losses *= self._votes / self._votes.mean()
+        single = int(np.argmin(losses[:-1].mean(axis=1) - NEGLIGIBLE * (np.arange(singles) == 0)))
+        gains, weights = losses[single] - losses[-1], self.weights()
+        if gains.mean() < max(NEGLIGIBLE, 2 * gains.std() / np.sqrt(len(gains))):
+            weights[:] = np.eye(len(self.members))[single, :, None]
+        return weights
 
     def finished(self, weights: Array) -> list[Member]:
         """The members with these weights, and with the calibration that their errors give."""
@@ -112,6 +120,7 @@ def column_weights(errors: Array, sources: Array, pooled: Array, covered: Array)
     ``covered`` marks for a column get any weight in it.
     """
     prior = errors[:, pooled] @ errors[:, pooled].T / max(pooled.sum(), 1)
+    prior += np.diag(prior.diagonal()) * EVEN_CELLS / max(pooled.sum(), 1)
     usual, weights = prior.diagonal().min() + TINY, np.zeros(covered.shape)
     counts = np.bincount(sources, minlength=covered.shape[1])
     for pattern in np.unique(covered, axis=1).T:

@@ -150,12 +150,12 @@ def linear_member(kind: str | None, task: Task, law: FactorModel, centres: Array
     return Member.of(kind, law._replace(loadings=law.loadings * kept[:, None]), centres * kept)
 
 
-def _gaussian(setting: Setting, rows: Rows, start: Member, prior: float | None = None) -> Member:
+def _gaussian(setting: Setting, rows: Rows, start: Member, prior: float = 1.0) -> Member:
     task = setting.task
     table, fit_means = rows.table.copy(), task.center in BY_COLUMN
     table[:, task.constant] = np.fmax.reduce(table[:, task.constant])
     means, law = fit_gaussian(
-        table, _start("gaussian", start, rows), fit_means, task.grouped, prior or setting.prior
+        table, _start("gaussian", start, rows), fit_means, task.grouped, prior
     )
     return linear_member("gaussian", task, law, means)
 

@@ -68,7 +68,9 @@ class Columns(NamedTuple):
         floors = np.where((plain | alike) & (lowest >= 0) & (highest > 0), least, -np.inf)
         ceilings = np.where((plain | alike) & (highest <= 0) & (lowest < 0), 0.0, np.inf)
         ceilings[whole & (lowest == 0) & (highest == 1)] = 1.0
-        margins = 1e-9 * self.spreads * ~whole  # so that rounding leaves no extreme outside
+        margins = (
+            1e-9 * self.spreads * ~(whole | self.constant)
+        )  # so that rounding leaves no extreme outside
         return self._replace(
             whole=whole,
             possible=np.array([floors, ceilings]),

@@ -9,7 +9,6 @@ from skrank._entries.holdout import Split
 from skrank._entries.penalty import choose_problem, stated_problem
 from skrank._entries.rank_search import FIRST_CAP, GAP_RATIO, SPARE
 from skrank._entries.selection import (
-    NEGLIGIBLE,
     Search,
     Selection,
     best_stage,
@@ -98,15 +97,12 @@ def _compare(
     chosen = selection.chosen()
     members["low_rank"] = low_rank_member(chosen.kind, search.fitted(chosen), split)
     held = HeldOut(setting.columns, split, rows, list(members.values()))
-    tried, weights = held.trials(), held.weights()
     if has_gap(best) or not best.rank or not (setting.is_not_normal or split.in_runs):
-        # The members are much alike here. One of them has a rank that means something, and is kept
-        # alone, unless the average does better on cells that did not weigh it.
-        single = int("gaussian" in members and not has_gap(best))
-        single *= tried[single].error < (1 - NEGLIGIBLE) * tried[0].error
-        if not held.average_improves_on(single):
-            weights[:] = np.eye(len(tried))[single, :, None]
-    return selection, dict(zip(members, held.finished(weights), strict=True)), tried[1:]
+        # Here the members are much alike, and one alone has a rank that means something.
+        weights = held.alone_or_averaged(2 if "gaussian" in members and not has_gap(best) else 1)
+    else:
+        weights = held.weights()
+    return selection, dict(zip(members, held.finished(weights), strict=True)), held.trials()[1:]
 
 
 def _fit_candidates(

@@ -14,6 +14,6 @@ def only_refit(kind):
 
     with (
         patch("skrank._imputation.averaging.HeldOut.weights", weights),
-        patch("skrank._imputation.averaging.HeldOut.average_improves_on", lambda *_: True),
+        patch("skrank._imputation.averaging.HeldOut.alone_or_averaged", weights),
     ):
         yield
