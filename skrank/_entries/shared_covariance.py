@@ -45,11 +45,10 @@ def regress_rows(
     """
     dtype, weights = table.values.dtype, columns.weights[:, None]
     gram = columns.means.T @ (weights * columns.means) + columns.covariance
-    variances, axes = lapack.eigh(prior[1])
-    roots = np.sqrt(np.maximum(variances, 1e-14 * variances[0]))
-    values, turn = lapack.eigh((axes * roots).T @ gram[free, free] @ (axes * roots))
-    basis, inverse = np.zeros((len(gram), len(turn))), axes / roots @ turn
-    basis[free] = axes * roots @ turn
+    root = np.linalg.cholesky(prior[1])
+    values, turn = lapack.eigh(root.T @ gram[free, free] @ root)
+    basis, inverse = np.zeros((len(gram), len(turn))), np.linalg.solve(root.T, turn)
+    basis[free] = root @ turn
     design = columns.means @ basis
     # A row's share of G, and of the covariances in it, is its share of the columns' leverages.
     values = np.maximum(values, 0)

@@ -231,7 +231,7 @@ class VariationalModel:
         """The updates of `_exact_sweeps`, by `regress_rows`.
 
         Counting the covariances of both sides removes weak factors that still help. So the side
-        with fewer members enters the other's update by its means alone, as in probabilistic PCA.
+        with fewer members enters the other's update with a third of its own.
         """
         observed, at, sides = self.observed, fit.factors, [fit.rows, fit.columns]
         frees = slice(0, at.stop), slice(at.start, fit.rows.means.shape[1])
@@ -252,7 +252,7 @@ class VariationalModel:
                 noise, own = self._noise(errors, counts[k])
                 sides[k] = Side(means, spreads @ (basis**2).T, own)
                 fewer = part.shape[0] < part.shape[1] + k  # of a square table, the columns
-                doubt = (not fewer) * (kept[:, 0] / own) @ spreads
+                doubt = (1 / 3 if fewer else 1.0) * (kept[:, 0] / own) @ spreads
                 other = Regressors(means, 1 / own, basis * doubt @ basis.T)
             yield (fit := Posterior(sides[0], sides[1], noise, at))
 
