@@ -97,7 +97,7 @@ def read_table(X: Any, *, allow_complex: bool = False) -> Array:
         raise TypeError("A sparse matrix was passed where dense data are needed. Use .toarray().")
     X = X.compute() if is_dask(X) else X
     frame = as_frame(X)
-    table: Any = as_array(X) if frame is None else X.to_numpy() if is_plain(frame) else None
+    table: Any = as_array(X) if frame is None else X.to_numpy() if is_plain(X) else None
     if table is None or table.dtype.kind not in "biufc":
         columns = read_columns(X if table is None else table)
         table = np.column_stack([read_numbers(c.values, f"Column {c.label}") for c in columns])
@@ -139,13 +139,14 @@ def read_observations(X: Any) -> Observations:
     return observed.picked(np.flatnonzero(np.isfinite(observed.values)))
 
 
-def is_plain(frame: nw.DataFrame) -> bool:
-    """Whether a frame has only plain numbers, and converts at once, often as a view."""
-    native = frame.to_native()
+def is_plain(X: Any) -> bool:
+    """Whether its dtypes say that it has only numbers, which convert at once, often as a view."""
+    if (frame := as_frame(X)) is None:
+        return scipy.sparse.issparse(X) or as_array(X).dtype.kind in "biufc"
     if frame.implementation.is_polars():
-        return all(dtype.is_float() for dtype in set(native.dtypes))
+        return all(dtype.is_float() for dtype in set(X.dtypes))
     return frame.implementation.is_pandas() and all(
-        isinstance(dtype, np.dtype) and dtype.kind in "iufc" for dtype in set(native.dtypes)
+        isinstance(dtype, np.dtype) and dtype.kind in "iufc" for dtype in set(X.dtypes)
     )
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from skrank._backend.warnings import warn
 from skrank._data.frames import Column, is_missing
-from skrank._data.spelling import SAMPLE, folded
+from skrank._data.spelling import SAMPLE, folded, parsed
 from skrank._data.tables import TIMES
 
 from .encoding import Encoding
@@ -117,7 +117,7 @@ def _passes_through(column: Column, distinct: Distinct) -> bool:
         column, cells, sample, unique or count > MAX_LEVELS
     ):
         text = [cell for cell in cells if not is_number(cell)]
-        stray = next((cell for cell in text if not _is_float(cell)), text[0])
+        stray = next((cell for cell in text if not is_number(parsed(str(cell)))), text[0])
         raise ValueError(
             f"Column {column.label} holds text, such as {stray!r}, but looks numeric. Convert it "
             "to numbers, with NaN for a hole (pandas.read_csv has na_values and decimal). If they "
@@ -156,13 +156,6 @@ def _is_date(cell: Any) -> bool:
     if isinstance(cell, str):
         return DATE.fullmatch(cell) is not None
     return isinstance(cell, TIMES) or hasattr(cell, "strftime")  # as pandas' periods have
-
-
-def _is_float(cell: Any) -> bool:
-    try:
-        return bool(np.isfinite(float(cell)))
-    except (TypeError, ValueError):
-        return False
 
 
 def _refuse_unnamed(column: Column) -> None:

@@ -1,6 +1,5 @@
 """The levels of a column of categories or ids, and finding cells among them."""
 
-from collections.abc import Callable
 from numbers import Number
 from typing import Any, NamedTuple
 
@@ -47,10 +46,6 @@ class Distinct(NamedTuple):
     def counts(self) -> Array:
         return np.bincount(self.positions + 1)[1:]
 
-    def by_cell(self, each: Array, hole: Any) -> Array:
-        """From something for each distinct value, that of each cell."""
-        return np.append(each, hole)[self.positions]
-
 
 def is_mark(cell: Any) -> bool:
     """Whether it is text that stands for no value."""
@@ -94,14 +89,13 @@ def find_codes(column: Column, levels: Array) -> Array:
     known = as_objects(levels).tolist() if UNSEEN in codes else []
     # Between two texts only the spelling may differ: "007" is not "7".
     all_text = all(isinstance(cell, str) for cell in (*cells, *known))
-    keys: list[Callable[[Any], Any]] = [str.strip, folded] if all_text else [_meaning]
-    for key in keys:
+    for key in (str.strip, folded) if all_text else (_meaning,):
         if len(unseen := np.flatnonzero(codes == UNSEEN)):
             meant: dict[Any, int] = {}
             for code, spelling in enumerate(map(key, known)):
                 meant[spelling] = UNSEEN if spelling in meant else code
             codes[unseen] = [meant.get(key(cells[k]), UNSEEN) for k in unseen]
-    return distinct.by_cell(codes, HOLE)
+    return np.append(codes, HOLE)[distinct.positions]
 
 
 def in_type_of_levels(column: Column, codes: Array, levels: Array) -> Array:

@@ -23,14 +23,10 @@ from .levels import find_codes, in_type_of_levels
 from .series import with_levels, with_numbers
 
 
-def in_memory(X: Any) -> Any:
-    return X.compute() if is_dask(X) else X
-
-
 def read_training(estimator: Any, X: Any, categorical_features: Any = "from_dtype") -> "Table":
     """Read a table and learn its columns. An estimator, unless None, records their names."""
-    X, wanted = in_memory(X), categorical_features
-    if (wanted is None or isinstance(wanted, str) or not len(wanted)) and _is_plain(X):
+    X, wanted = X.compute() if is_dask(X) else X, categorical_features
+    if (wanted is None or isinstance(wanted, str) or not len(wanted)) and is_plain(X):
         table = Table.of_numbers(X)
     else:
         columns = _dense_columns(X)
@@ -45,7 +41,7 @@ def read_training(estimator: Any, X: Any, categorical_features: Any = "from_dtyp
 
 def read_rows(estimator: Any, X: Any, encoding: Encoding) -> "Table":
     """Read rows as the training table was read. An estimator, unless None, checks their names."""
-    X = in_memory(X)
+    X = X.compute() if is_dask(X) else X
     columns = [] if encoding.numeric.all() else _dense_columns(X)
     plain = None if columns else Table.of_numbers(X)
     if estimator is not None:
@@ -196,13 +192,6 @@ class Table:
         elif len(rows):
             cells[rows] = as_objects(encoding.ids[j][encoding.centroids[j].nearest(encoded[rows])])
         return cells
-
-
-def _is_plain(X: Any) -> bool:
-    """Whether its dtypes say that it holds only numbers. It may have very many columns."""
-    if (frame := as_frame(X)) is None:
-        return scipy.sparse.issparse(X) or as_array(X).dtype.kind in "biufc"
-    return is_plain(frame)
 
 
 def _dense_columns(X: Any) -> list[Column]:

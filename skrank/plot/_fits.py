@@ -22,8 +22,12 @@ class _LineDisplay:
         self.ax_.set(**labels)
         return self.ax_
 
-    def _count_along_x(self) -> None:
-        self.ax_.xaxis.get_major_locator().set_params(integer=True, min_n_ticks=1)
+    def _draw(self, x: Array, y: Array, **style: Any) -> None:
+        (self.line_,) = self.ax_.plot(x, y, **style)
+        if x.dtype.kind == "i" and self.ax_.get_xscale() == "linear":
+            self.ax_.xaxis.get_major_locator().set_params(integer=True, min_n_ticks=1)
+        if style["label"]:
+            self.ax_.legend()
 
 
 class ConvergenceDisplay(_LineDisplay):
@@ -67,13 +71,9 @@ class ConvergenceDisplay(_LineDisplay):
         positions = known + 1 if x == "iteration" else self.history["time"][known]
         ax = self._axes(ax, xlabel="Seconds" if x == "time" else "Iteration", ylabel="Duality gap")
         style = {"label": self.name, "marker": "o", "markevery": [-1], **line_options}
-        (self.line_,) = ax.plot(positions, gaps[known], **style)
+        self._draw(positions, gaps[known], **style)
         if (gaps[known] > 0).any():
             ax.set_yscale("log")
-        if x == "iteration" and ax.get_xscale() == "linear":
-            self._count_along_x()
-        if style["label"]:
-            ax.legend()
         return self
 
 
@@ -106,15 +106,12 @@ class SpectrumDisplay(_LineDisplay):
         values = self.singular_values
         ax = self._axes(ax, xlabel="Component", ylabel="Singular value")
         style = {"label": self.name, "marker": "o", **line_options}
-        (self.line_,) = ax.plot(np.arange(1, len(values) + 1), values, **style)
+        self._draw(np.arange(1, len(values) + 1), values, **style)
         if len(values) and values[0] > 30 * values[-1]:
             ax.set_yscale("log")
         elif ax.get_yscale() == "linear":
             ax.update_datalim([(1, 0)])
             ax.autoscale_view()
-        self._count_along_x()
-        if style["label"]:
-            ax.legend()
         return self
 
 
