@@ -35,23 +35,23 @@ class TraceNormRecommender(RegressorMixin, UserItemEstimator):
 
     Parameters
     ----------
-    trace_bound : float or "auto", default="auto"
-        The bound τ. "auto" chooses it on held-out ratings.
-    alpha : float, default=None
-        A number selects the penalised form.
+    rank : int, default=None
+        The rank of the final model. None chooses it on held-out ratings.
     trace_ratio : float, default=None
         τ as a multiple of the trace norm of the signal, as the automatic fit estimates it.
-    rank : int, default=None
-        The rank of the final model, in place of a search.
-    refit : bool or "auto", default="auto"
-        Whether to undo the shrinkage after the convex fit, where held-out ratings say that it
-        helps. "auto" does so only if the bound was chosen automatically.
     center : {"both", "columns", "global"} or None, default="both"
         The offsets: shrunk ones for users and items, the item means, the overall mean, or none.
     clip : bool, default=True
         Whether predictions stay within the range of the training ratings.
     handle_unknown : {"offsets", "error"}, default="offsets"
         For an id that was not in the training data: predict from what is known, or raise.
+    trace_bound : float or "auto", default="auto"
+        The bound τ. "auto" chooses it on held-out ratings.
+    alpha : float, default=None
+        A number selects the penalised form.
+    refit : bool or "auto", default="auto"
+        Whether to undo the shrinkage after the convex fit, where held-out ratings say that it
+        helps. "auto" does so only if the bound was chosen automatically.
     solver, beta, step, init, svd_rank, batch_size, max_rank, tol, max_iter
         As in `TraceNormMatrixCompletion`.
     warm_start, random_state, n_jobs, verbose
@@ -76,7 +76,7 @@ class TraceNormRecommender(RegressorMixin, UserItemEstimator):
         a fit to a Dask frame.
     objective_, dual_gap_, converged_, n_iter_, trace_bound_, alpha_, refit_, rank_
         As in `TraceNormMatrixCompletion`.
-    singular_values_, convex_rank_, eigengap_, history_, path_, convex_params_
+    singular_values_, convex_rank_, eigengap_, beta_, history_, path_, convex_params_
         As in `TraceNormMatrixCompletion`.
 
     Examples
