@@ -188,7 +188,7 @@ class Observations:
         """The dense form. No position may repeat."""
         dense = partial(self.pattern().dense, dtype=dtype)
         if self.weights is not None:
-            return MaskedTable(dense(self.weights), dense(self.weights * self.values))
+            return MaskedTable(dense(self.weights), dense(self.weights * self.values), True)
         if dtype is not float:
             return MaskedTable(self.seen.astype(dtype), dense(self.values))
         return derived(self, "masked", None, lambda: MaskedTable(self.seen, dense(self.values)))

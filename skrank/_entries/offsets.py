@@ -52,9 +52,8 @@ def standardize(
         return observed
     lean = observed.values.dtype == np.float32 and len(observed.values) > 2**22
     values = np.empty(len(observed.values), np.float32 if lean else float)
-    pattern = observed.pattern()
     given = np.asarray(observed.values, values.dtype), centres, scales, rows
-    kernels.standardize_entries(pattern.indptr, pattern.indices, *map(read_only, given), values)
+    observed.pattern().run(kernels.standardize_entries, 1, lambda: (*map(read_only, given), values))
     return observed.with_values(values)
 
 

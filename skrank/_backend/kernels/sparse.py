@@ -239,6 +239,8 @@ def counting_sort(keys: Array, size: int, order: Array) -> Array:
 
 @kernel
 def standardize_entries(
+    start: int,
+    stop: int,
     indptr: Array,
     indices: Array,
     values: Array,
@@ -248,7 +250,7 @@ def standardize_entries(
     out: Array,
 ) -> None:
     """``(values − centres[column]) / scales[column] − rows[row]``, for each entry."""
-    for row in range(len(rows)):
+    for row in range(start, stop):
         for k in range(np.uint64(indptr[row]), np.uint64(indptr[row + 1])):
             column = np.uint32(indices[k])
             out[k] = (values[k] - centres[column]) / scales[column] - rows[row]

@@ -59,6 +59,7 @@ class MaskedTable:
 
     weights: Array  # a boolean mask will do
     values: Array
+    uneven: bool = False  # whether any weight is neither 0 nor 1
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -122,8 +123,7 @@ class MaskedTable:
     @cached
     def _squares(self) -> Array:
         squares = np.square(self.values)
-        squares /= self.weights + (self.weights == 0)
-        return squares
+        return squares / (self.weights + (self.weights == 0)) if self.uneven else squares
 
 
 @dataclass(eq=False)
