@@ -22,7 +22,7 @@ from .convex_path import PathPoint
 from .fixed_rank import descend, noise_penalty
 from .holdout import Split
 from .sums import ScaledBlocks, is_dense, row_sums
-from .variational import MAX_SWEEPS, Posterior, VariationalModel
+from .variational import Posterior, VariationalModel
 
 FIRST_CAP = 16  # finding this many directions costs little more than finding one
 SEARCH_TOLERANCE = 2e-3
@@ -72,17 +72,16 @@ def search_factors(
         if last.rank and last.model.late < SPARE_STRENGTH:  # further factors would be weaker still
             return last
         while True:
-            fit, all_found = _with_more_factors(model, last.model, cap, rng)
+            fit, tolerance = _with_more_factors(model, last.model, cap, cap < limit, rng)
             if fit.rank == last.rank:
                 return last
-            sweeps = MAX_SWEEPS if all_found or cap == limit else 1  # else the cap is to grow
-            fit = model.infer(fit, SEARCH_TOLERANCE, sweeps, split.test)
+            fit = model.infer(fit, tolerance, test=split.test)
             trial = _pruned(model, fit, split.test, cap, rng)
             # Strong factors hide weak ones until they are fitted.
             hidden = (
                 trial.model.residual_strength > SIGNIFICANT or trial.noise < last.noise / UNMASKING
             )
-            gap = _is_large_table(model.observed) and trial.model.weakest > CLEAR
+            gap = is_large_table(model.observed) and trial.model.weakest > CLEAR
             finished = (gap or trial.rank < fit.rank) and not hidden
             if finished or not last.rank < trial.rank < cap or not trial.improves_on(last):
                 return trial
@@ -96,7 +95,7 @@ def search_factors(
     return search_rank(grow, zero, limit, first)
 
 
-def _is_large_table(observed: EntryData) -> bool:
+def is_large_table(observed: EntryData) -> bool:
     """Whether the test of a residual is so sharp that a gap needs no spare factors."""
     return is_dense(observed) and observed.count >= MANY_ENTRIES
 
@@ -115,9 +114,12 @@ def topped_up(
 
 
 def _with_more_factors(
-    model: VariationalModel, stage: Stage, cap: int, rng: np.random.Generator
-) -> tuple[Posterior, bool]:
-    """With the residual's leading directions added, and whether the cap let in every strong one."""
+    model: VariationalModel, stage: Stage, cap: int, can_grow: bool, rng: np.random.Generator
+) -> tuple[Posterior, float]:
+    """With the residual's leading directions added, and the tolerance to which to fit them.
+
+    If all those that the cap lets in are strong, and it ``can_grow``, one sweep will do.
+    """
     fit = stage.posterior
     atoms, dense = stage.atoms.select(slice(cap - fit.rank)), is_dense(model.observed)
     if not dense or atoms.rank < cap - fit.rank:
@@ -130,17 +132,18 @@ def _with_more_factors(
     last, following = np.append(stage.weakest, strengths)[strong], np.append(strengths, 0)[strong]
     clear, all_found = last > max(CLEAR * following, SIGNIFICANT), strong < atoms.rank
     count = min(strong + SPARE if clear else cap, int(np.sum(strengths > DYING)))
-    if _is_large_table(model.observed) and (gap := _last_gap(strengths)):
-        # The noise that these factors leave, since the old level would cost a sweep.
-        gain = edge**2 * np.sum(strengths[:gap] ** 2 - 1) / model.observed.count
+    tolerance = SEARCH_TOLERANCE if all_found or not can_grow else np.inf
+    if is_large_table(model.observed) and (gap := _last_gap(strengths)):
+        # These are nearly the factors already, so they start at the noise that they leave.
+        gain = edge**2 * np.sum(strengths[:gap] ** 2) / model.observed.count
         fit = replace(fit, noise=max(fit.noise - gain, fit.noise / UNMASKING**2))
-        count, clear = gap, True
+        count, clear, tolerance = gap, True, 5 * SEARCH_TOLERANCE
     # What is left of a direction's size once the noise's part is taken out (Gavish and Donoho).
     sizes = edge * np.sqrt(np.maximum(strengths**2 - 1, SPARE_STRENGTH**2) / squares)
     new = atoms.select(slice(count)).with_values(sizes[:count])
     if fit.rank or clear or not (all_found and count):
-        return fit.plus(*new.factors()), all_found
-    return _penalised_start(model, fit, new), True
+        return fit.plus(*new.factors()), tolerance
+    return _penalised_start(model, fit, new), tolerance
 
 
 def _penalised_start(model: VariationalModel, fit: Posterior, atoms: LowRank) -> Posterior:

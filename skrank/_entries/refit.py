@@ -10,7 +10,7 @@ from skrank._solvers.terms.regularizers import TracePenalty
 from .convex_path import PathPoint
 from .fixed_rank import STEPS, descend
 from .model import LowRankFit, entry_losses
-from .rank_search import topped_up
+from .rank_search import SEARCH_TOLERANCE, is_large_table, topped_up
 from .selection import Selection
 from .task import Task
 from .weights import unweighted
@@ -47,7 +47,8 @@ def refit_low_rank(run: Run, selection: Selection, chosen: Trial, convex: Result
         start = chosen.model.posterior.with_height(task.observed.shape[0])
     # After a search on a sample of the rows, the start has had the one sweep that it needs.
     done = selection.search.sampled and start is selection.start
-    fit = start if done else whole.infer(start, REFIT_TOLERANCE, FINAL_SWEEPS)
+    tolerance = SEARCH_TOLERANCE if is_large_table(task.observed) else REFIT_TOLERANCE
+    fit = start if done else whole.infer(start, tolerance, FINAL_SWEEPS)
     return whole.model(topped_up(whole, fit, run.parameters["rank"] or 0, run.rng))
 
 

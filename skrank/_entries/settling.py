@@ -36,7 +36,7 @@ def settle(table: MaskedTable, density: float, fit: LowRank, alpha: float, tol: 
         left = _moved(left, down, core, outside[0], steps, first)
         right = _moved(right, across, core.T, outside[1], steps, second)
         values = np.maximum(shrunk - alpha / density, 0)
-        if len(gaps) > 2 and gap**2 <= tol / 4 * gaps[-1]:  # the rate foretells the next gap
+        if len(gaps) > 2 and gap**2 <= tol / 6 * gaps[-1]:  # the rate foretells the next gap
             break
         gaps.append(gap)
     return LowRank(left, values, right, True).with_values(values)
