@@ -9,7 +9,7 @@ import numpy as np
 
 from skrank._backend.arrays import Array
 from skrank._data.frames import Column, is_missing
-from skrank._data.id_index import as_objects
+from skrank._data.id_index import as_objects, convert_ids
 
 from .levels import is_number
 
@@ -90,11 +90,21 @@ def with_levels(frame: Any, j: int, column: Column, cells: Array, levels: Array)
 
 
 def with_numbers(frame: Any, j: int, rows: Array, numbers: Array) -> Any:
-    """A Narwhals frame with these numbers in some rows, in rising order. Integers become floats."""
+    """A Narwhals frame with these numbers in some rows, in rising order."""
     series = frame[:, j]
-    single = series.dtype == nw.Float32
-    series = series if single else series.cast(nw.Float64)
-    return frame.with_columns(series.scatter(rows, numbers.astype("f4" if single else "f8")))
+    plain = series.dtype.is_float() or series.dtype.is_integer()
+    numbers = in_dtype(
+        numbers, np.dtype(str(series.dtype).lower().replace("128", "64") if plain else float)
+    )
+    if numbers.dtype == np.float64:
+        series = series.cast(nw.Float64)
+    return frame.with_columns(series.scatter(rows, numbers))
+
+
+def in_dtype(numbers: Array, dtype: np.dtype) -> Array:
+    """The numbers in this dtype, unless it is of integers that cannot hold them all."""
+    converted, exact = convert_ids(numbers, dtype)
+    return converted if dtype.kind == "f" or exact.all() else numbers
 
 
 def _including(categories: list[Any], trained: Array | None, cells: Array) -> list[Any]:

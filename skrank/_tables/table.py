@@ -20,7 +20,7 @@ from .centroids import Centroids
 from .encoding import Completed, Encoding
 from .kinds import find_encoding
 from .levels import find_codes, in_type_of_levels
-from .series import with_levels, with_numbers
+from .series import in_dtype, with_levels, with_numbers
 
 
 def read_training(estimator: Any, X: Any, categorical_features: Any = "from_dtype") -> "Table":
@@ -170,8 +170,9 @@ class Table:
         """A copy of the source, in its container, with these cells from an encoded matrix."""
         if (frame := as_frame(self.source)) is None:
             given = self.source if isinstance(self.source, np.ndarray) else as_array(self.source)
-            copy = given.astype(given.dtype if given.dtype.kind in "fO" else float)
-            copy[rows, cols] = self.decoded_at(rows, cols, expected)
+            values = in_dtype(self.decoded_at(rows, cols, expected), given.dtype)
+            copy = given.astype(values.dtype)
+            copy[rows, cols] = values
             return copy
         frame = frame.clone()
         for j in np.unique(cols).tolist():

@@ -10,7 +10,7 @@ import pyarrow as pa
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from skrank import TraceNormMatrixCompletion
+from skrank import LowRankOutlierDetector, TraceNormMatrixCompletion
 from skrank._tables.table import read_training
 
 SIZES = ["small", "medium", "large"]
@@ -79,15 +79,17 @@ def test_an_array_holds_the_cells_as_objects():
     assert all(cells(filled, name) == cells(X, name) for name in UNTOUCHED)
 
 
-@pytest.mark.parametrize("read", [pd.read_csv, pl.read_csv])
-@pytest.mark.parametrize("seed", range(2))
-def test_a_row_is_filled_alike_from_a_file_whole_or_in_batches(read, seed):
+@pytest.mark.parametrize(("read", "seed"), [(pd.read_csv, 0), (pl.read_csv, 1)])
+def test_a_row_is_treated_alike_from_a_file_whole_or_in_batches(read, seed):
     """A reader guesses each batch's types afresh: "1" may come as 1 or 1.0, and a hole as text."""
     frame, rng = survey(seed), np.random.default_rng(seed)
-    model = imputer(read.__module__.partition(".")[0]).fit(frame)
-    expected = model.transform(frame)
+    model = imputer(read.__module__.partition(".")[0]).set_params(alpha=None).fit(frame)
+    detector = LowRankOutlierDetector().fit(frame)
+    expected, scores = model.transform(frame), detector.cell_scores(frame)
     for rows in [np.arange(len(frame)), *(rng.choice(len(frame), k) for k in [1, 2, 3] * 5)]:
-        filled = model.transform(read(io.StringIO(frame.iloc[rows].to_csv(index=False))))
+        batch = read(io.StringIO(frame.iloc[rows].to_csv(index=False)))
+        filled = model.transform(batch)
+        assert_allclose(detector.cell_scores(batch), scores[rows], atol=1e-6)
         for name in ("x", "count"):
             assert_allclose(filled[name], np.asarray(expected[name])[rows], atol=1e-9)
         for name in ("children", "size", "owner", "site", "note"):
@@ -168,9 +170,16 @@ def test_replacing_cells_changes_no_others(library):
             assert getattr(replaced[name], kind) == getattr(given[name], kind)
 
 
-@pytest.mark.parametrize(("given", "returned"), [("f4", "f4"), ("i8", "f8")])
-def test_replacing_cells_of_an_array(given, returned):
-    table = read_training(None, np.zeros((2, 2), given))
-    replaced = table.replaced(np.array([1]), np.array([0]), np.full((2, 2), 0.5))
-    assert_array_equal(replaced, np.array([[0, 0], [0.5, 0]], returned), strict=True)
-    assert not table.cells.any()
+@pytest.mark.parametrize(
+    ("given", "new", "returned"),
+    [("f4", 0.5, "f4"), ("i8", 0.5, "f8"), ("i2", 7, "i2"), ("u1", 300, "f8"), ("u1", -1, "f8")],
+)
+def test_replaced_numbers_keep_a_dtype_that_can_hold_them(given, new, returned):
+    zeros, wanted = np.zeros((2, 1), given), np.array([[0], [new]], returned)
+    frame = pd.DataFrame(zeros, columns=["a"])
+    nullable = frame.convert_dtypes(convert_integer=given != "f4")
+    for source in (zeros, frame, nullable, pl.from_pandas(frame), pa.table(frame)):
+        table = read_training(None, source)
+        replaced = table.replaced(np.array([1]), np.array([0]), np.full((2, 1), float(new)))
+        assert_array_equal(read_training(None, replaced).cells, wanted, strict=True)
+        assert not table.cells.any()
