@@ -92,10 +92,8 @@ def with_levels(frame: Any, j: int, column: Column, cells: Array, levels: Array)
 def with_numbers(frame: Any, j: int, rows: Array, numbers: Array) -> Any:
     """A Narwhals frame with these numbers in some rows, in rising order."""
     series = frame[:, j]
-    plain = series.dtype.is_float() or series.dtype.is_integer()
-    numbers = in_dtype(
-        numbers, np.dtype(str(series.dtype).lower().replace("128", "64") if plain else float)
-    )
+    name = str(series.dtype).lower()
+    numbers = in_dtype(numbers, np.dtype(name if name in np.sctypeDict else float))
     if numbers.dtype == np.float64:
         series = series.cast(nw.Float64)
     return frame.with_columns(series.scatter(rows, numbers))

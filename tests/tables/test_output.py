@@ -3,6 +3,7 @@
 import datetime
 import io
 
+import narwhals as nw
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -177,9 +178,11 @@ def test_replacing_cells_changes_no_others(library):
 def test_replaced_numbers_keep_a_dtype_that_can_hold_them(given, new, returned):
     zeros, wanted = np.zeros((2, 1), given), np.array([[0], [new]], returned)
     frame = pd.DataFrame(zeros, columns=["a"])
-    nullable = frame.convert_dtypes(convert_integer=given != "f4")
+    nullable = frame.astype(zeros.dtype.name.title().replace("Ui", "UI"))
     for source in (zeros, frame, nullable, pl.from_pandas(frame), pa.table(frame)):
         table = read_training(None, source)
         replaced = table.replaced(np.array([1]), np.array([0]), np.full((2, 1), float(new)))
-        assert_array_equal(read_training(None, replaced).cells, wanted, strict=True)
+        assert_array_equal(read_training(None, replaced).cells, wanted)
+        dtype = replaced.dtype if source is zeros else nw.from_native(replaced).schema["a"]
+        assert str(dtype).lower() == wanted.dtype.name
         assert not table.cells.any()
