@@ -82,6 +82,7 @@ class LowRankOutlierDetector(OutlierMixin, VersionedState):
     """
 
     offset_: float
+    n_features_in_: int
 
     def __init__(
         self,
@@ -104,9 +105,9 @@ class LowRankOutlierDetector(OutlierMixin, VersionedState):
         rng = make_rng(self.random_state)
         with self._running():
             model = fit_detector(*read_sample(X, self.categorical_features, rng), share, rng)
-            if share:
-                scores = np.asarray(_apply(None, model, DetectorModel.log_p_values, X))
-                model = replace(model, offset_=float(np.nanquantile(scores, share)))
+        if share:
+            scores = np.asarray(self._apply(model, DetectorModel.log_p_values, X, checked=False))
+            model = replace(model, offset_=float(np.nanquantile(scores, share)))
         check_features(self, stand_in(X) if is_dask(X) else X, (0, len(model.known)), reset=True)
         store_model(self, model)
         return self
@@ -116,8 +117,7 @@ class LowRankOutlierDetector(OutlierMixin, VersionedState):
 
         A row without data gets NaN.
         """
-        with self._running():
-            return _apply(self, self._model(), DetectorModel.log_p_values, X)
+        return self._apply(self._model(), DetectorModel.log_p_values, X)
 
     def decision_function(self, X: Any) -> Array:
         """`score_samples` less ``offset_``: negative for outliers."""
@@ -133,8 +133,7 @@ class LowRankOutlierDetector(OutlierMixin, VersionedState):
         Each is the root mean square of z-scores, so near 1 for a typical row. It is NaN if the row
         has no data for it. Within a subspace of rank 0, it is 0.
         """
-        with self._running():
-            return _apply(self, self._model(), DetectorModel.distances, X, 2)
+        return self._apply(self._model(), DetectorModel.distances, X, 2)
 
     def cell_scores(self, X: Any) -> Array:
         """Each cell's z-score, given the other cells of its row that are not suspect themselves.
@@ -142,9 +141,7 @@ class LowRankOutlierDetector(OutlierMixin, VersionedState):
         The result is shaped like X, with NaN in its holes, ids and dates. Clean numbers are about
         standard normal. A category's score has no sign, and is near 0 unless the level is unlikely.
         """
-        with self._running():
-            model = self._model()
-            return _apply(self, model, DetectorModel.cell_scores, X, len(model.known))
+        return self._apply(self._model(), DetectorModel.cell_scores, X, self.n_features_in_)
 
     def flagged_cells(self, X: Any) -> dict[str, Array]:
         """The cells whose scores are too large for chance, worst first, for ``pandas.DataFrame``.
@@ -172,7 +169,18 @@ class LowRankOutlierDetector(OutlierMixin, VersionedState):
         with self._running():
             require_dense(X)
             table = read_rows(self, X, model.encoding)
-            return table, *model.flagged(table)
+            scores = model.cell_scores(table, expected := np.zeros(table.cells.shape))
+        rows, columns = np.nonzero(np.abs(scores) > model.cutoff)
+        order = np.argsort(-np.abs(scores[rows, columns]), kind="stable")
+        return table, rows[order], columns[order], scores[rows, columns][order], expected
+
+    def _apply(self, model: Any, method: Any, X: Any, *row_shape: int, checked: bool = True) -> Any:
+        """A method of the model on the rows of X, whose names are ``checked`` against the fit's."""
+        require_dense(X)
+        lazy = is_dask(X) and model.encoding.numeric.all()
+        with self._running():
+            table = read_rows(self if checked else None, stand_in(X) if lazy else X, model.encoding)
+            return lazily(partial(method, model), X, *row_shape) if lazy else method(model, table)
 
     def _model(self) -> DetectorModel:
         check_is_fitted(self)
@@ -190,12 +198,3 @@ class LowRankOutlierDetector(OutlierMixin, VersionedState):
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = True
         return tags
-
-
-def _apply(estimator: Any, model: DetectorModel, method: Any, X: Any, *row_shape: int) -> Any:
-    """A method of the model on the rows of X, whose names ``estimator`` checks, unless None."""
-    require_dense(X)
-    if is_dask(X) and model.encoding.numeric.all():
-        read_rows(estimator, stand_in(X), model.encoding)
-        return lazily(partial(method, model), X, *row_shape)
-    return method(model, read_rows(estimator, X, model.encoding))

@@ -5,17 +5,10 @@ from scipy.special import ndtri
 
 from skrank._backend.arrays import Array, column_inners
 from skrank._fitting.noise import OUTLIER_CUT, level_steps, medians, row_quantiles, spreads
+from skrank._gaussian.loadings import FactorModel
 from skrank._solvers.linalg import lapack
 
-from .gaussian_rows import (
-    CELL_CUT,
-    FALSE_ALARMS,
-    Distances,
-    GaussianRows,
-    Judgement,
-    in_batches,
-    standardised,
-)
+from .gaussian_rows import CELL_CUT, FALSE_ALARMS, Distances, GaussianRows, Judgement, standardised
 
 MOST_FACTORS = 32  # a row costs their square
 LEAST_NOISE = 1e-6  # as a share of a column's variance
@@ -37,23 +30,28 @@ def fit_rows(
     centre, scale = _centre_and_scale(table)
     table, zeros = standardised(table, centre, scale), (zeros - centre) / scale
     floor, holes = np.maximum(_rounding_variances(table), (least / scale) ** 2), np.isnan(table)
-    cleaned = without_bad_cells(table)
+    cleaned = without_bad_cells(table, rng)
     vouched = (cleaned == table) & (np.abs(table) > CELL_CUT)
     nonnegative = ~((table == cleaned) & (table < zeros - 1e-9)).any(axis=0)
     slopes = nonnegative / np.maximum(cleaned.mean(axis=0) - zeros, 1e-12)
-    cleaned = _with_noisy_holes(cleaned, holes, rng)
     (kept, noise), crowded = _core(cleaned, floor), _crowded(np.where(holes, cleaned, table))
+    dropped = np.clip(max(chance_group(len(table)) / len(table), bad), MOST_DROPPED, 0.5)
+
+    def within_reach() -> Array:
+        """The rows that are not far out, and if those are too few, the nearest crowded ones."""
+        log_p = _log_p_values(model, cleaned)
+        return (log_p >= np.log(FALSE_ALARMS)) | (crowded & (log_p >= np.quantile(log_p, dropped)))
+
     for _ in range(2 * ROUNDS):
         model, noise, _ = factor_model(cleaned[kept], noise, floor)
-        before, kept = kept, _within_reach(model, cleaned, crowded, bad)
-        if np.array_equal(before, kept):
+        if np.array_equal(kept, kept := within_reach()):
             break
     model = model._replace(slopes=slopes)
     for _ in range(ROUNDS - 1):
         judged = model.judge(table)
         power = _power(model, judged, judged.inliers & kept[:, None])
         cleaned = np.where(vouched, table, _mended(model, table, judged, rng))
-        kept = kept | _within_reach(model, cleaned, crowded, bad)  # those that had only a bad cell
+        kept |= within_reach()  # those that had only a bad cell
         model, noise, _ = factor_model(cleaned[kept], noise, floor)
         model = model._replace(slopes=slopes, power=power)
     folds, found = rng.permutation(len(table)) % FOLDS, []
@@ -68,11 +66,12 @@ def fit_rows(
     return model._replace(mean=mean, loadings=loadings, noise=noise, slopes=slopes / scale)
 
 
-def without_bad_cells(table: Array) -> Array:
+def without_bad_cells(table: Array, rng: np.random.Generator | None = None) -> Array:
     """The table with predictions in place of its holes and gross errors: a quick first guess.
 
     It looks only at clipped cells, so no error has much influence. Extreme cells that come
-    together predict one another, and stay, as those of a second kind of row should.
+    together predict one another, and stay, as those of a second kind of row should. With ``rng``
+    the holes get noise, or they would pass for their columns' best cells.
     """
     centre, scale = _centre_and_scale(table)
     clipped = standardised(table, centre, scale).clip(-CELL_CUT, CELL_CUT)
@@ -84,6 +83,8 @@ def without_bad_cells(table: Array) -> Array:
         typical = row_quantiles(sizes.T, UPPER) / ndtri(0.5 + UPPER / 2)
         inliers = sizes < OUTLIER_CUT * np.maximum(typical, np.sqrt(floor))
         filled = np.where(inliers, clipped, predicted)
+    if rng is not None and (holes := np.isnan(table)).any():
+        filled += holes * typical * rng.standard_normal(table.shape)
     return np.where(inliers, table, centre + scale * filled)
 
 
@@ -121,11 +122,9 @@ def factor_model(rows: Array, noise: Array, floor: Array) -> tuple[GaussianRows,
     ratios = (height * ratios + PRIOR_ROWS * np.median(ratios)) / (height + PRIOR_ROWS)
     own = (1 + (rank + 1) / height) * level * noise  # new rows also meet the estimates' errors
     loadings = roots[:, None] * vectors * np.sqrt(strengths)
-    model = GaussianRows(mean, loadings, np.maximum(own, floor), np.zeros(width), 0.0, height)
     # Weaker factors, and a third of the dimensions, count in the distance from the subspace.
-    model = model._replace(
-        rank=min(max(int(np.sum(strengths > 2 * level)), 1), rank, 2 * width // 3)
-    )
+    rank = min(max(int(np.sum(strengths > 2 * level)), 1), rank, 2 * width // 3)
+    model = GaussianRows(mean, loadings, np.maximum(own, floor), np.zeros(width), 0.0, height, rank)
     return model, np.maximum(ratios * noise, floor), rows - errors * (roots * np.sqrt(freedom))
 
 
@@ -138,16 +137,6 @@ def _centre_and_scale(table: Array) -> tuple[Array, Array]:
 def _rounding_variances(table: Array) -> Array:
     """A column of a few levels is constant in many subsets, and is no less uncertain for that."""
     return np.maximum(level_steps(table).clip(max=CELL_CUT) ** 2 / 12, LEAST_NOISE)
-
-
-def _with_noisy_holes(cleaned: Array, holes: Array, rng: np.random.Generator) -> Array:
-    """Give each column's holes the variance of its values, or they would pass for its best rows."""
-    for j in np.flatnonzero(holes.any(axis=0)):
-        filled, values = cleaned[holes[:, j], j], cleaned[~holes[:, j], j]
-        variance = values.var() if len(values) > 1 else 1.0
-        lacking = max(variance - filled.var(), 0.05 * variance)
-        cleaned[holes[:, j], j] += np.sqrt(lacking) * rng.standard_normal(len(filled))
-    return cleaned
 
 
 def _core(rows: Array, floor: Array) -> tuple[Array, Array]:
@@ -190,20 +179,13 @@ def _log_p_values(model: GaussianRows, rows: Array) -> Array:
     return Distances(squares / inflation, freedom).log_p_values()
 
 
-def _within_reach(model: GaussianRows, rows: Array, crowded: Array, bad: float) -> Array:
-    """The rows that are not far out, and if those are too few, the nearest ``crowded`` ones."""
-    log_p = _log_p_values(model, rows)
-    share = np.clip(max(chance_group(len(rows)) / len(rows), bad), MOST_DROPPED, 0.5)
-    return (log_p >= np.log(FALSE_ALARMS)) | (crowded & (log_p >= np.quantile(log_p, share)))
-
-
 def _crowded(rows: Array) -> Array:
-    """The rows whose nearest neighbour, among 500, is at most twice as far as is usual."""
+    """The rows whose nearest neighbour, among 500, is close, or at most twice as far as usual."""
     step, squares = len(rows) // 500 + 1, np.sum(rows**2, axis=1)
     apart = squares[::step] - 2 * rows @ rows[::step].T
     np.fill_diagonal(apart[::step], np.inf)
     nearest = np.maximum(apart.min(axis=1) + squares, 0)
-    return nearest <= 4 * np.median(nearest) + LEAST_NOISE
+    return nearest <= max(4 * np.median(nearest), 0.05 * rows.shape[1])
 
 
 def _mended(
@@ -217,19 +199,11 @@ def _mended(
     shares = CELL_CUT / np.fmax(np.abs(judged.scores), CELL_CUT)
     moved = judged.predicted + ~holes * shares * (centred - judged.predicted)
     mended = np.where(judged.inliers, centred, moved)
-    if (rows := holes.any(axis=1)).any():
-        # A free draw, less what its observed cells predict, is an error of prediction.
-        free = rng.standard_normal((rows.sum(), model.loadings.shape[1])) @ model.loadings.T
-        free += np.sqrt(model.noise) * rng.standard_normal(free.shape)
-        factors = in_batches(
-            lambda *given: model.posterior(*given)[:1],
-            model.loadings.size + 1,
-            free,
-            judged.inliers[rows],
-        )[0]
+    if holes.any():
+        given, errors = np.where(judged.inliers, 0.0, np.nan), np.zeros(table.shape)
+        errors[~judged.inliers] = FactorModel.of(model.loadings, model.noise).draw(given, rng)
         # As wide as the observed cells' errors, or a column of mostly holes confirms its own draws.
-        errors = np.maximum(spreads(judged.scores.T), 0.5) * (free - factors @ model.loadings.T)
-        mended[holes] += errors[holes[rows]]
+        mended += holes * errors * np.maximum(spreads(judged.scores.T), 0.5)
     return mended + model.mean
 
 

@@ -18,11 +18,6 @@ from .levels import LevelModel, Rows
 from .modes import nearest_modes
 
 
-def cell_cutoff(width: int) -> float:
-    """The size of score that some cell exceeds in a share `FALSE_ALARMS` of clean rows."""
-    return max(CELL_CUT, -float(ndtri(FALSE_ALARMS / 2 / width)))
-
-
 def stacked_codes(table: Table) -> Array:
     """The codes of the categories and then of the ids, side by side."""
     codes = [table.codes[j] for j in (*table.encoding.levels, *table.encoding.ids)]
@@ -31,9 +26,8 @@ def stacked_codes(table: Table) -> Array:
 
 def numbers_of(cells: Array, encoding: Encoding, known: Array) -> Array:
     """The ``known`` columns of encoded cells. A table without any gets one column of holes."""
-    return (
-        cells[:, encoding.starts[:-1][known]] if known.any() else np.full((len(cells), 1), np.nan)
-    )
+    numbers = cells[:, encoding.starts[:-1][known]]
+    return numbers if known.any() else np.full((len(cells), 1), np.nan)
 
 
 def place_rows(modes: list[Mode], numbers: Array, codes: Array, cleaned: bool) -> Rows:
@@ -63,26 +57,17 @@ class DetectorModel:
     components_: Array
     offset_: float
 
+    @property
+    def cutoff(self) -> float:
+        """The size of score that some cell exceeds in a share `FALSE_ALARMS` of clean rows."""
+        width = self.known.sum() + len(self.categories)
+        return max(CELL_CUT, -float(ndtri(FALSE_ALARMS / 2 / width)))
+
     def log_p_values(self, table: Table) -> Array:
         return self._of_rows(table)[0]
 
     def distances(self, table: Table) -> Array:
         return self._of_rows(table)[1]
-
-    def cell_scores(self, table: Table) -> Array:
-        return self._of_cells(table, None)
-
-    def flagged(self, table: Table) -> tuple[Array, Array, Array, Array]:
-        """The flagged cells' rows, columns and scores, worst first, and all encoded guesses."""
-        expected = np.zeros(table.cells.shape)
-        scores = self._of_cells(table, expected)
-        rows, columns = np.nonzero(np.abs(scores) > self._cutoff)
-        order = np.argsort(-np.abs(scores[rows, columns]), kind="stable")
-        return rows[order], columns[order], scores[rows, columns][order], expected
-
-    @property
-    def _cutoff(self) -> float:
-        return cell_cutoff(int(self.known.sum()) + len(self.categories))
 
     def _of_rows(self, table: Table) -> list[Array]:
         def task(cells: Array, codes: Array) -> tuple[Array, Array]:
@@ -100,31 +85,25 @@ class DetectorModel:
 
         return in_batches(task, table.cells.shape[1] + 1, table.cells, stacked_codes(table))
 
-    def _of_cells(self, table: Table, expected: Array | None) -> Array:
-        """The cells' scores. What was expected of them is written into ``expected``, if given."""
+    def cell_scores(self, table: Table, expected: Array | None = None) -> Array:
+        """The cells' scores. What was expected of them is written into ``expected``, encoded."""
         scores, codes, encoding = np.full(table.shape, np.nan), stacked_codes(table), self.encoding
 
         def task(batch: slice) -> None:
             numbers, rows, log_p, levels = self._read(table.cells[batch], codes[batch])
             z_scores, predicted = np.empty((2, *numbers.shape))
             for own, gaussian, shifts in self._gaussians(rows):
-                judged = gaussian.judge(numbers[own] - shifts)
-                z_scores[own], predicted[own] = (
-                    judged.scores,
-                    judged.predicted + gaussian.mean + shifts,
-                )
+                z_scores[own], predicted[own], _ = gaussian.judge(numbers[own] - shifts)
+                predicted[own] += gaussian.mean + shifts
             limits = np.abs(numbers - predicted) / np.maximum(self.least_spreads, 1e-100)
             scores[batch, self.known] = z_scores.clip(-limits, limits)
             scores[batch, list(encoding.levels)] = np.abs(ndtri_exp(log_p - np.log(2)))
             if expected is not None:
                 expected[batch, encoding.starts[:-1][self.known]] = self._possible(predicted)
-                for (j, names), own in zip(
-                    encoding.levels.items(), levels.T[..., None], strict=True
-                ):
-                    one_hot = encoding.is_one_hot(j)
-                    expected[batch, encoding.span(j)] = (
-                        own == np.arange(len(names)) if one_hot else own
-                    )
+                for c, j in enumerate(encoding.levels):
+                    one_hot = levels[:, [c]] == np.arange(len(encoding.levels[j]))
+                    own = one_hot if encoding.is_one_hot(j) else levels[:, [c]]
+                    expected[batch, encoding.span(j)] = own
 
         step = BATCH // (table.cells.shape[1] + 1) + 1
         map_blocks(task, [slice(first, first + step) for first in range(0, len(scores), step)])
@@ -148,7 +127,7 @@ class DetectorModel:
                 some = Rows(*(each[own] for each in rows))
                 log_p[own, c], expected[own, c] = category.judge(self.modes, some)
             left = np.where(aside[active], 0, np.nan_to_num(log_p[active]))
-            flagged = -ndtri_exp(left.min(axis=1) - np.log(2)) > self._cutoff
+            flagged = -ndtri_exp(left.min(axis=1) - np.log(2)) > self.cutoff
             active, worst = active[flagged], left.argmin(axis=1)[flagged]
             aside[active, worst], rows.codes[active, worst] = True, HOLE
         return numbers, rows, log_p, expected
