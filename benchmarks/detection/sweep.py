@@ -45,6 +45,13 @@ def idle_machine(rng, shape):
     return with_faults(rng, X + rng.choice([0, 0.02]) * rng.normal(size=shape), 3)
 
 
+def one_busy_column(rng, shape):
+    """A single count falls at weekends, beside columns that know nothing of the week."""
+    X, bad = with_faults(rng, rows(rng, shape), 6)
+    count = np.where(np.arange(shape[0]) % 7 > 4, 300, 1000) * rng.lognormal(0, 0.08, shape[0])
+    return np.column_stack([count, X]), bad
+
+
 def modes_with_holes(rng, shape):
     centres = 4 * rng.normal(size=(3, shape[1]))
     X = centres[rng.integers(3, size=shape[0])] + rows(rng, shape)
@@ -96,6 +103,7 @@ KINDS = {
     for make in (
         weekends,
         idle_machine,
+        one_busy_column,
         modes_with_holes,
         far_cluster,
         many_bad_rows,

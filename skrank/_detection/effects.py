@@ -1,14 +1,15 @@
 """The rows of one mode, given their categories and ids: each level shifts the numbers."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from skrank._backend.arrays import TINY, Array
-from skrank._fitting.noise import medians
+from skrank._fitting.noise import level_steps, medians
 
-from .gaussian_fit import FOLDS, ROUNDS, without_bad_cells
-from .gaussian_rows import GaussianRows
+from .gaussian_fit import FOLDS, MOST_DROPPED, without_bad_cells
+from .gaussian_rows import FALSE_ALARMS, GaussianRows
 
 NEGLIGIBLE = 0.25  # the variance of effects, over that within levels, which a row can do without
 
@@ -25,25 +26,41 @@ class Mode(NamedTuple):
         return sum(parts, np.zeros((len(codes), len(self.marginal.mean))))
 
 
-def fit_effects(table: Array, codes: Array, sizes: list[int]) -> tuple[list[Array], Array]:
-    """The effects of columns with so many levels, and the rows less their leave-one-out effects.
+def fit_mode(
+    marginal: GaussianRows, table: Array, codes: Array, sizes: list[int], fit: partial[GaussianRows]
+) -> Mode:
+    """The mode with the effects of columns that have so many levels, if they suit its rows.
 
-    They are found by backfitting: first of medians, then of shrunk means of the cleaned rows.
+    Effects are found by backfitting: first of medians, then of shrunk means of the cleaned rows.
+    They do not suit if the levels differ so much in spread that far more rows would be flagged.
     """
-    shifts, effects, left_out = np.zeros((len(sizes), *table.shape)), {}, {}
-    for c, own in enumerate(codes.T):
-        residuals, order = table - shifts.sum(axis=0), np.argsort(own)
+    plain = Mode(marginal, marginal, [np.zeros((size + 2, table.shape[1])) for size in sizes])
+    if len(table) < 2 * FOLDS:
+        return plain
+    shifts, total = [], np.zeros(table.shape)
+    for own in codes.T:
+        order, shift = np.argsort(own), np.zeros((own.max() + 3, table.shape[1]))
         for rows in np.split(order, np.flatnonzero(np.diff(own[order])) + 1):
             if len(rows) >= FOLDS:  # the median of fewer rows would hide their noise
-                shifts[c, rows] = medians(residuals[rows].T)
-    for _ in range(ROUNDS):
-        residuals = without_bad_cells(table - shifts.sum(axis=0))
+                shift[own[rows[0]]] = medians((table[rows] - total[rows]).T)
+        shifts.append(shift)
+        total += shift[own]
+    for _ in range(2):
+        residuals, effects, left_out = without_bad_cells(table - total), [], table.copy()
         for c, own in enumerate(codes.T):
-            residuals += shifts[c]
-            effects[c], left_out[c] = _shrunk_means(residuals, own, sizes[c])
-            shifts[c] = np.nan_to_num(effects[c][own])
-            residuals -= shifts[c]
-    return list(effects.values()), table - sum(left_out.values())
+            found, blind = _shrunk_means(residuals + shifts[c][own], own, sizes[c])
+            change, shifts[c] = np.nan_to_num(found[own]) - shifts[c][own], np.nan_to_num(found)
+            total, residuals, left_out = total + change, residuals - change, left_out - blind
+            effects.append(found)
+    if (known := ~np.isnan(left_out).all(axis=1)).sum() < 2 * FOLDS:
+        return plain
+    least = np.maximum(fit.keywords["least"], level_steps(table).clip(max=1) / np.sqrt(12))
+    mode = Mode(marginal, fit(left_out[known], least=least), effects)  # shifted, ties do not show
+    before, after = marginal.distances(table), mode.conditional.distances(table - total)
+    flagged = [
+        np.mean(each.log_p_values()[known] < np.log(FALSE_ALARMS)) for each in (before, after)
+    ]
+    return mode if flagged[1] < flagged[0] + MOST_DROPPED else plain
 
 
 def _shrunk_means(rows: Array, codes: Array, size: int) -> tuple[Array, Array]:

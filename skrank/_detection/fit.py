@@ -1,5 +1,7 @@
 """From a table to a `DetectorModel`: its scales, its modes, and a model of each category."""
 
+from functools import partial
+
 import numpy as np
 
 from skrank._backend.arrays import Array
@@ -7,8 +9,8 @@ from skrank._fitting.noise import medians, row_quantiles, spreads
 from skrank._tables.encoding import Encoding
 from skrank._tables.levels import HOLE, UNSEEN
 
-from .effects import Mode, fit_effects
-from .gaussian_fit import FOLDS, UPPER, chance_group, fit_rows
+from .effects import Mode, fit_mode
+from .gaussian_fit import UPPER, chance_group, fit_rows
 from .gaussian_rows import FALSE_ALARMS, standardised
 from .levels import LevelModel
 from .model import DetectorModel, numbers_of, place_rows
@@ -29,19 +31,17 @@ def fit_detector(
     bad = 1.2 * contamination  # a regular group has clearly more rows than are said to be outliers
     least = max(max(REGULAR, bad) * len(filled), chance_group(len(filled)))
     parts = sorted(find_modes(filled, int(least)), key=len, reverse=True)
-    floor = _sparse_spreads(parts, REGULAR / 2)
-    gaussians = [fit_rows(part, zeros, floor, bad, rng) for part in parts]
+    fit = partial(
+        fit_rows, zeros=zeros, least=_sparse_spreads(parts, REGULAR / 2), bad=bad, rng=rng
+    )
+    gaussians = [fit(part) for part in parts]
     modes, categories = [Mode(gaussian, gaussian, []) for gaussian in gaussians], []
 
     if sizes := [len(levels) for levels in (*encoding.levels.values(), *encoding.ids.values())]:
         nearest = nearest_modes(modes, table, codes)[0]
         for m, gaussian in enumerate(gaussians):
             own = (nearest == m) & ~np.isnan(table).all(axis=1)
-            modes[m] = Mode(gaussian, gaussian, [np.zeros((n + 2, len(zeros))) for n in sizes])
-            if own.sum() >= 2 * FOLDS:
-                effects, residuals = fit_effects(table[own], _without_strays(codes, own), sizes)
-                if len(residuals := residuals[~np.isnan(residuals).all(axis=1)]) >= 2 * FOLDS:
-                    modes[m] = Mode(gaussian, fit_rows(residuals, zeros, floor, bad, rng), effects)
+            modes[m] = fit_mode(gaussian, table[own], _without_strays(codes, own), sizes, fit)
         rows, sizes = place_rows(modes, table, codes, cleaned=True), [*sizes, len(modes)]
         categories = [LevelModel.fit(c, modes, rows, sizes) for c in range(len(encoding.levels))]
 

@@ -23,6 +23,7 @@ def find_modes(table: Array, least: int) -> list[Array]:
     rows = rows.clip(2 * low - high, 2 * high - low)  # no far group below a mode's size dominates
     rows /= rows.std(axis=0) + LEAST_NOISE
     valleys = [_valley(values, least) for values in _projections(rows, least)]
+    valleys += [_valley(own, max(least, len(own) // 4)) for own in _flattest_columns(rows, least)]
     for depth, side in sorted(valleys, key=lambda valley: -valley[0]):
         if depth > DEPTH and _differ_widely(table[side], table[~side]):
             return find_modes(table[side], least) + find_modes(table[~side], least)
@@ -67,9 +68,7 @@ def _projections(rows: Array, least: int) -> list[Array]:
     """
     height, width = rows.shape
     model = factor_model(rows, np.ones(width), np.full(width, LEAST_NOISE))[0]
-    factors = (rows - model.mean) @ (
-        model.loadings[:, : min(SEARCHED, height // 30 + 1)] if width > 1 else np.eye(1)
-    )
+    factors = (rows - model.mean) @ model.loadings[:, : min(SEARCHED, height // 30 + 1)]
     factors /= factors.std(axis=0) + LEAST_NOISE
     starts = factors[:: -(-height // 24)].T
     used = np.arange(len(starts))[:, None] < np.resize([2, 4, SEARCHED], starts.shape[1])
@@ -86,6 +85,13 @@ def _projections(rows: Array, least: int) -> list[Array]:
         densest = ordered[spans.argmin() + least // 2]
         logarithmic.append(np.arcsinh((values - densest) / (4 * spans.min() + LEAST_NOISE)))
     return plain + logarithmic
+
+
+def _flattest_columns(rows: Array, least: int) -> Array:
+    """The three of least kurtosis, among those without many ties, which are peaks of their own."""
+    ordered, run = np.sort(rows, axis=0), least // 4 + 1
+    varied = rows[:, (ordered[run:] > ordered[:-run]).all(axis=0)]
+    return varied.T[np.argsort(np.square(np.square(varied - varied.mean(axis=0))).sum(axis=0))[:3]]
 
 
 def _valley(values: Array, least: int) -> tuple[float, Array]:
@@ -107,11 +113,13 @@ def _valley(values: Array, least: int) -> tuple[float, Array]:
 
 
 def _differ_widely(one: Array, other: Array) -> bool:
-    """Whether two columns tell the parts apart. One alone is a flag, or a stuck sensor.
+    """Whether the parts' medians differ by more than their median deviations, in two columns.
 
-    In none do the medians differ by the two median deviations if a part is half of a wide scatter.
+    One column is enough only if the smaller part is large, and varies in it: otherwise it holds
+    a batch of errors, or a code for holes. Half of a wide scatter differs in no column.
     """
-    centres = medians(one.T), medians(other.T)
-    sizes = medians(np.abs(one - centres[0]).T), medians(np.abs(other - centres[1]).T)
-    apart = np.abs(centres[0] - centres[1]) > np.add(*sizes) + LEAST_NOISE
-    return bool(apart.sum() >= min(2, len(apart)))
+    small, large = parts = sorted((one, other), key=len)
+    centres = [medians(part.T) for part in parts]
+    sizes = [medians(np.abs(part - centre).T) for part, centre in zip(parts, centres, strict=True)]
+    apart = np.abs(centres[0] - centres[1]) > sizes[0] + sizes[1] + LEAST_NOISE
+    return bool(apart.sum() > 1 or (3 * len(small) > len(large) and sizes[0][apart].any()))

@@ -294,3 +294,10 @@ def test_exhausted_memory_gets_a_remedy(monkeypatch):
     monkeypatch.setattr("skrank._outliers.fit_detector", lambda *_: np.empty(2**55))
     with pytest.raises(MemoryError, match="fewer rows"):
         LowRankOutlierDetector().fit(np.eye(3))
+
+
+def test_levels_that_differ_in_spread_are_not_flagged():
+    rng = np.random.default_rng(0)
+    on = rng.random(400) < 0.45
+    frame = pd.DataFrame({"on": on, "flow": on * rng.gamma(2, 1, 400), "n": rng.poisson(3, 400)})
+    assert np.mean(LowRankOutlierDetector().fit_predict(frame) < 0) < 0.1
