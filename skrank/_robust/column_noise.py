@@ -3,6 +3,7 @@
 All arrays of cells here have one row for each column of X, and are in the units of X.
 """
 
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from skrank._backend.caching import cached
 from skrank._fitting.noise import (
     MEDIAN_SIZE,
     OUTLIER_CUT,
+    UPPER,
     inlier_spreads,
     medians,
     row_quantiles,
@@ -21,7 +23,6 @@ from skrank._fitting.noise import (
 SAMPLED_ROWS = 64, 4000  # at least and at most
 FEWEST_ROWS = 10  # that can show a column's noise
 FAR_APART = 10  # times the typical size: a column so large has another unit, or an offset
-RARE = 0.2  # the largest share of a column's cells that may all be spikes
 NEXT_LEVEL = 1.5  # steps: the next level of a discrete column, such as a rare 1, is no gross error
 OWN_COMPONENT = 0.8  # the leverage beyond which a column's residual says nothing of its noise
 MEDIAN_ERROR = 1.5  # relative, times the root of the count, with a fifth of the cells wrong
@@ -36,7 +37,7 @@ class ColumnNoise(NamedTuple):
     widths: Array  # their standard deviation, which heavy tails make larger
     means: Array
     power: float  # 1 in counts, and 2 where the noise is a share of the signal
-    reach: float  # how many levels wide the cells are that are not the zeros of inflated columns
+    reach: float  # what widens the cutoff: heavy tails, or the nonzero cells of a sparse table
 
 
 class ColumnSample:
@@ -47,10 +48,8 @@ class ColumnSample:
         count = min(int(np.clip(cells // width, *SAMPLED_ROWS)), height)
         numbers = np.sort(rng.choice(height, count, replace=False))
         self.columns = np.sort(rng.choice(width, min(width, widest), replace=False))
-        values = np.asarray(
-            rows[:, self.columns][numbers] if height < width else rows[numbers][:, self.columns],
-            float,
-        )
+        few = rows[:, self.columns] if width > widest else rows
+        values = np.asarray(few[numbers], float)
         varies = np.fmin.reduce(values, axis=1) < np.fmax.reduce(values, axis=1)
         self.numbers, self.values = numbers[varies], np.ascontiguousarray(values[varies].T)
         self.counts = np.maximum(np.count_nonzero(self.values == self.values, axis=1), 1)
@@ -96,11 +95,8 @@ class ColumnSample:
         sizes = np.abs(values - self.medians[discrete, None])
         nonzero = np.where(sizes > 0, sizes, np.nan)
         nearest = row_quantiles(nonzero, 0.25)
-        sharing, nearer = (
-            np.sum(cells, axis=1)
-            for cells in (nonzero == nearest[:, None], nonzero < nearest[:, None])
-        )
-        repeated = sharing > np.maximum(nearer, 1)
+        nearer = np.sum(nonzero < nearest[:, None], axis=1)
+        repeated = np.sum(nonzero == nearest[:, None], axis=1) > np.maximum(nearer, 1)
         whole = ~(np.abs(values - np.round(values)) > 0).any(axis=1)
         found[:, discrete] = medians(nonzero), np.where(repeated, nearest, whole)
         return found[0], found[1]
@@ -114,26 +110,22 @@ class ColumnSample:
     @cached
     def is_spiked(self) -> Array:
         """Whether a column is constant but for a few cells that are many shared steps away."""
-        rare = self.ties.sum(axis=1) > (1 - RARE) * self.counts
+        rare = self.ties.sum(axis=1) > UPPER * self.counts
         return rare & (self._steps[0] > FAR_APART * self._shared_step)
 
     @cached
     def floors(self) -> Array:
         """The least noise of each column: one under which its next level is no gross error."""
-        return (
-            NEXT_LEVEL / OUTLIER_CUT * np.where(self.is_spiked, self._shared_step, self._steps[1])
-        )
+        steps = np.where(self.is_spiked, self._shared_step, self._steps[1])
+        return NEXT_LEVEL / OUTLIER_CUT * steps
 
     def sizes_are_far_apart(self, centred: bool) -> bool:
-        def far_apart(values: Array) -> bool:
-            sizes = medians(np.abs(values))
-            return bool(
-                sizes.any() and self._largest(sizes) > FAR_APART * np.median(sizes[sizes > 0])
-            )
-
-        return far_apart(self.values) and (
-            not centred or far_apart(self.values - self.medians[:, None])
-        )
+        """Whether some column is far larger than most, in its usual cells and in its large ones."""
+        for origin, share in product((0, self.medians[:, None])[: 1 + centred], (0.5, 0.9)):
+            sizes = row_quantiles(np.abs(self.values - origin), share)
+            if not sizes.any() or self._largest(sizes) <= FAR_APART * np.median(sizes[sizes > 0]):
+                return False
+        return True
 
     def errors_fill_columns(self, fit: Array, cutoffs: Array) -> bool:
         """Whether most cells beyond the cutoffs lie in columns that are mostly beyond them."""
@@ -172,18 +164,14 @@ class ColumnSample:
         return float(np.quantile(values, 1 - 0.5 ** (np.median(self.counts) / 4), method="higher"))
 
     def noise(self, fit: Array, leverages: Array) -> ColumnNoise:
+        """From the fitted cells, and each column's share in its own fitted values."""
         sizes, means = np.abs(self.values - fit), np.abs(fit).mean(axis=1)
         typical = medians(sizes) / MEDIAN_SIZE
         levels = self._predictive(typical, leverages)
         widths = self._predictive(inlier_spreads(sizes, typical, about_mean=False), leverages)
         sizes = (sizes / levels[:, None])[~(self.ties & self.is_inflated[:, None])]
-        reach = float(
-            max(
-                medians(sizes[None])[0] / MEDIAN_SIZE if len(sizes) else 1,
-                np.median(widths / levels),
-                1,
-            )
-        )
+        nonzero = medians(sizes[None])[0] / MEDIAN_SIZE if len(sizes) else 1
+        reach = float(max(nonzero, np.median(widths / levels), 1))
         return ColumnNoise(levels, widths, np.maximum(means, TINY), self._power(fit), reach)
 
     def _predictive(self, residual: Array, leverages: Array) -> Array:
@@ -193,8 +181,7 @@ class ColumnSample:
         no column can become so precise that it is a component of its own.
         """
         freedom = np.sqrt(np.maximum(1 - leverages.sum() / self.counts, 0.25))
-        noise = residual / freedom
-        noise /= 1 - np.minimum(leverages, OWN_COMPONENT)
+        noise = residual / freedom / (1 - np.minimum(leverages, OWN_COMPONENT))
         # Without levels to hold it up, an inflated column's noise would fall to that of its zeros.
         alone = self.is_inflated & (self._steps[0] > self._steps[1]) | (leverages > OWN_COMPONENT)
         noise = np.where(alone, self.spreads, np.minimum(noise, self.spreads))

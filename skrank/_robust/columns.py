@@ -12,7 +12,7 @@ from skrank._backend.arrays import Array, read_only
 from skrank._backend.blocks import Blocks
 from skrank._solvers.datafits.dense import cache_slices
 
-from .regression import Regression, row_cutoffs
+from .regression import Regression
 
 
 def improve_columns(
@@ -34,8 +34,8 @@ def improve_columns(
 
     grams, sides, margins = equations(cutoff)
     if (few := margins < len(ridge)).any():
-        sizes = np.abs(rows.T - start @ basis[numbers].T)
-        wider = row_cutoffs(sizes, cutoff, len(ridge) * len(rows) // len(basis))
+        sizes = np.abs(rows.T - start @ basis[numbers].T, order="C")
+        wider = kernels.row_cutoffs(sizes, float(cutoff), len(ridge) * len(rows) // len(basis))
         grams, sides, _ = equations(np.where(few, wider, cutoff))
     return start + _solve(grams, sides - start * ridge, ridge)
 

@@ -16,7 +16,7 @@ FALLING = 0.6  # a sweep that leaves less of the scale has mostly removed the fi
 STALLED = 0.9  # and one that leaves more has reached the noise
 DRIFT = 0.8  # a movement that keeps this share of the last is not converging
 RETRY = 0.1  # a widening that did harm is tried again at this share of the scale
-SLOWEST_LINE = 0.4  # the share of its error that a step may leave in a row: no cutoff falls faster
+SLOWEST_ROW = 0.4  # the share of its error that a step may leave in a row: no cutoff falls faster
 SEPARATED = 0.01  # once the scale has fallen to this share, the gross errors are plain to see
 WIDENING = 4  # of the cutoff while the scale is falling, or it would lock that error in
 
@@ -71,7 +71,9 @@ def fit_inliers(pattern: Pattern, matrix: LowRank) -> RobustFit:
         error = noise * np.sqrt(pattern.fitted_share(fit.matrix.rank) * pattern.table.size)
         negligible = movement <= (error if even else error / 2)  # regressions contract more slowly
         settled = negligible or (not fit.exact and movement > DRIFT * movement_before)
-        if widening == 1 and fit.scale > STALLED * before.scale and settled:
+        # A direction that only held gross errors takes a few sweeps to die.
+        dying = np.any(fit.matrix.values[-1:] < DRIFT * before.matrix.values[-1])
+        if widening == 1 and fit.scale > STALLED * before.scale and settled and not dying:
             break
         falling = pattern.goal < fit.scale < min(FALLING * before.scale, widen_below)
         widening = WIDENING if falling else 1
@@ -83,7 +85,7 @@ def _gradient_steps(pattern: Pattern, fit: RobustFit) -> RobustFit:
     cutoff = 0.0
     while fit.matrix.rank and fit.scale > pattern.goal:
         noise, before = pattern.noise_factor * fit.scale, fit
-        cutoff = max(WIDENING * fit.cutoff, SLOWEST_LINE * cutoff)
+        cutoff = max(WIDENING * fit.cutoff, SLOWEST_ROW * cutoff)
         fit = RobustFit.at(pattern, pattern.gradient_step(fit.matrix, noise, cutoff))
         if fit.scale > FALLING * before.scale:
             return fit if fit.scale < before.scale else before

@@ -60,9 +60,9 @@ class RowRule:
     def coordinates(self, table: Array, basis: Array) -> Array:
         regression = Regression(basis, self.ridge, self.typical)
         if self.column_weights is not None:
-            return regression.weighted(table, self.column_weights)
+            return regression.coordinates(table, self.column_weights)
         if self.norm == "rows":
-            start = regression.weighted(table, 1.0)
+            start = regression.coordinates(table)
         else:
             start = regression.without_outliers(table, self.threshold)
         if self.rejects:

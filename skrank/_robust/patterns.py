@@ -36,14 +36,14 @@ from .sampling import sample_cells, sample_rows
 ROUNDING = 1e-7  # relative to the data; storing them as float32 adds less than this
 ROUNDING_MARGIN = 10  # rounding errors have far heavier tails than their median suggests
 CLIPPED = 0.84  # the standard deviation of unit noise that is clipped at Huber's threshold
-WIDE = 16  # cutoffs: a clip that shows how large the gross errors are
+WIDE = 4  # times the typical cell: the range of the data
 DEAD = 0.6  # of the noise's edge: a direction that the ridge shrinks below it goes on to 0
 GOAL = 1e-3  # the scale to reach without noise, as a share of tol
 FAINT = 0.2  # a median entry below this share of the root mean square leaves the signal to a few
 # A corrupt group is this many times as long as the median one, and beyond the spread of lengths.
 LEAST_GROUP_CUT, GROUP_DEVIATIONS = 2.0, 4
 PEAKED = 6  # the kurtosis of a vector that lives on a sixth of its entries
-# One step length suits all lines that keep this share of their cells, and this many for each rank.
+# One step length suits all rows that keep this share of their cells, and this many for each rank.
 EVEN_SHARE, CELLS_PER_RANK = 0.6, 20
 
 Sweeper: TypeAlias = Callable[[LowRank, float, float], LowRank]  # of a fit, its noise and a cutoff
@@ -53,13 +53,13 @@ class Pattern(ABC):
     """The statistics of a tall table's residual, and the refit's steps, for one layout.
 
     A *size* is the magnitude of an entry, or the length of a row or column. The *scale* of entries
-    is the standard deviation of the sound ones, and that of lengths is their median.
+    is the standard deviation of the inliers, and that of lengths is their median.
     """
 
     threshold_factor: float  # from the scale to the threshold of the convex fit
     cutoff_factor: float  # from the scale to the refit's cutoff
     noise_factor: float  # from the scale to the noise of one entry
-    pursuit_ratio: float  # the penalty on L over that on S, at which one bad line stays out of L
+    pursuit_ratio: float  # the penalty on L over that on S, at which one bad row stays out of L
     count: float  # how many sizes the table has
     zero_share = 0.0
     name = "l1"  # as ``sparse_norm`` has it
@@ -130,7 +130,7 @@ class Pattern(ABC):
 
     @property
     def rank_limit(self) -> int:
-        """Gross errors show only in a line that has twice as many cells as the rank."""
+        """Gross errors show only in a row that has twice as many cells as the rank."""
         return round(min(self.shape) * self.observed) // 2 + (self.shape != self.table.shape)
 
     def cutoff(self, scale: float) -> float:
@@ -141,19 +141,17 @@ class Pattern(ABC):
         return rank * (sum(self.table.shape) - rank) / (self.table.size * self.observed)
 
     def edge(self, squares: float, rank: int = 0) -> float:
-        """The top singular value of noise with this sum of squares outside ``rank`` atoms."""
         return noise_edge(self.shape, squares, rank)
 
     def strengths(self, values: Array, squares: float, rank: int) -> Array:
-        """The singular values beyond ``rank`` of a residual, over the least that stands out.
+        """The singular values beyond ``rank`` of a residual, over the least significant one.
 
         Each is judged against the noise that it and the stronger ones leave of ``squares``.
         """
         ranks = rank + 1 + np.arange(len(values))
         cells = np.maximum(np.subtract.outer(self.shape, ranks), 1).prod(axis=0)
-        variances = np.maximum(
-            (squares - np.cumsum(values**2)) / cells, max(self.rounding, CLIPPED * self.least) ** 2
-        )
+        least = max(self.rounding, CLIPPED * self.least)
+        variances = np.maximum((squares - np.cumsum(values**2)) / cells, least**2)
         return values / (hard_threshold(self.shape) * np.sqrt(variances))
 
     def significant(self, matrix: LowRank, noise: float) -> LowRank:
@@ -223,15 +221,11 @@ class EntryErrors(Pattern):
         return max(median / self.threshold_factor, super().scale_along(matrix, atoms))
 
     def wide_spectrum(self, matrix: LowRank, cutoff: float, basis: Array) -> tuple[Array, float]:
-        limit = min(WIDE * cutoff, self.size + self._offset)  # beyond the data, size is arbitrary
+        # A code for a missing value, far outside the data's range, is nothing that a fit would take.
+        clipping, zeros = Capped(WIDE * (self.size + self._offset)), np.zeros(len(basis) + 2)
         for _ in range(2):
-            found, squares, _ = subspace_iteration(
-                self.table, matrix, self.clipping(limit), basis, 1.0, cutoff
-            )
-            values, basis = (
-                np.append(found.values[matrix.rank :], np.zeros(len(basis) + 2)),
-                found.right,
-            )
+            found, squares, _ = subspace_iteration(self.table, matrix, clipping, basis, 1.0, cutoff)
+            values, basis = np.append(found.values[matrix.rank :], zeros), found.right
         atoms = found.select(slice(matrix.rank, None))
         longest = max((side**2 @ atoms.values**2).max() for side in (atoms.left, atoms.right))
         return values * (self.strengths(values, squares, matrix.rank) > 1), float(np.sqrt(longest))
@@ -338,7 +332,7 @@ def pattern_of(table: ScaledTable, run: Run, least: float = 0.0, reach: float = 
 
 def _projected(rows: Array, regression: Regression, cutoff: float, longest: float) -> Array:
     """Coordinates. A corrupt row's are cut to ``longest``, or it would take over the spectrum."""
-    coordinates = regression.weighted(rows, 1.0)
+    coordinates = regression.coordinates(rows)
     corrupt = residual_lengths(rows, coordinates, regression.basis, 1) > cutoff
     lengths = np.linalg.norm(coordinates, axis=1)
     outliers = corrupt & (lengths > longest)

@@ -1,7 +1,6 @@
 """Choosing the rank and the noise level from cheap fits, and the penalty that they call for."""
 
 from dataclasses import replace
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +8,7 @@ import numpy as np
 from skrank._backend.arrays import Array
 from skrank._fitting.noise import MEDIAN_SIZE, robust_scale
 from skrank._fitting.run import Run
-from skrank._fitting.selection import NOISE_MARGIN, Trial, as_path, search_rank
+from skrank._fitting.selection import NOISE_MARGIN, Trial, as_path
 from skrank._solvers.linalg.low_rank import LowRank
 from skrank._solvers.methods.subspace import (
     SPARE,
@@ -19,26 +18,26 @@ from skrank._solvers.methods.subspace import (
 )
 from skrank._solvers.terms.regularizers import TracePenalty
 
-from .inlier_fit import SEPARATED, SLOWEST_LINE, RobustFit, fit_inliers
+from .inlier_fit import SEPARATED, SLOWEST_ROW, RobustFit, fit_inliers
 from .patterns import Pattern
 
-FIRST_ROOM = 32  # below it, a pass costs more in reading the table than in arithmetic
+FIRST_WIDTH = 32  # directions: below it, a pass costs more in reading the table than in arithmetic
 POWER_STEPS = 5  # the most that a direction worth having needs, to rise out of the noise
-NEAR_EDGE = 0.95  # after two, one that will stand out is beyond this share of the noise's edge
+NEAR_EDGE = 0.95  # after two, a significant one is beyond this share of the noise's edge
 DWARFED = 4.5  # the growth under a wider clip from which a direction consists of gross errors
 CROWD = 5  # nearly significant directions, which noise alone does not give
 THIN = 2 / 3  # a table is thin if a smaller share of its cells are inliers
+SPARSE = 0.1  # the largest share of a square table that correlated gross errors are taken to fill
 STAGE = 0.25  # directions weaker than this share of the first wait for a lower threshold
 CLEAR_GAP = 2  # between singular values, which no further power step would move
 STALLED = 0.95  # a step that leaves this share of the residual's scale has reached the noise
 QUICK = 0.5  # steps that shrink this fast reach the optimum for less than a gap costs
-PATH_BELOW, PATH_ABOVE = 5, 2  # how many other ranks ``path_`` shows
 MAX_STEPS = 60
 
 
 class Candidates(NamedTuple):
     atoms: LowRank  # a fit's own, then those of its clipped residual
-    accepted: int  # how many of the latter stand out
+    accepted: int  # how many of the latter are significant
     correlation: float
     masked: bool = False  # by correlated errors
     beyond_doubt: bool = False  # widespread, and followed by a clear gap
@@ -54,18 +53,28 @@ class NearOptimum(NamedTuple):
 
 
 def search(pattern: Pattern, run: Run, start: LowRank) -> RobustFit:
-    """The fit of the highest rank whose directions are significant, or of the rank given."""
-    given = run.parameters["rank"]
-    limit = min(pattern.rank_limit, given or run.parameters["max_rank"] or pattern.rank_limit)
-    found = (
-        fit_inliers(pattern, start.select(slice(limit)))
-        if start.rank
-        else RobustFit.at(pattern, start)
-    )
-    grow = partial(_grow, pattern, run.rng, bool(given))
-    first = limit if given else max(FIRST_ROOM, 2 * start.rank)
-    found = search_rank(grow, _trial(pattern, found), limit, first)[-1].model
-    return found if found.matrix.rank else fit_inliers(pattern, pattern.zero)
+    """Add significant directions to the start and refit, until none is left or the rank is capped.
+
+    Where the user gave the rank, every direction up to it counts as significant.
+    """
+    given, cap = run.parameters["rank"], run.parameters["max_rank"]
+    limit, width = min(pattern.rank_limit, given or cap or pattern.rank_limit), FIRST_WIDTH
+    fit = RobustFit.at(pattern, pattern.zero)
+    if start.rank:
+        fit = fit_inliers(pattern, start.select(slice(limit)))
+    while (rank := fit.matrix.rank) < limit:
+        basis = with_spare(fit.matrix.right, min(rank + width, limit + 1), run.rng)
+        found = _candidates(pattern, fit, basis, limit, bool(given))
+        larger = fit
+        if found.accepted:
+            rough = _descend(pattern, fit, found.atoms, rank + found.accepted, run.rng)
+            larger = fit_inliers(pattern, rough)
+        if (gain := larger.matrix.rank - rank) <= 0 or fit.improves_on(pattern, larger):
+            basis = found.atoms.right[:, : rank + SPARE]
+            fit = replace(fit, basis=basis, correlation=found.correlation)
+            break
+        fit, width = larger, max(0 if found.beyond_doubt else 2 * gain, 2 * SPARE)
+    return fit if fit.matrix.rank else fit_inliers(pattern, pattern.zero)
 
 
 def padded(pattern: Pattern, fit: RobustFit, rank: int, rng: np.random.Generator) -> RobustFit:
@@ -86,49 +95,19 @@ def is_cut_short(pattern: Pattern, fit: RobustFit, run: Run) -> bool:
     return found.masked or (capped and found.accepted > 0)
 
 
-def _trial(pattern: Pattern, found: RobustFit) -> Trial[RobustFit]:
-    rank, noise = found.matrix.rank, pattern.noise_factor * found.scale
-    cells, share = pattern.table.size * pattern.observed, pattern.fitted_share(rank)
-    loss = 0.5 * cells * (1 - share) * noise**2
-    return Trial("robust", rank, found, noise, loss=loss, parameters=int(share * cells))
-
-
-def _grow(
-    pattern: Pattern, rng: np.random.Generator, given: bool, last: Trial[RobustFit], room: int
-) -> Trial[RobustFit]:
-    """Add directions and refit, until there is no room or none stands out."""
-    found, width = last.model, room + 1
-    while found.basis is None and (rank := found.matrix.rank) < room:
-        fit = found
-        basis = with_spare(fit.matrix.right, width, rng)
-        candidates = _candidates(pattern, fit, basis, room, given)
-        found = replace(
-            fit,
-            basis=candidates.atoms.right[:, : rank + SPARE],
-            correlation=candidates.correlation,
-        )
-        if candidates.accepted:
-            start = _descend(pattern, fit, candidates.atoms, rank + candidates.accepted, rng)
-            larger = fit_inliers(pattern, start)
-            if (gain := larger.matrix.rank - rank) > 0 and not fit.improves_on(pattern, larger):
-                expected = 0 if candidates.beyond_doubt else 2 * gain  # of further directions
-                found, width = larger, rank + gain + max(expected, 2 * SPARE)
-    return _trial(pattern, found)
-
-
 def _candidates(
-    pattern: Pattern, fit: RobustFit, basis: Array, room: int, given: bool
+    pattern: Pattern, fit: RobustFit, basis: Array, limit: int, given: bool
 ) -> Candidates:
     """Each direction is judged against the noise that it and the stronger ones would leave."""
     threshold = pattern.threshold_factor / pattern.cutoff_factor * fit.cutoff
     clipping, rank = pattern.clipping(threshold), fit.matrix.rank
-    room = min(room, basis.shape[1] - (basis.shape[1] < len(basis)))  # the last has no next one
+    limit = min(limit, basis.shape[1] - (basis.shape[1] < len(basis)))  # the last has no next one
     thin = pattern.curvature(fit.matrix, fit.cutoff) < THIN
     for step in range(POWER_STEPS):
         atoms, squares, _ = subspace_iteration(
             pattern.table, fit.matrix, clipping, basis, accuracy=threshold
         )
-        if not len(values := atoms.values[rank:room]):
+        if not len(values := atoms.values[rank:limit]):
             return Candidates(atoms, 0, 1.0)
         basis, strengths = atoms.right, pattern.strengths(values, squares, rank)
         # In a crowd of directions, the weaker ones are the noise that hides the stronger.
@@ -138,8 +117,8 @@ def _candidates(
         if thin and np.count_nonzero(values > edge) > 1:
             crowded, edge = True, NEAR_EDGE**2 * edge
         significant = (strengths > 1) | crowded & (values > edge) | given
-        stand_out = significant & (values >= STAGE * values[0])
-        count = _up_to_last(stand_out)
+        kept = significant & (values >= STAGE * values[0])
+        count = _up_to_last(kept)
         if 0 < count < len(values) and values[count - 1] > CLEAR_GAP * values[count]:
             if values[count - 1] > pattern.pursuit_ratio * threshold:
                 return Candidates(atoms, count, 1.0, beyond_doubt=True)
@@ -149,8 +128,8 @@ def _candidates(
     masked = False
     if count:
         beyond, masked = _beyond_errors(pattern, fit, values, basis, threshold)
-        stand_out &= beyond
-    return Candidates(atoms, _up_to_last(stand_out), max(float(strengths[0]), 1.0), masked)
+        kept &= beyond
+    return Candidates(atoms, _up_to_last(kept), max(float(strengths[0]), 1.0), masked)
 
 
 def _beyond_errors(
@@ -161,12 +140,16 @@ def _beyond_errors(
     The signal's hardly change under a far wider clip, and those of errors grow. One that does must
     be as widespread as component pursuit asks. If the second does too, the errors are correlated,
     like people who linger in a video, and a direction that is faint beside them would take them in.
-    (The first alone proves nothing: errors that share a sign make one direction.)
+    (The first alone proves nothing: errors that share a sign make one direction.) Also returned
+    is whether they are. Such cells are signal if they are too many, as a photograph's edges are.
+    The limit is higher for a long and narrow table, whose short rows take in errors sooner.
     """
     wide, longest = pattern.wide_spectrum(fit.matrix, fit.cutoff, basis)
     errors = wide[: len(values) + 1] / DWARFED
     beyond = values > np.minimum(errors[:-1], pattern.pursuit_ratio * threshold)
-    masked = bool(errors[1] > values[:2].min() and wide[1] > NOISE_MARGIN * longest)
+    share, shape = np.mean(pattern.sizes(fit.matrix) > fit.cutoff), pattern.table.shape
+    correlated = errors[1] > values[:2].min() and wide[1] > NOISE_MARGIN * longest
+    masked = bool(correlated and share < SPARSE * np.sqrt(shape[0] / shape[1]))
     before_gap = np.arange(len(values)) < _up_to_last(values[:-1] > CLEAR_GAP * values[1:])
     return beyond & (before_gap | (values > masked * errors[1])), masked
 
@@ -194,9 +177,9 @@ def _descend(
         fista.step(pattern.clipping(threshold), shrink)
         before, scale = scale, pattern.scale(fista.atoms.select(slice(fista.matrix.rank)))
         level = pattern.threshold_factor * max(scale, pattern.rounding)
-        if scale > STALLED * before and level > SLOWEST_LINE * threshold:
+        if scale > STALLED * before and level > SLOWEST_ROW * threshold:
             break
-        if (threshold := max(SLOWEST_LINE * threshold, level)) < SEPARATED * first:
+        if (threshold := max(SLOWEST_ROW * threshold, level)) < SEPARATED * first:
             break
     return fista.atoms.select(slice(fista.matrix.rank))
 
@@ -250,10 +233,10 @@ def penalties(
 
 
 def path(pattern: Pattern, chosen: NearOptimum, unit: float) -> dict[str, Array]:
-    """The attribute ``path_``: the selected fit cut down to a few ranks, and with two more."""
+    """The attribute ``path_``: the selected fit, cut to five lower ranks and raised to two more."""
     rank, atoms = chosen.matrix.rank, chosen.atoms
-    higher = np.arange(atoms.rank)[rank:][: PATH_ABOVE + 1]
-    ranks = np.union1d(np.linspace(0, rank, PATH_BELOW + 1).astype(int), higher)
+    higher = np.arange(atoms.rank)[rank:][:3]
+    ranks = np.union1d(np.linspace(0, rank, 6).astype(int), higher)
     values = np.append(atoms.values, np.zeros(rank + 1))
     alphas = np.where(ranks == rank, chosen.alpha, values[ranks])
     trials = [

@@ -25,8 +25,7 @@ from .column_noise import ColumnSample
 
 NARROW = 32  # up to this width the factors rival the data, which leaves no room for a faster layout
 BYTES_PER_CELL = 24.0  # a working copy and the two parts
-TESTED_CELLS, MEASURED_CELLS = 40_000, 1_000_000  # to see uneven noise, and to measure it
-TESTED_COLUMNS = 1000
+SAMPLED_CELLS = 1_000_000  # to measure the noise of each column
 SQUARABLE = 1e150  # sums of squares of numbers up to this size stay finite
 
 
@@ -56,18 +55,10 @@ class ScaledTable:
     def expressed(self, signal: LowRank, offsets: Array | None = None) -> LowRank:
         """The inverse of `unscaled`, after adding any ``offsets`` to each row of the signal."""
         if offsets is not None and offsets.any():
-            signal = signal.plus(
-                LowRank(np.ones((len(signal.left), 1)), np.ones(1), offsets[:, None])
-            )
+            ones = np.ones((len(signal.left), 1))
+            signal = signal.plus(LowRank(ones, np.ones(1), offsets[:, None]))
         scaled = LowRank(signal.left, signal.values / self.unit, signal.right / self.scale[:, None])
         return self.oriented(scaled.svd())
-
-    def restored(self, cells: Array | None) -> Array | None:
-        """An array like the table, overwritten to be in the unit of X and the same way round."""
-        if cells is None:
-            return None
-        cells = cells.T if self.flipped else cells
-        return np.multiply(cells, self.unit * self.scale, out=cells)
 
 
 @dataclass(eq=False)
@@ -81,38 +72,23 @@ class Training:
 
     @cached
     def small_sample(self) -> ColumnSample:
-        return ColumnSample(self._checked, TESTED_CELLS, TESTED_COLUMNS)
+        """Enough to see whether the noise is even, which every automatic fit asks."""
+        return ColumnSample(self.rows, SAMPLED_CELLS // 25, widest=1000)
 
     @cached
     def sample(self) -> ColumnSample:
-        return ColumnSample(self._checked, MEASURED_CELLS, self.rows.shape[1])
-
-    @cached
-    def _checked(self) -> Any:
-        return (
-            map_rows(self.rows, read_block, self.rows.shape[1]) if is_dask(self.rows) else self.rows
-        )
-
-    @cached
-    def _columns(self) -> Blocks:
-        return self.tall if self.flipped else in_blocks(self._checked, transposed=True)
-
-    @cached
-    def medians(self) -> Array:
-        return self._columns.stack(medians)
-
-    @cached
-    def spreads(self) -> Array:
-        return self._columns.stack(spreads)
+        return ColumnSample(self.rows, SAMPLED_CELLS, self.rows.shape[1])
 
     def as_stated(self, parameters: dict[str, Any]) -> ScaledTable:
         """The table of the convex problem. An automatic ``scale`` stands for none."""
-        scale, ones = parameters["scale"], np.ones(self.rows.shape[1])
-        if np.ndim(scale):
-            scale = np.array(scale, float)
-        else:
-            scale = self.spreads if is_standardised(parameters) else ones
-        return self.scaled(self.medians if is_centred(parameters) else 0 * ones, scale)
+        scale, centre = parameters["scale"], np.zeros(self.rows.shape[1])
+        scale = np.array(scale, float) if np.ndim(scale) else centre + 1
+        centred, standardised = is_centred(parameters), is_standardised(parameters)
+        if centred or standardised:
+            columns = self.tall if self.flipped else in_blocks(self.rows, transposed=True)
+            centre = columns.stack(medians) if centred else centre
+            scale = columns.stack(spreads) if standardised else scale
+        return self.scaled(centre, scale)
 
     def scaled(self, centre: Array, scale: Array) -> ScaledTable:
         if self.flipped:
@@ -135,18 +111,17 @@ def is_standardised(parameters: dict[str, Any]) -> bool:
 
 
 def read_training(estimator: Any, X: Any, y: Any) -> Training:
-    require_room(X)
+    _require_memory(X)
     X = X.persist() if is_dask_frame(X) else X  # a shuffle would not repeat its order
     rows = read(X)
     check_table(estimator, X, rows, reset=True)
     check_problem(estimator, rows.shape)
-    require_room(rows)
+    _require_memory(rows)
     flipped = rows.shape[0] < rows.shape[1]
     if is_dask(rows):
         check_separable(estimator, rows.shape)
-        tall = in_blocks(map_rows(rows, read_block, rows.shape[1]), flipped).map(np.asarray)
-    else:
-        tall = in_blocks(rows, flipped)
+        rows = map_rows(rows, read_block, rows.shape[1])
+    tall = in_blocks(rows, flipped).map(np.asarray)  # which stays on any workers
     task = partial(_observed_counts, axis=int(flipped))
     counts = tall.stack(task) if flipped else tall.sum(task)
     report_empty(X, counts, "its low-rank part is 0")
@@ -174,7 +149,7 @@ def check_table(model: Any, X: Any, rows: Any, reset: bool) -> None:
     check_features(model, stand_in(X) if is_dask_frame(X) else X, rows.shape, reset=reset)
 
 
-def require_room(X: Any) -> None:
+def _require_memory(X: Any) -> None:
     """Refuse an array too large to fit. Its shape decides, so one on disk is not read."""
     if isinstance(X, np.ndarray):
         advice = "Fit some rows and decompose the rest, or pass a Dask array."

@@ -38,7 +38,7 @@ def refit(data: Training, run: Run, choice: Choice, convex: Result) -> RobustMod
         CleanedRows(splitter, centre, scale), rows, coordinates, matrix, count, centred
     )
     gap = eigengap_bound(choice.problem, convex, 1.0) * units.gradient if spec.psd else None
-    parts = _parts(found, rows, table, table.restored(sparse.values))
+    parts = _parts(found, rows, table, sparse.values)
 
     bound, alpha = _sparse_regularisation(sparse, units)
     bound = bound if spec.bound is None else float(parameters["sparse_bound"])
@@ -73,7 +73,8 @@ def _parts(found: Estimate, rows: Any, table: ScaledTable, sparse: Array | None)
     if is_dask(rows):
         return decompose_lazily(splitter, rows, coordinates)
     if sparse is not None:
-        return splitter.expand(coordinates), sparse
+        sparse = sparse.T if table.flipped else sparse
+        return splitter.expand(coordinates), np.multiply(sparse, table.unit * table.scale, sparse)
     # The working copy of X has done its job, and its memory can hold S.
     copy = table.cells.whole
     spare = None if np.may_share_memory(copy, rows) else copy.reshape(rows.shape)

@@ -24,24 +24,13 @@ HIGH_LEVERAGE = 0.3  # a column with more can hide its own error
 Fits = tuple[Array, Array]  # sets of columns, and the maps from their entries to the coordinates
 
 
-def row_cutoffs(sizes: Array, cutoff: float, rank: int) -> Array:
-    """The cutoff, widened for each row of residuals that would keep too few within it."""
-    return kernels.row_cutoffs(np.ascontiguousarray(sizes), float(cutoff), rank)
-
-
-def rejections(residual: Array, basis: Array, cutoff: float) -> tuple[Array, Array]:
-    """For each row, the coordinates of the signs of its outliers, and how many they are."""
-    signs = np.sign(residual) * (np.abs(residual) > cutoff)
-    return signs @ basis, np.abs(signs).sum(axis=1)
-
-
-def alignment(coordinates: Array, counts: Array) -> Array:
-    """Above 1, `rejections` were made in error: gross errors do not line up with the basis."""
-    return (coordinates**2).sum(axis=1) / (ALIGNED * np.maximum(counts, 1))
-
-
 class Regression(RowRegression):
-    """Each method treats every row alone. ``basis`` has orthonormal columns."""
+    """Each method treats every row alone. ``basis`` has orthonormal columns.
+
+    A row that has too few inliers gets a cutoff that is w times as wide. Its noise is then taken to
+    be w times as large, so its ridge is w² times as large, and it cannot blow up. A row that is t
+    times the ``typical`` size of a cell has w/t in place of w. A ``typical`` of 0 turns this off.
+    """
 
     def __init__(self, basis: Array, ridge: Array, typical: float = 0.0) -> None:
         super().__init__(basis, ridge)
@@ -69,13 +58,14 @@ class Regression(RowRegression):
         def fit(rows: Array, coordinates: Array) -> Array:
             coordinates = self._concentrate(rows, coordinates, cutoff, MAX_STEPS)
             residual = residual_of(rows, np.dot(coordinates, self._transposed))
-            aligned = alignment(*rejections(residual, self.basis, cutoff)) > 1
+            # Gross errors do not line up with the basis: rejections that do were made in error.
+            signs = np.sign(residual) * (np.abs(residual) > cutoff)
+            aligned = ((signs @ self.basis) ** 2).sum(axis=1) > ALIGNED * np.abs(signs).sum(axis=1)
             if aligned.any():
                 some = rows[aligned]
                 trial = self._graduated(some, cutoff)
-                better = self._cost(some, trial, cutoff) < self._cost(
-                    some, coordinates[aligned], cutoff
-                )
+                before = self._cost(some, coordinates[aligned], cutoff)
+                better = self._cost(some, trial, cutoff) < before
                 coordinates[np.flatnonzero(aligned)[better]] = trial[better]
             return self._restarted(rows, coordinates, cutoff)
 
@@ -106,15 +96,6 @@ class Regression(RowRegression):
             return coordinates
 
         return self._by_blocks(fit, table, start)
-
-    def weighted(self, table: Array, weights: Array | float) -> Array:
-        """Least squares, with one weight for each column."""
-
-        def fit(rows: Array, zeros: Array) -> Array:
-            observed = ~np.isnan(rows)
-            return self._newton(zeros, np.where(observed, rows, 0) * weights, observed * weights)
-
-        return self._by_blocks(fit, table, np.zeros((len(table), len(self.ridge))))
 
     def _by_blocks(self, fit: Callable[[Array, Array], Array], table: Array, start: Array) -> Array:
         result = np.array(start, order="C")

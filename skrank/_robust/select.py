@@ -7,12 +7,9 @@ from typing import Any, NamedTuple
 
 from skrank._backend.arrays import Array
 from skrank._backend.blocks import Blocks
-from skrank._fitting.parameters import given
 from skrank._fitting.run import Choice, Run
 from skrank._fitting.selection import NOISE_MARGIN
-from skrank._solvers.datafits.dense import (
-    residual_of,
-)
+from skrank._solvers.datafits.dense import residual_of
 from skrank._solvers.datafits.dense_tables import sparse_part, table_datafit
 from skrank._solvers.linalg.low_rank import LowRank
 from skrank._solvers.linalg.positive import positive_part
@@ -27,11 +24,11 @@ from .inlier_fit import RobustFit
 from .patterns import Pattern, pattern_of
 from .rank_search import NearOptimum, path, penalties
 from .read import ScaledTable, Training, is_centred, is_standardised
-from .specification import SplitSpecification, shapes_parts
+from .specification import SplitSpecification, states_sparse
 
-# The margin of the penalty on L above the noise, and the factor on the usual threshold. A problem
-# that clips less and shrinks more is quicker to prove, and a refit makes up for both.
-REFITTED, UNREFITTED = (NOISE_MARGIN, 1.5), (1.05, 1.0)
+# The margin of the penalty on L above the noise, and the factor on Huber's threshold. A problem
+# that clips less and shrinks more is quicker to prove, which is all that counts before a refit.
+REFITTED, BESIDE_A_BOUND, UNREFITTED = (1.6, 2.6), (NOISE_MARGIN, 1.5), (1.05, 1.0)
 TRIAL_TOL, TRIAL_STEPS = 0.1, 100  # a bound must be known better than the fit under it
 
 
@@ -49,8 +46,7 @@ class Split(NamedTuple):
 def select(data: Training, run: Run) -> Choice:
     """The problem that the user stated, with whatever was left automatic filled in."""
     stated = run.parameters
-    on_sparse = given(stated["sparse_bound"]), stated["sparse_alpha"]
-    complete = run.regularizer and (on_sparse != (None, None) or stated["loss"] == "absolute")
+    complete = run.regularizer and (states_sparse(stated) or stated["loss"] == "absolute")
     run.rank_for(data.rows.shape)
     params: dict[str, Any] = {}
     fit = found = None
@@ -77,9 +73,10 @@ def _searched(
     """The automatic fit, the table in which to prove its convex relative, and its ``scale``."""
     stated = run.parameters
     # A number that refers to the cells of X fixes their scale.
-    free = run.regularizer is None and not shapes_parts(stated) and isinstance(stated["init"], str)
+    numbers = run.regularizer or states_sparse(stated) or stated["entry_alpha"]
+    free = not (numbers or stated["psd"]) and isinstance(stated["init"], str)
     chooses = isinstance(stated["scale"], str)
-    adapts = is_standardised(stated) or (chooses and free and not stated["psd"])
+    adapts = is_standardised(stated) or (chooses and free)
     found, noise = automatic_fit(data, run, adapts and stated["sparse_norm"] != "columns")
     final = estimate(found, noise, run)
     scale = found.table.scale if found.whitened else False
@@ -111,7 +108,7 @@ def _choice(run: Run, split: Split, complete: bool) -> Choice:
 
     assert fit is not None
     with run.progress.stage("Choosing the bound"):
-        margin, factor = REFITTED if spec.refits or regularizer else UNREFITTED
+        margin, factor = BESIDE_A_BOUND if regularizer else REFITTED if spec.refits else UNREFITTED
         chosen = penalties(pattern, fit, threshold, factor, margin, run)
     if regularizer is not None:
         block = _block_beside(regularizer, spec, pattern, chosen)

@@ -47,6 +47,7 @@ class SplitSpecification:
         elastic = None
         if name == "elastic_net" and model.l1_ratio < 1:
             elastic = model.l1_ratio, (1 - model.l1_ratio) * units.matrix
+        obeys = states_sparse(run.parameters) or model.entry_alpha  # a refit would undo these
         return cls(
             name=name,
             group_size=1 if norm.axis is None else shape[norm.axis],
@@ -57,8 +58,7 @@ class SplitSpecification:
             absolute=model.loss == "absolute",
             entry_alpha=(model.entry_alpha or 0.0) / units.gradient,
             psd=model.psd,
-            refits=run.refits
-            and not (model.refit == "auto" and model.rank is None and shapes_parts(run.parameters)),
+            refits=run.refits and not (model.refit == "auto" and obeys and not model.rank),
         )
 
     def chosen(self, threshold: float, residual: Callable[[], Array]) -> SparseBlock:
@@ -89,7 +89,6 @@ class SplitSpecification:
         return not (self.entry_alpha or self.elastic or self.norm.p > 1)
 
 
-def shapes_parts(parameters: dict[str, Any]) -> bool:
-    """Whether a number was given that S or the entries of L must obey."""
-    on_sparse = given(parameters["sparse_bound"]), parameters["sparse_alpha"]
-    return on_sparse != (None, None) or bool(parameters["entry_alpha"])
+def states_sparse(parameters: dict[str, Any]) -> bool:
+    """Whether a number bounds or penalises S."""
+    return given(parameters["sparse_bound"]) is not None or parameters["sparse_alpha"] is not None

@@ -10,6 +10,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 from skrank import RobustPCA
 from skrank.datasets import make_low_rank_plus_sparse
+from tests.reference import optimum_of
 
 NORMS = {
     "l1": lambda S: cp.sum(cp.abs(S)),
@@ -54,11 +55,7 @@ def optimum(kind, **options):
     X = data(kind)
     L, S = cp.Variable(X.shape, PSD=options.get("psd", False)), cp.Variable(X.shape)
     objective, constraints = objective_and_constraints(X, L, S, options)
-    problem = cp.Problem(cp.Minimize(objective), constraints)
-    try:
-        best = problem.solve(cp.CLARABEL)
-    except cp.SolverError:  # it can stall, depending on the last digits of an automatic choice
-        best = problem.solve(cp.SCS, eps=1e-10)
+    best = optimum_of(objective, constraints)
     assert np.abs(L.value).max() > 0.05
     assert options.get("loss") == "absolute" or np.abs(S.value).max() > 0.05
     return best
@@ -172,7 +169,6 @@ def test_gap_is_valid_at_every_max_iter(solver, norm):
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
-@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")  # CVXPY, on an elastic net's bound
 @pytest.mark.parametrize("norm", NORMS)
 @pytest.mark.parametrize("solver", ["auto", "alt_cgpg"])
 @pytest.mark.parametrize("given", [{}, {"trace_bound": 3.0, "max_iter": 1}])
@@ -180,16 +176,13 @@ def test_automatic_choice_is_certified_as_a_bound(given, solver, norm):
     X = make_low_rank_plus_sparse(16, 12, rank=1, noise=0.1).X
     model = RobustPCA(sparse_norm=norm, p=1.25, l1_ratio=0.7, solver=solver, refit=False)
     model.set_params(**given).fit(X)
+    assert not np.any(model.convex_params_.get("scale"))
     bounds = {"trace_bound": model.trace_bound_, "sparse_bound": model.sparse_bound_}
     variables = cp.Variable(X.shape), cp.Variable(X.shape)
     objective, constraints = objective_and_constraints(
         X, *variables, {"sparse_norm": norm, **bounds}
     )
-    problem = cp.Problem(cp.Minimize(objective), constraints)
-    try:
-        best = problem.solve(cp.CLARABEL)
-    except cp.SolverError:  # it can stall, depending on the last digits of an automatic choice
-        best = problem.solve(cp.SCS, eps=1e-10)
+    best = optimum_of(objective, constraints)
     assert model.objective_ == pytest.approx(((model.low_rank_ + model.sparse_ - X) ** 2).sum() / 2)
     assert model.objective_ - model.dual_gap_ <= best * (1 + 1e-6)
     assert given or (model.converged_ and model.objective_ == pytest.approx(best, rel=1e-4))

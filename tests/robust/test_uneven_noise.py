@@ -101,6 +101,22 @@ def test_people_who_linger_stay_out_of_the_background_and_a_shadow_stays_in(leng
     assert model.low_rank_.min() > -10 and model.low_rank_.max() < frames.max() + 10
 
 
+@pytest.mark.parametrize("center", [False, True])
+def test_outages_are_no_components(center):
+    X, low_rank, _ = make_low_rank_plus_sparse(300, 50, rank=3, density=0, noise=0.1).values()
+    out = np.zeros(X.shape, bool)
+    out[20:90, :4] = out[150:200, 10:20] = out[250:, 30:33] = True
+    model = RobustPCA(center=center).fit(np.where(out, -999, X + 50))
+    assert model.rank_ == 4 - center and rms(model.low_rank_ - 50 - low_rank) < 0.04
+
+
+def test_overlapping_clusters_of_cells_are_components():
+    rng = np.random.default_rng(0)
+    low_rank = (rng.random((300, 6)) < 0.15) * rng.uniform(1, 4, 6) @ (rng.random((6, 150)) < 0.15)
+    model = RobustPCA().fit(low_rank + rng.normal(0, 0.1, low_rank.shape))
+    assert model.rank_ == 6 and rms(model.low_rank_ - low_rank) < 0.03
+
+
 @pytest.mark.parametrize("seed", [*range(6), 27, 57])
 def test_a_slice_of_the_sweep(seed):
     result = sweep.compare(seed)

@@ -9,8 +9,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from skrank._backend import kernels
-from skrank._backend.arrays import Array, column_inners, inner, read_only
+from skrank._backend.arrays import Array, add_up, column_inners, inner, read_only
 from skrank._backend.blocks import Blocks
+from skrank._backend.threads import map_blocks, split
 from skrank._solvers.linalg.linear_maps import DenseMap, LinearMap, Negated
 from skrank._solvers.linalg.low_rank import LowRank
 from skrank._solvers.terms.losses import DualTerms, Loss
@@ -132,15 +133,23 @@ class DenseDatafit(ArrayDatafit, TableDatafit):
         if not influence.entrywise:
             return super().evaluate(matrix)
         left, right = matrix.left * matrix.values, np.ascontiguousarray(matrix.right.T)
-        descent, terms = np.empty(self.shape), DualTerms()
-        for rows in cache_slices(slice(0, self.shape[0]), self.shape[1]):
-            fit, clipped = np.dot(left[rows], right), descent[rows]
-            squares = influence(self.table.whole[rows], fit, clipped)[0]
-            if block.chosen:  # the terms in S cancel, however large S is
-                terms += DualTerms(squares / 2, inner(clipped, fit) + squares, squares)
-            else:
-                fit[np.isnan(self.table.whole[rows])] = 0
-                terms += self.loss.dual_terms(fit, self.targets[rows], -clipped, self.outlier_level)
+        descent, table = np.empty(self.shape), self.table.whole
+
+        def share(run: slice) -> DualTerms:
+            terms = DualTerms()
+            for rows in cache_slices(run, self.shape[1]):
+                fit, clipped = np.dot(left[rows], right), descent[rows]
+                squares = influence(table[rows], fit, clipped)[0]
+                if block.chosen:  # the terms in S cancel, however large S is
+                    terms += DualTerms(squares / 2, inner(clipped, fit) + squares, squares)
+                else:
+                    fit[np.isnan(table[rows])] = 0
+                    terms += self.loss.dual_terms(
+                        fit, self.targets[rows], -clipped, self.outlier_level
+                    )
+            return terms
+
+        terms = add_up(*map_blocks(share, split(len(table), table.size * (matrix.rank + 1))))
         return Evaluation(Negated(self.measurement.adjoint(descent)), terms)
 
 

@@ -55,8 +55,10 @@ def sparse_part(
     """The S that is optimal beside ``matrix``, or that a solver has ``solved`` for."""
     right = np.ascontiguousarray((matrix.right * matrix.values).T)
     measure = partial(_measure_sparse, right=right, block=block, norm=norm, keep=keep)
+    shared = not keep and (block is None or block.entry_limit is not None)
+    each = [matrix.left] if solved is None else [matrix.left, solved]
     kept, totals, weights, largest = table.sum(
-        measure, matrix.left, *([] if solved is None else [solved])
+        measure, *each, work=shared * table.size * matrix.rank
     )
     return SparsePart(kept[0], totals[0], totals[1], max(weights), totals[2], max(largest))
 
