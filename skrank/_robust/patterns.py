@@ -24,7 +24,7 @@ from skrank._fitting.run import Run
 from skrank._solvers.datafits.dense import Capped, Influence, Remainder
 from skrank._solvers.datafits.dense_tables import group_lengths, inlier_totals, residual_lengths
 from skrank._solvers.linalg.low_rank import LowRank
-from skrank._solvers.methods.subspace import LONGEST_STEP, subspace_iteration
+from skrank._solvers.methods.subspace import LONGEST_STEP, Sweep, subspace_iteration
 from skrank._solvers.terms.sparse_blocks import PenalizedBlock
 from skrank._solvers.terms.sparse_norms import GroupNorm
 
@@ -102,12 +102,9 @@ class Pattern(ABC):
         """The scale of the residual where these further atoms are large."""
         return max(self.scale(matrix), self.rounding)
 
-    def wide_spectrum(self, matrix: LowRank, cutoff: float, basis: Array) -> tuple[Array, float]:
-        """The singular values of the residual, clipped far beyond the cutoff: 0 if not significant.
-
-        Also the length of its longest row or column, which alone would make a value that large.
-        """
-        return np.zeros(len(basis) + 2), 0.0
+    def unclipped(self, matrix: LowRank, cutoff: float, basis: Array) -> Sweep | None:
+        """The leading directions of the residual, with all errors that are in the data's range."""
+        return None
 
     def inlier_means(self, matrix: LowRank, cutoff: float, axis: int) -> Array | float:
         """The mean along an axis of the residuals within the cutoff."""
@@ -220,15 +217,10 @@ class EntryErrors(Pattern):
         median = float(weighted_quantiles(sizes, weights))
         return max(median / self.threshold_factor, super().scale_along(matrix, atoms))
 
-    def wide_spectrum(self, matrix: LowRank, cutoff: float, basis: Array) -> tuple[Array, float]:
-        # A code for a missing value, far outside the data's range, is nothing that a fit would take.
-        clipping, zeros = Capped(WIDE * (self.size + self._offset)), np.zeros(len(basis) + 2)
-        for _ in range(2):
-            found, squares, _ = subspace_iteration(self.table, matrix, clipping, basis, 1.0, cutoff)
-            values, basis = np.append(found.values[matrix.rank :], zeros), found.right
-        atoms = found.select(slice(matrix.rank, None))
-        longest = max((side**2 @ atoms.values**2).max() for side in (atoms.left, atoms.right))
-        return values * (self.strengths(values, squares, matrix.rank) > 1), float(np.sqrt(longest))
+    def unclipped(self, matrix: LowRank, cutoff: float, basis: Array) -> Sweep:
+        in_range = Capped(WIDE * (self.size + self._offset))
+        basis = subspace_iteration(self.table, matrix, in_range, basis, 1.0, cutoff).atoms.right
+        return subspace_iteration(self.table, matrix, in_range, basis, 1.0, cutoff)
 
     def clipping(self, threshold: float) -> Influence:
         return Capped(threshold, threshold)

@@ -24,7 +24,7 @@ from .patterns import Pattern
 FIRST_WIDTH = 32  # directions: below it, a pass costs more in reading the table than in arithmetic
 POWER_STEPS = 5  # the most that a direction worth having needs, to rise out of the noise
 NEAR_EDGE = 0.95  # after two, a significant one is beyond this share of the noise's edge
-DWARFED = 4.5  # the growth under a wider clip from which a direction consists of gross errors
+DWARFED = 4.5  # the growth without the clip from which a direction consists of gross errors
 CROWD = 5  # nearly significant directions, which noise alone does not give
 THIN = 2 / 3  # a table is thin if a smaller share of its cells are inliers
 SPARSE = 0.1  # the largest share of a square table that correlated gross errors are taken to fill
@@ -137,19 +137,26 @@ def _beyond_errors(
 ) -> tuple[Array, bool]:
     """Which of these singular values of the clipped residual are not owed to the gross errors.
 
-    The signal's hardly change under a far wider clip, and those of errors grow. One that does must
-    be as widespread as component pursuit asks. If the second does too, the errors are correlated,
-    like people who linger in a video, and a direction that is faint beside them would take them in.
-    (The first alone proves nothing: errors that share a sign make one direction.) Also returned
-    is whether they are. Such cells are signal if they are too many, as a photograph's edges are.
-    The limit is higher for a long and narrow table, whose short rows take in errors sooner.
+    Also whether correlated errors mask the others. The signal's values hardly change without the
+    clip. Those of errors grow, or vanish if the errors are far outside the data's range.
     """
-    wide, longest = pattern.wide_spectrum(fit.matrix, fit.cutoff, basis)
-    errors = wide[: len(values) + 1] / DWARFED
+    rank, shape = fit.matrix.rank, pattern.table.shape
+    if (sweep := pattern.unclipped(fit.matrix, fit.cutoff, basis)) is None:
+        return np.ones(len(values), bool), False
+    atoms = sweep.atoms.select(slice(rank, None))
+    wide = np.append(atoms.values, np.zeros(len(values) + 1))[: len(values) + 1]
+    errors = wide * (pattern.strengths(wide, sweep.squares, rank) > 1) / DWARFED
+    # One that grows must be as widespread as component pursuit asks. One that vanishes must wait.
     beyond = values > np.minimum(errors[:-1], pattern.pursuit_ratio * threshold)
-    share, shape = np.mean(pattern.sizes(fit.matrix) > fit.cutoff), pattern.table.shape
-    correlated = errors[1] > values[:2].min() and wide[1] > NOISE_MARGIN * longest
-    masked = bool(correlated and share < SPARSE * np.sqrt(shape[0] / shape[1]))
+    lasts = CLEAR_GAP * wide[:-1] > values
+    beyond &= lasts | ~lasts[0]
+
+    # Errors that share a sign, or a row or column, make one direction. If the second grows too,
+    # they are correlated, like people who linger in a video, and a faint direction would take them
+    # in. Too many are signal, as a photograph's edges are; a narrow table takes them in sooner.
+    longest = max((side**2 @ atoms.values**2).max() for side in (atoms.left, atoms.right)) ** 0.5
+    sparse = np.mean(pattern.sizes(fit.matrix) > fit.cutoff) < SPARSE * (shape[0] / shape[1]) ** 0.5
+    masked = bool(sparse and errors[1] > values[:2].min() and wide[1] > NOISE_MARGIN * longest)
     before_gap = np.arange(len(values)) < _up_to_last(values[:-1] > CLEAR_GAP * values[1:])
     return beyond & (before_gap | (values > masked * errors[1])), masked
 

@@ -27,8 +27,8 @@ from .read import ScaledTable, Training, is_centred, is_standardised
 from .specification import SplitSpecification, states_sparse
 
 # The margin of the penalty on L above the noise, and the factor on Huber's threshold. A problem
-# that clips less and shrinks more is quicker to prove, which is all that counts before a refit.
-REFITTED, BESIDE_A_BOUND, UNREFITTED = (1.6, 2.6), (NOISE_MARGIN, 1.5), (1.05, 1.0)
+# that clips less and shrinks more is quicker to prove, and a refit makes up for both.
+REFITTED, UNREFITTED = (NOISE_MARGIN, 2.2), (1.05, 1.0)
 TRIAL_TOL, TRIAL_STEPS = 0.1, 100  # a bound must be known better than the fit under it
 
 
@@ -108,7 +108,7 @@ def _choice(run: Run, split: Split, complete: bool) -> Choice:
 
     assert fit is not None
     with run.progress.stage("Choosing the bound"):
-        margin, factor = BESIDE_A_BOUND if regularizer else REFITTED if spec.refits else UNREFITTED
+        margin, factor = REFITTED if spec.refits or regularizer else UNREFITTED
         chosen = penalties(pattern, fit, threshold, factor, margin, run)
     if regularizer is not None:
         block = _block_beside(regularizer, spec, pattern, chosen)

@@ -249,13 +249,14 @@ def test_eigengap_bound_against_the_gradient_at_the_optimum():
     assert 0.9 * (values[1] - values[0]) < bound <= values[1] - values[0]
 
 
-def test_the_chosen_trace_bound_alone_gives_as_good_a_fit():
+def test_the_chosen_trace_bound_alone_brings_back_the_same_problem():
     rng = np.random.default_rng(0)
     X = rng.gamma(2, size=(150, 3)) @ rng.standard_normal((3, 30))
     X += 0.01 * rng.standard_normal(X.shape) + 30 * (rng.random(X.shape) < 0.05)
     first = RobustPCA().fit(X)
     second = RobustPCA(trace_bound=first.trace_bound_).fit(X)
-    assert second.rank_ == 3 and error(second.low_rank_, first.low_rank_) < 0.01
+    assert second.rank_ == 3
+    assert second.sparse_alpha_ == pytest.approx(first.sparse_alpha_, rel=0.02)
 
 
 def test_the_main_component_of_four_real_columns():
