@@ -52,11 +52,6 @@ class TableFit(NamedTuple):
     fit: RobustFit
     whitened: bool = False  # the table is centred and scaled by earlier fits, not as stated
 
-    @classmethod
-    def searched(cls, table: ScaledTable, run: Run) -> "TableFit":
-        pattern = pattern_of(table, run)
-        return cls(table, pattern, search(pattern, run, pattern.zero))
-
     @property
     def level(self) -> float:
         """The noise of one cell of the table."""
@@ -79,21 +74,24 @@ class TableFit(NamedTuple):
         cells = (signal.right[columns] * signal.values) @ signal.left[sample.numbers].T
         return cells + self.table.centre[columns, None], self.leverages[columns]
 
-    def noise_if_uneven(self, data: Training, standardised: bool = False) -> ColumnNoise | None:
-        """Each column's noise, unless it is even. It seldom is in a ``standardised`` table."""
-        table, sample = self.table, data.small_sample
+    def is_even(self, sample: ColumnSample, run: Run) -> bool:
+        """Whether one noise level serves all cells. It seldom does in a standardised table."""
         if not sample.is_usable or self.pattern.name == "columns":
-            return None
+            return True
         if not self.fit.exact:
-            levels = table.scale[sample.columns] * table.unit * self.level
-            even = not (standardised or self.copied_columns) and sample.is_even(
-                *self.predict(sample), levels
-            )
-        elif not (even := not sample.is_inflated.any()):
-            # A sparse table is fitted exactly by rejecting, or by copying, each of its columns.
-            rank, sparse = self.about_means()[1].rank, sample.is_inflated.mean() > 0.5
-            even = 2 * self.copied_columns < rank if rank else not sparse
-        return None if even else data.sample.noise(*self.predict(data.sample))
+            if self.whitened or is_standardised(run.parameters) or self.copied_columns:
+                return False
+            return sample.is_even(*self.predict(sample), self._levels[sample.columns])
+        if not sample.is_inflated.any():
+            return True
+        # A sparse table is fitted exactly by rejecting, or by copying, each of its columns.
+        rank = self.about_means()[1].rank
+        return bool(2 * self.copied_columns < rank if rank else sample.is_inflated.mean() <= 0.5)
+
+    @property
+    def _levels(self) -> Array:
+        """The same noise in the units of each column of X."""
+        return self.level * self.table.unit * self.table.scale
 
     @property
     def leverages(self) -> Array:
@@ -105,15 +103,14 @@ class TableFit(NamedTuple):
     def copied_columns(self) -> int:
         return int(np.count_nonzero(self.leverages > OWN_COMPONENT))
 
-    def only_looks_uneven(self, sample: ColumnSample, run: Run) -> bool:
-        """Whether lingering errors or unfitted signal, not their units, set some columns apart."""
+    def blames_columns(self, sample: ColumnSample, run: Run) -> bool:
+        """Whether uneven noise is owed to the columns, not to rows, errors or unfitted signal."""
         if self.fit.exact or self.whitened or self.copied_columns:
-            return False
-        cutoffs = OUTLIER_CUT * self.level * self.table.unit * self.table.scale[sample.columns]
+            return True
         fit = self.predict(sample)[0]
-        if sample.errors_fill_columns(fit, cutoffs):
-            return False
-        return sample.rows_differ_as_much(fit) or is_cut_short(self.pattern, self.fit, run)
+        if sample.errors_fill_columns(fit, OUTLIER_CUT * self._levels[sample.columns]):
+            return True
+        return not (sample.rows_differ_as_much(fit) or is_cut_short(self.pattern, self.fit, run))
 
     def significant(self, matrix: LowRank) -> LowRank:
         return self.pattern.significant(matrix, self.level)
@@ -122,29 +119,36 @@ class TableFit(NamedTuple):
 def automatic_fit(data: Training, run: Run, adapts: bool) -> tuple[TableFit, ColumnNoise | None]:
     """The rank search, and the noise that it leaves unless that is even."""
     sample, stated = data.small_sample, run.parameters
-    adapts = adapts and sample.is_usable
-    if adapts and not is_standardised(stated) and sample.sizes_are_far_apart(is_centred(stated)):
+    far_apart = adapts and sample.is_usable and not is_standardised(stated)
+    if far_apart := far_apart and sample.sizes_are_far_apart(is_centred(stated)):
         table = data.scaled(data.sample.medians, data.sample.spreads)
-        found = TableFit.searched(table, run)._replace(whitened=True)
     else:
-        found = TableFit.searched(data.as_stated(stated), run)
-    return evened(data, run, found, adapts)
+        table = data.as_stated(stated)
+    pattern = pattern_of(table, run)
+
+    def needs_whitening(fit: RobustFit) -> bool:
+        found = TableFit(table, pattern, fit, far_apart)
+        return adapts and not found.is_even(sample, run) and found.blames_columns(sample, run)
+
+    fit = search(pattern, run, pattern.zero, needs_whitening)
+    return evened(data, run, TableFit(table, pattern, fit, far_apart), adapts)
 
 
 def evened(
     data: Training, run: Run, found: TableFit, adapts: bool
 ) -> tuple[TableFit, ColumnNoise | None]:
     """If it ``adapts``, divide the columns by their noise and search again, until that settles."""
-    sample = data.small_sample
-    noise = found.noise_if_uneven(data, found.whitened or is_standardised(run.parameters))
-    if noise is None or not adapts or found.only_looks_uneven(sample, run):
+    if found.is_even(sample := data.small_sample, run):
+        return found, None
+    noise = data.sample.noise(*found.predict(data.sample))
+    if not (adapts and found.blames_columns(sample, run)):
         return found, noise
     # A sparse table with neither levels nor any structure is nothing but gross errors.
     errors_alone = found if found.fit.exact and not sample.floors[sample.varies].any() else None
     for _ in range(MAX_ROUNDS):
         found, before = _whitened(data, run, found, noise), noise.levels
         noise = data.sample.noise(*found.predict(data.sample))
-        if np.std(np.log(noise.levels / before)) < ALIKE:
+        if np.mean(np.log(noise.levels / before) ** 2) < ALIKE**2:
             break
     if errors_alone and not _uncentred(found, *found.about_means()).rank:
         return errors_alone, None

@@ -1,5 +1,6 @@
 """Choosing the rank and the noise level from cheap fits, and the penalty that they call for."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -52,10 +53,13 @@ class NearOptimum(NamedTuple):
     atoms: LowRank  # before they were shrunk, with the next few
 
 
-def search(pattern: Pattern, run: Run, start: LowRank) -> RobustFit:
+def search(
+    pattern: Pattern, run: Run, start: LowRank, gives_up: Callable[[RobustFit], bool] | None = None
+) -> RobustFit:
     """Add significant directions to the start and refit, until none is left or the rank is capped.
 
-    Where the user gave the rank, every direction up to it counts as significant.
+    Where the user gave the rank, every direction up to it counts as significant. Uneven noise has
+    weak directions without end, so before it takes any that are, it asks whether it ``gives_up``.
     """
     given, cap = run.parameters["rank"], run.parameters["max_rank"]
     limit, width = min(pattern.rank_limit, given or cap or pattern.rank_limit), FIRST_WIDTH
@@ -66,7 +70,8 @@ def search(pattern: Pattern, run: Run, start: LowRank) -> RobustFit:
         basis = with_spare(fit.matrix.right, min(rank + width, limit + 1), run.rng)
         found = _candidates(pattern, fit, basis, limit, bool(given))
         larger = fit
-        if found.accepted:
+        weak = found.correlation < NOISE_MARGIN and not found.beyond_doubt
+        if found.accepted and not (rank and weak and gives_up and gives_up(fit)):
             rough = _descend(pattern, fit, found.atoms, rank + found.accepted, run.rng)
             larger = fit_inliers(pattern, rough)
         if (gain := larger.matrix.rank - rank) <= 0 or fit.improves_on(pattern, larger):
