@@ -11,11 +11,10 @@ from .convex_path import PathPoint
 from .fixed_rank import STEPS, descend
 from .model import LowRankFit, entry_losses
 from .rank_search import SEARCH_TOLERANCE, is_large_table, topped_up
-from .selection import Selection
+from .selection import REFIT_TOLERANCE, Selection
 from .task import Task
 from .weights import unweighted
 
-REFIT_TOLERANCE = 7e-4  # on the relative change of the noise in a sweep
 TRIAL_TOLERANCE = 1e-3  # on the gap of a convex fit that is only judged
 FINAL_SWEEPS = 200
 

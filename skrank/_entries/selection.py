@@ -28,6 +28,7 @@ from .task import Task
 from .variational import LEAST_NOISE, Posterior, VariationalModel
 from .weights import is_uneven, unweighted
 
+REFIT_TOLERANCE = 7e-4  # on the relative change of the noise in a sweep
 NEGLIGIBLE = 0.01  # a gain in squared error that is not worth giving up a low rank
 UNEVEN_PLATEAU = 4 * PLATEAU  # each of a few heavy entries can take a direction before any signal
 WIDE_GAP = 2.0  # the strength of a last factor after which the data are plainly of low rank
@@ -96,9 +97,12 @@ class Search:
 
     def selection(self, stages: list[Trial[Stage]], trials: list[Trial]) -> "Selection":
         split, height = self.split, self.task.observed.shape[0]
-        start = best_stage(stages).model.posterior.rescaled(split.centres, split.scales)
+        start = best_stage(stages).model.posterior
+        if self.sampled:  # it settles on the sample, so that one sweep over all the rows will do
+            start = self.model.infer(start, REFIT_TOLERANCE).with_height(height)
+        start = start.rescaled(split.centres, split.scales)
         if self.sampled:
-            start = self.whole.infer(start.with_height(height), 0.0, sweeps=1)
+            start = self.whole.infer(start, 0.0, sweeps=1)
         # A new model of the training entries lets go of their dense form.
         return Selection(replace(self, model=replace(self.model)), stages, trials, start)
 
