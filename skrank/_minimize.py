@@ -13,7 +13,7 @@ from skrank._backend.threads import thread_count, use_threads
 from skrank._data.units import Units, working_unit
 from skrank._fitting.parameters import COUNT, FLAG, POSITIVE, SHARED_RULES, Rule, check_parameters
 from skrank._fitting.progress import progress_bar
-from skrank._fitting.run import Run, make_rng, require_room
+from skrank._fitting.run import Choice, Run, make_rng, require_room
 from skrank._functions.cells import ListedCells, WholeMatrix
 from skrank._functions.datafit import DecreaseTolerance, FunctionDatafit, FunctionLoss
 from skrank._functions.function import ConvexFunction
@@ -144,7 +144,8 @@ def minimize(
         measurement = Traceless(cells, centre) if fixed_trace else cells
         loss = FunctionLoss(function, units)
         datafit = FunctionDatafit(measurement, loss, -origin.x / units.matrix, radius)
-        result = run.solve(run.problem(datafit, TraceBall(radius)), tolerance=DecreaseTolerance)
+        problem = run.problem(datafit, TraceBall(radius))
+        result = run.prove(Choice(problem), tolerance=DecreaseTolerance)
 
         matrix = result.with_full_trace(centre).matrix if fixed_trace else result.matrix
         matrix = matrix.scaled(units.matrix)

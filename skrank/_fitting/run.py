@@ -144,22 +144,12 @@ class Run:
             max_rank = max(int(affordable), 1)
         return Problem(datafit, regularizer, self.rng, max_rank=max_rank, **extras)
 
-    def prove(self, choice: Choice) -> Result:
+    def prove(self, choice: Choice, **changes: Any) -> Result:
         """The certified fit, by the user's solver and to the user's tolerance."""
-        solver = self.parameters["solver"]
-        solver = choice.fastest if solver == "auto" else solver
-        result = self.solve(choice.problem, choice.start, choice.sparse, solver=solver)
-        return result.with_full_trace() if choice.fixed_trace else result
-
-    def solve(
-        self,
-        problem: Problem,
-        start: LowRank | None = None,
-        sparse: Array | None = None,
-        **changes: Any,
-    ) -> Result:
-        """The certified fit, by the user's solver and to the user's tolerance."""
+        problem, start, sparse = choice.problem, choice.start, choice.sparse
         settings = replace(self.settings, **changes)
+        if settings.solver == "auto":
+            settings = replace(settings, solver=choice.fastest)
         if self.regularizer is None and self.on_fast_path:
             # The model is already chosen, so its proof must not hold it back for long.
             width = (start.rank if start else 0) + BLOCK_SIZE
@@ -173,7 +163,8 @@ class Run:
         init = self.parameters.get("init", "auto")
         start = requested_start(init, problem, self.units, settings.options.svd_rank) or start
         with self.progress.stage("Fitting"):
-            return solve(problem, settings, start, sparse)
+            result = solve(problem, settings, start, sparse)
+        return result.with_full_trace() if choice.fixed_trace else result
 
     def trial(
         self,

@@ -19,7 +19,7 @@ from skrank._solvers.terms.regularizers import TracePenalty
 from .noise import stands_out
 
 FIRST_RANK = 4  # below it, a pass over the data costs the same at any rank
-USED_SHARE = 0.75  # a fit that keeps no more of its factors had room for all the signal
+USED_SHARE = 0.75  # a fit that uses at most this share of its rank cap has found all the signal
 NOISE_MARGIN = 1.2  # nearer to 1, the eigengap is too narrow for a quick proof
 NARROW = 100  # with no more rows or columns than this, even full rank is cheap
 FREE_FACTORS = 2_500_000  # numbers that the factors may hold, however few the entries
@@ -57,7 +57,7 @@ class Trial(Generic[Model]):
 
 
 def rank_budget(entries: int, shape: tuple[int, int], least: int = 2 * FIRST_RANK) -> int:
-    """The highest rank to try, which keeps the factors' time and memory linear in the entries."""
+    """The highest rank to try: that whose factors hold twice as many numbers as the entries."""
     return max(least, max(2 * entries, FREE_FACTORS) // sum(shape))
 
 
@@ -67,16 +67,16 @@ def search_rank(
     limit: int,
     first: int = FIRST_RANK,
 ) -> list[Trial[Model]]:
-    """``start``, and fits with room for twice as many factors each, for as long as they help.
+    """``start``, and fits under a rank cap that doubles each time, for as long as they help.
 
-    ``grow(last, room)`` continues from the last trial, and drops the factors that it finds no
+    ``grow(last, cap)`` continues from the last trial, and drops the factors that it finds no
     use for.
     """
-    trials, room = [start], 0
-    while room < limit:
-        room = min(max(2 * room, first), limit)
-        trials.append(grow(trials[-1], room))
-        if trials[-1].rank <= USED_SHARE * room or not trials[-1].improves_on(trials[-2]):
+    trials, cap = [start], 0
+    while cap < limit:
+        cap = min(max(2 * cap, first), limit)
+        trials.append(grow(trials[-1], cap))
+        if trials[-1].rank <= USED_SHARE * cap or not trials[-1].improves_on(trials[-2]):
             break
     return trials
 
