@@ -2,8 +2,8 @@
 Gaps in a sensor series
 =======================
 
-The imputer fills each row from that row alone, so it knows nothing of time. Give each row its
-neighbours as further columns, and it interpolates in time as well as across the sensors.
+By default the imputer fills each row from that row alone, so it knows nothing of time. With
+``lags``, it also uses the neighbouring rows, and interpolates in time as well as across the sensors.
 """
 
 import matplotlib.pyplot as plt
@@ -20,20 +20,12 @@ hidden = rng.random(truth.shape) < 0.15
 hidden[100:106, 0] = True  # an outage
 X = np.where(hidden, np.nan, truth)
 
-
-def with_lags(series, lags=(1, -1, 3, -3)):
-    """The series, and beside it copies that are shifted in time. Their ends are holes."""
-    reach = max(map(abs, lags))
-    padded = np.pad(series, [(reach, reach), (0, 0)], constant_values=np.nan)
-    return np.hstack([series, *(padded[reach - lag :][: len(series)] for lag in lags)])
-
-
 # %%
 
 plain = TraceNormMatrixCompletion().fit_transform(X)
-imputer = TraceNormMatrixCompletion().fit(lagged := with_lags(X))
-filled = imputer.transform(lagged)[:, :sensors]
-lower, upper = (end[:, 0] for end in imputer.predict_interval(lagged))
+imputer = TraceNormMatrixCompletion(lags=3).fit(X)
+filled = imputer.transform(X)
+lower, upper = (end[:, 0] for end in imputer.predict_interval(X))
 for name, result in [("without lags", plain), ("with lags", filled)]:
     print(f"RMSE {name}: {np.sqrt(np.mean((result - truth)[hidden] ** 2)):.2f}")
 

@@ -52,32 +52,34 @@ class TraceNormMatrixCompletion(
 
     Parameters
     ----------
-    trace_bound : float or "auto", default="auto"
-        The bound τ, in centred and scaled units. "auto" chooses it on held-out entries.
-    alpha : float, default=None
-        A number selects the penalised form.
-    trace_ratio : float, default=None
-        τ as a multiple of the trace norm of the signal, as the automatic fit estimates it.
-    rank : int, default=None
-        The rank of the final model, in place of a search.
-    refit : bool or "auto", default="auto"
-        Whether to undo the shrinkage after the convex fit, where held-out entries say that it
-        helps. "auto" does so only if the bound was chosen automatically.
-    center : {"columns", "both", "global", "two_way"} or None, default="columns"
-        The offsets to remove first. "both" fits shrunk row and column offsets, as ratings need.
-        "two_way" fits unpenalised row and column effects jointly with the matrix, as causal panel
-        studies do, and is never refitted.
-    scale : bool, default=True
-        Whether to give each column unit spread first; under "two_way", the whole table.
     categorical_features : "from_dtype", array-like or None, default="from_dtype"
-        The categorical columns: their names, positions or a mask. "from_dtype" takes the columns
-        of a frame that hold text. Numbers and booleans stay numeric unless they are named.
+        The categorical columns: their names, positions or a mask. "from_dtype" takes a frame's
+        text, category and boolean columns. Plain numbers stay numeric unless they are named.
     add_indicator : bool, default=False
         Whether ``transform`` appends a column for each feature that had holes in training, with 1
         where it is missing.
     min_value, max_value : float, "observed", array-like, dict or Series, default=-inf and inf
         Limits on the filled numbers: one for all the columns, one for each, or some by name.
         "observed" is a column's extreme in training.
+    lags : int, default=0
+        If the rows are equal steps in time, how many before and after each one inform its fills.
+    center : {"columns", "both", "global", "two_way"} or None, default="columns"
+        The offsets to remove first. "both" fits shrunk row and column offsets, as ratings need.
+        "two_way" fits unpenalised row and column effects jointly with the matrix, as causal panel
+        studies do, and is never refitted.
+    scale : bool, default=True
+        Whether to give each column unit spread first; under "two_way", the whole table.
+    rank : int, default=None
+        The rank of the final model, in place of a search. No other model is averaged with it.
+    trace_ratio : float, default=None
+        τ as a multiple of the trace norm of the signal, as the automatic fit estimates it.
+    trace_bound : float or "auto", default="auto"
+        The bound τ, in centred and scaled units. "auto" chooses it on held-out entries.
+    alpha : float, default=None
+        A number selects the penalised form.
+    refit : bool or "auto", default="auto"
+        Whether the holes are filled by the models that predict held-out entries best, in place of
+        the convex fit. "auto" does so only if the bound was chosen automatically.
     solver : str, default="auto"
         "factored" (what "auto" picks), "fw", "fwpg", "pg", "fista", "nesterov", "sgd" or
         "block_fw". All reach the same optimum. Only "factored", "pg", "fista" and "nesterov" take
@@ -93,7 +95,7 @@ class TraceNormMatrixCompletion(
     batch_size : int or "auto", default="auto"
         The entries in each step of "sgd".
     max_rank : int, default=None
-        A cap on the rank, to save memory.
+        A cap on the rank, to save memory. Under a cap, only a low-rank model fills the holes.
     tol : float, default=1e-4
         The duality gap at which to stop, relative to the objective.
     max_iter : int, default=1000
@@ -103,7 +105,7 @@ class TraceNormMatrixCompletion(
     random_state : int, Generator or RandomState, default=None
         Seeds the held-out split and the eigensolvers. None is a fixed seed.
     n_jobs : int, default=None
-        The number of threads.
+        The number of threads. None is as many as BLAS may use.
     verbose : int, default=0
         1 shows a progress bar.
 
@@ -117,14 +119,18 @@ class TraceNormMatrixCompletion(
         The iterations of the final convex fit.
     trace_bound_, alpha_ : float
         Both forms of the regularisation.
+    beta_ : float
+        The smoothness that the solver ended with, or NaN if it reads none.
     refit_ : str or None
-        The refit that was kept: "variational", "gaussian", "transposed", "normal_scores",
-        "mixture", "fixed_rank" or "unweighted".
+        The kind of model that has the most weight in the fills: "variational", "gaussian",
+        "transposed", "normal_scores", "logarithms", "mixture", "groups", "fixed_rank" or
+        "unweighted". It is None for the convex fit.
     categories_ : list
-        For each column, an array of its levels, or None if it is numeric. The arrays below have
-        one entry for each level of an unordered category.
+        For each column, an array of its levels, or None if it has none. The arrays below have one
+        entry for each level of an unordered category, none for ids and dates, and are followed by
+        those of the lags.
     rank_ : int
-        The rank of the final model, apart from its offsets.
+        The rank of the final model, apart from its offsets. An average of models has full rank.
     components_ : ndarray of shape (rank, n_features)
         Its orthonormal right singular vectors.
     singular_values_ : ndarray of shape (rank,)

@@ -71,12 +71,12 @@ class HeldOut:
         without = fit(others if 5 * others.sum() > informed.sum() else others | informed, plain)
         return np.array([without, fit(informed, covered) if informed.any() else without])
 
-    def alone_or_averaged(self, singles: int) -> Array:
-        """The weights of the average if it does significantly better than one member, else its.
+    def alone_or_averaged(self, singles: int, in_order: bool) -> Array:
+        """The weights of one member, unless the average does significantly better than each.
 
-        That member is the first, or a clearly better one among the first ``singles``. The even
-        rows judge the weights from the odd ones, and the other way round. Each column's gain is
-        relative to its own error, so that an exact relation counts.
+        The first ``singles`` members are tried, ``in_order`` or else the clearly better one first.
+        The even rows judge the weights from the odd ones, and the other way round. Each column's
+        gain is relative to its own error, so that an exact relation counts.
         """
         at, errors = self._columns, np.empty(len(self._rows))
         for half in (self._rows % 2 == 0, self._rows % 2 == 1):
@@ -85,11 +85,14 @@ class HeldOut:
         losses = np.vstack([self._robust[:singles], errors]) ** 2
         losses /= np.bincount(at, losses.mean(axis=0))[at] / np.bincount(at)[at] + EXACT
         losses *= self._votes / self._votes.mean()
-        single = int(np.argmin(losses[:-1].mean(axis=1) - NEGLIGIBLE * (np.arange(singles) == 0)))
-        gains, weights = losses[single] - losses[-1], self.weights()
-        if gains.mean() < max(NEGLIGIBLE, 2 * gains.std() / np.sqrt(len(gains))):
-            weights[:] = np.eye(len(self.members))[single, :, None]
-        return weights
+        order = np.argsort(losses[:-1].mean(axis=1) + NEGLIGIBLE * np.arange(singles))
+        for single in range(singles) if in_order else order:
+            gains = losses[single] - losses[-1]
+            if gains.mean() < max(NEGLIGIBLE, 2 * gains.std() / np.sqrt(len(gains))):
+                return np.tile(
+                    np.eye(len(self.members))[single, :, None], (2, 1, len(self._sources))
+                )
+        return self.weights()
 
     def finished(self, weights: Array) -> list[Member]:
         """The members with these weights, and with the calibration that their errors give."""

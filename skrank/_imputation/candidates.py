@@ -4,19 +4,16 @@ Each is fitted to the training cells, and those that get any weight then go on t
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
 from operator import attrgetter
 
 import numpy as np
 
 from skrank._backend.arrays import Array
-from skrank._backend.caching import cached
 from skrank._data.entries import EntryData, Observations
 from skrank._entries.holdout import Split, hold_out
 from skrank._entries.offsets import BY_COLUMN
 from skrank._entries.selection import Search, best_stage, is_cheap
-from skrank._entries.sums import is_dense
 from skrank._entries.task import Task
 from skrank._fitting.family import Refit
 from skrank._gaussian.loadings import FactorModel
@@ -24,124 +21,11 @@ from skrank._gaussian.mixture import Gaussians, Mixture
 from skrank._gaussian.normal_scores import NormalScores
 from skrank._solvers.linalg import lapack
 
-from .columns import Columns
 from .gaussian import fit_gaussian, suits_gaussian
 from .groups import fit_effects
-from .members import Levels, Logarithms, Member, Rows, is_linear, linear_law
-from .mixture_fit import MOST_ROWS, ROWS_PER_COMPONENT, fit_mixtures
-
-MOST_COLUMNS = 100  # for a mixture, which has a covariance for each component
-REACH = 3  # times beyond its extremes: how far a column's logarithms are trusted
-SKEWED, TAILED = 0.5, 1.0  # the skewness and the excess kurtosis from which a column is not normal
-FEW_ROWS = 5  # for each column
-LIGHT_PRIOR = 0.15  # the share of the shrinkage that a Gaussian for draws has
-MANY_LEVELS = 16  # a category with more has an effect for each, and stays out of the mixtures
-
-
-@dataclass(frozen=True, eq=False)
-class Setting:
-    """What the candidates share: the whole training table, as `Rows` without its wild values."""
-
-    task: Task
-    given_columns: Columns
-    codes: dict[int, Array]
-
-    @cached
-    def _tamed(self) -> tuple[Columns, Array]:
-        return self.given_columns.without_wild_values(self.task.observed.blocks.whole.table())
-
-    @property
-    def columns(self) -> Columns:
-        return self._tamed[0]
-
-    @property
-    def rows(self) -> Rows:
-        return Rows(self._tamed[1], self.codes)
-
-    @cached
-    def narrow(self) -> Array:
-        """The columns that vary, without those of the categories that have many levels."""
-        groups = self.task.groups
-        return np.flatnonzero(~self.task.constant & (np.bincount(groups)[groups] <= MANY_LEVELS))
-
-    @cached
-    def level_columns(self) -> dict[int, Array]:
-        """For each category of many levels, its one-hot columns."""
-        found = {j: np.flatnonzero(self.task.groups == j) for j in self.codes}
-        return {j: at for j, at in found.items() if len(at)}
-
-    @property
-    def prior(self) -> float:
-        """The share of the usual shrinkage for a Gaussian whose draws are to keep relations."""
-        height, width = self.task.observed.shape
-        return max(LIGHT_PRIOR, min(FEW_ROWS * width / height, 1.0))
-
-    @property
-    def is_uncapped(self) -> bool:
-        """Whether a model of full rank is allowed, and there is anything to model."""
-        return self.task.max_rank >= min(self.task.observed.shape) and not self.task.constant.all()
-
-    @cached
-    def suits_gaussian(self) -> bool:
-        return suits_gaussian(self.task.observed.row_counts, self.task.observed.shape[1])
-
-    @cached
-    def is_not_normal(self) -> bool:
-        """Whether some column of a tall table is not, or most of a wide one are skewed."""
-        observed, own = self.task.observed, self.narrow
-        if not (self.task.center in BY_COLUMN and (self.suits_gaussian or is_dense(observed))):
-            return False
-        tall = self.suits_gaussian and observed.shape[0] >= 2 * len(own)
-        if not tall and 2 * np.sum(self.given_columns.possible[0, own] >= 0) <= len(own):
-            return False
-        sample = np.arange(0, observed.shape[0], 1 + 4 * observed.shape[0] // MOST_ROWS)
-        table = observed.blocks.whole.of_rows(sample).table()
-        skewness, excess, counts = _shapes(
-            table[:, own if tall else own[:: 1 + len(own) // MOST_COLUMNS]]
-        )
-        if not tall:
-            return bool(np.median(skewness) > 2 * SKEWED)
-        chance = 3 * np.sqrt(6 / counts)  # three standard errors; those of the kurtosis are double
-        skewed, tailed = (
-            abs(skewness) > chance.clip(SKEWED),
-            abs(excess) > (2 * chance).clip(TAILED),
-        )
-        return bool(np.any(skewed | tailed))
-
-    @property
-    def has_scores(self) -> bool:
-        """Whether there are also rows enough to learn the columns' shapes."""
-        tall = self.task.observed.shape[0] >= 2 * ROWS_PER_COMPONENT
-        return tall and self.suits_gaussian and self.is_not_normal
-
-    @cached
-    def logarithms(self) -> Logarithms:
-        """Of the columns that are never negative. One that holds zeros is first moved up a step."""
-        columns, table = self.columns, self.rows.table[:, self.narrow]
-        zeros, floors = (
-            each[self.narrow] for each in (columns.standardized(0.0), columns.possible[0])
-        )
-        values = np.where(floors >= 0, table - zeros, np.nan)
-        least = np.fmin.reduce(np.where(values > 1e-12 * abs(zeros), values, np.nan))
-        steps = least * (np.fmin.reduce(values) < least)
-        bounds = np.array([least / REACH, (np.fmax.reduce(values) + steps) * REACH])
-        return Logarithms(zeros - steps, np.nan_to_num(bounds, nan=1.0))
-
-    @cached
-    def scores(self) -> NormalScores:
-        task, own = self.task, self.narrow
-        zeros = -task.centres / task.scales
-        return NormalScores.fit(self.rows.table[:, own], task.grouped[own], zeros[own])
-
-
-def _shapes(table: Array) -> tuple[Array, Array, Array]:
-    """Each column's skewness, excess kurtosis and number of values."""
-    seen, table = table == table, np.nan_to_num(table)
-    counts = np.maximum(seen.sum(axis=0), 1)
-    table = seen * (table - table.sum(axis=0) / counts)
-    table /= np.sqrt(np.sum(table**2, axis=0) / counts) + 1e-200
-    squares = table**2
-    return np.sum(squares * table, axis=0) / counts, np.sum(squares**2, axis=0) / counts - 3, counts
+from .members import Levels, Member, Rows, is_linear, linear_law
+from .mixture_fit import fit_mixtures
+from .setting import FEW_ROWS, LIGHT_PRIOR, MOST_COLUMNS, Setting
 
 
 def linear_member(kind: str | None, task: Task, law: FactorModel, centres: Array) -> Member:
@@ -154,9 +38,8 @@ def _gaussian(setting: Setting, rows: Rows, start: Member, prior: float = 1.0) -
     task = setting.task
     table, fit_means = rows.table.copy(), task.center in BY_COLUMN
     table[:, task.constant] = np.fmax.reduce(table[:, task.constant])
-    means, law = fit_gaussian(
-        table, _start("gaussian", start, rows), fit_means, task.grouped, prior
-    )
+    guess = _start("gaussian", start, rows)
+    means, law = fit_gaussian(table, guess, fit_means, task.grouped, prior)
     return linear_member("gaussian", task, law, means)
 
 
@@ -170,21 +53,16 @@ def for_draws(setting: Setting, linear: Member, members: list[Member]) -> list[M
     replaced = [each.weights for each in members if is_linear([each])]
     if not (replaced and sized and setting.suits_gaussian and setting.is_uncapped):
         return members
-    light = _gaussian(setting, setting.rows, linear, LIGHT_PRIOR)
-    law, scores = (
-        linear_law(light),
-        NormalScores(
-            [np.zeros((2, 1))] * width, setting.columns.standardized(setting.columns.possible)
-        ),
-    )
-    single = Gaussians.of(light.centres, law.loadings, law.noise)._replace(
-        sizes=np.array([1.0 * height])
-    )
-    light = Member.of("gaussian", Mixture([single], scores), np.zeros(width))
-    return [
-        light._replace(weights=np.sum(replaced, axis=0)),
-        *(m for m in members if not is_linear([m])),
-    ]
+    light, columns = _gaussian(setting, setting.rows, linear, LIGHT_PRIOR), setting.columns
+    identity = NormalScores([np.zeros((2, 1))] * width, columns.standardized(columns.possible))
+    law = Mixture([_single(light.centres, linear_law(light), height)], identity)
+    light = Member.of("gaussian", law, np.zeros(width))._replace(weights=np.sum(replaced, axis=0))
+    return [light, *(member for member in members if not is_linear([member]))]
+
+
+def _single(means: Array, law: FactorModel, size: int = 1, on_scores: bool = False) -> Gaussians:
+    single = Gaussians.of(means, law.loadings, law.noise)
+    return single._replace(sizes=np.array([float(size)]), on_scores=on_scores)
 
 
 def _has_transposed(setting: Setting) -> bool:
@@ -215,9 +93,7 @@ def _normal_scores(setting: Setting, rows: Rows, start: Member) -> Member:
     table = scores.scores(rows.table[:, own])
     guess = _start("normal_scores", start, rows, lambda filled: scores.scores(filled[:, own]))
     means, law = fit_gaussian(table, guess, True, setting.task.grouped[own], setting.prior)
-    single = Gaussians.of(means, law.loadings, law.noise)._replace(
-        sizes=np.array([1.0 * len(table)]), on_scores=True
-    )
+    single = _single(means, law, len(table), on_scores=True)
     return Member.of("normal_scores", Mixture([single], scores), np.zeros(len(own)), own)
 
 
@@ -285,7 +161,7 @@ def _levels(j: int, setting: Setting, rows: Rows, start: Member) -> Member:
     groups = _groups(setting, Rows(rows.table, {j: codes}), start)
     means, law = np.zeros((len(at), len(own))) + groups.centres, linear_law(groups)
     means[: len(groups.effects[j])] += np.nan_to_num(groups.effects[j])
-    precisions = Gaussians.of(groups.centres, law.loadings, law.noise).precisions.repeat(len(at), 0)
+    precisions = _single(groups.centres, law).precisions.repeat(len(at), 0)
     sizes = np.bincount(codes[codes >= 0], minlength=len(at)) + 0.5
     mixture = Mixture([Gaussians(sizes, means, precisions, False)], setting.scores)
     ends = setting.columns.standardized(np.array([[0.0], [1.0]]))[:, at]
@@ -299,11 +175,7 @@ def _start(
     if start.kind != kind:
         return mapped(start.filled(rows))
     law = start.law
-    return (
-        law.members[0]
-        if isinstance(law, Mixture)
-        else Gaussians.of(start.centres, law.loadings, law.noise)
-    )
+    return law.members[0] if isinstance(law, Mixture) else _single(start.centres, law)
 
 
 def candidates(setting: Setting) -> dict[str, Refit[..., Member]]:

@@ -5,14 +5,14 @@ from typing import NamedTuple
 import numpy as np
 
 from skrank._backend.arrays import Array
-from skrank._data.entries import EntryData, Observations
+from skrank._data.entries import Observations
 from skrank._entries.task import Task
 
 PLAIN = 20  # values, after which it is no accident that all have one sign, or are whole
-FEWEST_FOR_SPREAD = 5
+FEW_VALUES = 4  # so few show neither a spread nor a shape
 NEAR_ZERO = 1e-3  # standard deviations
 TAME = 4  # standard deviations: one wild value among so few is further out
-INNER_SHARE = 0.98  # of a column's distinct values, by which the others are judged
+WILD_SHARE = 0.05  # the most of a column's values that can be wild
 
 
 class Columns(NamedTuple):
@@ -45,7 +45,7 @@ class Columns(NamedTuple):
             task.centres,
             task.scales,
             task.means,
-            pooled_spreads(spreads * ~task.constant, counts),
+            _pooled_spreads(spreads * ~task.constant, counts),
             part.shape[0],
             counts,
             task.groups,
@@ -57,20 +57,19 @@ class Columns(NamedTuple):
             {j: each.cumsum()[:-1] / each.sum() for j, each in zip(ranked, levels, strict=True)},
         )
 
-    def with_possible_values(self, given: EntryData, numeric: Array) -> "Columns":
+    def with_possible_values(self, given: Observations, numeric: Array) -> "Columns":
         """With the signs, the whole numbers and the ranges of these ``numeric`` columns."""
         lowest, highest = given.summary.lowest, given.summary.highest
         plain = numeric & (self.counts >= PLAIN)
-        whole = _whole_columns(given.blocks.whole, plain)
+        whole = _whole_columns(given, plain)
         # Short columns speak together.
-        alike = numeric & (given.count >= PLAIN) & (lowest.min() >= 0 or highest.max() <= 0)
+        alike = numeric & (len(given.values) >= PLAIN) & (lowest.min() >= 0 or highest.max() <= 0)
         least = np.minimum(lowest / 2, NEAR_ZERO * self.spreads)  # a positive column stays so
         floors = np.where((plain | alike) & (lowest >= 0) & (highest > 0), least, -np.inf)
         ceilings = np.where((plain | alike) & (highest <= 0) & (lowest < 0), 0.0, np.inf)
         ceilings[whole & (lowest == 0) & (highest == 1)] = 1.0
-        margins = (
-            1e-9 * self.spreads * ~(whole | self.constant)
-        )  # so that rounding leaves no extreme outside
+        # The margins keep rounding from putting an extreme outside its own range.
+        margins = 1e-9 * self.spreads * ~(whole | self.constant)
         return self._replace(
             whole=whole,
             possible=np.array([floors, ceilings]),
@@ -81,21 +80,22 @@ class Columns(NamedTuple):
     def without_wild_values(self, table: Array) -> tuple["Columns", Array]:
         """Holes in place of the values of a standardised table that lie far from all others.
 
-        Such a value is beyond the inner ones by half of their range, on a scale that is linear
+        Such values lie beyond a gap of half the range of the inner ones, on a scale that is linear
         near the median and logarithmic far from it, so that a long tail is not wild.
         """
         table, ranges = table.copy(), self.ranges.copy()
         reach = np.abs(ranges - self.means).max(axis=0) / self.spreads
         for j in np.flatnonzero(np.isfinite(reach) & (reach > TAME)):
-            values = np.unique(table[table[:, j] == table[:, j], j])
-            if (count := len(values)) < PLAIN:
+            values, counts = np.unique(table[table[:, j] == table[:, j], j], return_counts=True)
+            if (count := len(values)) <= FEW_VALUES:
                 continue
-            quarter, trimmed = count // 4, 1 + int(count * (1 - INNER_SHARE) / 2)
+            quarter, trimmed = count // 4, 1 + int(count * WILD_SHARE)
             sizes = np.arcsinh((values - values[count // 2]) / np.ptp(values[quarter:-quarter]))
-            low, high = sizes[trimmed], sizes[-1 - trimmed]
-            if len(kept := values[abs(sizes - (low + high) / 2) <= high - low]) < count:
-                table[(table[:, j] < kept[0]) | (table[:, j] > kept[-1]), j] = np.nan
-                ranges[:, j] = self.centres[j] + self.scales[j] * kept[[0, -1]]
+            runs = np.cumsum(np.diff(sizes, prepend=sizes[0]) > np.ptp(sizes[trimmed:-trimmed]) / 2)
+            wild = runs != runs[count // 2]
+            if 0 < counts[wild].sum() <= WILD_SHARE * counts.sum() + 1:
+                table[np.isin(table[:, j], values[wild]), j] = np.nan
+                ranges[:, j] = self.centres[j] + self.scales[j] * values[~wild][[0, -1]]
         return self._replace(ranges=ranges), table
 
     def standardized(self, table: Array | float) -> Array:
@@ -106,10 +106,10 @@ class Columns(NamedTuple):
         return np.clip(self.centres + self.scales * ~self.constant * table, *self.limits)
 
 
-def pooled_spreads(spreads: Array, counts: Array) -> Array:
+def _pooled_spreads(spreads: Array, counts: Array) -> Array:
     """A column that has few values, or one, gets at least the typical spread."""
     typical = np.median(spreads[spreads > 0]) if spreads.any() else 1.0
-    known = (counts >= FEWEST_FOR_SPREAD) & (spreads > 0)
+    known = (counts > FEW_VALUES) & (spreads > 0)
     return np.where(known, spreads, np.maximum(spreads, typical))
 
 

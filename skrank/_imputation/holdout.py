@@ -20,12 +20,14 @@ from skrank._entries.task import Task
 
 # With this many entries for each pair of columns, more rows would gain under 1% in error.
 ENTRIES_PER_PAIR, FEWEST_SAMPLED = 100, 200_000
-MOST_SHARE = 1 / 3  # of a row's or a column's cells
+MOST_SHARE = 1 / 3  # of a column's cells, and of the table's
 CLUSTERED = 3  # times the variance of the rows' counts that scattered holes would give
 
 
-def hold_out_cells(task: Task, rng: np.random.Generator, sample_rows: bool = False) -> Split | None:
-    """About a tenth of the cells, or None if too few can be spared.
+def hold_out_cells(
+    task: Task, rng: np.random.Generator, sample_rows: bool = False, share: float = 1.0
+) -> Split | None:
+    """``share`` times about a tenth of the cells, or None if too few can be spared.
 
     With ``sample_rows``, a very tall table is judged on a sample of its rows.
     """
@@ -38,7 +40,7 @@ def hold_out_cells(task: Task, rng: np.random.Generator, sample_rows: bool = Fal
         )
     if observed.count < FEWEST_ENTRIES:
         return None
-    size = held_size(observed.count)
+    size = int(share * held_size(observed.count))
     if is_dense(observed) or task.grouped.any():
         return split_at(task, observed, *_like_the_holes(residuals, task.groups, size, rng))
     return split_at(task, observed, scattered(residuals, size, rng))
@@ -57,12 +59,12 @@ def _clustered(row_counts: Array, shares: Array) -> bool:
 
 def _sampled_rows(observed: EntryData, share: float, rng: np.random.Generator) -> Array:
     """This share of the rows, and more of those in which a rare column is seen."""
-    part, chances = observed.blocks.whole, np.full(observed.shape[0], share)
+    part, probabilities = observed.blocks.whole, np.full(observed.shape[0], share)
     needed = ENOUGH_HELD / np.maximum(observed.column_counts, 1)
     if (needed > share).any():
         rare = np.flatnonzero((needed > share)[part.indices])
-        np.maximum.at(chances, part.rows[rare], needed[part.indices[rare]])
-    return np.flatnonzero(rng.random(len(chances)) < chances)
+        np.maximum.at(probabilities, part.rows[rare], needed[part.indices[rare]])
+    return np.flatnonzero(rng.random(len(probabilities)) < probabilities)
 
 
 def _like_the_holes(
@@ -89,13 +91,12 @@ def _like_the_holes(
         _copy_holes(seen, row_holes, 2 * size // 3, rng, hidden)
 
     copied, shares = np.count_nonzero(hidden, axis=0), holes / (holes.sum() + FEWEST_HELD) / 2
-    wanted = np.minimum(
-        size * ((1 - shares.sum()) * counts / counts.sum() + shares), MOST_SHARE * counts
-    )
+    wanted = size * ((1 - shares.sum()) * counts / counts.sum() + shares)
     if not (down and copied.sum() >= FEWEST_HELD):
-        rates = np.maximum(wanted - copied, 0) / np.maximum(counts, 1)
+        rates = (np.minimum(wanted, MOST_SHARE * counts) - copied).clip(0) / np.maximum(counts, 1)
         draws = rng.binomial(height, rates)
-        hidden[rng.integers(height, size=draws.sum()), np.repeat(np.arange(width), draws)] = True
+        spare = np.flatnonzero(~hidden.any(axis=1)) if in_runs and not down else np.arange(height)
+        hidden[rng.choice(spare, draws.sum()), np.repeat(np.arange(width), draws)] = True
     rows, columns = np.divmod(rng.permutation(np.flatnonzero(hidden & seen)), width)
     kept = np.flatnonzero(spares_one(rows, width - row_holes))
     kept = kept[spares_one(columns[kept], counts)]

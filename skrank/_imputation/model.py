@@ -49,15 +49,13 @@ class ImputerModel(FittedModel):
         require_memory(size, "The filled matrix", "Use predict_entries, or fewer rows at a time.")
         if is_linear(self.members):
             return self.from_coordinates(*self.fold_in(observed, codes))
-        return self.columns.restored(
-            completed(self.members, self.rows(observed, codes), self.columns)
-        )
+        rows = self.rows(observed, codes)
+        return self.columns.restored(completed(self.members, rows, self.columns))
 
     def fold_in(self, observed: Observations, codes: Codes) -> tuple[Array, Array]:
         """The rows' offsets and coordinates."""
-        return self.coordinates(
-            FittedRows.of(self.columns, self.linear, self.members, observed, codes)
-        )
+        centred = tamed(self.columns, self.linear, observed)
+        return self.coordinates(fit_rows(self.columns, self.linear, self.members, centred, codes))
 
     def coordinates(self, fitted: "FittedRows") -> tuple[Array, Array]:
         unit = self.columns.scales[0] / self.scales_[0]
@@ -85,9 +83,8 @@ class ImputerModel(FittedModel):
             return np.clip(observed.values - errors, *columns.limits[:, at[1]])
         rows, limits = self.rows(observed, codes), columns.standardized(columns.possible)
         found = average(self.members, rows, lambda member: np.clip(member.left_out(rows), *limits))
-        return columns.restored(
-            np.where(np.isnan(rows.table), completed(self.members, rows, self.columns), found)
-        )[at]
+        fills = completed(self.members, rows, columns)  # for the wild cells
+        return columns.restored(np.where(np.isnan(rows.table), fills, found))[at]
 
     def interval(self, rows: Rows, coverage: float) -> list[Array]:
         means = completed(self.members, rows, self.columns)
@@ -109,7 +106,7 @@ class ImputerModel(FittedModel):
 
     def rows(self, observed: Observations, codes: Codes) -> Rows:
         """As a standardised table, with holes in place of the wild cells."""
-        centred = _tamed(self.columns, self.linear, observed)
+        centred = tamed(self.columns, self.linear, observed)
         return Rows(centred.table() + self.linear.centres, codes)
 
 
@@ -124,30 +121,22 @@ class FittedRows(NamedTuple):
     right: Array | None  # None stands for the identity
     completed: Array | None = None  # of an average: the rows with their observed cells
 
-    @classmethod
-    def of(
-        cls,
-        columns: Columns,
-        linear: Member,
-        members: list[Member],
-        observed: Observations,
-        codes: Codes,
-    ) -> "FittedRows":
-        centred, law = _tamed(columns, linear, observed), linear_law(linear)
-        if is_linear(members):
-            return cls(*law.fold_in(centred), law.loadings)
-        rows = Rows(centred.table() + linear.centres, codes)
-        table, factors = (
-            completed(members, rows, columns),
-            law.posterior(linear.filled(rows) - linear.centres)[0],
-        )
-        offsets = factors[:, : len(law.level)] @ law.level
-        fills = table * ~columns.constant - linear.centres
-        fitted = np.where(np.isnan(rows.table), fills, factors @ law.design.T) - offsets[:, None]
-        return cls(offsets, fitted, None, table)
+
+def fit_rows(
+    columns: Columns, linear: Member, members: list[Member], centred: Observations, codes: Codes
+) -> FittedRows:
+    law = linear_law(linear)
+    if is_linear(members):
+        return FittedRows(*law.fold_in(centred), law.loadings)
+    rows = Rows(centred.table() + linear.centres, codes)
+    table = completed(members, rows, columns)
+    factors = law.posterior(linear.filled(rows) - linear.centres)[0]
+    offsets, fills = factors[:, : len(law.level)] @ law.level, table * ~columns.constant
+    fitted = np.where(np.isnan(rows.table), fills - linear.centres, factors @ law.design.T)
+    return FittedRows(offsets, fitted - offsets[:, None], None, table)
 
 
-def _tamed(columns: Columns, linear: Member, observed: Observations) -> Observations:
+def tamed(columns: Columns, linear: Member, observed: Observations) -> Observations:
     """The entries about the centres of ``linear``, without the wild ones."""
     centres = columns.centres + columns.scales * linear.centres
     centred = standardize(observed, centres, columns.scales)

@@ -9,21 +9,21 @@ import scipy.sparse
 from skrank._backend.arrays import Array
 from skrank._backend.memory import require_memory
 from skrank._backend.warnings import warn
-from skrank._data.entries import EntryData
+from skrank._data.entries import EntryData, Observations, merge_repeats
 from skrank._data.tables import column_label
 from skrank._entries.task import Task
 from skrank._fitting.run import Run, require_room
 from skrank._tables.table import Table, read_training
 
-from .candidates import MANY_LEVELS
 from .columns import Columns
 from .limits import read_limits
+from .setting import MANY_LEVELS
 from .two_way import read_panel
 
 
 class TrainingTable(NamedTuple):
     table: Table
-    given: EntryData  # its encoded cells, with their lags
+    given: Observations  # its encoded cells, with their lags and with repeats merged
     task: Task
     panel: Task | None  # under center="two_way", the task as it is solved: perhaps transposed
     columns: Columns
@@ -67,7 +67,9 @@ def read_table(estimator: Any, X: Any, y: Any) -> TrainingTable:
     columns = Columns.of(task, np.tile(limits[:, encoding.sources], len(copies)), encoding.ranked)
     many = [j for j in encoding.levels if np.diff(encoding.starts)[j] > MANY_LEVELS]
     codes = {j: table.codes[j] for j in (*encoding.ids, *many)}
-    return TrainingTable(table, given, task, panel, columns, codes, [])
+    return TrainingTable(
+        table, merge_repeats(given.blocks.whole)[0], task, panel, columns, codes, []
+    )
 
 
 def with_lags(table: Table, lags: int) -> Table:

@@ -2,12 +2,9 @@
 
 from dataclasses import replace
 from functools import cache
-from typing import Any, cast
 
 import numpy as np
 
-from skrank._backend.arrays import Array
-from skrank._data.entries import merge_repeats
 from skrank._entries.model import LowRankFit
 from skrank._entries.refit import TRIAL_TOLERANCE, convex_fit, refit_low_rank, winning_trial
 from skrank._entries.selection import is_cheap
@@ -19,48 +16,39 @@ from skrank._solvers.linalg import lapack
 from skrank._solvers.linalg.low_rank import LowRank
 from skrank._solvers.terms.regularizers import TraceBall, TracePenalty
 
-from .calibration import (
-    held_out_calibration,
-    held_out_z_scores,
-    left_out_calibration,
-)
+from .calibration import held_out_calibration, held_out_z_scores, left_out_calibration
 from .candidates import candidates, for_draws, linear_member
 from .holdout import comes_in_runs, hold_out_cells
-from .members import Calibration, Member, is_linear
-from .model import FittedRows, ImputerModel
+from .members import Calibration, Member, is_linear, linear_law
+from .model import FittedRows, ImputerModel, fit_rows, tamed
 from .read import TrainingTable
 from .select import Trials, leading_kind
 from .two_way import Panel, panel_model
 
-FOLDS = 3  # a run of holes is one piece of evidence, so a small table's runs are copied this often
+# A run of holes is one piece of evidence, so a small table is split several times. Each split hides
+# few runs, since every full row that is lost makes the errors larger than the real ones.
+FOLDS, FOLD_SHARE = 5, 0.3
 
 
 def refit(training: TrainingTable, run: Run, choice: Choice, convex: Result) -> ImputerModel:
     task, encoding, unit = training.task, training.table.encoding, training.task.units.matrix
     if training.panel is not None:
-        columns, fit = (
-            training.columns_for(run),
-            panel_model(choice.selected, convex, run.units.transposed),
-        )
+        fit = panel_model(choice.selected, convex, run.units.transposed)
+        columns = checked = training.columns_for(run)
         members = drawing = [linear := _convex_member(run, task, fit, convex)]
     else:
         trials, fit = choice.selected, convex_fit(task, convex)
         if run.regularizer is not None and not convex.matrix.rank:
             trials = trials._replace(members={})
+        # A training cell can be beyond the ranges only if some were set aside as wild.
         columns = trials.setting.columns if trials.members else trials.setting.given_columns
+        checked = columns if trials.members else training.columns
         linear, members = _refit_members(run, trials, fit, convex)
         drawing = for_draws(trials.setting, linear, members) if trials.selection else members
-    kind, matrix, fitted = leading_kind(members, task), fit.matrix, None
+    kind, matrix, rows = leading_kind(members, task), fit.matrix, None
     if kind is not None:  # the training rows are placed exactly as new rows will be
-        observed = merge_repeats(training.given.blocks.whole)[0]
-        # No cell of theirs is beyond the ranges, unless some were set aside as wild.
-        checked = columns if trials.members else columns._replace(ranges=training.columns.ranges)
-        fitted = FittedRows.of(checked, linear, members, observed, training.codes)
-        matrix = (
-            _axes(fitted.left)
-            if fitted.right is None
-            else LowRank.from_factors(fitted.left, fitted.right)
-        )
+        centred = tamed(checked, linear, training.given)
+        matrix = _axes(rows := fit_rows(columns, linear, members, centred, training.codes))
     matrix = with_fixed_signs(matrix.scaled(run.units.matrix))
     indicated = run.parameters["add_indicator"]
     model = ImputerModel(
@@ -79,11 +67,11 @@ def refit(training: TrainingTable, run: Run, choice: Choice, convex: Result) -> 
         row_offsets=unit * fit.offsets.rows,
         row_coordinates=matrix.left * (matrix.values * unit / run.units.matrix),
     )
-    if fitted is None:
+    if rows is None:
         return model
-    if fitted.completed is not None:
-        training.predicted.append(columns.restored(fitted.completed))
-    offsets, coordinates = model.coordinates(fitted)
+    if rows.completed is not None:
+        training.predicted.append(columns.restored(rows.completed))
+    offsets, coordinates = model.coordinates(rows)
     return replace(model, row_offsets=offsets, row_coordinates=coordinates)
 
 
@@ -120,11 +108,8 @@ def _low_rank(run: Run, trials: Trials, fit: LowRankFit, convex: Result) -> Memb
     member = _member(chosen.kind, task, fit)
     if tried:
         return member._replace(weights=tried.weights, calibration=tried.calibration)
-    found = None
-    if split.test is not split.train:
-        found = held_out_calibration(
-            held_out_z_scores(selection.search.fitted(chosen), split), task
-        )
+    z_scores = held_out_z_scores(selection.search.fitted(chosen), split)
+    found = None if split.test is split.train else held_out_calibration(z_scores, task)
     return member._replace(calibration=found or left_out_calibration(task, fit))
 
 
@@ -139,9 +124,7 @@ def _without_held_out(run: Run, trials: Trials, fit: LowRankFit, convex: Result)
     losses = [np.nansum((each.left_out(rows) - rows.table) ** 2) for each in (member, rival)]
     if losses[0] <= losses[1]:
         return member
-    fit = replace(
-        fit, offsets=replace(fit.offsets, columns=rival.centres), row_model=cast(Any, rival.law)
-    )
+    fit = LowRankFit(replace(fit.offsets, columns=rival.centres), fit.matrix, linear_law(rival))
     return rival._replace(calibration=left_out_calibration(setting.task, fit))
 
 
@@ -162,23 +145,22 @@ def _calibration_in_runs(run: Run, task: Task, convex: Result) -> Calibration | 
     """Where a small table's holes come in runs, from fits at this penalty without such runs."""
     z_scores = []
     for _ in range(FOLDS if is_cheap(task.observed) and comes_in_runs(task) else 0):
-        if (split := hold_out_cells(task, run.rng)) is None:
+        if (split := hold_out_cells(task, run.rng, share=FOLD_SHARE)) is None:
             return None
         panel = Panel(split.train.blocks.whole) if run.parameters["center"] == "two_way" else None
-        regularizer = (
-            TracePenalty(convex.alpha / split.growth) if convex.matrix.rank else TraceBall(0.0)
+        penalty = TracePenalty(convex.alpha / split.growth)
+        problem = run.problem(
+            (panel or split).datafit, penalty if convex.matrix.rank else TraceBall(0)
         )
-        problem = run.problem(panel.datafit if panel else split.datafit, regularizer)
         found = run.trial(problem, tol=TRIAL_TOLERANCE)
-        fit = (
-            panel_model(panel, found, False)
-            if panel
-            else LowRankFit.convex(split.offsets, found.matrix, found.alpha)
-        )
+        fit = LowRankFit.convex(split.offsets, found.matrix, found.alpha)
+        fit = panel_model(panel, found, False) if panel else fit
         z_scores.append(held_out_z_scores(fit, split))
     return held_out_calibration(np.vstack(z_scores), task) if z_scores else None
 
 
-def _axes(table: Array) -> LowRank:
-    left, values, right = lapack.svd(table)
+def _axes(rows: FittedRows) -> LowRank:
+    if rows.right is not None:
+        return LowRank.from_factors(rows.left, rows.right)
+    left, values, right = lapack.svd(rows.left)
     return LowRank(left, values, right, True).select(values > 1e-12 * values[0])

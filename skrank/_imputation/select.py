@@ -22,10 +22,11 @@ from skrank._fitting.selection import Trial
 
 from .averaging import HeldOut
 from .calibration import low_rank_member
-from .candidates import STARTS, Setting, candidates
+from .candidates import STARTS, candidates
 from .holdout import hold_out_cells
 from .members import Member, Rows, linear_law
 from .read import TrainingTable
+from .setting import Setting
 from .two_way import Panel, select_penalty
 
 
@@ -99,7 +100,7 @@ def _compare(
     held = HeldOut(setting.columns, split, rows, list(members.values()))
     if has_gap(best) or not best.rank or not (setting.is_not_normal or split.in_runs):
         # Here the members are much alike, and one alone has a rank that means something.
-        weights = held.alone_or_averaged(2 if "gaussian" in members and not has_gap(best) else 1)
+        weights = held.alone_or_averaged(1 + ("gaussian" in members), in_order=has_gap(best))
     else:
         weights = held.weights()
     return selection, dict(zip(members, held.finished(weights), strict=True)), held.trials()[1:]

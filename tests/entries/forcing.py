@@ -8,7 +8,7 @@ import numpy as np
 
 @contextmanager
 def only_refit(kind):
-    def weights(held, used=True):
+    def weights(held, *args, **kwargs):
         own = np.array([member.kind == kind for member in held.members])
         return np.tile((own / own.sum())[:, None], (2, 1, len(held.members[0].columns)))
 
