@@ -3,7 +3,7 @@ Gaps in a sensor series
 =======================
 
 By default the imputer fills each row from that row alone, so it knows nothing of time. With
-``lags``, it also uses the neighbouring rows, and interpolates in time as well as across the sensors.
+``lags``, it also uses the neighbouring rows, and interpolates in time as well as across sensors.
 """
 
 import matplotlib.pyplot as plt

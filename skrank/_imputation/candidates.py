@@ -141,12 +141,15 @@ def _mixture(on_scores: bool, setting: Setting, rows: Rows, start: Member) -> Me
 
 
 def _has_groups(setting: Setting) -> bool:
-    return bool(setting.codes and setting.suits_gaussian and len(setting.narrow))
+    return bool(setting.codes and setting.suits_gaussian and np.any(setting.narrow < setting.width))
 
 
 def _groups(setting: Setting, rows: Rows, start: Member) -> Member:
-    """A Gaussian for what the effects of a row's groups leave."""
-    own = setting.narrow
+    """A Gaussian for what the effects of a row's groups leave.
+
+    It leaves out the lags, whose effects would hold copies of the very cell that is to be filled.
+    """
+    own = setting.narrow[setting.narrow < setting.width]
     table = rows.table[:, own]
     member = Member.of("groups", start.law, np.zeros(len(own)), own)
     member = member._replace(effects=fit_effects(table, rows.codes))
@@ -157,8 +160,9 @@ def _groups(setting: Setting, rows: Rows, start: Member) -> Member:
 
 def _levels(j: int, setting: Setting, rows: Rows, start: Member) -> Member:
     """Discriminant analysis for a category of many levels: a mixture with a component for each."""
-    codes, at, own = rows.codes[j], setting.level_columns[j], setting.narrow
+    codes, at = rows.codes[j], setting.level_columns[j]
     groups = _groups(setting, Rows(rows.table, {j: codes}), start)
+    own = groups.columns
     means, law = np.zeros((len(at), len(own))) + groups.centres, linear_law(groups)
     means[: len(groups.effects[j])] += np.nan_to_num(groups.effects[j])
     precisions = _single(groups.centres, law).precisions.repeat(len(at), 0)

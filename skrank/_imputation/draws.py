@@ -9,7 +9,7 @@ from skrank._gaussian.mixture import Mixture
 
 from .columns import Columns
 from .levels import corrected_probabilities
-from .members import Member, Rows, in_groups
+from .members import Member, Rows, cases
 
 # To find what a model draws for the holes of an ordered category, it draws this many whole rows,
 # and then this share of their ranks again.
@@ -26,7 +26,7 @@ def draw_table(
     """
     weights = np.array([member.weights for member in members])
     owners = np.sum(weights.cumsum(axis=0)[:-1] <= rng.random() * weights.sum(axis=0), axis=0)
-    owners, table = np.where(in_groups(members, rows), owners[1], owners[0]), rows.table.copy()
+    owners, table = np.choose(cases(members, rows), owners), rows.table.copy()
     for k, member in enumerate(members):
         if (own := np.isnan(table) & (owners == k)).any():
             given = rows._replace(table=table)

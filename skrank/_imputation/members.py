@@ -18,9 +18,11 @@ from .columns import Columns
 class Rows(NamedTuple):
     table: Array  # standardised, with NaN in the holes
     codes: dict[int, Array]  # by source column, each row's group, or a negative number
+    far: Array | bool = False  # which rows reach well beyond the training ranges
 
     def select(self, rows: Array) -> "Rows":
-        return Rows(self.table[rows], {j: codes[rows] for j, codes in self.codes.items()})
+        far = np.broadcast_to(self.far, len(self.table))[rows]
+        return Rows(self.table[rows], {j: codes[rows] for j, codes in self.codes.items()}, far)
 
 
 class Calibration(NamedTuple):
@@ -77,7 +79,7 @@ class Member(NamedTuple):
     effects: dict[int, Array]  # by source column, a row for each group; NaN if it showed nothing
     logarithms: Logarithms | None  # taken before all else
     levels: Levels | None  # it fills these too
-    weights: Array  # (2, all columns): in cells that no group informs, and in the others
+    weights: Array  # (3, all columns): for each of the `cases`
     calibration: Calibration
 
     @classmethod
@@ -91,7 +93,7 @@ class Member(NamedTuple):
         """A member that is not yet weighed or calibrated."""
         columns = np.arange(len(centres)) if columns is None else columns
         unknown = Calibration(np.array([[0.0, 1.0]] * 2), np.ones(1))
-        return cls(kind, law, centres, columns, {}, None, None, np.ones((2, 1)), unknown)
+        return cls(kind, law, centres, columns, {}, None, None, np.ones((3, 1)), unknown)
 
     @property
     def covered(self) -> Array:
@@ -186,21 +188,26 @@ def _law_of_holes(law: FactorModel, table: Array) -> Array:
     return np.hstack(found)
 
 
-def in_groups(members: list[Member], rows: Rows) -> Array:
-    """Which cells have a group that informs them."""
-    informed = np.zeros(rows.table.shape, bool)
+def cases(members: list[Member], rows: Rows) -> Array:
+    """For each cell: 1 if a group informs it, else 2 if its row is far out, else 0.
+
+    Only a linear model can be trusted far beyond the training ranges.
+    """
+    found = np.zeros(rows.table.shape, int) + 2 * np.reshape(rows.far, (-1, 1))
     for member in members:
         if member.effects:
-            informed[:, member.columns] = ~np.isnan(member.shifts(rows))
-    return informed
+            found[:, member.columns] = np.where(
+                np.isnan(member.shifts(rows)), found[:, member.columns], 1
+            )
+    return found
 
 
 def average(members: list[Member], rows: Rows, each: Callable[[Member], Array]) -> Array:
     """The weighted mean of a table from each member."""
-    informed, total = in_groups(members, rows), np.zeros(rows.table.shape)
+    case, total = cases(members, rows), np.zeros(rows.table.shape)
     for member in members:
-        weights = np.where(informed, member.weights[1], member.weights[0])
-        total += np.where(weights > 0, weights * each(member), 0.0)
+        if (weights := np.choose(case, member.weights)).any():
+            total += np.where(weights > 0, weights * each(member), 0.0)
     return total
 
 

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from typing import Any, NamedTuple
+from zlib import crc32
 
 import numpy as np
 
@@ -18,6 +19,7 @@ from .members import Member, Rows, average, completed, is_linear, linear_law
 
 WILD = 8  # standard deviations from what the rest of its row predicts
 MOST_WILD = 3  # cells of one row
+FAR = 0.1  # of a column's range: a row with a cell so far beyond it is extrapolated linearly
 TIE = 1e-6  # in a column's standard deviations
 
 Codes = dict[int, Array]
@@ -36,6 +38,7 @@ class ImputerModel(FittedModel):
     encoding: Encoding
     lags: int
     indicated: Array  # the source columns that get an indicator
+    checksums: Array  # of the training rows, if there are groups
     columns: Columns
     linear: Member  # it places a row's observed cells, and finds the wild ones
     members: list[Member]  # none in a model that the first release saved
@@ -88,7 +91,17 @@ class ImputerModel(FittedModel):
 
     def interval(self, rows: Rows, coverage: float) -> list[Array]:
         means = completed(self.members, rows, self.columns)
-        return [self._interval_end(rows, means, coverage, side) for side in (-1, 1)]
+        ends = [self._interval_end(rows, means, coverage, side) for side in (-1, 1)]
+        if (far := np.flatnonzero(rows.far)).size:
+            # No held-out cell was so far out. The row's own cells show how well the model holds.
+            cells = Observations.from_table(self.linear.centred(rows.select(far)))
+            errors, variances = linear_law(self.linear).left_out(cells)
+            squares = np.bincount(cells.rows, errors**2 / variances) / np.diff(cells.indptr)
+            misfits = np.maximum(np.sqrt(squares) / self.linear.calibration.scale, 1)[:, None]
+            fills = self.columns.restored(means[far])
+            for end in ends:
+                end[far] = np.clip(fills + misfits * (end[far] - fills), *self.columns.limits)
+        return ends
 
     def _interval_end(self, rows: Rows, means: Array, coverage: float, side: int) -> Array:
         """The table with each hole at the lower (−1) or the upper (1) end of its interval.
@@ -106,8 +119,9 @@ class ImputerModel(FittedModel):
 
     def rows(self, observed: Observations, codes: Codes) -> Rows:
         """As a standardised table, with holes in place of the wild cells."""
-        centred = tamed(self.columns, self.linear, observed)
-        return Rows(centred.table() + self.linear.centres, codes)
+        return _as_rows(
+            self.columns, self.linear, tamed(self.columns, self.linear, observed), codes
+        )
 
 
 class FittedRows(NamedTuple):
@@ -128,12 +142,31 @@ def fit_rows(
     law = linear_law(linear)
     if is_linear(members):
         return FittedRows(*law.fold_in(centred), law.loadings)
-    rows = Rows(centred.table() + linear.centres, codes)
+    rows = _as_rows(columns, linear, centred, codes)
     table = completed(members, rows, columns)
     factors = law.posterior(linear.filled(rows) - linear.centres)[0]
     offsets, fills = factors[:, : len(law.level)] @ law.level, table * ~columns.constant
     fitted = np.where(np.isnan(rows.table), fills - linear.centres, factors @ law.design.T)
     return FittedRows(offsets, fitted - offsets[:, None], None, table)
+
+
+def _as_rows(columns: Columns, linear: Member, centred: Observations, codes: Codes) -> Rows:
+    table, (lowest, highest) = (
+        centred.table() + linear.centres,
+        columns.standardized(columns.ranges),
+    )
+    margins = FAR * (highest - lowest) + TIE
+    return Rows(
+        table, codes, np.any((table < lowest - margins) | (table > highest + margins), axis=1)
+    )
+
+
+def checksums(observed: Observations, codes: Codes) -> Array:
+    """A number for each row, by which a training row is known again. Only groups need that."""
+    if not codes:
+        return np.arange(0)
+    table = np.column_stack([observed.table(), *(codes[j] for j in sorted(codes))])
+    return np.array([crc32(row.tobytes()) for row in table])
 
 
 def tamed(columns: Columns, linear: Member, observed: Observations) -> Observations:

@@ -20,7 +20,7 @@ from .calibration import held_out_calibration, held_out_z_scores, left_out_calib
 from .candidates import candidates, for_draws, linear_member
 from .holdout import comes_in_runs, hold_out_cells
 from .members import Calibration, Member, is_linear, linear_law
-from .model import FittedRows, ImputerModel, fit_rows, tamed
+from .model import FittedRows, ImputerModel, checksums, fit_rows, tamed
 from .read import TrainingTable
 from .select import Trials, leading_kind
 from .two_way import Panel, panel_model
@@ -60,6 +60,9 @@ def refit(training: TrainingTable, run: Run, choice: Choice, convex: Result) -> 
         encoding=encoding,
         lags=run.parameters["lags"],
         indicated=training.table.incomplete_columns() if indicated else np.arange(0),
+        checksums=checksums(
+            training.given, {j: training.codes[j] for m in members for j in m.effects}
+        ),
         columns=columns,
         linear=linear,
         members=members,
@@ -92,9 +95,14 @@ def _refit_members(
         member = candidates(setting)[name].fit(setting, setting.rows, trial)
         return member._replace(weights=trial.weights, calibration=trial.calibration)
 
-    members = [continued(name) for name, trial in trials.members.items() if trial.weights.any()]
+    names = [name for name, trial in trials.members.items() if trial.weights.any()]
     linear = "gaussian" if "gaussian" in trials.members else "low_rank"
-    return members[0] if is_linear(members) else continued(linear), members
+    linear = names[0] if is_linear([continued(name) for name in names]) else linear
+    members = {name: continued(name) for name in [*names, linear]}
+    for name, member in members.items():
+        far = np.full_like(member.weights[:1], name == linear)
+        members[name] = member._replace(weights=np.vstack([member.weights, far]))
+    return members[linear], list(members.values())
 
 
 def _low_rank(run: Run, trials: Trials, fit: LowRankFit, convex: Result) -> Member:

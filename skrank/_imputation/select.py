@@ -42,7 +42,9 @@ def select(training: TrainingTable, run: Run) -> Choice:
     if training.panel is not None:
         return _select_panel(training.panel, run.in_units(training.panel.units))
     task, run = training.task, run.in_units(training.task.units)
-    setting = Setting(task, training.columns_for(run), training.codes)
+    setting = Setting(
+        task, training.columns_for(run), training.codes, training.table.matrix.shape[1]
+    )
     split, selection, members, tried = None, None, dict[str, Member](), list[Trial]()
     if run.refits or run.regularizer is None:
         split = hold_out_cells(task, run.rng, sample_rows=run.refits and not training.codes)
@@ -58,7 +60,7 @@ def select(training: TrainingTable, run: Run) -> Choice:
 
 def leading_kind(members: list[Member], task: Task) -> str | None:
     """The kind of refit that has the most weight. A category counts as one column."""
-    kinds = [member.kind for member in members if member.kind and member.weights.any()]
+    kinds = [member.kind for member in members if member.kind and member.weights[:2].any()]
     shares = 1 / np.bincount(task.groups)[task.groups]
     totals = {k: sum(np.sum(m.weights[1] * shares) for m in members if m.kind == k) for k in kinds}
     return max(totals, key=totals.__getitem__, default=None)
@@ -83,7 +85,7 @@ def _compare(
     task, search = setting.task, Search.of(setting.task, split)
     # A Gaussian is the quicker way to many factors, and the better one unless a gap follows them.
     first = limit = search.limit
-    if setting.suits_gaussian:
+    if setting.suits_gaussian and setting.is_uncapped:
         first = min(limit, FIRST_CAP, len(np.unique(task.groups)) // 2 or 1)
     stages = search.stages(first, run.rng)
     members, rows = _fit_candidates(setting, search, best_stage(stages))

@@ -7,6 +7,7 @@ import numpy as np
 from skrank._backend.arrays import Array
 from skrank._backend.caching import cached
 from skrank._entries.offsets import BY_COLUMN
+from skrank._entries.selection import is_cheap
 from skrank._entries.sums import is_dense
 from skrank._entries.task import Task
 from skrank._gaussian.normal_scores import NormalScores
@@ -31,6 +32,7 @@ class Setting:
     task: Task
     given_columns: Columns
     codes: dict[int, Array]
+    width: int  # of the encoded table without its lags
 
     @cached
     def _tamed(self) -> tuple[Columns, Array]:
@@ -69,7 +71,10 @@ class Setting:
 
     @cached
     def suits_gaussian(self) -> bool:
-        return suits_gaussian(self.task.observed.row_counts, self.task.observed.shape[1])
+        """In a large table that is not tall, it costs much and seldom beats the low-rank fit."""
+        observed, (height, width) = self.task.observed, self.task.observed.shape
+        sized = height >= 2 * width or is_cheap(observed) or bool(self.codes)
+        return sized and suits_gaussian(observed.row_counts, width)
 
     @cached
     def is_not_normal(self) -> bool:

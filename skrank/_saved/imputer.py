@@ -51,7 +51,7 @@ def _from_format_2(state: dict[str, Any]) -> None:
         "effects": {},
         "logarithms": None,
         "levels": None,
-        "weights": np.ones((2, 1)),
+        "weights": np.ones((3, 1)),
         "calibration": {"quantiles": quantiles, "widths": np.ones(width)},
     }
     if mixture:
@@ -61,6 +61,7 @@ def _from_format_2(state: dict[str, Any]) -> None:
         **{name: state.pop("_" + name) for name in ("indicated", "row_offsets", "row_coordinates")},
         "encoding": encoding,
         "lags": 0,
+        "checksums": np.arange(0),
         "columns": columns,
         "linear": linear,
         "members": [member] if predictive else [],

@@ -155,3 +155,19 @@ def test_a_column_of_noise_in_large_units_does_not_decide_a_search():
     X = np.column_stack([related(150, 8)[0], 1e4 * np.random.default_rng(1).normal(size=150)])
     search = GridSearchCV(TraceNormMatrixCompletion(), {"alpha": [5.0, 1e3]}, cv=2, refit=False)
     assert search.fit(X).best_params_ == {"alpha": 5.0}
+
+
+@pytest.mark.parametrize("lags", [0, 2])
+def test_groups_do_not_reward_a_cell_for_predicting_itself(lags):
+    """Half of the variance is the group's, and a group's one other row explains a quarter."""
+    rng, codes = np.random.default_rng(0), np.arange(600) // 2
+    frame = pd.DataFrame(rng.normal(size=(300, 3))[codes] + rng.normal(size=(600, 3)))
+    frame = frame.rename(columns=str).assign(id=[f"s{k}" for k in codes])
+    assert TraceNormMatrixCompletion(lags=lags).fit(frame).score(frame) < 0.3
+
+
+def test_a_row_far_beyond_the_training_range_is_extrapolated():
+    rng = np.random.default_rng(0)
+    X = np.outer(np.exp(np.arange(340) / 60), [1, 2, 3]) * rng.normal(1, 0.01, (340, 3))
+    imputer, late = TraceNormMatrixCompletion().fit(X[:250]), X[330:] * [1, 1, np.nan]
+    assert_allclose(imputer.transform(late), X[330:], rtol=0.04)

@@ -218,13 +218,10 @@ def test_skewed_columns_get_better_fills_that_stay_positive():
     X = np.exp(factor_table(500, 8) * 0.7)
     holed, imputer = hide(X), TraceNormMatrixCompletion()
     filled = imputer.fit_transform(holed)
-    with only_refit("gaussian"):
-        linear = TraceNormMatrixCompletion().fit_transform(holed)
+    linear = TraceNormMatrixCompletion(alpha=10.0).fit_transform(holed)
     assert imputer.refit_ in ("mixture", "normal_scores", "logarithms")
     assert rmse(filled, X, holed) < 0.95 * rmse(linear, X, holed)
-    assert (
-        filled.min() > 0 and min(linear.min(), filled.min(), imputer.sample(holed, 1)[0].min()) >= 0
-    )
+    assert linear.min() < 0 < min(filled.min(), imputer.sample(holed, 1)[0].min())
 
 
 def test_clustered_rows_get_a_mixture_that_behaves_as_any_model():
