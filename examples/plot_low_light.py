@@ -3,8 +3,8 @@ Ptychography in low light
 =========================
 
 A probe scans a specimen, and a detector counts ten photons a pixel. Bright pixels are then far
-noisier than dark ones. The Poisson loss knows that, and knowing that the specimen is real halves
-the unknowns.
+noisier than dark ones. The default fit sees that and takes the Poisson loss. Knowing that the
+specimen is real halves the unknowns.
 """
 
 import matplotlib.pyplot as plt
@@ -25,9 +25,9 @@ image *= np.sqrt(10 / np.mean(abs(X @ image.ravel()) ** 2))
 counts = rng.poisson(abs(X @ image.ravel()) ** 2).reshape(X.pattern_shape)
 
 models = {
-    "Least squares": RankOnePhaseRecovery(),
-    "Poisson": RankOnePhaseRecovery(loss="poisson"),
-    "Poisson, real": RankOnePhaseRecovery(loss="poisson", signal_type="real"),
+    "Least squares": RankOnePhaseRecovery(loss="squared"),
+    "Default": RankOnePhaseRecovery(),
+    "Default, real": RankOnePhaseRecovery(signal_type="real"),
 }
 panels = {"Specimen": image}
 for name, model in models.items():

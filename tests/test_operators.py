@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from skrank.operators import CodedDiffraction, Ptychography, ShortTimeFourier
+from skrank.operators import CodedDiffraction, OversampledFourier, Ptychography, ShortTimeFourier
 from tests.measured.problems import draw
 
 
@@ -34,6 +34,22 @@ def is_dense(operator, transform):
         np.testing.assert_allclose(part @ block, wanted @ block, atol=1e-12)
         np.testing.assert_allclose(part.H @ back, wanted.conj().T @ back, atol=1e-12)
         np.testing.assert_allclose(part.column_energies(), (abs(wanted) ** 2).sum(axis=0))
+
+
+@pytest.mark.parametrize("shape", [(3, 4), (5, 9)])
+def test_one_oversampled_pattern_is_its_dense_matrix(shape):
+    support = np.tri(3, 4, dtype=bool)
+
+    def transform(pixels):
+        image = np.zeros(support.shape)
+        image[support] = pixels
+        return np.fft.fft2(image, shape)[None]
+
+    is_dense(OversampledFourier(support, shape), transform)
+    with pytest.raises(ValueError, match="must fit"):
+        OversampledFourier(support, (2, 9))
+    with pytest.raises(ValueError, match="True and False"):
+        OversampledFourier(0.5 * support, shape)
 
 
 @pytest.mark.parametrize(("periodic", "last"), [(False, (2, 3)), (True, (4, -1))])

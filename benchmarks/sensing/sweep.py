@@ -3,7 +3,8 @@
 Usage: python -m benchmarks sensing.sweep [--seeds N] [GROUP ...]
 
 On planted problems the alternative is told the rank and which measurements are wrong, and starts
-from the truth. On real data it is RidgeCV, which is given the clean responses.
+from the truth. On real data it is RidgeCV on standardised columns, which is given
+the clean responses.
 """
 
 import argparse
@@ -14,8 +15,11 @@ import numpy as np
 from scipy.optimize import minimize
 from sklearn.linear_model import RidgeCV
 from sklearn.model_selection import train_test_split
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
 
 from benchmarks import harness
+from benchmarks.sensing.unknowns import UNKNOWNS
 from skrank import HuberMatrixSensing, RankOnePhaseRecovery
 
 USUAL = {"kind": "quadratic", "shape": (40, 40), "rank": 3, "ratio": 12, "noise": 0.1}
@@ -86,7 +90,7 @@ def planted(seed, kind, shape, rank, ratio, noise, **options):
         return np.linalg.norm(found - truth) / np.linalg.norm(best - truth)
 
     if kind == "phase":
-        model = RankOnePhaseRecovery(loss="huber" if wrong.any() else "squared")
+        model = RankOnePhaseRecovery()
     else:
         model = HuberMatrixSensing(measurement=kind, shape=shape)
     return model, X, y, ratio_of_errors
@@ -121,6 +125,16 @@ def personality():
     return from_r("psych", "bfi", outputs, ["gender", "education", "age"])
 
 
+def college():
+    return from_r("ISLR", "College", ["Apps", "Accept", "Enroll"], ["Private"])
+
+
+def cancer():
+    from sklearn.datasets import load_breast_cancer
+
+    return np.split(load_breast_cancer().data, [20], axis=1)
+
+
 def diabetes():
     from sklearn.datasets import load_diabetes
 
@@ -131,7 +145,8 @@ def diabetes():
 def real(seed, load, outliers=0.0):
     """The same, with errors as the root mean square on test rows."""
     X, test_X, y, test_y = train_test_split(*load(), test_size=0.3, random_state=seed)
-    ridge = RidgeCV(np.geomspace(1e-8, 1e4, 25)).fit(X.reshape(len(X), -1), y)
+    ridge = make_pipeline(StandardScaler(), RidgeCV(np.geomspace(1e-8, 1e4, 25)))
+    ridge.fit(X.reshape(len(X), -1), y)
     expected = ridge.predict(test_X.reshape(len(test_X), -1))
     y = y + 20 * y.std(axis=0) * (np.random.default_rng(seed).random(y.shape) < outliers)
 
@@ -139,14 +154,15 @@ def real(seed, load, outliers=0.0):
         ours, theirs = (np.mean((z - test_y) ** 2, axis=0) for z in (fit.predict(test_X), expected))
         return np.sqrt(np.sum(ours / test_y.var(axis=0)) / np.sum(theirs / test_y.var(axis=0)))
 
-    return HuberMatrixSensing(measurement="linear", fit_intercept=True), X, y, ratio_of_errors
+    return HuberMatrixSensing(measurement="linear"), X, y, ratio_of_errors
 
 
 GROUPS = {
     "planted": {name: (planted, USUAL | changes) for name, changes in PLANTED.items()},
+    "unknowns": {name: (make, {}) for name, make in UNKNOWNS.items()},
     "real": {
         load.__name__ + ", 5% outliers" * bool(share): (real, {"load": load, "outliers": share})
-        for load in (faces, digits, diabetes, meats, personality)
+        for load in (faces, digits, diabetes, college, cancer, meats, personality)
         for share in (0.0, 0.05)
     },
 }

@@ -10,10 +10,7 @@ from scipy.sparse.linalg import LinearOperator
 from skrank._backend.arrays import Array, adjoint, typical_size
 from skrank._backend.blocks import Blocks
 from skrank._backend.caching import cached
-from skrank._data.measurements import (
-    entry_size,
-    merge_repeats,
-)
+from skrank._data.measurements import entry_size, merge_repeats
 from skrank._data.units import working_unit
 from skrank._solvers.datafits.designs import DenseDesign, Design
 from skrank._solvers.datafits.rows import Energies, LocalRows, RemoteRows, RowDatafit
@@ -59,14 +56,8 @@ class ScaledRows:
         """The datafit without a rough intercept, beside which the signal could be lost."""
         if not np.any(offset):
             return self.datafit
-        lowered: Any = self.datafit.changed(
-            lambda rows: replace(rows, targets=rows.targets - offset, pooled_target=None)
-        )
-        return (
-            lowered
-            if lowered.in_memory
-            else RemoteRows(lowered.blocks, lowered.energies, Squared())
-        )
+        rows: Any = self.datafit.changed(lambda rows: replace(rows, targets=rows.targets - offset))
+        return rows if rows.in_memory else RemoteRows(rows.blocks, rows.energies, Squared())
 
     @property
     def operator(self) -> bool:
@@ -129,15 +120,11 @@ def sample_of_y(rows: Blocks) -> Array:
 
 def _sampled(rows: Blocks) -> tuple[Blocks, list[float]]:
     """Each block's part of the sample, and the position of its first row."""
-    sizes = np.array(
-        rows.gather(lambda r: (len(r.y) if r.weights is None else r.weights.sum(), len(r.y)))
-    )
-    (weight, height), (weight_before, first_rows) = (
-        sizes.sum(axis=0),
-        (np.cumsum(sizes, axis=0) - sizes).T.tolist(),
-    )
+    weights = rows.gather(lambda r: len(r.y) if r.weights is None else r.weights.sum())
+    heights = rows.gather(lambda r: len(r.y))
+    before, first_rows = (list(np.cumsum(sizes) - sizes) for sizes in (weights, heights))
     return rows.map(
-        partial(sample_rows, total=weight, height=int(height)), weight_before
+        partial(sample_rows, total=sum(weights), height=sum(heights)), before
     ), first_rows
 
 
@@ -181,10 +168,8 @@ def _energies(rows: Blocks, layout: Layout, scales: Scales, centred: bool) -> En
         return Energies((sides[0], sides[-1]))
     weight, total, left, right = rows.sum(partial(_moments, layout, scales))
     if centred:
-        left, right = (
-            left - total @ adjoint(total) / weight,
-            right - adjoint(total) @ total / weight,
-        )
+        left = left - total @ adjoint(total) / weight
+        right = right - adjoint(total) @ total / weight
     if layout.hermitian:
         left = right = (left + right) / 2
     right = np.eye(layout.shape[1]) if layout.kind == "outputs" else right / (left.trace() or 1)

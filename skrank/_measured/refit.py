@@ -15,19 +15,17 @@ from skrank._fitting.noise import BIWEIGHT_CUT, OUTLIER_CUT, robust_scale, stand
 from skrank._fitting.run import Choice, Run
 from skrank._solvers.driver import Result
 from skrank._solvers.eigengap import eigengap_bound
-from skrank._solvers.linalg import lapack
 from skrank._solvers.linalg.low_rank import LowRank
 from skrank._solvers.problem import Problem
 
 from . import diagnosis
+from .convex import Winner
 from .data import sample_rows
-from .levels import LEAST_THRESHOLD
-from .model import MatrixModel, SignalModel
+from .model import MatrixModel, MeasuredModel, SignalModel
 from .noise_law import Estimate
 from .outcomes import binomial_loss
 from .read import Measurements, Rows
 from .regression import GROSS_CUT, LinearFit
-from .select import Winner
 from .trials import CLOSE, FINE, Fit, Fitter, curvature_along, degrees_of_freedom
 
 
@@ -53,11 +51,8 @@ def _shrunk(winner: Winner, run: Run, convex: Result) -> Final:
 
 def _unshrunk(winner: Winner, run: Run, convex: Result) -> Final:
     """The trial itself, unless the convex fit has a sparse part or the user's bound took a rank."""
-    estimate, intercept, kept = (
-        cast(Estimate, winner.estimate),
-        winner.fitter.intercept,
-        convex.matrix,
-    )
+    estimate, kept = cast(Estimate, winner.estimate), convex.matrix
+    intercept = winner.fitter.intercept
     search = winner.search.changed(partial(_without, convex.sparse))
     if winner.wanted.sparse_bound:
         fitter = search.fitter(winner.wanted.loss, intercept)
@@ -100,18 +95,14 @@ def _nonnegative(winner: Winner, run: Run, convex: Result) -> Final:
 
 def _of_fixed_trace(winner: Winner, run: Run, convex: Result) -> Final:
     """Of the trial's rank if that holds all the trace. If not, of the convex fit's rank."""
-    fitter, fit, wanted = (
-        _without(convex.sparse, winner.fitter),
-        cast(Fit, winner.fit),
-        winner.wanted,
-    )
+    fitter, fit = _without(convex.sparse, winner.fitter), cast(Fit, winner.fit)
     fitter, found = replace(fitter.redescending(), trace=convex.trace_bound), None
     if fit.rank and not winner.trials:
         found = fitter.converge(fit.model, FINE, scale=fit.scale)
         free = fitter.assess(fit.model, fit.scale)
         found = None if stands_out(found.loss - free.loss, 1, free.noise**2) else found
     found = found or fitter.converge(convex.matrix, CLOSE, scale=fit.scale)
-    plain = not (found.exact or wanted.intercept or wanted.sparse_bound)
+    plain = not (found.exact or fitter.intercept or winner.wanted.sparse_bound)
     if not (plain and (loss := binomial_loss(winner.search.data, convex.trace_bound))):
         return Final.of(fitter, found)
     if fitter.robust:
@@ -135,9 +126,7 @@ REFITS: dict[str, Refit[..., Final]] = {
 }
 
 
-def refit(
-    given: Measurements, run: Run, choice: Choice, convex: Result
-) -> SignalModel | MatrixModel:
+def refit(given: Measurements, run: Run, choice: Choice, convex: Result) -> MeasuredModel:
     """The final model: by the first of `REFITS` that applies, or the convex fit itself."""
     winner, problem = choice.selected, choice.problem
     wanted, scaling, scales = winner.wanted, winner.scaling, winner.search.data.scales
@@ -153,11 +142,8 @@ def refit(
     if choice.path is not None:
         choice.path["alpha"][choice.path["chosen"]] = convex.alpha * run.units.gradient
 
-    matrix = final.matrix.scaled(run.units.matrix)
-    if final.estimate and winner.fitter.intensities and matrix.rank:
-        matrix = scaling.faded(
-            matrix, final.estimate.factor_variance * scales.target * scales.weight
-        )
+    matrix = scaling.faded(final.matrix, final.estimate, scales) if final.estimate else final.matrix
+    matrix = matrix.scaled(run.units.matrix)
     matrix = scaling.restored(_as_complex(matrix) if wanted.signal_rank == 2 else matrix)
     if name and not run.parameters.get("rank") and diagnosis.is_symmetric(given):
         matrix = matrix.plus(matrix.adjoint()).scaled(0.5).svd()
@@ -203,8 +189,8 @@ def _padded(matrix: LowRank, rank: int) -> LowRank:
         return matrix
 
     def completed(vectors: Array) -> Array:
-        spare = np.random.default_rng(0).standard_normal((len(vectors), rank - matrix.rank))
-        return np.hstack([vectors, lapack.orthonormalize(spare, vectors)])
+        spare = np.linalg.qr(np.pad(vectors, ((0, 0), (0, rank - matrix.rank))))[0]
+        return np.hstack([vectors, spare[:, matrix.rank :]])
 
     right, values = completed(matrix.right), np.pad(matrix.values, (0, rank - matrix.rank))
     return LowRank(right if matrix.hermitian else completed(matrix.left), values, right, True)
@@ -230,9 +216,8 @@ def _doubt(given: Measurements, winner: Winner, final: Final, automatic: Any) ->
     if not (data.least or data.greatest):
         return None
     rank = min(final.matrix.rank, winner.fit.rank if winner.fit else 1)
-    doubt = (
-        None if winner.ridge else diagnosis.structural(given, data, wanted, rank) or winner.doubt
-    )
+    doubt = None if winner.ridge else diagnosis.structural(given, data, wanted, rank)
+    doubt = doubt or winner.doubt
     if estimate and data.windows is None and not diagnosis.is_symmetric(given):
         doubt = doubt or diagnosis.other_solution(estimate.fitter, estimate.fit)
     if automatic and not rank:
@@ -248,7 +233,7 @@ def _outliers(rows: Rows, winner: Winner, final: Final, model: SignalModel | Mat
         return np.zeros(rows.y.shape, bool)
     predicted, unit = model.predict(rows.matrix), data.scales.target * winner.scaling.spreads
     residuals, datafit = (predicted - rows.y) / unit, data.datafit
-    least = 10 * LEAST_THRESHOLD * winner.fitter.size
+    least = 10 * winner.fitter.least_scale
     if wanted.loss == "huber" and (wanted.threshold or not model.refit_):
         least = winner.threshold
     if law and law.slope:

@@ -15,13 +15,14 @@ from skrank._data.units import working_unit
 from skrank._solvers.linalg import lapack
 from skrank._solvers.linalg.low_rank import LowRank
 
-from .data import AXES_SIDE, gram, sample_of_y
+from .data import AXES_SIDE, Scales, gram, sample_of_y
 from .layout import Layout, make_design
+from .noise_law import Estimate
 from .read import Rows
 from .specification import Specification
 
 UNEVEN = 10  # the ratio of two energies, beyond what chance gives, at which "auto" evens them
-FAINT = 1e-3  # of the mean energy: an operator's fainter columns are scaled as if they had that
+FAINT = 0.07  # of the mean energy: an operator's fainter columns are scaled as if they had that
 NULL = 1e-11  # of the greatest energy: above what rounding to float32 leaves of a null direction
 PROBES = 16  # products, which give an operator's energies to within a third
 
@@ -64,15 +65,16 @@ class Scaling:
         forward = self.sides[0].forward
         return signal / forward if forward.ndim == 1 else np.linalg.lstsq(forward, signal)[0]
 
-    def faded(self, matrix: LowRank, variance: float) -> LowRank:
+    def faded(self, matrix: LowRank, estimate: Estimate, scales: Scales) -> LowRank:
         """A PSD matrix, with what X barely measures drawn toward 0 rather than blown up.
 
         Along a column or axis of energy e, the factor's row u has an error of ``variance / e``.
         Under a prior variance s, fitted by maximum likelihood, its posterior mean is u times
         ``e / (e + variance / s)``.
         """
-        if self.sides is None or not (matrix.rank and variance):
+        if self.sides is None or not (matrix.rank and estimate.fitter.intensities):
             return matrix
+        variance = estimate.factor_variance * scales.target * scales.weight / scales.matrix
         factor, (_, divisors, energies) = matrix.factors()[1], self.sides[0]
         squares = column_inners(factor.T, factor.T) / divisors**2 * energies
         highest = np.max(squares[energies > 0] / energies[energies > 0])
@@ -85,83 +87,52 @@ class Scaling:
 
 def scaled(rows: Blocks, layout: Layout, wanted: Specification) -> tuple[Blocks, Layout, Scaling]:
     """The rows and the layout that the solver sees. Scaling copies an array X."""
-    name, tall = wanted.scale, layout.linear and not layout.regression
+    name, unscaled = wanted.scale, (rows, layout, Scaling(layout.shape))
     operator = rows.in_memory and isinstance(rows.whole.matrix, LinearOperator)
-    if name is False or (tall and name == "auto"):
-        return rows, layout, Scaling(layout.shape)
-    if name == "whiten" and (operator or tall or wanted.nonnegative):
+    whole_matrices = layout.linear and not layout.regression
+    if name is False or (name == "auto" and whole_matrices):
+        return unscaled
+    if whole_matrices:
         raise ValueError(
-            "scale='whiten' takes no operator, no linear measurements of a whole matrix and no "
-            "signal_type='nonnegative'. Use scale=True."
+            "Scaling each entry of linear measurements would change the rank of W. Use "
+            "scale='auto' or False."
         )
-    if operator and layout.kind == "bilinear" and name == "auto":
-        return rows, layout, Scaling(layout.shape)
-    units = np.max(rows.gather(lambda r: list(map(entry_size, layout.parts(r.matrix)))), axis=0)
-    units = np.array([working_unit(unit) for unit in units])
-    if layout.hermitian:
-        units[:] = units.max()
-    mixes = name == "whiten" or (
-        name == "auto"
-        and not (operator or layout.linear or wanted.nonnegative)
-        and max(layout.shape) <= AXES_SIDE
-        and _is_correlated(rows, layout, units)
-    )
-    weight, *moments = rows.sum(partial(_moments, layout, units, mixes))
-    moments = [
-        _centred(total, second, weight)
-        if layout.linear and wanted.intercept is not False
-        else second
-        for total, second in zip(moments[::2], moments[1::2], strict=True)
-    ]
-    if layout.hermitian and len(moments) == 2:
-        moments = [(moments[0] + moments[1]) / 2] * 2
-    spreads = np.ones(1)
-    if layout.kind == "outputs":
-        sample = sample_of_y(rows)
-        spreads = np.array([typical_size(y - np.median(y)) or np.nan for y in sample.T])
-        spreads = np.nan_to_num(np.exp(np.log(spreads) - _mean_log(spreads)), nan=1.0)
+    if name == "whiten" and (operator or wanted.nonnegative):
+        raise ValueError("scale='whiten' takes no operator or nonnegative signal. Use scale=True.")
+    sizes = np.max(rows.gather(lambda r: list(map(entry_size, layout.parts(r.matrix)))), axis=0)
+    units = [working_unit(sizes.max() if layout.hermitian else size) for size in sizes]
+    centred = layout.linear and wanted.intercept is not False
+    mixes = name == "whiten"
+    if name == "auto" and not (operator or layout.linear or wanted.nonnegative):
+        mixes = max(layout.shape) <= AXES_SIDE and _is_correlated(rows, layout, units)
+    moments = _moments(rows, layout, units, mixes, centred)
+    spreads = _spreads(rows) if layout.kind == "outputs" else np.ones(1)
     if name == "auto" and not (mixes or any(map(_is_uneven, [*moments, spreads**2]))):
-        return rows, layout, Scaling(layout.shape)
+        return unscaled
 
-    if tall:  # the rows and the columns of the matrix are scaled, which keeps its rank
-        table = moments[0].reshape(layout.shape)
-        moments = [table.sum(axis=1), table.sum(axis=0) * table.shape[0] / (table.sum() or 1)]
-        moments, units = (
-            [(moments[0] + table.sum(axis=0)) / 2] * 2 if layout.hermitian else moments,
-            (units[0] ** 0.5,) * 2,
-        )
-    pairs = zip(moments, units, strict=False)
-    sides = [
-        _whitening(*pair, layout.real) if mixes else _evening(*pair, operator) for pair in pairs
-    ]
-    maps = (
-        [np.outer(sides[0].forward, sides[1].forward).ravel()]
-        if tall
-        else [s.forward for s in sides]
+    side = partial(_whitening, real=layout.real) if mixes else partial(_evening, operator=operator)
+    sides = list(map(side, moments, units))
+    divisors = spreads if len(spreads) > 1 else 1.0
+    first, second = sides[0], Side(spreads, spreads, spreads) if layout.regression else sides[-1]
+    scaling = Scaling(layout.shape, "whiten" if mixes else True, (first, second), divisors)
+    rows = rows.map(partial(_scaled_rows, layout, sides, divisors))
+    return rows, replace(layout, shape=(len(first.divisors), len(second.divisors))), scaling
+
+
+def _spreads(rows: Blocks) -> Array:
+    """Of the outputs, over their geometric mean, so that y keeps its unit if they are alike."""
+    spreads = np.array([typical_size(y - np.median(y)) for y in sample_of_y(rows).T])
+    varies = spreads > 0
+    return np.where(
+        varies, spreads / np.exp(np.log(spreads[varies]).sum() / max(varies.sum(), 1)), 1
     )
-    if layout.regression:
-        sides.append(Side(spreads, spreads, spreads))
-    scaling = Scaling(
-        layout.shape,
-        "whiten" if mixes else True,
-        (sides[0], sides[-1]),
-        spreads[0] if len(spreads) == 1 else spreads,
-    )
-    shape = len(sides[0].divisors), len(sides[-1].divisors)
-    change = partial(_scaled_rows, layout, maps, scaling.spreads)
-    return rows.map(change), replace(layout, shape=shape), scaling
-
-
-def _mean_log(values: Array) -> float:
-    known = values[values > 0]
-    return float(np.log(known).mean()) if known.size else 0.0
 
 
 def _is_uneven(energies: Array) -> bool:
     return bool(energies.max() > UNEVEN * energies[energies > 0].min(initial=np.inf))
 
 
-def _is_correlated(rows: Blocks, layout: Layout, units: Array) -> bool:
+def _is_correlated(rows: Blocks, layout: Layout, units: list[float]) -> bool:
     """Whether the correlations' eigenvalues spread far more than those of independent columns."""
     height, width = sum(rows.heights), max(layout.shape)
     looks = [(rows, height)]
@@ -169,25 +140,34 @@ def _is_correlated(rows: Blocks, layout: Layout, units: Array) -> bool:
         few = rows.map(lambda r: Rows(r.matrix[::step], r.y[::step], None))
         looks.insert(0, (few, height // step))  # they nearly always settle it
     for blocks, count in looks if height > 2 * width else ():
-        grams = blocks.sum(partial(_moments, layout, units, True))[2::2]
         chance = ((1 + np.sqrt(width / count)) / (1 - np.sqrt(width / count))) ** 2
-        spectra = (
-            lapack.eigenvalues(_correlations(g.real if layout.real else g)[0])
-            for g in ([np.sum(grams, axis=0)] if layout.hermitian else grams)
-        )
+        grams = _moments(blocks, layout, units, whole=True)
+        spectra = (lapack.eigenvalues(_correlations(each, layout.real)[0]) for each in grams)
         if all(values[0] <= UNEVEN / 2 * chance * values[-1] for values in spectra):
             return False
     return height > 2 * width
 
 
-def _correlations(moments: Array) -> tuple[Array, Array]:
+def _correlations(moments: Array, real: bool) -> tuple[Array, Array]:
     """And the columns' norms. A column of zeros counts as unrelated to the others."""
     norms = np.sqrt(np.diagonal(moments).real)
     divisors = np.where(norms > 0, norms, 1.0)
-    return moments / divisors / divisors[:, None] + np.diag(norms == 0), norms
+    return (moments.real if real else moments) / divisors / divisors[:, None] + np.diag(
+        norms == 0
+    ), norms
 
 
-def _moments(layout: Layout, units: Array, whole: bool, rows: Rows) -> tuple[Any, ...]:
+def _moments(
+    rows: Blocks, layout: Layout, units: list[float], whole: bool, centred: bool = False
+) -> list[Array]:
+    """XᴴX for each part of X over its unit, or only the diagonal. A PSD matrix pools the parts."""
+    weight, *sums = rows.sum(partial(_block_moments, layout, units, whole))
+    if centred:
+        return [_centred(sums[0], sums[1], weight)]
+    return [(sums[1] + sums[-1]) / 2] * len(units) if layout.hermitian else sums[1::2]
+
+
+def _block_moments(layout: Layout, units: list[float], whole: bool, rows: Rows) -> tuple[Any, ...]:
     """The total weight, then each part's weighted column sums, and its XᴴX or only the diagonal."""
     weights = np.ones(len(rows.y)) if rows.weights is None else rows.weights
     moments: list[Any] = [weights.sum()]
@@ -218,16 +198,14 @@ def _centred(total: Array, moments: Array, weight: float) -> Array:
 
 
 def _evening(energies: Array, unit: float, operator: bool) -> Side:
-    least = FAINT * energies.mean() if operator else 0.0
-    divisors = unit * np.sqrt(
-        np.where(energies > 0, np.maximum(energies, least), energies.max() or 1)
-    )
+    floored = np.maximum(energies, FAINT * energies.mean()) if operator else energies
+    divisors = unit * np.sqrt(np.where(energies > 0, floored, energies.max() or 1))
     return Side(1 / divisors, divisors, unit * unit * energies)
 
 
 def _whitening(moments: Array, unit: float, real: bool) -> Side:
     """Along the axes of the correlations, without those that X does not measure."""
-    correlations, norms = _correlations(moments.real if real else moments)
+    correlations, norms = _correlations(moments, real)
     values, axes = lapack.eigh(correlations - np.diag(norms == 0) * norms.any())
     kept = values > NULL * values[0]
     inverse = np.divide(1 / unit, norms, out=np.zeros_like(norms), where=norms > 0)
@@ -235,8 +213,9 @@ def _whitening(moments: Array, unit: float, real: bool) -> Side:
     return Side(inverse[:, None] * axes[:, kept] / roots, roots, values[kept])
 
 
-def _scaled_rows(layout: Layout, maps: list[Array], spreads: Any, rows: Rows) -> Rows:
+def _scaled_rows(layout: Layout, sides: list[Side], spreads: Any, rows: Rows) -> Rows:
     matrix: Any
+    maps = [side.forward for side in sides]
     if maps[0].ndim == 2:
         parts = zip(layout.parts(rows.matrix), maps, strict=True)
         images = [make_design(part).apply(forward) for part, forward in parts]
@@ -244,18 +223,22 @@ def _scaled_rows(layout: Layout, maps: list[Array], spreads: Any, rows: Rows) ->
     elif isinstance(rows.matrix, np.ndarray):
         matrix = rows.matrix * np.hstack(maps)
     elif isinstance(rows.matrix, LinearOperator):
-        matrix = _ScaledOperator(rows.matrix, np.hstack(maps))
+        matrix = _ScaledOperator(
+            rows.matrix, np.hstack(maps), np.hstack([s.energies for s in sides])
+        )
     else:
         matrix = rows.matrix @ scipy.sparse.diags_array(np.hstack(maps))
     return Rows(matrix, rows.y / spreads, rows.weights)
 
 
 class _ScaledOperator(LinearOperator):
-    """``operator @ diag(factors)``. It reports no energies, so faint columns move slowly."""
+    """``operator @ diag(factors)``. ``energies`` are the operator's own."""
 
-    def __init__(self, operator: Any, factors: Array) -> None:
+    def __init__(self, operator: Any, factors: Array, energies: Array) -> None:
         super().__init__(np.result_type(operator.dtype, float), operator.shape)
         self._operator, self._factors = operator, factors[:, None]
+        # Overstated for the faintest columns, whose noise a descent should be slow to fit.
+        self.column_energies = lambda: np.maximum(energies * factors**2, FAINT / 3)
 
     def _matmat(self, block: Array) -> Array:
         return self._operator.matmat(self._factors * block)

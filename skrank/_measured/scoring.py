@@ -8,6 +8,7 @@ import numpy as np
 
 from skrank._backend.arrays import Array
 from skrank._backend.blocks import Blocks
+from skrank._fitting.noise import weighted_quantiles
 
 from .read import Rows
 
@@ -21,15 +22,9 @@ def d2_score(rows: Blocks, predict: Callable[[Any], Array]) -> float:
     values, weights = map(np.concatenate, zip(*sketches, strict=True))
     if not weights.any():
         raise ValueError("Every sample_weight is zero. At least one weight must be non-zero.")
-    median = np.array([_quantiles(column, weights, np.array([0.5]))[0] for column in values.T])
+    median = np.array([weighted_quantiles(column, weights) for column in values.T])
     ours, constant = rows.sum(partial(_errors, predict=predict, median=median))
     return float(np.mean(np.where(constant, 1 - ours / np.where(constant, constant, 1), ours == 0)))
-
-
-def _quantiles(values: Array, weights: Array, levels: Array) -> Array:
-    order = np.argsort(values)
-    totals = np.cumsum(weights[order])
-    return values[order[np.searchsorted(totals, levels * totals[-1])]]
 
 
 def _table(rows: Rows) -> tuple[Array, Array]:
@@ -42,7 +37,7 @@ def _sketch(rows: Rows, whole: bool) -> tuple[Array, Array]:
     if whole:
         return y, weights
     levels = (np.arange(QUANTILES) + 0.5) / QUANTILES
-    values = np.column_stack([_quantiles(column, weights, levels) for column in y.T])
+    values = np.column_stack([weighted_quantiles(column, weights, levels) for column in y.T])
     return values, np.full(QUANTILES, weights.sum())
 
 

@@ -136,7 +136,7 @@ class Search:
             if found.score < best.score or form == plain:
                 best = min(found, best, key=by_score)
                 best = self._improved(plain, best, 0, lambda _: best.fit.model)[1]
-            else:
+            elif self.data.windows is None:
                 best = min(self._escaped(form, best.fit.model), best, key=by_score)
         best = self.without_needless_intercept(best)
         doubt = diagnosis.wrong_patch(best, self.data.windows)
@@ -157,7 +157,7 @@ class Search:
             if self.hints_at_intercept(best):
                 hinted.append(form._replace(intercept=True))
             if (stuck or best.gross) and maybe_complex:
-                hinted.append(form._replace(rank=2))
+                hinted.append(form._replace(rank=2, robust=form.robust or best.gross))
             fits = {new: self._descended(new, begin(new)) for new in hinted if new not in tried}
             tried |= fits.keys()
             winner = min(fits, key=lambda new: fits[new][0].score, default=None)
@@ -237,15 +237,17 @@ class Search:
                 best = best if best.exact else found
                 return True
             one, other = (easier.residuals(easier.datafit.sample(f.model)) for f in (best, found))
-            best = easier.better(best, found)
+            before, best = best, easier.better(best, found)
+            if windows is not None:  # a wrong patch changes few residuals, but much of the loss
+                return best is before and easier.better(found, before) is found
             return bool(np.median(abs(one - other)) < 0.5 * np.median(abs(one)))
 
-        project = None if form.robust else start.projections(plain, self.wanted.nonnegative)
-        # A short run confirms a fit that is right. Patches are better mended through spare ranks.
-        for steps in [PROJECTIONS // 10] + [PROJECTIONS] * (2 * RESTARTS if windows is None else 0):
-            if not project or offer(project(steps)):
-                break
-        for _ in range(0 if best.exact or (project and windows is None) else RESTARTS):
+        nonnegative, whole = self.wanted.nonnegative, windows is None and not form.robust
+        if project := start.projections(plain, nonnegative) if whole else None:
+            for steps in [PROJECTIONS // 10] + [PROJECTIONS] * 2 * RESTARTS:
+                if offer(project(steps)):  # a short run is enough to confirm a fit that is right
+                    break
+        for _ in range(0 if project else RESTARTS):
             # With spare ranks there are few local minima. They are then taken away by halves.
             matrix = start.with_spare_ranks(easier, best.model, LANES - best.rank)
             while matrix.rank > form.rank and not best.exact:

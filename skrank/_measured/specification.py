@@ -28,30 +28,21 @@ class Specification:
     @classmethod
     def of(cls, run: Run, layout: Layout, real_design: bool) -> "Specification":
         """From the parameters of either regressor, once they are known to go together."""
-        parameters, automatic = dict(run.parameters), run.regularizer is None
+        parameters, automatic = run.parameters, run.regularizer is None
+        loss, intercept, scale = (parameters[name] for name in ("loss", "fit_intercept", "scale"))
         # Beside a number, or a matrix in the user's own coordinates, nothing else is chosen.
         in_own_terms = parameters.get("sparse_bound") or not isinstance(parameters["init"], str)
-        for name, plain, chosen in (
-            ("loss", "squared", automatic and parameters.get("outlier_bound") is None),
-            ("fit_intercept", False, automatic),
-            ("scale", False, automatic and not in_own_terms),
-        ):
-            parameters[name] = (
-                plain if parameters[name] == "auto" and not chosen else parameters[name]
-            )
-        intercept, scale, kind = (
-            parameters["fit_intercept"],
-            parameters["scale"],
-            parameters.get("signal_type"),
-        )
+        if loss == "auto" and not (automatic and parameters["outlier_bound"] is None):
+            loss = "squared"
         if intercept == "auto":
-            intercept = True if layout.kind == "outputs" else None
+            intercept = None if automatic and layout.kind != "outputs" else automatic
+        if scale == "auto" and (in_own_terms or not automatic):
+            scale = False
+        kind = parameters.get("signal_type")
         ranks = {"complex": 2, "auto": None if automatic else 1} if real_design else {}
         specification = cls(
-            parameters["loss"],
-            given(parameters["huber_threshold"])
-            if parameters["loss"] in ("huber", "auto")
-            else None,
+            loss,
+            given(parameters["huber_threshold"]) if loss in ("huber", "auto") else None,
             intercept if intercept is None else bool(intercept),
             scale if isinstance(scale, str) else bool(scale),
             rank_one=kind is not None,

@@ -245,7 +245,10 @@ class Fitter:
         if (guess := self._guess(fit, safe)) and (not fit.rank or self.beats(guess, fit)):
             fit = guess
         while fit.rank < room and not fit.exact:
-            wider = self.converge(self.widened(fit, 1))
+            matrix = self.widened(fit, 1)
+            if fit.rank and self._is_hopeless(fit, matrix):
+                break
+            wider = self.converge(matrix)
             if not (self.beats(wider, fit) if fit.rank else wider.rank):
                 break
             fit = wider
@@ -253,6 +256,17 @@ class Fitter:
         if safe < room and (guess := self._guess(fit, room)) and guess.exact:
             fit = guess
         return self.pruned(fit)
+
+    def _is_hopeless(self, fit: Fit, wider: LowRank) -> bool:
+        """Whether this first step toward one more rank gains too little to be worth a descent.
+
+        With measurements to spare, it gains over half as much as the descent would.
+        """
+        step = self.assess(wider, fit.scale)
+        spare = step.parameters < CROWDED / 2 * self.datafit.count
+        return spare and not self.beats(
+            replace(step, loss=fit.loss - 2.5 * (fit.loss - step.loss)), fit
+        )
 
     def _guess(self, fit: Fit, room: int) -> Fit | None:
         """A fit of several more ranks, cut where its values fall or cease to stand out."""

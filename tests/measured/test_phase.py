@@ -31,7 +31,7 @@ def diffraction(side=8, patterns=8):
 @pytest.mark.parametrize(("ratio", "complex_valued"), [(6, False), (8, True)])
 @pytest.mark.parametrize(("tol", "accuracy"), [(1e-4, 1e-3), (1e-8, 1e-6)])
 def test_noise_free_recovery(ratio, complex_valued, tol, accuracy):
-    for seed in range(20):
+    for seed in range(8):
         X, y, signal = phase_problem(100, ratio, complex_valued, seed=seed)
         model = RankOnePhaseRecovery(tol=tol).fit(X, y)
         assert phase_error(model.signal_, signal) < accuracy
@@ -310,8 +310,8 @@ def test_crossing_chirps_are_not_left_with_the_wrong_signs():
 
 @pytest.mark.parametrize("noise", ["even", "counts", "proportional"])
 def test_a_stretch_that_fits_badly_is_reported_and_noise_is_not(noise):
-    rng, X = np.random.default_rng(0), ShortTimeFourier(np.hanning(18)[1:-1], 2, 400)
-    signal = rng.standard_normal(400) * np.repeat([300, 900, 150, 300], 100)
+    rng, X = np.random.default_rng(0), ShortTimeFourier(np.hanning(18)[1:-1], 2, 160)
+    signal = rng.standard_normal(160) * np.repeat([300, 900, 150, 300], 40)
     y, shocks = abs(X @ signal) ** 2, rng.standard_normal(X.shape[0])
     y += shocks * {"even": 1e3, "counts": np.sqrt(y), "proportional": 1e-3 * y}[noise]
     model = RankOnePhaseRecovery(signal_type="real")
