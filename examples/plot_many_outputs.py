@@ -20,7 +20,7 @@ clean = X @ coefficients.T + rng.uniform(0, 10, 30) + 0.5 * rng.standard_normal(
 wrong = rng.random(clean.shape) < 0.05
 y = clean + 20 * wrong
 
-model = HuberMatrixSensing(measurement="linear", fit_intercept=True).fit(X, y)
+model = HuberMatrixSensing(measurement="linear").fit(X, y)
 print(f"rank {model.rank_}; flagged {model.outliers_[wrong].mean():.0%} of the wrong values")
 
 ridge = RidgeCV(np.geomspace(0.1, 1000, 9))

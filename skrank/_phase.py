@@ -16,11 +16,28 @@ class RankOnePhaseRecovery(MeasurementRegressor):
     """Recover a real or complex signal x from ``y ≈ abs(X @ x)**2``.
 
     It minimises ``½ Σ (aᵢᵀ W āᵢ − yᵢ)²`` over ``W ⪰ 0`` with ``Tr W ≤ τ``, where the ``aᵢ`` are
-    the rows of X and W stands for ``xxᴴ``. W is never formed.
+    the rows of X and W stands for ``xxᴴ``. W is never formed. By default it also finds the
+    noise, a background and the scaling of X. Beside a number in ``trace_bound`` or ``alpha``, every
+    "auto" is the plain choice: a squared loss, no intercept, no scaling and a signal of X's type.
     A `RecoveryWarning` says when the data do not determine it.
 
     Parameters
     ----------
+    signal_type : {"auto", "real", "complex", "nonnegative"}, default="auto"
+        "auto" is complex if X is, or if no real signal fits. Behind a real X, a complex signal is
+        known only up to conjugation. "nonnegative" constrains the refit of the real problem.
+    loss : {"auto", "squared", "huber", "absolute", "poisson", "amplitude"}, default="auto"
+        "auto" is squared, Huber or Poisson, as the data show. "huber" and "absolute" resist gross
+        errors in y. For photon counts, with μ the predicted intensity, "poisson" is
+        ``Σ μ − y + y·log(y/μ)`` and "amplitude" is ``½ Σ (√μ − √y)²``.
+    fit_intercept : bool or "auto", default="auto"
+        Add an unpenalised constant to y, such as a background. "auto": where the data show one.
+    scale : bool, "whiten" or "auto", default="auto"
+        True gives the columns of X a norm of 1. "whiten" makes an array X
+        orthonormal. The bound and ``init`` are then those of the scaled problem, and the results
+        are in your units. "auto" leaves a well-conditioned X alone.
+    trace_ratio : float, default=None
+        τ as a multiple of the trace norm of the signal, as an automatic fit estimates it.
     trace_bound : float or "auto", default="auto"
         The bound τ. "auto" sets it from the noise that an unpenalised low-rank fit leaves.
     alpha : float, default=None
@@ -30,17 +47,10 @@ class RankOnePhaseRecovery(MeasurementRegressor):
     measurement : {"quadratic", "bilinear"}, default="quadratic"
         With "bilinear", X is ``[A | B]`` and ``yᵢ = aᵢᵀ W bᵢ``; for complex X,
         ``y ≈ ((A @ x) * (B @ x).conj()).real``.
-    signal_type : {"auto", "real", "nonnegative"}, default="auto"
-        "auto" is complex if X is. "nonnegative" solves the real problem, and constrains the refit.
-    loss : {"squared", "huber", "absolute", "poisson", "amplitude"}, default="squared"
-        "huber" and "absolute" resist gross errors in y. For photon counts, with μ the predicted
-        intensity, "poisson" is ``Σ μ − y + y·log(y/μ)`` and "amplitude" is ``½ Σ (√μ − √y)²``.
     huber_threshold : float or "auto", default="auto"
         Where the Huber loss turns linear, in the unit of y.
     outlier_bound : float, default=None
         An ℓ1 bound on a vector of gross errors in y, which is fitted with W.
-    fit_intercept : bool, default=False
-        Add an unpenalised constant to the measurements, such as a background.
     solver : str, default="auto"
         All solvers reach the same optimum, and "auto" is the fastest.
     beta, gap_estimate : float or "auto", default="auto"
@@ -79,11 +89,11 @@ class RankOnePhaseRecovery(MeasurementRegressor):
         every optimum is a multiple of one such matrix, perhaps zero. It is not above 0 without
         noise, and NaN for the absolute, Poisson and amplitude losses.
     outliers_ : ndarray of bool, of shape (n_measurements,)
-        Where the residual exceeds 3.5 robust standard deviations, and the Huber threshold too if
-        it was given or there is no refit. All False for plain least squares; not set by a fit to a
-        Dask array.
+        Where the residual exceeds 3.5 standard deviations of the noise, and the Huber threshold too
+        if it was given or there is no refit. All False if no gross errors were found or looked for;
+        not set by a fit to a Dask array.
     huber_threshold_ : float
-        The threshold used, with ``loss="huber"``.
+        The threshold used, if the loss is Huber's.
     objective_, dual_gap_ : float
         The convex objective before any refit, and how far above its optimum it can be.
     converged_ : bool
@@ -91,8 +101,11 @@ class RankOnePhaseRecovery(MeasurementRegressor):
     trace_bound_, alpha_ : float
         Both forms of the regularisation.
     convex_params_ : dict
-        The parameters that state the convex problem which was proved. A refitted signal longer
-        than 128 proves an easier one, with ``fit_intercept=True`` and a squared or Huber loss.
+        The parameters that state the convex problem which was proved, with every automatic choice.
+        A refitted signal longer than 128 is proved at a lower bound, with an intercept and a
+        squared or Huber loss.
+    refit_ : {"unshrunk", "nonnegative"} or None
+        The kind of refit that gave the signal.
     rank_, components_, singular_values_
         The rank of the final model, its right vectors as rows, and its values.
     convex_rank_, eigengap_
@@ -109,8 +122,8 @@ class RankOnePhaseRecovery(MeasurementRegressor):
     Notes
     -----
     `transform` gives the measurements with their signs or phases restored: ``X @ signal_`` as a
-    column, or ``A @ signal_`` and ``B @ signal_`` if bilinear. For a complex X it gives the
-    real parts and then the imaginary parts.
+    column, or ``A @ signal_`` and ``B @ signal_`` if bilinear. For a complex X or signal it gives
+    the real parts and then the imaginary parts.
 
     Examples
     --------

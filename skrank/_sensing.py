@@ -27,18 +27,12 @@ class HuberMatrixSensing(MeasurementRegressor):
     """Recover a low-rank matrix W from ``yᵢ ≈ ⟨Aᵢ, W⟩``, despite gross errors in y.
 
     It minimises ``Σ huber(⟨Aᵢ, W⟩ − yᵢ)`` subject to ``‖W‖* ≤ τ``, where ``huber(r)`` is ``r²/2``
-    up to the threshold ζ and ``ζ(|r| − ζ/2)`` beyond.
+    up to the threshold ζ and ``ζ(|r| − ζ/2)`` beyond. By default it also finds the noise, an
+    intercept and the scaling of X. Beside a number in ``trace_bound`` or ``alpha``, "auto" means no
+    intercept and no scaling.
 
     Parameters
     ----------
-    trace_bound : float or "auto", default="auto"
-        The bound τ. "auto" sets it from the noise that an unpenalised low-rank fit leaves.
-    alpha : float, default=None
-        A number selects the penalised form, ``loss + alpha·‖W‖*``.
-    refit : bool or "auto", default="auto"
-        End with a fit that ignores the outliers and keeps, unshrunk, only the ranks that stand out
-        from the noise; it stays shrunk if held-out rows prefer that. "auto": only if the bound was
-        automatic.
     measurement : {"quadratic", "bilinear", "linear"}, default="quadratic"
         "quadratic": ``yᵢ = aᵢᵀ W āᵢ`` for the rows ``aᵢ`` of X, and ``W ⪰ 0``.
         "bilinear": X is ``[A | B]`` and ``yᵢ = Re aᵢᵀ W b̄ᵢ``.
@@ -47,18 +41,35 @@ class HuberMatrixSensing(MeasurementRegressor):
         W is complex if X is.
     shape : (int, int), default=None
         The shape ``(p, q)`` of W. Needed if bilinear and not square, or linear with a flat X.
+    rank : int, default=None
+        The rank of the refit, in place of a search. Ranks that nothing supports get a value of 0.
+    trace_ratio : float, default=None
+        τ as a multiple of the trace norm of the signal, as an automatic fit estimates it.
     psd : bool, default=False
         Require ``W ⪰ 0``, as quadratic measurements always do.
+    trace_bound : float or "auto", default="auto"
+        The bound τ. "auto" sets it from the noise that an unpenalised low-rank fit leaves.
+    alpha : float, default=None
+        A number selects the penalised form, ``loss + alpha·‖W‖*``.
+    refit : bool or "auto", default="auto"
+        End with a fit that ignores the outliers and keeps only the significant ranks, unshrunk
+        unless shrinking predicts better. "auto": only if the bound was automatic.
+    fit_intercept : bool or "auto", default="auto"
+        Add an unpenalised constant to y, such as a background. "auto": where the data show one,
+        and always for several outputs.
+    scale : bool, "whiten" or "auto", default="auto"
+        True gives the columns of X a norm of 1, and several outputs one spread. "whiten" makes an
+        array X orthonormal. The bound and ``init`` are then those of the scaled problem, and the
+        results are in your units. "auto" leaves a well-conditioned X alone.
     fixed_trace : bool, default=False
         Require ``Tr W = trace_bound``. It needs ``W ⪰ 0`` and a number. For a density matrix set
         ``refit=True`` too, since a numeric bound alone gives the plain convex optimum.
     loss : {"huber", "squared"}, default="huber"
     huber_threshold : float or "auto", default="auto"
-        ζ, in the unit of y. "auto" is 1.345 robust standard deviations of the noise.
+        ζ, in the unit of y. "auto" is 1.345 standard deviations of the noise or, if y shows no
+        gross errors, so high that the loss is squared.
     sparse_bound : float, default=None
         With linear measurements, adds to W a sparse part with this bound on its ℓ1 norm.
-    fit_intercept : bool, default=False
-        Add an unpenalised constant to the measurements, such as a background.
     solver : str, default="auto"
         All solvers reach the same optimum, and "auto" is the fastest.
     beta, gap_estimate : float or "auto", default="auto"
@@ -97,9 +108,9 @@ class HuberMatrixSensing(MeasurementRegressor):
     intercept_ : float or ndarray of shape (n_outputs,)
         0 without ``fit_intercept``.
     outliers_ : ndarray of bool, shaped like y
-        Where the residual exceeds 3.5 robust standard deviations of its output, and the Huber
-        threshold too if it was given or there is no refit. All False for plain least squares; not
-        set by a fit to a Dask array.
+        Where the residual exceeds 3.5 standard deviations of its noise, and the Huber threshold too
+        if it was given or there is no refit. All False if no gross errors were found or looked for;
+        not set by a fit to a Dask array.
     huber_threshold_ : float
         The threshold used, with ``loss="huber"``.
     objective_, dual_gap_ : float
@@ -109,8 +120,10 @@ class HuberMatrixSensing(MeasurementRegressor):
     trace_bound_, alpha_ : float
         Both forms of the regularisation.
     convex_params_ : dict
-        The parameters that state the convex problem which was proved. A refitted quadratic problem
-        with over 128 columns proves an easier one, with ``fit_intercept=True``.
+        The parameters that state the convex problem which was proved, with every automatic choice.
+        A refitted quadratic problem with over 128 columns is proved with an intercept.
+    refit_ : {"unshrunk", "shrunk", "ridge", "fixed trace"} or None
+        The kind of refit that gave the matrix.
     rank_, components_, singular_values_
         The rank of the final model, its right vectors as rows, and its values.
     convex_rank_, eigengap_

@@ -34,7 +34,10 @@ def select(measured: Measurements, run: Run) -> Choice:
     rows, layout, scaling = scaled(measured.rows, measured.layout, wanted)
     data = load(rows, layout, wanted)
     _require_in_memory(data, wanted, run)
-    search = Search(data, wanted, cache(partial(_fitter, data, wanted, run)))
+    # A small error in y can be a large one in W, once a table's units are put back.
+    finest = PRECISION**2 if scaling.name and not data.operator else PRECISION
+    precision = float(np.clip(run.parameters["tol"], ROUNDING / 10, finest))
+    search = Search(data, wanted, cache(partial(_fitter, data, wanted, run.rng, precision)))
     stated = run.regularizer and (wanted.threshold or wanted.loss != "huber") and not run.refits
     if stated and (run.pilot or (wanted.on_residuals and measured.guess is None)):
         winner = Winner(search, wanted, scaling, search.fitter(wanted.loss, bool(wanted.intercept)))
@@ -65,13 +68,19 @@ def _require_in_memory(data: ScaledRows, wanted: Specification, run: Run) -> Non
         )
 
 
-def _fitter(data: ScaledRows, wanted: Specification, run: Run, loss: str, shifts: bool) -> Fitter:
+def _fitter(
+    data: ScaledRows,
+    wanted: Specification,
+    rng: np.random.Generator,
+    precision: float,
+    loss: str,
+    shifts: bool,
+) -> Fitter:
     """For trials under this loss, with an intercept if it ``shifts``."""
     robust, on_residuals = loss in ("huber", "absolute"), loss not in INTENSITY_LOSSES
     make, offset = LOSSES["huber" if robust else loss], 0.0
     if shifts and on_residuals:
         offset = background(data.datafit.stacked(lambda rows: rows.targets[rows.sampled]))
-    precision = float(np.clip(run.parameters["tol"], ROUNDING / 10, PRECISION))
     datafit, wide_range = data.lowered(offset), robust or data.wild or shifts > on_residuals
     if data.layout.large and precision == PRECISION and not wide_range:
         datafit = datafit.changed(methodcaller("in_single_precision"))
@@ -82,7 +91,7 @@ def _fitter(data: ScaledRows, wanted: Specification, run: Run, loss: str, shifts
         shifts,
         precision,
         0.0,
-        run.rng,
+        rng,
         offset=offset,
         intensities=data.layout.kind == "quadratic",
         equal_weights=data.equal_weights,
