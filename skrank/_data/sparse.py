@@ -66,10 +66,10 @@ def _check_compressed(X: Any) -> None:
     if X.data.ndim != (3 if X.format == "bsr" else 1) or X.indices.shape != X.data.shape[:1]:
         raise _malformed(X, "its indices and values differ in length")
     height, width = np.floor_divide(X.shape, X.blocksize if X.format == "bsr" else 1).tolist()
-    lines, length, axis = (width, height, "row") if X.format == "csc" else (height, width, "column")
+    major, length, axis = (width, height, "row") if X.format == "csc" else (height, width, "column")
     indptr = X.indptr
-    if indptr.dtype.kind != "i" or indptr.shape != (lines + 1,):
-        raise _malformed(X, f"its indptr must hold {lines + 1} signed integers")
+    if indptr.dtype.kind != "i" or indptr.shape != (major + 1,):
+        raise _malformed(X, f"its indptr must hold {major + 1} signed integers")
     if indptr[0] != 0 or indptr[-1] > len(X.indices) or (indptr[1:] < indptr[:-1]).any():
         raise _malformed(X, "its indptr must rise from 0 to the number of values, and never fall")
     _check_range(X, X.indices[: indptr[-1]], length, axis)

@@ -1,7 +1,7 @@
 """A column's new cells as a series of pandas, polars or Arrow, in the type that it came in."""
 
 from contextlib import suppress
-from datetime import date, time, timedelta
+from numbers import Number
 from typing import Any
 
 import narwhals.stable.v2 as nw
@@ -10,8 +10,7 @@ import numpy as np
 from skrank._backend.arrays import Array
 from skrank._data.frames import Column, is_missing
 from skrank._data.id_index import as_objects, convert_ids
-
-from .levels import is_number
+from skrank._data.tables import TIMES
 
 
 def as_pandas(column: Column, cells: Array, levels: Array | None) -> Any:
@@ -117,15 +116,10 @@ def _including(categories: list[Any], trained: Array | None, cells: Array) -> li
 def _portable(cells: Array) -> Any:
     """What polars and Arrow take: None in the holes, and text for objects that they do not know."""
     if cells.dtype == object:
-        known = str, bytes, date, time, timedelta, np.datetime64, np.timedelta64
-        listed = [
-            None
-            if is_missing(cell)
-            else cell
-            if isinstance(cell, known) or is_number(cell)
-            else str(cell)
-            for cell in cells
-        ]
+        known = str, bytes, Number, np.bool_, *TIMES
+        listed = [cell if isinstance(cell, known) else str(cell) for cell in cells]
+        for row in np.flatnonzero(list(map(is_missing, cells))):
+            listed[row] = None
         times = [cell for cell in listed if isinstance(cell, np.datetime64 | np.timedelta64)]
         if not times:
             return listed
