@@ -160,6 +160,7 @@ def test_lazy_frame_is_told_to_collect():
         TraceNormMatrixCompletion().fit(pl.LazyFrame({"a": [1.0, 2.0]}))
 
 
+@pytest.mark.filterwarnings("ignore:No values in")
 def test_dense_result_that_cannot_fit_is_refused():
     imputer = TraceNormMatrixCompletion().fit(np.ones((2, 200_000)))
     with pytest.raises(MemoryError, match="predict_entries"):
