@@ -117,7 +117,7 @@ def _portable(cells: Array) -> Any:
     """What polars and Arrow take: None in the holes, and text for objects that they do not know."""
     if cells.dtype == object:
         known = str, bytes, Number, np.bool_, *TIMES
-        listed = [cell if isinstance(cell, known) else str(cell) for cell in cells]
+        listed: list[Any] = [cell if isinstance(cell, known) else str(cell) for cell in cells]
         for row in np.flatnonzero(list(map(is_missing, cells))):
             listed[row] = None
         times = [cell for cell in listed if isinstance(cell, np.datetime64 | np.timedelta64)]
