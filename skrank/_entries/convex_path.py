@@ -26,6 +26,9 @@ class PathPoint(NamedTuple):
     matrix: LowRank
     alpha: float
 
+    def trial(self, kind: str, losses: Array) -> Trial:
+        return Trial(kind, self.matrix.rank, self, losses.mean() ** 0.5, losses)
+
 
 def largest_alpha(run: Run, datafit: Datafit) -> float:
     """An estimate of the least penalty at which the solution is zero."""
@@ -45,9 +48,7 @@ def walk_path(
     """
 
     def judged(matrix: LowRank, alpha: float) -> Trial[PathPoint]:
-        held_out = losses(matrix)
-        point = PathPoint(matrix, alpha)
-        return Trial("convex", matrix.rank, point, held_out.mean() ** 0.5, held_out)
+        return PathPoint(matrix, alpha).trial("convex", losses(matrix))
 
     step = ratio = NARROW_STEP if min(datafit.shape) <= NARROW else STEP
     affordable = None if run.parameters["max_rank"] else rank_budget(datafit.count, datafit.shape)

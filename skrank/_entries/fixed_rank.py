@@ -45,6 +45,5 @@ def fixed_rank_trial(split: Split, variance: float, limit: int, rng: np.random.G
         losses = entry_losses(split.test, split.offsets, matrix)
         if trials and losses.mean() >= trials[-1].error:
             break
-        point = PathPoint(matrix, alpha)
-        trials.append(Trial("fixed_rank", matrix.rank, point, losses.mean() ** 0.5, losses))
+        trials.append(PathPoint(matrix, alpha).trial("fixed_rank", losses))
     return trials[-1]

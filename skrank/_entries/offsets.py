@@ -117,7 +117,11 @@ def value_range(observed: EntryData) -> tuple[float, float]:
 
 
 def _shrunk_offsets(observed: EntryData) -> Offsets:
-    """Ridge estimates, with each ridge the ratio of two variances estimated along the way."""
+    """The offsets a and b that minimise ``Σ w·(x − aᵢ − bⱼ)² + λ·Σ aᵢ² + μ·Σ (bⱼ − level)²``.
+
+    The two sides are updated in turn. Each ridge is the noise's variance over that of its offsets,
+    both estimated along the way from the effective degrees of freedom.
+    """
     (height, width), count = observed.shape, observed.count
     powers = observed.blocks.map(partial(SparsePowers, dtype=float))
     row_totals, by_row = observed.row_totals, row_sums(powers, np.ones((width, 1)), 1)[:, 0]

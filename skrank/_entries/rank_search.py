@@ -41,7 +41,7 @@ class Stage(NamedTuple):
 
     posterior: Posterior
     weakest: float  # the strength of its last factor, or 0
-    late: float  # and of the one three quarters of the way there
+    lower_quartile: float  # of its factors' strengths
     atoms: LowRank  # the residual's leading ones
     residual_strength: float
 
@@ -69,7 +69,7 @@ def search_factors(
     """The offsets alone, and then fits of growing rank. The ``first`` cap may be given."""
 
     def grow(last: Trial[Stage], cap: int) -> Trial[Stage]:
-        if last.rank and last.model.late < SPARE_STRENGTH:  # further factors would be weaker still
+        if last.rank and last.model.lower_quartile < SPARE_STRENGTH:  # more would be weaker still
             return last
         while True:
             fit, tolerance = _with_more_factors(model, last.model, cap, cap < limit, rng)
@@ -118,7 +118,9 @@ def _with_more_factors(
 ) -> tuple[Posterior, float]:
     """With the residual's leading directions added, and the tolerance to which to fit them.
 
-    If all those that the cap lets in are strong, and it ``can_grow``, one sweep will do.
+    A direction of strength s starts at √(s² − 1), which leaves out the noise's part (Gavish and
+    Donoho). After a clear drop in the strengths only a few spare ones are added, and otherwise the
+    cap is filled. If all that it lets in are strong, and it ``can_grow``, one sweep will do.
     """
     fit = stage.posterior
     atoms, dense = stage.atoms.select(slice(cap - fit.rank)), is_dense(model.observed)
@@ -138,7 +140,6 @@ def _with_more_factors(
         gain = edge**2 * np.sum(strengths[:gap] ** 2) / model.observed.count
         fit = replace(fit, noise=max(fit.noise - gain, fit.noise / UNMASKING**2))
         count, clear, tolerance = gap, True, 5 * SEARCH_TOLERANCE
-    # What is left of a direction's size once the noise's part is taken out (Gavish and Donoho).
     sizes = edge * np.sqrt(np.maximum(strengths**2 - 1, SPARE_STRENGTH**2) / squares)
     new = atoms.select(slice(count)).with_values(sizes[:count])
     if fit.rank or clear or not (all_found and count):
@@ -181,7 +182,7 @@ def _pruned(
     chosen = trials[np.argmax(most <= USELESS * chosen.error)]
 
     fit = fit.select(slice(chosen.rank))
-    late = strengths[int(USED_SHARE * chosen.rank)]
+    quartile = strengths[int(USED_SHARE * chosen.rank)]
     # On a dense table, the atoms that measure this residual also start the next stage.
     count = FIRST_RANK
     if is_dense(model.observed) and (not chosen.rank or chosen.rank > USED_SHARE * cap):
@@ -192,7 +193,7 @@ def _pruned(
     left, right = rows * atoms.left[:, :FIRST_RANK], columns * atoms.right[:, :FIRST_RANK]
     scores = -column_inners(rows * left, residual.matmat(columns * right))
     rest = scores / np.sqrt(_energies(model, fit, left, right)) / _noise_edge(model, fit)
-    stage = Stage(fit, strengths[chosen.rank], late, atoms, rest.max())
+    stage = Stage(fit, strengths[chosen.rank], quartile, atoms, rest.max())
     return Trial(chosen.kind, chosen.rank, stage, chosen.noise, chosen.held_out)
 
 

@@ -34,8 +34,8 @@ def convex_fit(task: Task, convex: Result) -> LowRankFit:
     return LowRankFit.convex(task.offsets, convex.matrix, convex.alpha)
 
 
-def refit_low_rank(run: Run, selection: Selection, chosen: Trial, convex: Result) -> LowRankFit:
-    """The chosen trial, or else the best variational one, continued on all the entries."""
+def refit_low_rank(run: Run, selection: Selection, chosen: Trial) -> LowRankFit:
+    """The chosen trial, continued on all the entries."""
     task, whole, start = selection.search.task, selection.search.whole, selection.start
     if chosen.kind == "fixed_rank":
         point = PathPoint(chosen.model.matrix, selection.split.growth * chosen.model.alpha)
@@ -45,7 +45,7 @@ def refit_low_rank(run: Run, selection: Selection, chosen: Trial, convex: Result
         whole = replace(whole, observed=unweighted(task.observed))
         start = chosen.model.posterior.with_height(task.observed.shape[0])
     # After a search on a sample of the rows, the start has had the one sweep that it needs.
-    done = selection.search.sampled and start is selection.start
+    done = selection.search.sampled and chosen.kind != "unweighted"
     tolerance = SEARCH_TOLERANCE if is_large_table(task.observed) else REFIT_TOLERANCE
     fit = start if done else whole.infer(start, tolerance, FINAL_SWEEPS)
     return whole.model(topped_up(whole, fit, run.parameters["rank"] or 0, run.rng))
@@ -57,4 +57,4 @@ def _convex_trial(run: Run, selection: Selection, convex: Result) -> Trial:
     problem = run.problem(split.datafit, TracePenalty(convex.alpha / split.growth))
     matrix = run.trial(problem, convex.matrix, tol=TRIAL_TOLERANCE).matrix
     losses = entry_losses(split.test, split.offsets, matrix)
-    return Trial("convex", matrix.rank, matrix, losses.mean() ** 0.5, losses)
+    return PathPoint(matrix, convex.alpha).trial("convex", losses)

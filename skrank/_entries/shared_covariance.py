@@ -55,7 +55,7 @@ def regress_rows(
     leverages = columns.weights * (design**2 @ (1 / (values + noise.mean())))
     shares = (leverages / (leverages.sum() + TINY)).astype(dtype)
     given = design, weights * design, values, basis.T @ columns.covariance @ basis, columns.means
-    design, weighted, values, doubt, right = (array.astype(dtype) for array in given)
+    design, weighted, values, covariance, right = (array.astype(dtype) for array in given)
 
     def task(part: MaskedTable, rows: slice) -> tuple[list[Array], ...]:
         means, ridge = start[rows], noise[rows, None].astype(dtype)
@@ -74,7 +74,7 @@ def regress_rows(
         size = _inners(direction, descent)
         for _ in range(MAX_STEPS):
             image = part.weighted(direction, design) @ weighted
-            image += seen * (direction @ doubt) + ridge * direction
+            image += seen * (direction @ covariance) + ridge * direction
             step = _ratio(size, _inners(direction, image))
             move += step * direction
             descent -= step * image

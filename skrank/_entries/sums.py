@@ -80,15 +80,9 @@ class ScaledBlocks(LinearMap):
         self._maps, self._rows, self._columns = maps, rows[:, None], columns[:, None]
 
     def matmat(self, block: Array) -> Array:
-        return self._rows * self._maps.stack(partial(_forward, self._columns * block))
+        scaled = self._columns * block
+        return self._rows * self._maps.stack(lambda part: part.matmat(scaled))
 
     def rmatmat(self, block: Array) -> Array:
-        return self._columns * self._maps.sum(_backward, self._rows * block)
-
-
-def _forward(block: Array, part: LinearMap) -> Array:
-    return part.matmat(block)
-
-
-def _backward(part: LinearMap, block: Array) -> Array:
-    return part.rmatmat(block)
+        total = self._maps.sum(lambda part, rows: part.rmatmat(rows), self._rows * block)
+        return self._columns * total

@@ -51,22 +51,9 @@ class Task:
         units = Units(unit, weight * unit * unit, loss * unit * unit)
         observed = observed.map(partial(standardize, centres=centres, scales=scales))
         groups = np.arange(len(means)) if groups is None else groups
-        limit = max_rank or min(observed.shape)
-        return cls(
-            observed,
-            centres,
-            scales,
-            constant,
-            means,
-            totals,
-            units,
-            weight,
-            center,
-            scale,
-            new_rows,
-            limit,
-            groups,
-        )
+        columns = centres, scales, constant, means, totals
+        asked = center, scale, new_rows, max_rank or min(observed.shape), groups
+        return cls(observed, *columns, units, weight, *asked)
 
     @property
     def centres_columns(self) -> bool:

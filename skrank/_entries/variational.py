@@ -148,7 +148,7 @@ class Posterior:
         row_mix = centred.right.T @ matrix.right / np.sqrt(matrix.values)
         column_mix = centred.left.T @ matrix.left / np.sqrt(matrix.values)
         fit = centred.with_factors(*matrix.factors(), row_mix, column_mix)
-        vars(fit)["matrix"] = matrix  # which need not be computed again
+        vars(fit)["matrix"] = matrix  # seeds the cached property, which would repeat the SVD
         return fit
 
 
@@ -252,8 +252,8 @@ class VariationalModel:
                 noise, own = self._noise(errors, counts[k])
                 sides[k] = Side(means, spreads @ (basis**2).T, own)
                 fewer = part.shape[0] < part.shape[1] + k  # of a square table, the columns
-                doubt = (1 / 3 if fewer else 1.0) * (kept[:, 0] / own) @ spreads
-                other = Regressors(means, 1 / own, basis * doubt @ basis.T)
+                covariance = (1 / 3 if fewer else 1.0) * (kept[:, 0] / own) @ spreads
+                other = Regressors(means, 1 / own, basis * covariance @ basis.T)
             yield (fit := Posterior(sides[0], sides[1], noise, at))
 
     def _for_columns(self, prior: _Prior) -> _Prior:
@@ -265,7 +265,13 @@ class VariationalModel:
         return _Prior(prior.coefficients * kept, prior.covariance * np.outer(kept, kept) + flat)
 
     def _exact_sweeps(self, fit: Posterior) -> Iterator[Posterior]:
-        """The posterior after each sweep, in which every row and column has its own covariance."""
+        """The posterior after each sweep, in which every row and column has its own covariance.
+
+        Row i, with noise s and the prior N(μ, Λ⁻¹), has the sums ``G = Σⱼ wᵢⱼ·E[vⱼvⱼᵀ]/sⱼ`` and
+        ``t = Σⱼ wᵢⱼ·xᵢⱼ·E[vⱼ]/sⱼ`` over its entries. Its posterior has covariance ``s·(G + sΛ)⁻¹``
+        and mean ``(G + sΛ)⁻¹·(t + sΛμ)``. The columns follow alike, and each prior and noise level
+        is then the one that the posteriors make most likely.
+        """
         observed, features, at = self.observed, self.features, fit.factors
         size = fit.rows.means.shape[1]
         row_free, free = slice(0, at.stop), slice(at.start, size)

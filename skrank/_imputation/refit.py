@@ -112,7 +112,7 @@ def _low_rank(run: Run, trials: Trials, fit: LowRankFit, convex: Result) -> Memb
     if chosen is None or selection is None:
         member = _convex_member(run, task, fit, convex)
         return member._replace(weights=tried.weights) if tried else member
-    fit, split = refit_low_rank(run, selection, chosen, convex), selection.split
+    fit, split = refit_low_rank(run, selection, chosen), selection.split
     member = _member(chosen.kind, task, fit)
     if tried:
         return member._replace(weights=tried.weights, calibration=tried.calibration)

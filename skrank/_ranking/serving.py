@@ -280,7 +280,7 @@ class UserItemEstimator(TraceNormEstimator, ABC):
                 )
             if unknown.all() and not quiet:
                 warn(
-                    f"No id in {where} is known. Unless they are new, check the type: got "
+                    f"No id in {where} is known. Unless they are new, check the ids: got "
                     f"{example!r}, where the training ids look like {usual!r}.",
                 )
         return positions

@@ -46,5 +46,7 @@ def read_matrix(estimator: Any, X: Any, y: Any, sample_weight: Any) -> RatingMat
     lowest, highest = value_range(observed)
     if lowest == highest:
         warn(f"Every rating is {lowest:g}: nothing can be learnt. {CLICKS}")
-    task = Task.read(observed, estimator.center, False, False, estimator.max_rank)
+    task = Task.read(
+        observed, estimator.center, scale=False, new_rows=False, max_rank=estimator.max_rank
+    )
     return RatingMatrix(task, users, items, seen, (lowest, highest))

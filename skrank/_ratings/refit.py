@@ -14,7 +14,7 @@ from .read import RatingMatrix
 def refit(ratings: RatingMatrix, run: Run, choice: Choice, convex: Result) -> RecommenderModel:
     task, seen, selection = ratings.task, ratings.seen, choice.selected
     unit, weight, chosen = task.units.matrix, task.weight, winning_trial(run, selection, convex)
-    fit = refit_low_rank(run, selection, chosen, convex) if chosen else convex_fit(task, convex)
+    fit = refit_low_rank(run, selection, chosen) if chosen else convex_fit(task, convex)
     matrix = with_fixed_signs(fit.matrix.scaled(unit))
 
     items = task.centres + unit * fit.offsets.columns

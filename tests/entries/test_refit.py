@@ -283,10 +283,10 @@ def test_shared_covariance_gives_each_row_its_own_regression(seed, hidden):
     right, precisions = rng.normal(size=(200, size)), rng.random(200) + 0.5
     truth, seen = rng.normal(size=(40, size)), rng.random((40, 200)) >= hidden
     values = (truth @ right.T + rng.normal(0, 1e-3, seen.shape)) * seen
-    prior, doubt = (np.zeros((40, size)), np.eye(size) + 0.5), np.zeros((size, size))
+    prior, covariance = (np.zeros((40, size)), np.eye(size) + 0.5), np.zeros((size, size))
     means, basis, spreads, *_ = regress_rows(
         MaskedTable(seen, values),
-        Regressors(right, precisions, doubt),
+        Regressors(right, precisions, covariance),
         0 * truth,
         slice(None),
         prior,
