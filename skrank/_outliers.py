@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
+from importlib import import_module
 from typing import Any, Self
 
 import numpy as np
@@ -37,8 +38,8 @@ class LowRankOutlierDetector(OutlierMixin, VersionedState):
 
     A Gaussian factor model is fitted robustly to each well-separated kind of row, such as weekdays
     and weekends. A row is anomalous if it is far from its model's subspace, or far out within it,
-    or if one of its categories contradicts the rest. NaN marks a hole. For a Dask collection of
-    numbers, the scores and labels are lazy Dask arrays.
+    or if one of its categories contradicts the rest. NaN marks a hole. For a Dask collection, the
+    scores and labels are Dask arrays.
 
     Parameters
     ----------
@@ -138,8 +139,8 @@ class LowRankOutlierDetector(OutlierMixin, VersionedState):
     def cell_scores(self, X: Any) -> Array:
         """Each cell's z-score, given the other cells of its row that are not suspect themselves.
 
-        The result is shaped like X, with NaN in its holes, ids and dates. Clean numbers are about
-        standard normal. A category's score has no sign, and is near 0 unless the level is unlikely.
+        The result is shaped like X, with NaN at holes, new levels, ids and dates. Clean numbers are
+        about standard normal. A category's score has no sign, and is near 0 for a likely level.
         """
         return self._apply(self._model(), DetectorModel.cell_scores, X, self.n_features_in_)
 
@@ -172,6 +173,8 @@ class LowRankOutlierDetector(OutlierMixin, VersionedState):
             scores = model.cell_scores(table, expected := np.zeros(table.cells.shape))
         rows, columns = np.nonzero(np.abs(scores) > model.cutoff)
         order = np.argsort(-np.abs(scores[rows, columns]), kind="stable")
+        changed = table.values_at(rows, columns) != table.decoded_at(rows, columns, expected)
+        order = order[changed[order]]  # the nearest possible value may be the one that was given
         return table, rows[order], columns[order], scores[rows, columns][order], expected
 
     def _apply(self, model: Any, method: Any, X: Any, *row_shape: int, checked: bool = True) -> Any:
@@ -180,7 +183,10 @@ class LowRankOutlierDetector(OutlierMixin, VersionedState):
         lazy = is_dask(X) and model.encoding.numeric.all()
         with self._running():
             table = read_rows(self if checked else None, stand_in(X) if lazy else X, model.encoding)
-            return lazily(partial(method, model), X, *row_shape) if lazy else method(model, table)
+            if lazy:
+                return lazily(partial(method, model), X, *row_shape)
+            found = method(model, table)
+        return import_module("dask.array").from_array(found) if is_dask(X) else found
 
     def _model(self) -> DetectorModel:
         check_is_fitted(self)

@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 
 from skrank._backend.arrays import Array
-from skrank._fitting.noise import medians, row_quantiles, spreads
+from skrank._fitting.noise import level_steps, medians, row_quantiles, spreads
 from skrank._tables.encoding import Encoding
 from skrank._tables.levels import HOLE, UNSEEN
 
@@ -57,6 +57,7 @@ def fit_detector(
         encoding,
         known,
         spread(row_quantiles(fractions.T, 1 - REGULAR) == 0, False),
+        np.array([row_quantiles(numbers.T, end) for end in (0, 1)]),
         _sparse_spreads(parts, FALSE_ALARMS),
         modes,
         categories,
@@ -80,12 +81,14 @@ def _without_strays(codes: Array, own: Array) -> Array:
 def _sparse_spreads(parts: list[Array], share: float) -> Array:
     """For a column that mostly has one value, the spread at which its usual others are inliers.
 
-    It is 0 unless, in every mode, the others are more than this share and less than a quarter.
+    It is 0 unless, in every mode, the others are more than this share. In a column of a few
+    levels they must also be under a quarter: beyond that, the noise of rounding covers them.
     """
     found = []
     for part in parts:
         sizes = np.abs(part - medians(part.T))
         counts, observed = np.sum(sizes > 0, axis=0), np.sum(sizes == sizes, axis=0)
-        sparse = (counts > np.maximum(share * observed, 2)) & (counts < (1 - UPPER) * observed)
-        found.append(sparse * row_quantiles(np.where(sizes > 0, sizes, np.nan).T, UPPER) / 2)
+        usual = row_quantiles(np.where(sizes > 0, sizes, np.nan).T, UPPER)
+        most = np.where(usual > 3 * level_steps(part), 0.5, 1 - UPPER) * observed
+        found.append((counts > np.maximum(share * observed, 2)) * (counts <= most) * usual / 2)
     return np.min(found, axis=0)

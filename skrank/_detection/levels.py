@@ -11,7 +11,6 @@ from scipy.optimize import minimize
 from scipy.special import log_softmax, logsumexp
 
 from skrank._backend.arrays import Array
-from skrank._tables.levels import HOLE
 
 from .effects import Mode
 from .modes import REGULAR
@@ -70,16 +69,13 @@ class LevelModel(NamedTuple):
 
         A level's probability over its share is a Bayes factor B, so no level is suspect for being
         rare. Then ``p = B / (1 − e·log B)`` nearly inverts the calibration of Sellke, Bayarri and
-        Berger (2001). A level seen once or never has at most Good and Turing's probability.
+        Berger (2001). A level that training did not see is a hole.
         """
         codes, evidence = rows.codes[:, self.column], self._evidence(modes, rows) @ self.weights
         ratios = evidence - logsumexp(evidence, axis=1, b=self.shares, keepdims=True)
-        log_p = np.where(codes < 0, 0.0, ratios[np.arange(len(codes)), codes.clip(0)].clip(max=0))
+        log_p = ratios[np.arange(len(codes)), codes.clip(0)].clip(max=0)
         log_p -= np.log1p(-np.e * log_p)
-        novelty = (np.sum(self.counts == 1) + 0.5) / (self.counts.sum() + 1)
-        log_p = np.minimum(log_p, np.log(novelty) * (np.append(self.counts, [0, 0])[codes] <= 1))
-        expected = np.argmax(ratios + np.log(self.shares), axis=1)
-        return np.where(codes == HOLE, np.nan, log_p), expected
+        return np.where(codes < 0, np.nan, log_p), np.argmax(ratios + np.log(self.shares), axis=1)
 
     def _evidence(self, modes: list[Mode], rows: Rows) -> Array:
         """The log likelihood ratios, of shape (rows, levels, sources)."""

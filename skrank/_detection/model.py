@@ -48,6 +48,7 @@ class DetectorModel:
     encoding: Encoding
     known: Array
     whole: Array  # which columns hold whole numbers
+    ranges: Array  # the known columns' least and greatest training values
     least_spreads: Array  # for the cells' scores, so that a rare 1 among zeros is not repaired
     modes: list[Mode]
     categories: list[LevelModel]
@@ -99,7 +100,8 @@ class DetectorModel:
             scores[batch, self.known] = z_scores.clip(-limits, limits)
             scores[batch, list(encoding.levels)] = np.abs(ndtri_exp(log_p - np.log(2)))
             if expected is not None:
-                expected[batch, encoding.starts[:-1][self.known]] = self._possible(predicted)
+                at = batch, encoding.starts[:-1][self.known]
+                expected[at] = self._possible(predicted, table.cells[at])
                 for c, j in enumerate(encoding.levels):
                     one_hot = levels[:, [c]] == np.arange(len(encoding.levels[j]))
                     own = one_hot if encoding.is_one_hot(j) else levels[:, [c]]
@@ -141,9 +143,14 @@ class DetectorModel:
             yield own[~unknown], mode.conditional, shifts[~unknown]
             yield own[unknown], mode.marginal, np.zeros(1)
 
-    def _possible(self, predicted: Array) -> Array:
-        """Predictions in the units of X: whole, or not negative, in a column that always is."""
+    def _possible(self, predicted: Array, given: Array) -> Array:
+        """Predictions in the units of X: whole, or not negative, in a column that always is.
+
+        A row that lies within the training ranges stays within them.
+        """
         values = self.center_[self.known] + self.scale_[self.known] * predicted
+        beyond = ((given < self.ranges[0]) | (given > self.ranges[1])).any(axis=1, keepdims=True)
+        values = np.where(beyond, values, values.clip(*self.ranges))
         nonnegative = np.all([mode.marginal.slopes > 0 for mode in self.modes], axis=0)
         values = np.where(nonnegative, np.maximum(values, 0), values)
         return np.where(self.whole[self.known], np.rint(values), values)

@@ -38,7 +38,7 @@ def read_sample(
     require_dense(X)
     named = not (categorical is None or isinstance(categorical, str)) and len(categorical)
     dtypes = X.dtypes if is_dask_frame(X) and X.ndim == 2 else []
-    if is_dask(X) and not named and all(dtype.kind in "biuf" for dtype in dtypes):
+    if is_dask(X) and not named and all(dtype.kind in "iuf" for dtype in dtypes):
         cells = lazily(lambda table: table.cells.astype(float), X, *X.shape[1:])
         encoding, codes = Encoding(X.shape[-1]), np.zeros((len(cells), 0), int)
     else:

@@ -15,6 +15,7 @@ def _from_format_2(state: dict[str, Any]) -> None:
         "encoding": encoding_fields([None] * len(known), []),
         "known": known,
         "whole": np.zeros_like(known),
+        "ranges": np.array([[-np.inf], [np.inf]]),
         "least_spreads": np.zeros(known.sum()),
         "modes": [{"marginal": gaussian, "conditional": gaussian, "effects": []}],
         "categories": [],

@@ -256,8 +256,10 @@ def test_holes_new_levels_and_tables_of_categories_alone():
     frame = shops(2000)
     for columns in (list(frame), ["city", "coastal"]):
         detector, new = LowRankOutlierDetector().fit(frame[columns]), frame[columns][:100]
-        assert np.mean(detector.predict(new.assign(city=None)) < 0) < 0.05
-        assert (detector.predict(new.assign(city="Atlantis")) < 0).all()
+        holes, unseen = (new.assign(city=[*new.city[:50], *[v] * 50]) for v in (None, "Atlantis"))
+        assert np.mean(detector.predict(holes) < 0) < 0.05
+        assert_allclose(detector.score_samples(unseen), detector.score_samples(holes))
+        assert list(detector.repair(unseen).city) == list(unseen.city)
         assert (detector.predict(new.assign(coastal=~new.coastal)) < 0).all()
 
 
@@ -280,7 +282,9 @@ def test_dask_collections_give_the_same_results_lazily():
     assert np.array_equal(far.predict(lazy).compute(), near.predict(numbers))
     mixed = frame.reset_index(drop=True)
     near, far = (LowRankOutlierDetector().fit(X) for X in (mixed, dd.from_pandas(mixed, 3)))
-    assert_allclose(far.score_samples(dd.from_pandas(mixed, 2)), near.score_samples(mixed))
+    assert_allclose(
+        far.score_samples(dd.from_pandas(mixed, 2)).compute(), near.score_samples(mixed)
+    )
 
 
 def test_fits_on_threads_leave_the_warning_filters_alone():
@@ -301,3 +305,19 @@ def test_levels_that_differ_in_spread_are_not_flagged():
     on = rng.random(400) < 0.45
     frame = pd.DataFrame({"on": on, "flow": on * rng.gamma(2, 1, 400), "n": rng.poisson(3, 400)})
     assert np.mean(LowRankOutlierDetector().fit_predict(frame) < 0) < 0.1
+
+
+@pytest.mark.parametrize("cut", [0, 0.3, 0.6, 1])
+def test_columns_that_are_often_zero(cut):
+    rng = np.random.default_rng(0)
+    X = np.maximum(rng.normal(size=(1000, 1)) + 0.5 * rng.normal(size=(1000, 6)) - cut, 0)
+    assert np.mean(LowRankOutlierDetector().fit(X[:500]).predict(X[500:]) < 0) < 0.1
+
+
+def test_repairs_leave_the_training_range_only_with_their_rows():
+    rng = np.random.default_rng(0)
+    X = rng.uniform(1, 2, (300, 1)) * [1, 2, 3, 4] + 0.01 * rng.normal(size=(300, 4))
+    X[:, 0] = X[:, 0].clip(max=1.99)
+    detector = LowRankOutlierDetector().fit(X)
+    within, beyond = detector.repair([[1.2, *X[:, 1:].max(axis=0)], [1.2, 6, 9, 12]])[:, 0]
+    assert within == 1.99 and beyond == pytest.approx(3, abs=0.1)

@@ -225,3 +225,30 @@ def test_no_array_of_all_the_cells_is_made(model):
 def test_bad_input_names_the_cause(settings, y, message):
     with pytest.raises(ValueError, match=message):
         TraceNormRanker(**settings).fit([["a", "x"], ["b", "y"]], y)
+
+
+@pytest.mark.parametrize("scale", [1e-6, 1e6])
+def test_trace_ratio_is_a_bound_without_a_unit(scale):
+    strengths = np.full(len(TRAIN), scale)
+    half, whole = (TraceNormRanker(trace_ratio=r).fit(TRAIN, strengths) for r in (0.5, 1))
+    plain = TraceNormRanker(trace_ratio=0.5).fit(TRAIN)
+    assert_allclose(
+        [2 * half.trace_bound_, 2 * scale * plain.trace_bound_], whole.trace_bound_, 0.02
+    )
+    objective = optimum(scaled_table(TRAIN, strengths), trace_bound=half.trace_bound_)[1]
+    assert half.objective_ == pytest.approx(objective, rel=1e-4) and half.refit_ is None
+
+
+def test_a_grid_of_trace_ratios_comes_near_the_default(model):
+    grid, folds = {"trace_ratio": [0.25, 0.5, 1, 1.5]}, KFold(2)
+    assert GridSearchCV(TraceNormRanker(), grid, cv=folds).fit(TRAIN).score(
+        TEST
+    ) > 0.9 * model.score(TEST)
+
+
+@pytest.mark.parametrize("rank", [1, 6, 40])
+@pytest.mark.parametrize("pairs", [150, len(TRAIN)])
+def test_rank_is_exact(rank, pairs):
+    fit = TraceNormRanker(rank=rank).fit(TRAIN[:pairs])
+    assert fit.rank_ == np.linalg.matrix_rank(fit.user_factors_ @ fit.components_) == rank
+    assert fit.refit_ == "balanced" and fit.converged_ and not hasattr(fit, "path_")
