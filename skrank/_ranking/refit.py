@@ -44,7 +44,7 @@ def refit(log: Log, run: Run, choice: Choice, convex: Result) -> RankerModel:
         users_=log.users,
         items_=log.items,
         user_factors_=matrix.left * matrix.values,
-        seen_indptr_=log.seen.indptr.astype(np.int64),
+        seen_indptr_=log.seen.indptr,
         seen_items_=log.seen.indices,
         user_scales_=user_scales(strengths),
         popularity_=popularity(strengths),
