@@ -39,19 +39,19 @@ class TraceNormRanker(UserItemEstimator):
 
     Parameters
     ----------
-    trace_bound : float or "auto", default="auto"
-        The bound τ. "auto" chooses it by the NDCG@10 of held-out pairs.
-    alpha : float, default=None
-        A number selects the penalised form.
-    trace_ratio : float, default=None
-        τ as a multiple of the bound that held-out pairs prefer.
     rank : int, default=None
-        The rank of the refit, in place of a search.
+        The final model's rank. None chooses it by the NDCG@10 of held-out pairs.
+    trace_ratio : float, default=None
+        τ as a multiple of the bound that held-out pairs prefer: the parameter to search.
+    trace_bound : float or "auto", default="auto"
+        The bound τ itself.
+    handle_unknown : {"popular", "error"}, default="popular"
+        For an id that was not in the training data: rank by popularity, or raise.
     refit : bool or "auto", default="auto"
         Whether to replace the convex fit by one that also balances popular and rare items, where
         held-out pairs prefer that. "auto" does so only if the bound was chosen automatically.
-    handle_unknown : {"popular", "error"}, default="popular"
-        For an id that was not in the training data: rank by popularity, or raise.
+    alpha : float, default=None
+        A number selects the penalised form.
     solver : {"auto", "factored"}, default="auto"
         "auto" thresholds a truncated SVD. The papers' solvers would need every cell in memory.
     init, max_rank, tol, max_iter, warm_start, random_state, n_jobs, verbose
@@ -78,7 +78,7 @@ class TraceNormRanker(UserItemEstimator):
         minus the held-out NDCG@10) of each trial, and which convex one was "chosen".
     objective_, dual_gap_, converged_, n_iter_, trace_bound_, alpha_, convex_params_, rank_
         As in `TraceNormMatrixCompletion`.
-    singular_values_, convex_rank_, eigengap_, history_
+    singular_values_, convex_rank_, eigengap_, beta_, history_
         As in `TraceNormMatrixCompletion`.
 
     Examples

@@ -45,7 +45,7 @@ def fit_detector(
         rows, sizes = place_rows(modes, table, codes, cleaned=True), [*sizes, len(modes)]
         categories = [LevelModel.fit(c, modes, rows, sizes) for c in range(len(encoding.levels))]
 
-    def spread(values: Array, others: float) -> Array:
+    def widened(values: Array, others: float) -> Array:
         """Values of the known columns, placed among all the columns."""
         placed = np.full((*values.shape[:-1], len(known)), others)
         placed[..., known] = values
@@ -54,18 +54,18 @@ def fit_detector(
     rank = gaussians[0].rank
     fractions = np.where(numbers == numbers, numbers != np.rint(numbers), np.nan)
     return DetectorModel(
-        encoding,
-        known,
-        spread(row_quantiles(fractions.T, 1 - REGULAR) == 0, False),
-        np.array([row_quantiles(numbers.T, end) for end in (0, 1)]),
-        _sparse_spreads(parts, FALSE_ALARMS),
-        modes,
-        categories,
-        spread(centre, 0.0),
-        spread(scale, 1.0),
-        rank,
-        spread(np.linalg.svd(gaussians[0].loadings[:, :rank], False)[0].T, 0.0),
-        float(np.log(FALSE_ALARMS)),
+        encoding=encoding,
+        known=known,
+        whole=widened(row_quantiles(fractions.T, 1 - REGULAR) == 0, False),
+        ranges=np.array([row_quantiles(numbers.T, end) for end in (0, 1)]),
+        least_spreads=_sparse_spreads(parts, FALSE_ALARMS),
+        modes=modes,
+        categories=categories,
+        center_=widened(centre, 0.0),
+        scale_=widened(scale, 1.0),
+        rank_=rank,
+        components_=widened(np.linalg.svd(gaussians[0].loadings[:, :rank], False)[0].T, 0.0),
+        offset_=float(np.log(FALSE_ALARMS)),
     )
 
 

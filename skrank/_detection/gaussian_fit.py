@@ -31,31 +31,34 @@ def fit_rows(
     table, zeros = standardised(table, centre, scale), (zeros - centre) / scale
     floor, holes = np.maximum(_rounding_variances(table), (least / scale) ** 2), np.isnan(table)
     cleaned = without_bad_cells(table, rng)
-    vouched = (cleaned == table) & (np.abs(table) > CELL_CUT)
+    consistent = (cleaned == table) & (np.abs(table) > CELL_CUT)
     nonnegative = ~((table == cleaned) & (table < zeros - 1e-9)).any(axis=0)
     slopes = nonnegative / np.maximum(cleaned.mean(axis=0) - zeros, 1e-12)
     (kept, noise), crowded = _core(cleaned, floor), _crowded(np.where(holes, cleaned, table))
     dropped = np.clip(max(chance_group(len(table)) / len(table), bad), MOST_DROPPED, 0.5)
 
-    def within_reach() -> Array:
+    def inlier_rows() -> Array:
         """The rows that are not far out, and if those are too few, the nearest crowded ones."""
         log_p = _log_p_values(model, cleaned)
         return (log_p >= np.log(FALSE_ALARMS)) | (crowded & (log_p >= np.quantile(log_p, dropped)))
 
-    for _ in range(2 * ROUNDS):
+    for _ in range(2 * ROUNDS):  # reweight
         model, noise, _ = factor_model(cleaned[kept], noise, floor)
-        if np.array_equal(kept, kept := within_reach()):
+        before, kept = kept, inlier_rows()
+        if np.array_equal(before, kept):
             break
     model = model._replace(slopes=slopes)
-    for _ in range(ROUNDS - 1):
+
+    for _ in range(ROUNDS - 1):  # mend cells
         judged = model.judge(table)
         power = _power(model, judged, judged.inliers & kept[:, None])
-        cleaned = np.where(vouched, table, _mended(model, table, judged, rng))
-        kept |= within_reach()  # those that had only a bad cell
+        cleaned = np.where(consistent, table, _mended(model, table, judged, rng))
+        kept |= inlier_rows()  # those that had only a bad cell
         model, noise, _ = factor_model(cleaned[kept], noise, floor)
         model = model._replace(slopes=slopes, power=power)
+
     folds, found = rng.permutation(len(table)) % FOLDS, []
-    for fold in range(FOLDS if kept.sum() >= 2 * FOLDS else 0):
+    for fold in range(FOLDS if kept.sum() >= 2 * FOLDS else 0):  # calibrate
         others = cleaned[kept & (folds != fold)]  # the noise, too, must forget the fold
         blind = factor_model(others, factor_model(others, noise, floor)[1], floor)[0]
         blind = blind._replace(slopes=slopes, power=power, rank=min(blind.rank, model.rank))
@@ -226,6 +229,7 @@ def _calibrated(model: GaussianRows, held_out: list[Distances]) -> GaussianRows:
     """With each distance's chi-squared widened to the median and upper quartile of held-out rows.
 
     New rows also meet the model's own errors, and real rows have heavier tails than Gaussian ones.
+    A square with k degrees of freedom is taken for ``inflation·dispersion·χ²(k / dispersion)``.
     """
     squares, freedom = (np.concatenate(parts).T for parts in zip(*held_out, strict=True))
     freedom, height = np.where(freedom > 0, freedom, np.nan), squares.shape[1]

@@ -98,21 +98,26 @@ class GaussianRows(NamedTuple):
         return in_batches(costs, self.loadings.size + shifts.size, table)[0]
 
     def _judge(self, table: Array) -> Judgement:
+        """With v the posterior variance of a cell's signal, its leverage is ``h = v / noise``.
+
+        Its leave-one-out error is the residual over ``1 − h``, with variance ``noise + v/(1 − h)``.
+        A cell that is set aside has h = 0.
+        """
         centred, observed = self.centred(table)
         scores, predicted, inliers = *np.zeros((2, *table.shape)), observed.copy()
         active = np.arange(len(table))
         while len(active):
             values, kept = centred[active], inliers[active]
             factors, covariances = self.posterior(values, kept)
-            doubt = np.einsum("njk,jk->nj", self.loadings @ covariances, self.loadings)
-            own = np.minimum(kept * (doubt / self.noise), 1 - 1e-12)  # its share in its own fit
+            variance = np.einsum("njk,jk->nj", self.loadings @ covariances, self.loadings)
+            own = np.minimum(kept * (variance / self.noise), 1 - 1e-12)
             errors = (values - factors @ self.loadings.T) / (1 - own)
             predicted[active] = values - errors
-            noise, doubt = self.noise, doubt / (1 - own)
+            noise, variance = self.noise, variance / (1 - own)
             if self.power:
                 levels = self.brightness(values - errors) ** self.power
-                noise, doubt = noise * levels, doubt * levels.mean(axis=1, keepdims=True)
-            scores[active] = errors / np.sqrt(noise + doubt)
+                noise, variance = noise * levels, variance * levels.mean(axis=1, keepdims=True)
+            scores[active] = errors / np.sqrt(noise + variance)
 
             sizes, reach = np.abs(scores[active]) * kept, np.sqrt(own / (1 - own))
             worst = np.arange(len(active)), sizes.argmax(axis=1)
@@ -128,6 +133,11 @@ class GaussianRows(NamedTuple):
         return Judgement(np.where(observed, scores, np.nan), predicted, inliers)
 
     def _distances(self, table: Array) -> Distances:
+        """The whole squared distance is ``‖z‖² + Σ residual² / noise``, for the factors' mean z.
+
+        The part within the subspace is ``zᵀ(I − C)⁻¹z``, with z and its posterior covariance C cut
+        to the first ``rank`` factors. The distance from the subspace is the rest.
+        """
         (centred, observed), rank = self.centred(table), self.rank
         factors, covariances = self.posterior(centred, observed)
         fitted, counts = factors @ self.loadings.T, observed.sum(axis=1)
@@ -137,7 +147,6 @@ class GaussianRows(NamedTuple):
         squares *= (1 + (self.loadings.shape[1] + 1) / self.height) / (
             1 + (lengths[:, None] + 1) / self.height
         )
-        # The leading factors' estimates vary by what their posterior no longer does.
         varying = (1 + 1e-9) * np.eye(rank) - covariances[:, :rank, :rank]
         leading = factors[:, None, :rank]
         within = (leading @ np.linalg.inv(varying) * leading).sum(axis=(1, 2))

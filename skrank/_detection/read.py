@@ -1,7 +1,6 @@
 """Reading X, in memory or on Dask workers, and choosing the rows to learn from."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -60,8 +59,4 @@ def read_sample(
 
 def lazily(method: Callable[[Table], Array], X: Any, *row_shape: int) -> Any:
     """The Dask array of ``method`` on each block of a collection of numbers."""
-    return map_rows(by_rows(X), partial(_on_block, method), *row_shape)
-
-
-def _on_block(method: Callable[[Table], Array], block: Any) -> Array:
-    return method(Table.of_numbers(block))
+    return map_rows(by_rows(X), lambda block: method(Table.of_numbers(block)), *row_shape)

@@ -7,8 +7,6 @@ import numpy as np
 from skrank._backend.arrays import Array
 from skrank._backend.caching import derived, keep
 
-SPARE_ROWS = 0.125  # the share by which a full buffer grows
-
 
 def with_rows(owner: Any, name: str, rows: Array, values: Array) -> Array:
     """The attribute ``name`` with these rows set or appended.
@@ -21,7 +19,7 @@ def with_rows(owner: Any, name: str, rows: Array, values: Array) -> Array:
     length = max(len(current), int(rows.max()) + 1)
     view, buffer = buffers.get(name, (None, current))
     if view is not current or len(buffer) < length:
-        buffer = np.empty((int(length * (1 + SPARE_ROWS)), *current.shape[1:]), current.dtype)
+        buffer = np.empty((length + length // 8, *current.shape[1:]), current.dtype)
         buffer[: len(current)] = current
     buffer[rows] = values
     buffers[name] = buffer[:length], buffer

@@ -6,7 +6,6 @@ from scipy.sparse import csr_array
 from skrank._backend.arrays import Array
 
 LIST_LENGTH = 10
-DISCOUNTS = 1 / np.log2(np.arange(2, LIST_LENGTH + 2))
 
 
 def ndcg(lists: Array, gains: csr_array) -> Array:
@@ -14,10 +13,10 @@ def ndcg(lists: Array, gains: csr_array) -> Array:
 
     Every row of ``gains`` has a positive entry.
     """
-    users = np.arange(len(lists))
+    users, discounts = np.arange(len(lists)), 1 / np.log2(np.arange(2, LIST_LENGTH + 2))
     found = gains[users.repeat(LIST_LENGTH), np.maximum(lists, 0).ravel()].reshape(lists.shape)
     rows = users.repeat(np.diff(gains.indptr))
     descending = gains.data[np.lexsort((-gains.data, rows))]
     places = np.minimum(np.arange(gains.nnz) - gains.indptr[rows], LIST_LENGTH)
-    best = np.bincount(rows, descending * np.append(DISCOUNTS, 0)[places])
-    return (found * (lists >= 0)) @ DISCOUNTS / best
+    best = np.bincount(rows, descending * np.append(discounts, 0)[places])
+    return (found * (lists >= 0)) @ discounts / best

@@ -1,7 +1,7 @@
 """Choosing the ranker's penalty and refit by the NDCG of held-out pairs.
 
 One truncated SVD gives the solution at every penalty down to its last value, so each trial
-decomposes once and judges many ranks.
+decomposes once and scores many ranks.
 """
 
 from __future__ import annotations
@@ -24,22 +24,14 @@ from .ndcg import LIST_LENGTH, ndcg
 from .strengths import StrengthScaling, popularity, with_values, without_zeros
 from .top_items import ItemLists, ItemSearch
 
-HELD_OUT_SHARE = 0.15  # of the pairs of the users who judge
+HELD_OUT_SHARE = 0.15  # of the pairs of the test users
 LEAST_HELD_OUT = 30  # fewer pairs cannot tell two models apart
-JUDGING_USERS, JUDGED_CELLS = 2000, 2e7  # so many users, or more while their lists are this cheap
+TEST_USERS, TEST_CELLS = 2000, 2e7  # so many users, or more while their lists are this cheap
 FIRST_RANK = 16  # below it, popularity hides the gain from each doubling
 ACCURACY = 0.1  # of a trial's singular vectors, relative to the root mean square singular value
 PENALTY_MARGIN = 1.02  # over the first value left out, which a trial knows only from below
 LEAST_PENALTY = 1e-6  # over the top value: a decomposition of the square sees no lower
 MAX_LEVERAGE = 0.9  # an item that the model only copies says nothing about others
-POWERS = (0.5, 0.0)  # tried on uneven strengths, such as counts of plays with their heavy tail
-
-
-class Filter(NamedTuple):
-    """A linear model: the scores of a scaled row x are ``(x @ encoder) @ decoder.T``."""
-
-    encoder: Array
-    decoder: Array
 
 
 class Candidate(NamedTuple):
@@ -64,19 +56,20 @@ class Candidate(NamedTuple):
         return int(np.sum(self.values > self.alpha))
 
 
-def make_filter(atoms: LowRank, divisors: Array, candidate: Candidate) -> Filter:
-    """The soft-thresholded SVD, or for balanced items the refit.
+def make_filter(atoms: LowRank, divisors: Array, candidate: Candidate) -> tuple[Array, Array]:
+    """The encoder and the decoder, by which a scaled row x scores ``x @ encoder @ decoder.T``.
 
-    The refit shrinks as probabilistic PCA does. It then scores each item as if its own column had
-    been left out of the regression, as EASE does, which divides by one minus its leverage.
+    The convex fit keeps the share ``1 − α/σ`` of each direction. The refit keeps ``1 − α²/σ²``, as
+    probabilistic PCA does, and divides by one minus each item's leverage, which leaves the item's
+    own column out of the regression, as in Steck's EASE (2019).
     """
     rank = candidate.matrix_rank
     right, ratios = atoms.right[:, :rank], candidate.alpha / atoms.values[:rank]
     if not candidate.scaling.balances_items:
-        return Filter(right * (1 - ratios), right)
+        return right * (1 - ratios), right
     kept = 1 - ratios**2
     leverages = np.minimum(right**2 @ kept, MAX_LEVERAGE)
-    return Filter(right * kept / divisors[:, None], right * (divisors / (1 - leverages))[:, None])
+    return right * kept / divisors[:, None], right * (divisors / (1 - leverages))[:, None]
 
 
 def decompose(
@@ -104,9 +97,9 @@ class HeldOutSearch:
         """None if too few pairs can be held out."""
         (height, width), counts = strengths.shape, np.diff(strengths.indptr)
         users = rng.permutation(np.flatnonzero(counts > 1))
-        judges = np.zeros(height, bool)
-        judges[users[: max(JUDGING_USERS, int(JUDGED_CELLS / width))]] = True
-        held = np.repeat(judges, counts)
+        tested = np.zeros(height, bool)
+        tested[users[: max(TEST_USERS, int(TEST_CELLS / width))]] = True
+        held = np.repeat(tested, counts)
         held[held] = rng.random(held.sum()) < HELD_OUT_SHARE
         if held.sum() < LEAST_HELD_OUT:
             return None
@@ -123,19 +116,17 @@ class HeldOutSearch:
         popular = Trial("convex", 0, Candidate(StrengthScaling(), 0, np.zeros(0)), np.nan, errors)
         search_rank(partial(self._grow, StrengthScaling()), popular, self.limit, FIRST_RANK)
         values = self.atoms[StrengthScaling()].values
-        self.trials.insert(
-            0, Trial("convex", 0, Candidate(StrengthScaling(), 0, values), np.nan, errors)
-        )
-        if not refits:
-            return
-        scaling = self.best_scaling(min(FIRST_RANK, self.limit), 0)
-        search_rank(partial(self._grow, scaling), popular, self.limit, FIRST_RANK)
+        empty = Candidate(StrengthScaling(), 0, values)
+        self.trials.insert(0, Trial("convex", 0, empty, np.nan, errors))
+        if refits:
+            scaling = self.best_scaling(min(FIRST_RANK, self.limit), 0)
+            search_rank(partial(self._grow, scaling), popular, self.limit, FIRST_RANK)
 
     def best_scaling(self, cap: int, above: int | None = None) -> StrengthScaling:
         """The best scaling with balanced items, at the rank ``cap`` or at any from ``above``."""
         above = cap - 1 if above is None else above
         best = self._grow(StrengthScaling(1.0, True), None, cap, above)
-        for power in POWERS if np.ptp(self.train.data) else ():
+        for power in (0.5, 0.0) if np.ptp(self.train.data) else ():  # these tame a heavy tail
             trial = self._grow(StrengthScaling(power, True), None, cap, above)
             best = trial if trial.improves_on(best) else best
         return best.model.scaling

@@ -6,10 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skrank._backend.arrays import Array
 from skrank._data.units import Units
 from skrank._fitting.run import Choice, Run
-from skrank._fitting.selection import NARROW, Trial, as_path, rank_budget, simplest
+from skrank._fitting.selection import NARROW, as_path, rank_budget, simplest
 from skrank._solvers.datafits.all_cells import AllCells
 from skrank._solvers.linalg.low_rank import LowRank
 from skrank._solvers.methods.thresholding import thresholded_svd
@@ -21,7 +20,7 @@ from .search import FIRST_RANK, Candidate, HeldOutSearch, decompose
 from .strengths import StrengthScaling
 
 
-class Winner(NamedTuple):
+class BestRefit(NamedTuple):
     """The model to refit on all the pairs, and what its decomposition starts from."""
 
     candidate: Candidate
@@ -36,9 +35,9 @@ def select(log: Log, run: Run) -> Choice:
 
     def choice(regularizer: Regularizer, start: LowRank | None = None) -> Choice:
         problem, fastest = run.problem(datafit, regularizer), Method(thresholded_svd, one_block)
-        return Choice(problem, start, units=run.units, selected=winner, fastest=fastest)
+        return Choice(problem, start, units=run.units, selected=best_refit, fastest=fastest)
 
-    search = winner = None
+    search = best_refit = None
     if run.regularizer is None or run.refits:
         budget = rank_budget(strengths.nnz, strengths.shape, FIRST_RANK)
         limit = min(run.parameters["max_rank"] or budget, *strengths.shape)
@@ -47,14 +46,14 @@ def select(log: Log, run: Run) -> Choice:
         with run.progress.stage("Choosing the bound"):
             scaling = search.best_scaling(rank) if search else StrengthScaling(1.0, True)
         start = search.atoms[scaling] if search else None
-        winner = Winner(Candidate(scaling, rank, np.zeros(0), exact=True), start, refit_rng)
+        best_refit = BestRefit(Candidate(scaling, rank, np.zeros(0), exact=True), start, refit_rng)
         return choice(*_penalty_for_rank(datafit, rank, start, run.rng))
     if search is not None:
         with run.progress.stage("Choosing the bound"):
             search.run(run.refits)
         best = min(search.trials, key=attrgetter("error"))
         if best.kind != "convex":
-            winner = Winner(best.model, search.atoms[best.model.scaling], refit_rng)
+            best_refit = BestRefit(best.model, search.atoms[best.model.scaling], refit_rng)
     if run.regularizer is not None:
         return choice(run.regularizer, run.warm_start(datafit))
     if search is None:
@@ -62,10 +61,17 @@ def select(log: Log, run: Run) -> Choice:
 
     # Under a refit, the convex fit need only be as good as the best, and a low rank is quick.
     convex = [trial for trial in search.trials if trial.kind == "convex"]
-    chosen = simplest(convex) if winner else best
+    chosen = simplest(convex) if best_refit else best
+    path = as_path(  # the penalty and the bound of a refit are those of its own scaled matrix
+        search.trials,
+        chosen,
+        alpha=[log.unit * trial.model.alpha for trial in search.trials],
+        trace_bound=[log.unit * trial.model.trace_norm for trial in search.trials],
+        error=[trial.error for trial in search.trials],
+    )
     return replace(
         choice(*_penalty_for_rank(datafit, chosen.rank, search.atoms[StrengthScaling()], run.rng)),
-        path=_path(search.trials, chosen, log.unit),
+        path=path,
         signal_norm=min(convex, key=attrgetter("error")).model.trace_norm,
     )
 
@@ -88,14 +94,3 @@ def _without_evidence(datafit: AllCells) -> Regularizer:
     if min(datafit.shape) > NARROW:
         return TraceBall(0.0)
     return ChosenBound(float(np.sqrt(datafit.energy / min(datafit.shape))))
-
-
-def _path(trials: list[Trial[Candidate]], chosen: Trial, unit: float) -> dict[str, Array]:
-    """The penalty and the bound of a refit are those of its own scaled matrix."""
-    return as_path(
-        trials,
-        chosen,
-        alpha=[unit * trial.model.alpha for trial in trials],
-        trace_bound=[unit * trial.model.trace_norm for trial in trials],
-        error=[trial.error for trial in trials],
-    )
