@@ -23,7 +23,11 @@ LEAST_SIZE = 0.03  # as a share of its column's mean: a cell near zero counts as
 
 
 class HeldOut:
-    """The errors of some members on a split's test cells. The first member covers all columns."""
+    """The errors of some members on a split's test cells. The first member covers all columns.
+
+    The weights are fitted to robust errors: in a nonnegative column each is divided by the root of
+    its prediction over the column's mean, and a cell's errors are then capped together.
+    """
 
     def __init__(self, columns: Columns, split: Split, rows: Rows, members: list[Member]) -> None:
         test, self.members, self._sources = split.test.blocks.whole, members, columns.sources
@@ -48,7 +52,6 @@ class HeldOut:
         self._typical = holes[at] > 0
         self._typical |= self._typical.sum() < FEWEST_HELD
 
-        # Where a column is never negative, its errors grow with its values, as a count's do.
         sizes = columns.centres[at] + columns.scales[at] * np.median(fills, axis=0)
         positive = (columns.possible[0] >= 0)[at] & (columns.means > 0)[at]
         shares = np.divide(sizes.clip(0), columns.means[at], out=np.ones(len(at)), where=positive)

@@ -107,7 +107,7 @@ def _left_out_z_scores(task: Task, model: LowRankFit) -> tuple[Array, Array]:
 
 
 def _leverages(model: LowRankFit, counts: Array, length: int) -> Array:
-    """Of an entry in the ridge regression of its line, which has so many of ``length`` cells."""
+    """Of an entry in the ridge regression on its row or column: ``counts`` of ``length`` cells."""
     grams = np.outer(counts / length, model.matrix.values)
     return (np.sum(grams / (grams + model.row_model.noise.mean()), axis=1) + 1) / counts
 

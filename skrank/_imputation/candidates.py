@@ -53,11 +53,16 @@ def for_draws(setting: Setting, linear: Member, members: list[Member]) -> list[M
     replaced = [each.weights for each in members if is_linear([each])]
     if not (replaced and sized and setting.suits_gaussian and setting.is_uncapped):
         return members
-    light, columns = _gaussian(setting, setting.rows, linear, LIGHT_PRIOR), setting.columns
-    identity = NormalScores([np.zeros((2, 1))] * width, columns.standardized(columns.possible))
-    law = Mixture([_single(light.centres, linear_law(light), height)], identity)
+    light = _gaussian(setting, setting.rows, linear, LIGHT_PRIOR)
+    law = _on_values(_single(light.centres, linear_law(light), height), setting, light.columns)
     light = Member.of("gaussian", law, np.zeros(width))._replace(weights=np.sum(replaced, axis=0))
     return [light, *(member for member in members if not is_linear([member]))]
+
+
+def _on_values(gaussians: Gaussians, setting: Setting, own: Array) -> Mixture:
+    """The law of these columns, which needs no normal scores."""
+    limits = setting.columns.standardized(setting.columns.possible)[:, own]
+    return Mixture([gaussians], NormalScores([np.zeros((2, 1))] * len(own), limits))
 
 
 def _single(means: Array, law: FactorModel, size: int = 1, on_scores: bool = False) -> Gaussians:
@@ -167,7 +172,7 @@ def _levels(j: int, setting: Setting, rows: Rows, start: Member) -> Member:
     means[: len(groups.effects[j])] += np.nan_to_num(groups.effects[j])
     precisions = _single(groups.centres, law).precisions.repeat(len(at), 0)
     sizes = np.bincount(codes[codes >= 0], minlength=len(at)) + 0.5
-    mixture = Mixture([Gaussians(sizes, means, precisions, False)], setting.scores)
+    mixture = _on_values(Gaussians(sizes, means, precisions, False), setting, own)
     ends = setting.columns.standardized(np.array([[0.0], [1.0]]))[:, at]
     return Member.of("groups", mixture, np.zeros(len(own)), own)._replace(levels=Levels(at, *ends))
 

@@ -140,7 +140,11 @@ def _whitened_spectrum(covariance: Array, unique: Array) -> tuple[Array, Array]:
 
 
 def _level_noise(values: Array, pairs: float) -> tuple[Array, int]:
-    """Make equal the last values, where they differ by no more than chance; count the others."""
+    """Make the last eigenvalues equal, where they differ by chance alone, and count the others.
+
+    Tying the last t costs a deviance of ``pairs·(t·log(their mean) − Σ log(each))``, and saves
+    t(t + 1)/2 parameters (Bartlett's test of sphericity).
+    """
     rising, tied = values[::-1].copy(), np.arange(1, len(values) + 1)
     levels = np.cumsum(rising) / tied
     deviances = pairs * (tied * np.log(levels) - np.cumsum(np.log(rising)))

@@ -166,6 +166,13 @@ def test_groups_do_not_reward_a_cell_for_predicting_itself(lags):
     assert TraceNormMatrixCompletion(lags=lags).fit(frame).score(frame) < 0.3
 
 
+def test_a_category_of_many_levels_is_drawn_under_lags():
+    X = np.column_stack([np.arange(200) % 20, related(200, 2)[0]])
+    X[::7, 0] = np.nan
+    imputer = TraceNormMatrixCompletion(categorical_features=[0], lags=1).fit(X)
+    assert set(np.array(imputer.sample(X, 4))[:, :, 0].ravel()) == set(range(20))
+
+
 def test_a_row_far_beyond_the_training_range_is_extrapolated():
     rng = np.random.default_rng(0)
     X = np.outer(np.exp(np.arange(340) / 60), [1, 2, 3]) * rng.normal(1, 0.01, (340, 3))
