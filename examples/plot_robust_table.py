@@ -20,10 +20,10 @@ table, benign = load_breast_cancer(return_X_y=True)
 wrong = np.random.default_rng(0).random(table.shape) < 0.05
 typed = np.where(wrong, 10 * table, table)
 
-model = RobustPCA(n_components=2, center=True, scale=True).fit(typed)
+model = RobustPCA(n_components=2, scale=True).fit(typed)
 flagged = model.sparse_ != 0
 print(f"flagged {flagged[wrong].sum()} of {wrong.sum()} wrong cells", end=" ")
-print(f"and {flagged[~wrong].sum()} of {(~wrong).sum()} sound ones")
+print(f"and {flagged[~wrong].sum()} of {(~wrong).sum()} good ones")
 pca = make_pipeline(StandardScaler(), PCA(2))
 print("explained by PCA of the true table:", pca.fit(table)[-1].explained_variance_ratio_.round(2))
 print("explained by RobustPCA:", model.explained_variance_ratio_.round(2))

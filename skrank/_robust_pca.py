@@ -28,11 +28,8 @@ SCORED_ROWS = 20_000  # enough to measure what hiding entries costs, to about a 
 
 def _are_divisors(value: Any) -> bool:
     array = np.asarray(value)
-    return (
-        array.ndim == 1
-        and array.dtype.kind in "iuf"
-        and bool(np.all((array > 0) & (array < np.inf)))
-    )
+    is_vector = array.ndim == 1 and array.dtype.kind in "iuf"
+    return is_vector and bool(np.all((array > 0) & (array < np.inf)))
 
 
 class RobustPCA(OutputMixin, ClassNamePrefixFeaturesOutMixin, TransformerMixin, TraceNormEstimator):
@@ -42,15 +39,27 @@ class RobustPCA(OutputMixin, ClassNamePrefixFeaturesOutMixin, TransformerMixin, 
 
     .. math:: \tfrac12 \|L + S - X\|_F^2
 
-    with the trace norm of L and a norm R of S each bounded or penalised. By default both are
-    chosen from the data, and L is then refitted to the entries that are not gross errors.
+    with the trace norm of L and a norm R of S each bounded or penalised. By default the rank and
+    the noise are estimated from the data, and L is fitted to the entries that are not gross errors.
+    Most uses need only the first five parameters.
 
     Parameters
     ----------
     n_components : int or float, default=None
         A count, or a share of the variance, makes ``components_`` and `transform` those of a PCA of
-        the cleaned data, ``X - sparse_``; to stand in for PCA, add ``center=True``. None gives the
-        ``rank_`` directions of L. It does not change the two parts.
+        the cleaned data, ``X - sparse_``. None gives the ``rank_`` directions of L.
+    center : bool or "auto", default="auto"
+        Give each column an offset, apart from L's rank. "auto" does if ``n_components`` is set.
+    scale : bool, "auto" or array of shape (n_features,), default="auto"
+        "auto" divides the columns by their noise, where that differs, and reports all in the units
+        of X. It is False beside a numeric bound, penalty or ``init``. An array gives the divisors.
+        True standardises the columns, and ``components_`` then refer to that table. Bounds and
+        penalties always refer to the divided table, and the two parts to X.
+    rank : int, default=None
+        The rank of L, in place of a search.
+    trace_ratio : float, default=None
+        The bound on L, as a multiple of the trace norm that the automatic fit finds. This is the
+        form to give a grid search.
     trace_bound : float or "auto", default="auto"
         The bound on the trace norm of L.
     alpha : float, default=None
@@ -73,14 +82,9 @@ class RobustPCA(OutputMixin, ClassNamePrefixFeaturesOutMixin, TransformerMixin, 
         Adds ``entry_alpha·‖L‖₁`` to the objective, for sparse components.
     psd : bool, default=False
         Keep L positive semidefinite. X must be square.
-    center : bool, default=False
-        Subtract each column's median first.
-    scale : bool, default=False
-        Divide each column by a robust standard deviation first. Bounds, penalties and
-        ``components_`` then refer to the scaled table; the two parts stay in the units of X.
     refit : bool or "auto", default="auto"
-        Undo the shrinkage of L, and choose the gross errors afresh, whatever bound S had. "auto"
-        does so if neither ``trace_bound`` nor ``alpha`` is a number and ``entry_alpha`` is 0.
+        Undo the shrinkage of L, and choose the gross errors afresh. "auto" does so unless a bound,
+        ratio or penalty is a number.
     solver : str, default="auto"
         The fastest; or a two-block method, "alt_cgpg", "alt_pgcg", "cgcg", "cgcg_p" or "fw"; or
         a single-block one, such as "fista", which minimises S out.
@@ -101,7 +105,7 @@ class RobustPCA(OutputMixin, ClassNamePrefixFeaturesOutMixin, TransformerMixin, 
     random_state : int, Generator or RandomState, default=None
         Seeds the subspace iteration. None is a fixed seed.
     n_jobs : int, default=None
-        The number of threads.
+        The number of threads. None takes as many as BLAS may use.
     verbose : int, default=0
         1 shows a progress bar.
 
@@ -119,22 +123,24 @@ class RobustPCA(OutputMixin, ClassNamePrefixFeaturesOutMixin, TransformerMixin, 
     explained_variance_, explained_variance_ratio_ : ndarray of shape (n_components,)
         The cleaned data's variance along each component, and its share of their total.
     center_ : ndarray of shape (n_features,)
-        The medians that were subtracted, or zeros.
+        The offsets, or zeros: the medians, or after a refit the means without gross errors.
     mean_ : ndarray of shape (n_features,)
-        The row whose coordinates are 0: with ``n_components`` and ``center=True`` the cleaned
+        The row whose coordinates are 0: with ``n_components`` and centring, the cleaned
         data's mean, and otherwise ``center_``.
     scale_ : ndarray of shape (n_features,)
-        The spreads that were divided by, or ones.
+        Under ``scale=True`` the spreads that were divided by, and otherwise ones.
+    refit_ : "inliers" or None
+        Whether the model is a fit to the cells that are not gross errors, or the convex optimum.
     trace_bound_, alpha_, sparse_bound_, sparse_alpha_ : float
         Both forms of each regularisation, whichever was given or chosen.
     objective_, dual_gap_ : float
         Of the convex fit. Their difference never exceeds the optimum.
-    converged_, n_iter_, history_, convex_rank_, eigengap_
+    converged_, n_iter_, history_, convex_rank_, eigengap_, beta_
         How the convex fit went.
     eigengap_bound_ : float
         Only with ``psd=True``. If it is above 0, the convex optimum is proven to have rank one.
     convex_params_ : dict
-        The parameters that state the convex problem which was proven.
+        The parameters that state the convex problem which was proven, with any automatic "scale".
     path_ : dict of ndarray
         After an automatic choice for L, the fit at several ranks: "rank", "alpha", "sparse_alpha",
         "trace_bound", the median size of the residual as "error", and the one that was "chosen".

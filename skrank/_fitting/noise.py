@@ -56,16 +56,20 @@ def spreads(rows: Array) -> Array:
     sizes = np.abs(deviations)
     sizes[sizes <= ROUNDING * np.abs(centre)] = 0
     typical = medians(np.where(sizes > 0, sizes, np.nan)) / MEDIAN_SIZE  # ties say nothing of it
-    upper = row_quantiles(sizes, UPPER) / UPPER_SIZE
-    first = np.maximum(
-        typical, np.where(upper < 2 * CUT * typical, upper, 0)
-    )  # else it is an error
     constant = np.where(centre != 0, np.abs(centre), 1.0).ravel()
-    return np.where(first > 0, inlier_spreads(deviations, first), constant)
+    return np.where(typical > 0, inlier_spreads(deviations, typical), constant)
 
 
-def inlier_spreads(deviations: Array, first: Array, about_mean: bool = True) -> Array:
-    """The standard deviation of each row's values within `CUT` times it, from a ``first`` guess."""
+def inlier_spreads(deviations: Array, typical: Array, about_mean: bool = True) -> Array:
+    """The standard deviation of each row's values within `CUT` times it, from a ``typical`` size.
+
+    It starts from an upper quantile if that is more, unless a gap shows it to be among errors.
+    """
+    sizes = np.abs(deviations)
+    upper = row_quantiles(sizes, UPPER)
+    between = (sizes > CUT * typical[:, None]) & (sizes < upper[:, None] / 2)
+    apart = (upper > 2 * CUT * typical) & (between.mean(axis=1) < 0.02)
+    first = np.maximum(typical, np.where(apart, 0, upper / UPPER_SIZE))
     with np.errstate(over="ignore"):
         deviations = deviations / (first[:, None] + TINY)
     sizes, spread = np.abs(deviations), np.ones(len(first))

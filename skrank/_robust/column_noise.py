@@ -88,7 +88,8 @@ class ColumnSample:
     def _steps(self) -> tuple[Array, Array]:
         """The median of each discrete column's nonzero deviations, and the step between its levels.
 
-        It is their lower quartile if more cells share it than are nearer; or 1, if all are whole.
+        It is their lower quartile if more cells share it than are nearer, and otherwise 0.
+        A whole number with one neighbour 1 away, or with none, has a step of 1.
         """
         found, discrete = np.zeros((2, len(self.values))), self.ties.sum(axis=1) > 1
         values = self.values[discrete]
@@ -97,7 +98,7 @@ class ColumnSample:
         nearest = row_quantiles(nonzero, 0.25)
         nearer = np.sum(nonzero < nearest[:, None], axis=1)
         repeated = np.sum(nonzero == nearest[:, None], axis=1) > np.maximum(nearer, 1)
-        whole = ~(np.abs(values - np.round(values)) > 0).any(axis=1)
+        whole = np.isin(nearest, (0, 1)) & (self.medians[discrete] % 1 == 0)
         found[:, discrete] = medians(nonzero), np.where(repeated, nearest, whole)
         return found[0], found[1]
 
@@ -109,9 +110,13 @@ class ColumnSample:
 
     @cached
     def is_spiked(self) -> Array:
-        """Whether a column is constant but for a few cells that are many shared steps away."""
+        """Whether a column is constant but for a few cells that are many shared steps away.
+
+        Spikes fall in every empty column of a table of counts. One or two beside others are levels.
+        """
         rare = self.ties.sum(axis=1) > UPPER * self.counts
-        return rare & (self._steps[0] > FAR_APART * self._shared_step)
+        spiked = rare & (self._steps[0] > FAR_APART * self._shared_step)
+        return spiked & (spiked.sum() > 2 or np.mean(self._steps[1] == self._shared_step) > 0.5)
 
     @cached
     def floors(self) -> Array:
@@ -143,7 +148,8 @@ class ColumnSample:
     def is_even(self, fit: Array, leverages: Array, levels: Array) -> bool:
         """Whether the columns have these levels of noise, whatever their signal.
 
-        A column of leverage h leaves a residual of variance (1 − h)·σ².
+        A column of leverage h leaves a residual of variance (1 − h)·σ². The logarithms of the σ
+        that this gives may differ by their sampling errors and by `ALIKE`, on average and singly.
         """
         varies = self.varies
         if (self.floors > levels)[varies].any() or not varies.any():

@@ -90,9 +90,9 @@ def _all(rows: Any) -> tuple[Array, Array]:
     """The squared singular values and the right vectors, from the shorter side's Gram matrix."""
     wide = rows.shape[0] < rows.shape[1]
     table = in_blocks(rows, wide)
-    values, vectors = lapack.eigh(table.sum(_gram))
+    values, vectors = lapack.eigh(table.sum(lambda block: block.T @ block))
     if wide:
-        vectors = table.stack(partial(_times, vectors=vectors))
+        vectors = table.stack(lambda block: block @ vectors)
         vectors /= np.maximum(np.linalg.norm(vectors, axis=0), TINY)
     return values, vectors
 
@@ -102,7 +102,7 @@ def _leading(rows: Any, guess: Array) -> tuple[Array, Array]:
     table = in_blocks(rows)
     for _ in range(POWER_STEPS):
         basis = np.linalg.qr(guess)[0]
-        guess = table.sum(partial(_gram_times, vectors=basis))
+        guess = table.sum(lambda block, basis=basis: block.T @ (block @ basis))
     values, rotation = lapack.eigh(basis.T @ guess)
     return values, basis @ rotation
 
@@ -119,15 +119,3 @@ def _moments(
         along += column_inners(scores, scores)
         squares += inner(cleaned, cleaned)
     return sums, along, squares
-
-
-def _gram(block: Array) -> Array:
-    return block.T @ block
-
-
-def _times(block: Array, vectors: Array) -> Array:
-    return block @ vectors
-
-
-def _gram_times(block: Array, vectors: Array) -> Array:
-    return block.T @ (block @ vectors)

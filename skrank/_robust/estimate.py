@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skrank._backend.arrays import Array
-from skrank._fitting.noise import OUTLIER_CUT
+from skrank._fitting.noise import CUT, OUTLIER_CUT
 from skrank._fitting.run import Run
 from skrank._solvers.datafits.dense_tables import group_lengths
 from skrank._solvers.linalg.low_rank import LowRank
@@ -141,8 +141,12 @@ def evened(
     if found.is_even(sample := data.small_sample, run):
         return found, None
     noise = data.sample.noise(*found.predict(data.sample))
-    if not (adapts and found.blames_columns(sample, run)):
+    if not adapts:
         return found, noise
+    if not found.blames_columns(sample, run):  # then one that looks far noisier is full of errors
+        widest = found.table.scale * CUT * np.median(noise.widths / found.table.scale)
+        widths = np.minimum(noise.widths, np.maximum(widest, data.sample.floors))
+        return found, noise._replace(widths=widths)
     # A sparse table with neither levels nor any structure is nothing but gross errors.
     errors_alone = found if found.fit.exact and not sample.floors[sample.varies].any() else None
     for _ in range(MAX_ROUNDS):
@@ -160,8 +164,8 @@ def _whitened(data: Training, run: Run, last: TableFit, noise: ColumnNoise) -> T
     centre, matrix = last.about_means()
     # A mean is never further than a spread from the median, unless the fit took in gross errors.
     medians, spreads = data.sample.medians, data.sample.spreads
-    table = data.scaled(np.clip(centre, medians - spreads, medians + spreads), noise.levels)
-    pattern = pattern_of(table, run, 1 / table.unit, noise.reach)
+    table = data.scaled(np.clip(centre, medians - spreads, medians + spreads), noise.levels, 1.0)
+    pattern = pattern_of(table, run, 1.0, noise.reach)
     # A fit under uneven noise is no start: some of its directions are only noise, or errors.
     start = table.expressed(last.table.unscaled(matrix)) if last.pattern.least else pattern.zero
     return TableFit(table, pattern, search(pattern, run, start), whitened=True)

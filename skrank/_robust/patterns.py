@@ -233,7 +233,9 @@ class EntryErrors(Pattern):
         step = 1 / max(self.curvature(matrix, cutoff), 1 / LONGEST_STEP)
         found = subspace_iteration(self.table, matrix, Capped(cutoff), matrix.right, step, noise)
         atoms, variance = self.above_noise(found.atoms, noise), noise**2 / self.observed
-        # In place of the regressions' ridge: the shrinkage that is best under this noise.
+        # In place of the regressions' ridge: the shrinkage that is best under this noise, which is
+        # √((1 − a − b)² − 4ab) for a and b each side's length times variance / value² (Gavish and
+        # Donoho, "Optimal shrinkage of singular values").
         lifts = np.multiply.outer(self.shape, variance / atoms.values**2)
         shares = np.sqrt(np.maximum((1 - lifts.sum(axis=0)) ** 2 - 4 * lifts.prod(axis=0), 0))
         return atoms.with_values(shares * atoms.values)

@@ -29,6 +29,7 @@ DWARFED = 4.5  # the growth without the clip from which a direction consists of 
 CROWD = 5  # nearly significant directions, which noise alone does not give
 THIN = 2 / 3  # a table is thin if a smaller share of its cells are inliers
 SPARSE = 0.1  # the largest share of a square table that correlated gross errors are taken to fill
+WEAK = 1.5  # times the least significant value: uneven noise alone can give as much
 STAGE = 0.25  # directions weaker than this share of the first wait for a lower threshold
 CLEAR_GAP = 2  # between singular values, which no further power step would move
 STALLED = 0.95  # a step that leaves this share of the residual's scale has reached the noise
@@ -70,7 +71,7 @@ def search(
         basis = with_spare(fit.matrix.right, min(rank + width, limit + 1), run.rng)
         found = _candidates(pattern, fit, basis, limit, bool(given))
         larger = fit
-        weak = found.correlation < NOISE_MARGIN and not found.beyond_doubt
+        weak = found.correlation < WEAK and not found.beyond_doubt
         if found.accepted and not (rank and weak and gives_up and gives_up(fit)):
             rough = _descend(pattern, fit, found.atoms, rank + found.accepted, run.rng)
             larger = fit_inliers(pattern, rough)

@@ -90,12 +90,14 @@ class Training:
             scale = columns.stack(spreads) if standardised else scale
         return self.scaled(centre, scale)
 
-    def scaled(self, centre: Array, scale: Array) -> ScaledTable:
+    def scaled(self, centre: Array, scale: Array, unit: float | None = None) -> ScaledTable:
+        """Without a ``unit``, it takes one that makes the typical cell moderate."""
         if self.flipped:
             cells = self.tall.map(_standardised, centre[:, None], scale[:, None])
         else:
             cells = self.tall.map(partial(_standardised, centre=centre, scale=scale))
-        if (unit := working_unit(pooled_size(cells.gather(typical_entry), cells.heights))) != 1:
+        unit = unit or working_unit(pooled_size(cells.gather(typical_entry), cells.heights))
+        if unit != 1:
             cells = cells.map(partial(_standardised, centre=np.zeros(1), scale=np.array([unit])))
         return ScaledTable(cells, centre, scale, unit, self.flipped, self.observed)
 
@@ -120,17 +122,21 @@ def read_training(estimator: Any, X: Any, y: Any) -> Training:
     flipped = rows.shape[0] < rows.shape[1]
     if is_dask(rows):
         check_separable(estimator, rows.shape)
-        rows = map_rows(rows, read_block, rows.shape[1])
+        rows = map_rows(rows, lambda block: read(block).astype(float, copy=False), rows.shape[1])
     tall = in_blocks(rows, flipped).map(np.asarray)  # which stays on any workers
     task = partial(_observed_counts, axis=int(flipped))
     counts = tall.stack(task) if flipped else tall.sum(task)
-    report_empty(X, counts, "its low-rank part is 0")
+    if not counts.any():
+        raise ValueError("X has no observed entries. At least one is needed.")
+    if not counts.all():
+        names = ", ".join(column_label(X, j) for j in np.flatnonzero(counts == 0)[:10])
+        warn(f"No values in column {names}: its low-rank part is 0.")
     if estimator.sparse_norm != "l1" and estimator.loss == "squared":
         _check_squarable(tall, estimator.sparse_norm)
     return Training(rows, tall, flipped, counts.sum() / tall.size)
 
 
-def read(X: Any, name: str = "RobustPCA") -> Any:
+def read(X: Any) -> Any:
     """A checked array, or a Dask array split by rows whose values the workers will check."""
     if is_dask(X):
         X = by_rows(X)
@@ -138,7 +144,7 @@ def read(X: Any, name: str = "RobustPCA") -> Any:
         return X
     if scipy.sparse.issparse(X):
         raise TypeError(
-            f"{name} needs dense data, as its results are dense, but sparse input was passed. "
+            "RobustPCA needs dense data, as its results are dense, but sparse input was passed. "
             "Use X.toarray(), with NaN for any entries that are missing."
         )
     return read_table(X)
@@ -191,10 +197,6 @@ def _largest(rows: Array) -> float:
     return float(np.nanmax(np.abs(rows, dtype=float), initial=0))
 
 
-def read_block(block: Any) -> Array:
-    return read(block).astype(float, copy=False)
-
-
 def _observed_counts(block: Array, axis: int) -> Array:
     holes = np.isnan(block)
     return block.shape[axis] - (holes.sum(axis) if holes.any() else np.zeros(block.shape[1 - axis]))
@@ -205,14 +207,6 @@ def report_empty_rows(rows: Any) -> Any:
     if not is_dask(rows) and (count := np.isnan(rows[np.isnan(rows[:, 0])]).all(axis=1).sum()):
         warn(f"{count} of the {len(rows)} rows have no values. They are placed at the centre.")
     return rows
-
-
-def report_empty(X: Any, counts: Array, consequence: str) -> None:
-    if not counts.any():
-        raise ValueError("X has no observed entries. At least one is needed.")
-    if not counts.all():
-        names = ", ".join(column_label(X, j) for j in np.flatnonzero(counts == 0)[:10])
-        warn(f"No values in column {names}: {consequence}.")
 
 
 def check_problem(model: Any, shape: tuple[int, ...]) -> None:

@@ -42,14 +42,20 @@ def refit(data: Training, run: Run, choice: Choice, convex: Result) -> RobustMod
 
     bound, alpha = _sparse_regularisation(sparse, units)
     bound = bound if spec.bound is None else float(parameters["sparse_bound"])
-    # An elastic net takes no bound, nor does Dask; left automatic, it is chosen alike again.
-    bounded = spec.block is None and not spec.absolute and spec.name != "elastic_net"
+    stated = {}
+    if spec.block is None and not spec.absolute:
+        # An elastic net takes no bound, nor does Dask. Left automatic, it is chosen alike again,
+        # unless the automatic divisors had a part in that.
+        if spec.name != "elastic_net" and table.cells.in_memory:
+            stated["sparse_bound"] = bound
+        elif np.ndim(choice.params.get("scale", False)):
+            stated["sparse_alpha"] = alpha
     return RobustModel(
         rank_=matrix.rank,
         components_=components.directions,
         singular_values_=matrix.values,
         refit_=name,
-        convex_params_={"sparse_bound": bound} if bounded and table.cells.in_memory else {},
+        convex_params_=stated,
         splitter=splitter,
         projects_cleaned=count is not None,
         divisors=table.scale,
@@ -107,7 +113,7 @@ def _unchanged(
 
 
 def _of_inliers(data: Training, run: Run, split: Split, convex: Result, _: SparsePart) -> Estimate:
-    """The automatic fit as it is; or under the user's bound, a fit that starts from the optimum."""
+    """The fit that `select` made; or under the user's bound, one that starts from the optimum."""
     if run.regularizer is None and split.estimate is not None:
         return split.estimate
     # A shrunk start would set a ridge that shrinks it further. The copy is not Hermitian.

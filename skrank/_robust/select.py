@@ -1,4 +1,7 @@
-"""From the parameters of `RobustPCA` to a convex problem, with the automatic ones filled in."""
+"""From the parameters of `RobustPCA` to a convex problem, with the automatic ones filled in.
+
+An automatic fit makes its final model here, and then chooses a convex relative of it to prove.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -51,7 +54,8 @@ def select(data: Training, run: Run) -> Choice:
     params: dict[str, Any] = {}
     fit = found = None
     if run.pilot is not None:
-        _, table, pattern, fit, found, _ = run.pilot.selected
+        pilot = run.pilot.selected
+        table, pattern, fit = pilot.table, pilot.pattern, pilot.fit
     elif complete:
         pattern = pattern_of(table := data.as_stated(stated), run)
     else:
@@ -83,7 +87,7 @@ def _searched(
     params = {"scale": scale} if chooses else {}
     if not found.whitened:
         return found.table, found.pattern, found.fit, final, params
-    correlation, least = found.fit.correlation, found.pattern.least * found.table.unit * chooses
+    correlation, least = found.fit.correlation, found.pattern.least * chooses
     del found
     table = data.as_stated(stated | params)
     pattern = pattern_of(table, run, least / table.unit)
@@ -94,7 +98,7 @@ def _searched(
 
 
 def _choice(run: Run, split: Split, complete: bool) -> Choice:
-    spec, _, pattern, fit, *_ = split
+    spec, pattern, fit = split.spec, split.pattern, split.fit
     layout: Any = SimpleNamespace(shape=pattern.table.shape, hermitian=spec.psd, dtype=float)
     regularizer, block, warm = run.regularizer, spec.block, run.warm_start(layout)
     threshold = spec.penalty if spec.plain else None

@@ -71,17 +71,14 @@ class SplitSpecification:
         penalty = threshold / l1 if l1 else 1 / l2
         return ChosenElasticNet(penalty * l1, penalty * l2)
 
-    def penalised(self, penalty: float) -> SparseBlock:
-        if self.elastic and penalty:
-            return ElasticNet(penalty * self.elastic[0], penalty * self.elastic[1])
-        return PenalizedBlock(self.norm, penalty)
-
     @property
     def block(self) -> SparseBlock | None:
         """The bound or penalty on S that the user gave."""
         if self.bound is not None:
             return BoundedBlock(self.norm, self.bound)
-        return None if self.penalty is None else self.penalised(self.penalty)
+        if self.elastic and self.penalty:
+            return ElasticNet(self.penalty * self.elastic[0], self.penalty * self.elastic[1])
+        return None if self.penalty is None else PenalizedBlock(self.norm, self.penalty)
 
     @property
     def plain(self) -> bool:

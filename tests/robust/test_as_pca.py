@@ -103,16 +103,21 @@ def test_real_tables_keep_their_components_and_their_sound_cells(load):
     assert_allclose(model.scale_, table.std(axis=0), rtol=0.45)
 
 
+def test_a_skewed_column_keeps_its_tail():
+    skewed = np.exp(2.2 * np.random.default_rng(0).standard_normal(120))
+    assert np.mean(RobustPCA().fit(np.column_stack([X, skewed])).sparse_[:, -1] != 0) < 0.1
+
+
 def test_the_spread_of_binary_and_constant_columns():
     table = np.column_stack([X[:, 0], np.arange(120) < 12, np.full(120, 7.0), np.zeros(120)])
     assert_allclose(RobustPCA(scale=True).fit(table).scale_[1:], [0.3, 7, 1])
 
 
 @pytest.mark.parametrize("share", [0.02, 0.12, 0.3])
-@pytest.mark.parametrize("levels", [(0, 1), (-0.14, 7.0), (1, 2)])
+@pytest.mark.parametrize("levels", [(0, 1), (-0.14, 7.0), (0, 100)])
 @pytest.mark.parametrize("options", [{}, {"center": True, "scale": True}])
 def test_the_rarer_level_of_a_binary_column_is_no_gross_error(share, levels, options):
-    table = np.column_stack([X / 10, np.take(levels, np.arange(120) < share * 120)])
+    table = np.column_stack([X / 10, X[:, :2] > 0, np.take(levels, np.arange(120) < share * 120)])
     assert not RobustPCA(**options).fit(table).sparse_[:, -1].any()
 
 

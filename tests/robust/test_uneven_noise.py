@@ -110,6 +110,20 @@ def test_outages_are_no_components(center):
     assert model.rank_ == 4 - center and rms(model.low_rank_ - 50 - low_rank) < 0.04
 
 
+def test_an_elastic_net_on_scaled_columns_is_stated_in_full():
+    X = make_low_rank_plus_sparse(80, 14, rank=2, noise=0.1).X * np.geomspace(0.01, 100, 14)
+    model = RobustPCA(sparse_norm="elastic_net", refit=False, tol=1e-8).fit(X)
+    repeat = RobustPCA(sparse_norm="elastic_net", tol=1e-8, **model.convex_params_).fit(X)
+    assert rms((repeat.low_rank_ - model.low_rank_) / model.convex_params_["scale"]) < 1e-2
+
+
+def test_a_grid_of_thin_lines_is_signal():
+    rng, lines = np.random.default_rng(0), np.arange(128)
+    wall = np.maximum.outer(lines % 9 == 0, lines % 8 == 0) * rng.uniform(60, 100, 128)
+    wall += 100 + rng.normal(0, 3, wall.shape)
+    assert np.mean(RobustPCA().fit(wall).sparse_ != 0) < 0.02
+
+
 def test_overlapping_clusters_of_cells_are_components():
     rng = np.random.default_rng(0)
     low_rank = (rng.random((300, 6)) < 0.15) * rng.uniform(1, 4, 6) @ (rng.random((6, 150)) < 0.15)
