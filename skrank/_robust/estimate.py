@@ -119,6 +119,7 @@ class TableFit(NamedTuple):
 def automatic_fit(data: Training, run: Run, adapts: bool) -> tuple[TableFit, ColumnNoise | None]:
     """The rank search, and the noise that it leaves unless that is even."""
     sample, stated = data.small_sample, run.parameters
+    adapts = adapts and stated["sparse_norm"] != "columns"  # a noisy column is then a corrupt one
     far_apart = adapts and sample.is_usable and not is_standardised(stated)
     if far_apart := far_apart and sample.sizes_are_far_apart(is_centred(stated)):
         table = data.scaled(data.sample.medians, data.sample.spreads)

@@ -15,7 +15,7 @@ from skrank._solvers.driver import Result
 from skrank._solvers.eigengap import eigengap_bound
 
 from .components import CleanedRows, principal_components
-from .estimate import Estimate, TableFit, estimate, evened
+from .estimate import Estimate, TableFit, automatic_fit, estimate, evened
 from .inlier_fit import fit_inliers
 from .model import RobustModel, RowRule, decompose_lazily
 from .read import ScaledTable, Training, is_centred, is_standardised
@@ -116,13 +116,15 @@ def _of_inliers(data: Training, run: Run, split: Split, convex: Result, _: Spars
     """The fit that `select` made; or under the user's bound, one that starts from the optimum."""
     if run.regularizer is None and split.estimate is not None:
         return split.estimate
+    if is_standardised(run.parameters) and convex.matrix.rank:
+        # Standardising made the noise uneven, so the optimum can lend only its rank.
+        run = run.with_parameters(max_rank=convex.matrix.rank)
+        return estimate(*automatic_fit(data, run, adapts=True), run)
     # A shrunk start would set a ridge that shrinks it further. The copy is not Hermitian.
     values = convex.matrix.values + (0.0 if split.spec.absolute else convex.alpha)
     start = replace(convex.matrix, left=convex.matrix.left.copy(), values=values)
     found = TableFit(split.table, split.pattern, fit_inliers(split.pattern, start))
-    adapts = is_standardised(run.parameters) and start.rank > 0
-    run = run.with_parameters(max_rank=start.rank)
-    return estimate(*evened(data, run, found, adapts), run)
+    return estimate(*evened(data, run, found, adapts=False), run)
 
 
 REFITS: dict[str | None, Refit] = {

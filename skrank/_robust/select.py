@@ -81,7 +81,7 @@ def _searched(
     free = not (numbers or stated["psd"]) and isinstance(stated["init"], str)
     chooses = isinstance(stated["scale"], str)
     adapts = is_standardised(stated) or (chooses and free)
-    found, noise = automatic_fit(data, run, adapts and stated["sparse_norm"] != "columns")
+    found, noise = automatic_fit(data, run, adapts)
     final = estimate(found, noise, run)
     scale = found.table.scale if found.whitened else False
     params = {"scale": scale} if chooses else {}
