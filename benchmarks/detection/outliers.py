@@ -1,25 +1,30 @@
 """LowRankOutlierDetector on real tables, beside MinCovDet and IsolationForest.
 
-Usage: python -m benchmarks detection.outliers [SEED]
+Usage: python -m benchmarks detection.outliers [FOLDER OF ODDS TABLES]
 
 Rows: the area under the ROC curve, and the time to fit and score. Cells: the average precision of
 the size of `cell_scores`, when one cell in twenty takes a value of its column that is more than one
-standard deviation away. The Gaussian beside it is told the clean table's mean and covariance.
+standard deviation away. Beside it are each column's own z-score, and a Gaussian that is told
+the clean table's mean and covariance.
 Clean data: the shares of new rows flagged, and of their cells beyond 3.
 """
 
 import sys
 import time
 import warnings
+from pathlib import Path
 
 import numpy as np
+import pandas as pd
+from scipy.io import loadmat
+from scipy.stats import zscore
 from sklearn.covariance import MinCovDet
 from sklearn.ensemble import IsolationForest
-from sklearn.metrics import average_precision_score, roc_auc_score
+from sklearn.metrics import average_precision_score, f1_score, roc_auc_score
 
 from benchmarks import harness
 from benchmarks.robust.tables import clean_tables, tables_with_outliers
-from skrank import LowRankOutlierDetector, RobustPCA
+from skrank import LowRankOutlierDetector
 
 DETECTORS = (
     lambda X: -LowRankOutlierDetector().fit(X).score_samples(X),
@@ -42,6 +47,21 @@ def outlying_rows(rng):
             seconds.append(time.process_time() - start)
             areas.append(float(roc_auc_score(outlying, scores)))
         yield name, "{} × {}".format(*X.shape), *areas, *seconds[:2]
+
+
+def labelled(folder):
+    """Rayana's ODDS tables, as .mat files. Both detectors have their default thresholds."""
+    for path in sorted(Path(folder).glob("*.mat")):
+        X, bad = loadmat(path)["X"].astype(float), loadmat(path)["y"].ravel() > 0
+        found = []
+        for detector in (LowRankOutlierDetector(), IsolationForest(random_state=0)):
+            scores = detector.fit(X).decision_function(X)
+            found += [
+                roc_auc_score(bad, -scores),
+                f1_score(bad, scores < 0),
+                np.mean(scores[~bad] < 0),
+            ]
+        yield path.stem, "{} × {}".format(*X.shape), *map(float, found)
 
 
 def swapped(table, rng):
@@ -69,8 +89,8 @@ def told_gaussian(table, X):
 def swapped_cells(rng):
     for name, table in clean_tables().items():
         X, wrong = swapped(table, rng)
-        both = np.abs(LowRankOutlierDetector().fit(X).cell_scores(X)), told_gaussian(table, X)
-        found = (float(average_precision_score(wrong.ravel(), s.ravel())) for s in both)
+        each = LowRankOutlierDetector().fit(X).cell_scores(X), zscore(X), told_gaussian(table, X)
+        found = (float(average_precision_score(wrong.ravel(), abs(s).ravel())) for s in each)
         yield name, "{} × {}".format(*X.shape), *found
 
 
@@ -88,7 +108,6 @@ def clean_data(rng):
         train, new = np.split(X, 2)
         detector = LowRankOutlierDetector().fit(train)
         shares = [detector.predict(new) < 0, np.abs(detector.cell_scores(new)) > 3]
-        shares.append(RobustPCA().fit(train).sparse_ != 0)
         yield name, *(f"{share.mean():.1%}" for share in shares)
 
 
@@ -98,16 +117,37 @@ def growth(rng):
         start = time.process_time()
         peak, _ = harness.peak_memory(lambda X=X: LowRankOutlierDetector().fit(X).cell_scores(X))
         yield f"{height:,} × 30", time.process_time() - start, peak / X.nbytes
+    for levels in (8, 80):
+        codes = rng.integers(levels, size=20_000)
+        frame = pd.DataFrame(X[:20_000] + rng.normal(size=(levels, 30))[codes])
+        frame[30], start = pd.Categorical(codes), time.process_time()
+        peak, _ = harness.peak_memory(
+            lambda X=frame: LowRankOutlierDetector().fit(X).cell_scores(X)
+        )
+        name = f"20,000 × 30, and {levels} levels"
+        yield name, time.process_time() - start, peak / frame.memory_usage().sum()
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")  # MinCovDet's, of singular subsets
-    rng = np.random.default_rng(int(sys.argv[1]) if sys.argv[1:] else 0)
+    rng = np.random.default_rng(0)
     DETECTORS[0](rng.normal(size=(99, 1)) + rng.standard_t(2, (99, 5)))  # loads the kernels
     header = ["table", "shape", "AUC", "MinCovDet", "IsolationForest", "time (s)", "MinCovDet's"]
     harness.print_table(header, with_mean(outlying_rows(rng)))
-    header = ["table", "shape", "average precision", "a Gaussian told the clean table"]
+    for folder in sys.argv[1:]:
+        header = [
+            "table",
+            "shape",
+            "AUC",
+            "F1",
+            "good rows flagged",
+            "forest's AUC",
+            "F1",
+            "flagged",
+        ]
+        harness.print_table(header, with_mean(labelled(folder)))
+    header = ["table", "shape", "average precision", "z-score", "a Gaussian told the clean table"]
     harness.print_table(header, with_mean(swapped_cells(rng)))
-    header = ["clean data", "rows flagged", "cells flagged", "cells in RobustPCA's sparse_"]
+    header = ["clean data", "rows flagged", "cells flagged"]
     harness.print_table(header, clean_data(rng))
     harness.print_table(["shape", "fit and cell_scores (s)", "peak memory / X"], growth(rng))

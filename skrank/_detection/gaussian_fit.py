@@ -185,7 +185,8 @@ def _log_p_values(model: GaussianRows, rows: Array) -> Array:
 def _crowded(rows: Array) -> Array:
     """The rows whose nearest neighbour, among 500, is close, or at most twice as far as usual."""
     step, squares = len(rows) // 500 + 1, np.sum(rows**2, axis=1)
-    apart = squares[::step] - 2 * rows @ rows[::step].T
+    apart = rows @ (-2 * rows[::step].T)
+    apart += squares[::step]
     np.fill_diagonal(apart[::step], np.inf)
     nearest = np.maximum(apart.min(axis=1) + squares, 0)
     return nearest <= max(4 * np.median(nearest), 0.05 * rows.shape[1])

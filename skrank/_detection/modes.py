@@ -116,10 +116,12 @@ def _differ_widely(one: Array, other: Array) -> bool:
     """Whether the parts' medians differ by more than their median deviations, in two columns.
 
     One column is enough only if the smaller part is large, and varies in it: otherwise it holds
-    a batch of errors, or a code for holes. Half of a wide scatter differs in no column.
+    a batch of errors, or a code for holes. Half of a scatter of junk is mostly just wider.
     """
     small, large = parts = sorted((one, other), key=len)
     centres = [medians(part.T) for part in parts]
     sizes = [medians(np.abs(part - centre).T) for part, centre in zip(parts, centres, strict=True)]
     apart = np.abs(centres[0] - centres[1]) > sizes[0] + sizes[1] + LEAST_NOISE
+    if apart.sum() < np.sum(~apart & (sizes[0] > DEPTH * sizes[1]) & (sizes[1] > 0)):
+        return False
     return bool(apart.sum() > 1 or (3 * len(small) > len(large) and sizes[0][apart].any()))

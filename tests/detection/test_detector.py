@@ -321,3 +321,8 @@ def test_repairs_leave_the_training_range_only_with_their_rows():
     detector = LowRankOutlierDetector().fit(X)
     within, beyond = detector.repair([[1.2, *X[:, 1:].max(axis=0)], [1.2, 6, 9, 12]])[:, 0]
     assert within == 1.99 and beyond == pytest.approx(3, abs=0.1)
+
+
+@pytest.mark.parametrize("seed", range(100, 110))
+def test_a_wide_scatter_of_junk_is_no_mode(seed):
+    assert sweep.measure("many_bad_rows", seed)[2] > 0.9
