@@ -67,12 +67,5 @@ if __name__ == "__main__":
     for name, method in {**own, **peers}.items():
         errors[name], seconds = np.transpose([measure(method, ratings, seed) for seed in SEEDS])
         times[name] = float(np.median(seconds))
-    slowest = times.get("Surprise SVD++", np.nan)
-    rows = [
-        [name, *(f"{e:.4f}" for e in errors[name]), seconds, seconds / slowest]
-        for name, seconds in times.items()
-    ]
-    if peers:
-        margins = np.min([errors[name] for name in peers], axis=0) - errors["skrank"]
-        rows.append(["margin over the best peer", *(f"{m:.4f}" for m in margins), "", ""])
-    harness.print_table(["method", *(f"seed {s}" for s in SEEDS), "fit, s", "÷ SVD++"], rows)
+    rows = [[name, *(f"{e:.4f}" for e in errors[name]), seconds] for name, seconds in times.items()]
+    harness.print_table(["method", *(f"seed {s}" for s in SEEDS), "fit, s"], rows)

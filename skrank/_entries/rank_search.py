@@ -42,12 +42,9 @@ class Stage(NamedTuple):
     posterior: Posterior
     weakest: float  # the strength of its last factor, or 0
     lower_quartile: float  # of its factors' strengths
-    atoms: LowRank  # the residual's leading ones
+    residual_norm: float
     residual_strength: float
-
-    @property
-    def residual_norm(self) -> float:
-        return float(self.atoms.values[0])
+    atoms: LowRank | None  # the residual's leading ones, where they start the next stage
 
 
 def determined_rank(observed: EntryData) -> int:
@@ -123,9 +120,10 @@ def _with_more_factors(
     cap is filled. If all that it lets in are strong, and it ``can_grow``, one sweep will do.
     """
     fit = stage.posterior
-    atoms, dense = stage.atoms.select(slice(cap - fit.rank)), is_dense(model.observed)
-    if not dense or atoms.rank < cap - fit.rank:
-        atoms = _residual_atoms(model, fit, cap - fit.rank, rng, even=not dense)[0]
+    atoms, wanted = stage.atoms, cap - fit.rank
+    if atoms is None or atoms.rank < wanted:
+        atoms = _residual_atoms(model, fit, wanted, rng, even=not is_dense(model.observed))[0]
+    atoms = atoms.select(slice(wanted))
     squares, edge = _energies(model, fit, atoms.left, atoms.right), _noise_edge(model, fit)
     strengths = atoms.values / np.sqrt(squares) / edge
     order = np.argsort(-strengths)
@@ -193,7 +191,8 @@ def _pruned(
     left, right = rows * atoms.left[:, :FIRST_RANK], columns * atoms.right[:, :FIRST_RANK]
     scores = -column_inners(rows * left, residual.matmat(columns * right))
     rest = scores / np.sqrt(_energies(model, fit, left, right)) / _noise_edge(model, fit)
-    stage = Stage(fit, strengths[chosen.rank], quartile, atoms, rest.max())
+    norm, reused = float(atoms.values[0]), atoms if count > FIRST_RANK else None
+    stage = Stage(fit, strengths[chosen.rank], quartile, norm, rest.max(), reused)
     return Trial(chosen.kind, chosen.rank, stage, chosen.noise, chosen.held_out)
 
 

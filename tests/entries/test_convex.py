@@ -199,6 +199,7 @@ def test_bad_parameters(parameters, message):
         TraceNormMatrixCompletion(**parameters).fit(noisy())
 
 
+@pytest.mark.filterwarnings("ignore:No values in 9")
 def test_memory_follows_the_entries():
     rng = np.random.default_rng(0)
     rows, columns = rng.integers(1_000_000, size=20_000), rng.integers(10, size=20_000)
