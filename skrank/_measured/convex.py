@@ -55,7 +55,7 @@ class Winner:
     """The model that the trials chose. All but ``scaling`` is in the solver's coordinates."""
 
     search: Search
-    wanted: Specification  # with the choices that the data made
+    wanted: Specification  # with the choices that the data made, where the search has "auto"
     scaling: Scaling
     fitter: Fitter  # under the loss that they chose
     fit: Fit | None = None  # judged by it, unless no trial was needed

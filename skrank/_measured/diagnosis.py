@@ -18,7 +18,7 @@ from skrank._solvers.terms.losses import Squared
 
 from .data import ScaledRows, gram
 from .layout import make_design
-from .noise_law import Estimate, observed
+from .noise_law import Estimate, with_noise_law
 from .read import Measurements
 from .scaling import NULL
 from .specification import Specification
@@ -230,7 +230,7 @@ def only_noise(estimate: Estimate | None) -> str | None:
     """Whether y is described as briefly by a constant as by the fit, if there is one."""
     if estimate:
         fitter = replace(estimate.fitter, family=lambda _: Squared(), intercept=True)
-        if estimate.score < observed(fitter, fitter.assess(fitter.datafit.zero())).law.score:
+        if estimate.score < with_noise_law(fitter, fitter.assess(fitter.datafit.zero())).law.score:
             return None
     return (
         "the fit explains little more of y than it would of pure noise. Check that the rows match"

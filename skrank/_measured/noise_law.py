@@ -100,7 +100,7 @@ def resolution(values: Array) -> float:
     return float(min(np.quantile(part, 0.25, method="lower") for part in steps if part.size))
 
 
-def observed(fitter: Fitter, fit: Fit) -> Estimate:
+def with_noise_law(fitter: Fitter, fit: Fit) -> Estimate:
     """This fit, with the law that describes its errors most briefly."""
     measured, datafit = fitter.datafit.sample(fit.model), fitter.datafit
     intercept = fitter.intercept_of(fit)
@@ -182,13 +182,13 @@ def _scored(
     return law._replace(score=float(cost + (free + 0.5) * np.log(size) / 2 - size * likelihood))
 
 
-def settled(fitter: Fitter, matrix: LowRank, poisson: Fitter | None = None) -> Estimate:
+def fit_by_em(fitter: Fitter, matrix: LowRank, poisson: Fitter | None = None) -> Estimate:
     """The fit under its own noise law, by EM: least squares with weights P(inlier) / variance.
 
     ``poisson`` fits the same data under that loss, which then replaces the division.
     """
     plain = replace(fitter, family=lambda _: Squared(), robust=False)
-    estimate, last = observed(fitter, fitter.assess(matrix)), None
+    estimate, last = with_noise_law(fitter, fitter.assess(matrix)), None
     for _ in range(EM_STEPS):
         law, matrix = estimate.law, estimate.fit.model
         counts = poisson is not None and law.step and fitter.equal_weights
@@ -206,7 +206,7 @@ def settled(fitter: Fitter, matrix: LowRank, poisson: Fitter | None = None) -> E
         if base is last or not datafit.count:
             break
         before, last = estimate, base
-        estimate = replace(observed(base, base.converge(matrix, CLOSE)), gross=bool(gross))
+        estimate = replace(with_noise_law(base, base.converge(matrix, CLOSE)), gross=bool(gross))
         # A change in the weights moves the fit by a small share of the gain that it brings.
         stable = np.allclose(estimate.law[:2], law[:2], rtol=0.1, atol=0)
         if estimate.fit.exact or (

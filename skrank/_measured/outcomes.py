@@ -42,9 +42,9 @@ def binomial_loss(data: ScaledRows, trace: float) -> Binomial | None:
     stack = rows.matrix.reshape(-1, *data.layout.shape)
     values = np.linalg.eigvalsh(stack.astype(datafit.dtype) + stack.conj().swapaxes(1, 2))
     low, high = trace * data.scales.parts[0] / 2 * values[:, [0, -1]].T
-    room = np.minimum(datafit.targets - low, high - datafit.targets)
+    margin = np.minimum(datafit.targets - low, high - datafit.targets)
     slack = ROUNDING * (abs(low) + abs(high))
-    at_an_end = (room <= slack) & (high - low > slack)
-    if (room < -slack).any() or not at_an_end.any():
+    at_an_end = (margin <= slack) & (high - low > slack)
+    if (margin < -slack).any() or not at_an_end.any():
         return None
     return Binomial(low, high)

@@ -29,7 +29,7 @@ from .regression import GROSS_CUT, LinearFit
 from .trials import CLOSE, FINE, Fit, Fitter, curvature_along, degrees_of_freedom
 
 
-class Final(NamedTuple):
+class Refitted(NamedTuple):
     """A refit, in the solver's coordinates."""
 
     matrix: LowRank
@@ -37,19 +37,23 @@ class Final(NamedTuple):
     estimate: Estimate | None = None  # if it is an unshrunk fit under its own noise law
 
     @classmethod
-    def of(cls, fitter: Fitter, fit: Fit, estimate: Estimate | None = None) -> "Final":
+    def of(cls, fitter: Fitter, fit: Fit, estimate: Estimate | None = None) -> "Refitted":
         return cls(fit.model, fitter.intercept_of(fit), estimate)
 
 
-def _shrunk(winner: Winner, run: Run, convex: Result) -> Final:
+def _shrunk(winner: Winner, run: Run, convex: Result) -> Refitted:
     """At the penalty that held-out rows prefer, and without the influence of gross errors."""
     fitter, fit = _without(convex.sparse, winner.fitter).redescending(), cast(Fit, winner.fit)
     if not fit.rank or (run.regularizer is None and not fitter.robust):
-        return Final.of(fitter, fitter.assess(convex.matrix if fit.rank else fit.model, fit.scale))
-    return Final.of(fitter, fitter.converge(convex.matrix, CLOSE, scale=fit.scale, alpha=fit.alpha))
+        return Refitted.of(
+            fitter, fitter.assess(convex.matrix if fit.rank else fit.model, fit.scale)
+        )
+    return Refitted.of(
+        fitter, fitter.converge(convex.matrix, CLOSE, scale=fit.scale, alpha=fit.alpha)
+    )
 
 
-def _unshrunk(winner: Winner, run: Run, convex: Result) -> Final:
+def _unshrunk(winner: Winner, run: Run, convex: Result) -> Refitted:
     """The trial itself, unless the convex fit has a sparse part or the user's bound took a rank."""
     estimate, kept = cast(Estimate, winner.estimate), convex.matrix
     intercept = winner.fitter.intercept
@@ -60,7 +64,7 @@ def _unshrunk(winner: Winner, run: Run, convex: Result) -> Final:
         estimate = search.finished(fit.model, intercept)
     elif run.regularizer and kept.rank < estimate.fit.rank:
         estimate = search.finished(estimate.fit.model.select(slice(kept.rank)), intercept)
-    return Final.of(estimate.fitter, estimate.fit, estimate)
+    return Refitted.of(estimate.fitter, estimate.fit, estimate)
 
 
 def _without(sparse: Array | None, fitter: Fitter) -> Fitter:
@@ -69,7 +73,7 @@ def _without(sparse: Array | None, fitter: Fitter) -> Fitter:
     return fitter.on(fitter.datafit.without(sparse)) if part else fitter
 
 
-def _nonnegative(winner: Winner, run: Run, convex: Result) -> Final:
+def _nonnegative(winner: Winner, run: Run, convex: Result) -> Refitted:
     """The same, and then the best signal without negative entries."""
     final = _unshrunk(winner, run, convex)
     if not (final.estimate and final.matrix.rank):
@@ -90,10 +94,10 @@ def _nonnegative(winner: Winner, run: Run, convex: Result) -> Final:
     best = minimize(objective, start, jac=True, bounds=Bounds(0), options=options)
     factor = unit * best.x[:, None]
     fit = fitter.assess(LowRank.from_factors(factor, factor), fit.scale)
-    return Final.of(fitter, fit, final.estimate)
+    return Refitted.of(fitter, fit, final.estimate)
 
 
-def _of_fixed_trace(winner: Winner, run: Run, convex: Result) -> Final:
+def _of_fixed_trace(winner: Winner, run: Run, convex: Result) -> Refitted:
     """Of the trial's rank if that holds all the trace. If not, of the convex fit's rank."""
     fitter, fit = _without(convex.sparse, winner.fitter), cast(Fit, winner.fit)
     fitter, found = replace(fitter.redescending(), trace=convex.trace_bound), None
@@ -104,20 +108,20 @@ def _of_fixed_trace(winner: Winner, run: Run, convex: Result) -> Final:
     found = found or fitter.converge(convex.matrix, CLOSE, scale=fit.scale)
     plain = not (found.exact or fitter.intercept or winner.wanted.sparse_bound)
     if not (plain and (loss := binomial_loss(winner.search.data, convex.trace_bound))):
-        return Final.of(fitter, found)
+        return Refitted.of(fitter, found)
     if fitter.robust:
         residuals = fitter.datafit.stacked(lambda rows: rows.measured(found.model) - rows.targets)
         loss.weights = 1.0 * (abs(residuals) <= BIWEIGHT_CUT * fit.scale)
     fitter = replace(fitter, family=lambda _: loss, robust=False)
-    return Final.of(fitter, fitter.converge(found.model, CLOSE**2))
+    return Refitted.of(fitter, fitter.converge(found.model, CLOSE**2))
 
 
-def _ridge(winner: Winner, run: Run, convex: Result) -> Final:
+def _ridge(winner: Winner, run: Run, convex: Result) -> Refitted:
     ridge = cast(LinearFit, winner.ridge)
-    return Final(ridge.matrix, ridge.intercepts.squeeze())
+    return Refitted(ridge.matrix, ridge.intercepts.squeeze())
 
 
-REFITS: dict[str, Refit[..., Final]] = {
+REFITS: dict[str, Refit[..., Refitted]] = {
     "fixed trace": Refit(lambda winner, *_: winner.wanted.fixed_trace, _of_fixed_trace),
     "ridge": Refit(lambda winner, *_: winner.ridge, _ridge),
     "shrunk": Refit(lambda winner, *_: winner.fit.kind != "factored", _shrunk),
@@ -136,7 +140,7 @@ def refit(given: Measurements, run: Run, choice: Choice, convex: Result) -> Meas
     else:
         datafit: Any = (problem.eliminated() if convex.sparse is None else problem).datafit
         intercept = datafit.without(convex.sparse).intercept(convex.matrix)
-        name, final = None, Final(convex.matrix, intercept + winner.fitter.offset)
+        name, final = None, Refitted(convex.matrix, intercept + winner.fitter.offset)
     if doubt := _doubt(given, winner, final, name and run.regularizer is None):
         warn(doubt, RecoveryWarning)
     if choice.path is not None:
@@ -210,7 +214,7 @@ def _unlit(rows: Any, matrix: LowRank) -> Array:
     return np.any((rows.measured(matrix) == 0) & (rows.targets > 0), keepdims=True)
 
 
-def _doubt(given: Measurements, winner: Winner, final: Final, automatic: Any) -> str | None:
+def _doubt(given: Measurements, winner: Winner, final: Refitted, automatic: Any) -> str | None:
     """The first reason to doubt the model, and its remedy."""
     data, wanted, estimate = winner.search.data, winner.wanted, final.estimate
     if not (data.least or data.greatest):
@@ -227,7 +231,9 @@ def _doubt(given: Measurements, winner: Winner, final: Final, automatic: Any) ->
     return doubt and diagnosis.explained(doubt, winner.search.wanted, estimate)
 
 
-def _outliers(rows: Rows, winner: Winner, final: Final, model: SignalModel | MatrixModel) -> Array:
+def _outliers(
+    rows: Rows, winner: Winner, final: Refitted, model: SignalModel | MatrixModel
+) -> Array:
     data, wanted, law = winner.search.data, winner.wanted, final.estimate and final.estimate.law
     if not (winner.fitter.robust or wanted.outlier_bound):
         return np.zeros(rows.y.shape, bool)

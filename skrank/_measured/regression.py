@@ -66,6 +66,7 @@ class RidgeRegression:
         self._rows = self._datafit.count // self._y.shape[1]
         self._means = self._datafit.stacked(_column_sums).sum(axis=0) / self._rows * self._centred
         self._sizes = np.array([typical_size(y - np.median(y)) or fitter.size for y in self._y.T])
+        self._untied = self._y != np.median(self._y, axis=0)  # a mass of zeros shows no tail
         distinct = self._y[np.unique(fitter.positions, return_index=True)[1]]
         self._least = np.maximum([resolution(y) / 2 for y in distinct.T], ROUNDING * self._sizes)
 
@@ -137,8 +138,10 @@ class RidgeRegression:
             limits = HUBER_THRESHOLD * scales if threshold is None else threshold
             cuts = np.maximum(0.7 * GROSS_CUT * scales, 0 if threshold == np.inf else limits)
             for _ in range(5):  # the cut creeps along a tail, and stops at a gap
-                inside = np.abs(fit.errors) <= cuts
-                squares = ((fit.errors * inside) ** 2).sum(axis=0) / inside.sum(axis=0)
+                inside = (np.abs(fit.errors) <= cuts) & self._untied
+                squares = ((fit.errors * inside) ** 2).sum(axis=0) / np.maximum(
+                    inside.sum(axis=0), 1
+                )
                 cuts = np.maximum(cuts, GROSS_CUT * np.sqrt(squares))
             before, fit = fit, self._swept(replace(fit, limits=limits, cuts=cuts))
             moved = np.sqrt(np.mean((fit.errors - before.errors) ** 2, axis=0))

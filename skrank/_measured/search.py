@@ -20,7 +20,7 @@ from skrank._solvers.linalg.low_rank import LowRank
 
 from . import diagnosis, start
 from .data import ScaledRows
-from .noise_law import LAW_SAMPLE, Estimate, observed, settled
+from .noise_law import LAW_SAMPLE, Estimate, fit_by_em, with_noise_law
 from .specification import Specification
 from .trials import (
     CLOSE,
@@ -59,10 +59,10 @@ class Search:
         wanted = self.wanted
         if not wanted.adaptive:
             fitter = self.fitter(wanted.loss, intercept)
-            return observed(fitter, fitter.converge(matrix, CLOSE))
+            return with_noise_law(fitter, fitter.converge(matrix, CLOSE))
         counts = wanted.loss == "auto" and self.data.least >= 0
         fitter = self.fitter("huber" if wanted.robust else "squared", intercept)
-        return settled(fitter, matrix, self.fitter("poisson", intercept) if counts else None)
+        return fit_by_em(fitter, matrix, self.fitter("poisson", intercept) if counts else None)
 
     def changed(self, change: Callable[[Fitter], Fitter]) -> "Search":
         return replace(self, fitter=lambda loss, intercept: change(self.fitter(loss, intercept)))
@@ -70,6 +70,9 @@ class Search:
     def hints_at_intercept(self, estimate: Estimate) -> bool:
         if self.wanted.intercept is not None or estimate.fitter.intercept or estimate.exact:
             return False
+        # A fit can take up most of a constant, so a small problem is simply fitted both ways.
+        if not self.data.layout.large and 0 < 2 * estimate.fit.parameters < self.data.datafit.count:
+            return True
         slopes = (estimate.errors / estimate.law.variances(estimate.measured))[estimate.inliers]
         counted = min(slopes.size, self.data.datafit.count, LAW_SAMPLE)  # as in the law's score
         return bool(slopes.sum() ** 2 * counted >= HINT**2 * slopes.size * (slopes @ slopes) > 0)
@@ -94,12 +97,12 @@ class Search:
         fitter = self.fitter(loss, bool(wanted.intercept) or (free and linear))
         fit = search(fitter, LANES if free and not linear else limit)
         if free and not linear:  # a constant would pass for many ranks, so look before going on
-            if self.hints_at_intercept(observed(fitter, fit)):
+            if self.hints_at_intercept(with_noise_law(fitter, fit)):
                 fit = search(fitter := self.fitter(loss, True), limit)
             elif fit.rank > USED_SHARE * LANES and not rank:
                 fit = search(fitter, limit, fit.model)
         finish = partial(self.finished, intercept=fitter.intercept)
-        best = observed(fitter, fit) if fit.exact else finish(fit.model)
+        best = with_noise_law(fitter, fit) if fit.exact else finish(fit.model)
         share = degrees_of_freedom(fitter.datafit, fit.rank + 1) / fitter.datafit.count
         if wanted.robust and share > CROWDED / 2 and not (rank or best.exact):
             # On a small design, a robust fit of too low a rank takes its misfit for gross errors.
@@ -131,17 +134,24 @@ class Search:
         plain = Form(robust, bool(wanted.intercept), wanted.signal_rank or 1)
         first, rounds = self._descended(plain, self._start(plain, guess))
         form, best, stuck = self._improved(plain, first, rounds, lambda f: self._start(f, guess))
+        agreed = True
         if stuck:  # the other forms were judged at what may be a local minimum
-            found = self._escaped(plain, first.fit.model)
+            found, agreed = self._escaped(plain, first.fit.model)
             if found.score < best.score or form == plain:
                 best = min(found, best, key=by_score)
                 best = self._improved(plain, best, 0, lambda _: best.fit.model)[1]
             elif self.data.windows is None:
-                best = min(self._escaped(form, best.fit.model), best, key=by_score)
+                found, again = self._escaped(form, best.fit.model)
+                best, agreed = min(found, best, key=by_score), agreed or again
         best = self.without_needless_intercept(best)
         doubt = diagnosis.wrong_patch(best, self.data.windows)
         if rounds > start.QUICK_ROUNDS and self.data.layout.kind == "quadratic":
             doubt = diagnosis.one_sided(self.fitter("squared", False)) or doubt
+        if not (agreed or best.fit.exact) and self.data.operator and self.data.windows is None:
+            doubt = (
+                doubt
+                or "no two starts led to the same signal. Tighten the support, or set signal_type"
+            )
         return best, doubt or diagnosis.no_single_signal(best, stuck)
 
     def _improved(
@@ -163,7 +173,7 @@ class Search:
             winner = min(fits, key=lambda new: fits[new][0].score, default=None)
             if winner is None or fits[winner][0].score >= best.score:
                 return form, best, stuck
-            best, rounds = fits[winner]
+            best, rounds = fits[winner][0], max(rounds, fits[winner][1])
             form = winner._replace(rank=max(best.fit.rank, 1))
         return form, best, False
 
@@ -203,29 +213,34 @@ class Search:
 
     def _estimate(self, form: Form, rough: Fit) -> Estimate:
         if rough.exact and self.wanted.on_residuals:
-            return observed(self.fitter("squared", form.intercept), rough)
+            return with_noise_law(self.fitter("squared", form.intercept), rough)
         return self.finished(rough.model, form.intercept)
 
     def _may_be_stuck(self, estimate: Estimate, rounds: int) -> bool:
-        """Whether a further rank is significant, or there is reason to think it could not be."""
+        """Whether a further rank is significant, or there is reason to think it could not be.
+
+        That test is weak after a slow descent, with few measurements to a parameter, and for a real
+        signal, part of which may have the wrong sign. Any two of these count as a reason. For an
+        operator that may be a single pattern, where the test sees nothing, any one does.
+        """
         fitter, fit, datafit = estimate.fitter, estimate.fit, self.data.datafit
         if fit.rank >= min(datafit.shape):
             return False
-        # It needs measurements to spare, and barely mends the wrong sign in part of a real signal.
         crowded, slow = fit.parameters >= CROWDED * datafit.count, rounds > 2 * start.QUICK_ROUNDS
-        signs = (
-            datafit.dtype is not complex and datafit.count <= CHEAP_COUNT and not self.wanted.robust
+        cheap, whole = (
+            datafit.count <= CHEAP_COUNT,
+            self.data.operator and self.data.windows is None,
         )
-        whole = self.data.windows is None and self.data.operator  # such as one diffraction pattern
-        if not fit.rank or slow + crowded + signs >= 2 or (slow and whole):
+        signs = cheap and datafit.dtype is not complex and not self.wanted.robust
+        if not fit.rank or slow + crowded + signs >= 2 or (whole and (slow or crowded or cheap)):
             return True
         if diagnosis.wrong_patch(estimate, self.data.windows):
             return True
         rounds = min(max(rounds - start.QUICK_ROUNDS, 0), WIDE_ROUNDS)
         return fitter.beats(fitter.converge(fitter.widened(fit, 1), rounds=rounds), fit)
 
-    def _escaped(self, form: Form, matrix: LowRank) -> Estimate:
-        """The best of further starts: by projections where X allows, and through spare ranks."""
+    def _escaped(self, form: Form, matrix: LowRank) -> tuple[Estimate, bool]:
+        """The best of further starts, by projections or spare ranks, and whether two agreed."""
         plain, easier = self._fitters(form)
         windows, best = self.data.windows, self._rough(form, matrix)
 
@@ -244,9 +259,9 @@ class Search:
 
         nonnegative, whole = self.wanted.nonnegative, windows is None and not form.robust
         if project := start.projections(plain, nonnegative) if whole else None:
-            for steps in [PROJECTIONS // 10] + [PROJECTIONS] * 2 * RESTARTS:
+            for steps in [PROJECTIONS // 10] + [PROJECTIONS, 2 * PROJECTIONS] * RESTARTS:
                 if offer(project(steps)):  # a short run is enough to confirm a fit that is right
-                    break
+                    return self._estimate(form, best), True
         for _ in range(0 if project else RESTARTS):
             # With spare ranks there are few local minima. They are then taken away by halves.
             matrix = start.with_spare_ranks(easier, best.model, LANES - best.rank)
@@ -258,5 +273,5 @@ class Search:
                     offer(start.synchronised(matrix, windows))
                 matrix = matrix.select(slice(max(matrix.rank // 2, form.rank)))
             if best.exact or offer(matrix):
-                break
-        return self._estimate(form, best)
+                return self._estimate(form, best), True
+        return self._estimate(form, best), False

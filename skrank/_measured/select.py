@@ -134,7 +134,11 @@ def _choose_signal(search: Search, scaling: Scaling, guess: Array | None, run: R
 
 
 def _choose_matrix(search: Search, scaling: Scaling, run: Run) -> Winner:
-    """The unshrunk fit, unless held-out rows prefer a shrunk one where it is not clearly right."""
+    """The unshrunk fit, unless it is not clearly right and held-out rows prefer a shrunk one.
+
+    It is clearly right if its weakest rank gains many times what noise would: the more times, the
+    worse X is conditioned and the more parameters there are to a measurement.
+    """
     data, wanted, rank = search.data, search.wanted, run.rank_for(scaling.shape)
     problem = run.problem(data.datafit, TracePenalty(0.0), block=sparse_block(data, wanted))
     estimate, robust = search.matrix(problem.rank_limit, rank and min(rank, problem.rank_limit))

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from itertools import count
 from typing import Any
 
 import numpy as np
@@ -132,9 +133,9 @@ def from_guess(fitter: Fitter, guess: Array, rank: int) -> LowRank:
     return _sized(fitter, np.column_stack([turned.real, turned.imag])[:, :rank])
 
 
-def with_spare_ranks(fitter: Fitter, matrix: LowRank, count: int) -> LowRank:
+def with_spare_ranks(fitter: Fitter, matrix: LowRank, ranks: int) -> LowRank:
     """Half of this matrix, and half of a random one whose measurements are as large."""
-    spare = gaussian(fitter.rng, (matrix.shape[0], count), fitter.datafit.dtype)
+    spare = gaussian(fitter.rng, (matrix.shape[0], ranks), fitter.datafit.dtype)
     other = LowRank.from_factors(spare, spare)
     if not matrix.rank:
         return _sized(fitter, spare)
@@ -169,12 +170,12 @@ def projections(fitter: Fitter, nonnegative: bool) -> Callable[[int], LowRank] |
         signal = back(field) / energies
         return np.maximum(signal, 0) if nonnegative else signal
 
+    turns = count()
+
     def project(steps: int) -> LowRank:
-        guess = (
-            abs(probe) * fitter.rng.random(probe.shape)
-            if nonnegative
-            else gaussian(fitter.rng, probe.shape, dtype)
-        )
+        guess = fitter.rng.random(probe.shape).astype(dtype)
+        if dtype is complex and next(turns) % 2:  # a real field would otherwise stay real
+            guess *= np.exp(1j * fitter.rng.random(probe.shape))
         field = design.apply(guess)
         field *= np.linalg.norm(amplitudes) / np.linalg.norm(field)
         best, least = guess, np.inf

@@ -153,13 +153,8 @@ class Fitter:
             variance = inner(slope, slope) / max((above - below).sum() / scale, 1.0)
         noise = np.sqrt(max(variance, 0) / unfitted_share(self.datafit, matrix.rank))
         noise = max(noise, NEGLIGIBLE * self.precision * np.sqrt(baseline / count))
-        exact = loss <= self.precision**2 * baseline / 2  # with room for another rounding
+        exact = loss <= self.precision**2 * baseline / 2  # allowing for another rounding
         return Fit("factored", matrix.rank, matrix, noise, None, loss, parameters, scale, exact)
-
-    def descent(self, matrix: LowRank, scale: float, alpha: float = 0.0) -> Descent:
-        datafit = self.at(scale)
-        regularizer = TraceBall(self.trace) if self.trace else TracePenalty(alpha)
-        return Descent(datafit, regularizer, matrix, alpha, curvature_along(datafit, matrix))
 
     def converge(
         self,
@@ -173,13 +168,16 @@ class Fitter:
         if self.trace and matrix.rank:
             matrix = matrix.scaled(self.trace / matrix.trace_norm)
         fit, descent = self.assess(matrix, scale), None
+        regularizer = TraceBall(self.trace) if self.trace else TracePenalty(alpha)
         for done in range(rounds):
             if fit.exact or not fit.rank:
                 break
             # A long descent has weak directions, in which a small gain mends a large error.
             small = patience * degrees_of_freedom(self.datafit, 1) / max(done - 1, 1) ** 2
             if descent is None or (done % RESTART == 0 and fit.rank > 1):
-                descent, used = self.descent(fit.model, fit.scale, alpha), fit.scale
+                used, datafit = fit.scale, self.at(fit.scale)
+                curvature = curvature_along(datafit, fit.model)
+                descent = Descent(datafit, regularizer, fit.model, alpha, curvature)
                 goal = self.precision**2 * self.baseline(used) / 10  # well within `exact`
             rounding = ROUNDING * fit.loss
             descent.advance(ROUND_STEPS, goal, gain=max(small * fit.noise**2, rounding))
@@ -239,12 +237,12 @@ class Fitter:
             (r - 1 for r in ranks if degrees_of_freedom(self.datafit, r) > parameters), limit
         )
 
-    def _grow(self, fit: Fit, room: int) -> Fit:
-        """Guess the rank from a fit with room to spare, then try one more and one fewer."""
-        safe = self._rank_within(TRUSTED * self.datafit.count, room)
+    def _grow(self, fit: Fit, cap: int) -> Fit:
+        """Guess the rank from a fit with ranks to spare, then try one more and one fewer."""
+        safe = self._rank_within(TRUSTED * self.datafit.count, cap)
         if (guess := self._guess(fit, safe)) and (not fit.rank or self.beats(guess, fit)):
             fit = guess
-        while fit.rank < room and not fit.exact:
+        while fit.rank < cap and not fit.exact:
             matrix = self.widened(fit, 1)
             if fit.rank and self._is_hopeless(fit, matrix):
                 break
@@ -253,7 +251,7 @@ class Fitter:
                 break
             fit = wider
         # Ranks may help only together. Noise is never fitted exactly, so that much is safe.
-        if safe < room and (guess := self._guess(fit, room)) and guess.exact:
+        if safe < cap and (guess := self._guess(fit, cap)) and guess.exact:
             fit = guess
         return self.pruned(fit)
 
@@ -268,11 +266,11 @@ class Fitter:
             replace(step, loss=fit.loss - 2.5 * (fit.loss - step.loss)), fit
         )
 
-    def _guess(self, fit: Fit, room: int) -> Fit | None:
+    def _guess(self, fit: Fit, cap: int) -> Fit | None:
         """A fit of several more ranks, cut where its values fall or cease to stand out."""
-        if fit.exact or room < fit.rank + 2:
+        if fit.exact or cap < fit.rank + 2:
             return None
-        matrix = self.widened(fit, room - fit.rank)
+        matrix = self.widened(fit, cap - fit.rank)
         for _ in range(2):  # a plain fall shows early
             wide = self.converge(matrix, rounds=WIDE_ROUNDS // 2)
             matrix, values = wide.model, wide.model.values[fit.rank :]

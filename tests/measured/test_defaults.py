@@ -16,7 +16,7 @@ from sklearn.preprocessing import StandardScaler
 
 from benchmarks.sensing.unknowns import UNKNOWNS
 from skrank import HuberMatrixSensing, RankOnePhaseRecovery, RecoveryWarning
-from skrank.operators import CodedDiffraction
+from skrank.operators import CodedDiffraction, OversampledFourier
 from tests.measured.problems import (
     corrupted,
     draw,
@@ -161,6 +161,31 @@ def test_a_background_far_above_the_signal(parameters):
     X, y, signal = phase_problem(complex_valued=True)
     model = RankOnePhaseRecovery(**parameters).fit(X, y + 1e9)
     assert phase_error(model.signal_, signal) < 1e-3
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_an_offset_that_an_uncentred_design_nearly_hides(seed):
+    rng = np.random.default_rng(seed)
+    X, signal = draw(rng, (120, 8)) + 2, 3 * draw(rng, 8)
+    y = (X @ signal) ** 2 + draw(rng, 120) + 30 + 500 * (rng.random(120) < 0.07)
+    model = HuberMatrixSensing().fit(X, y)
+    assert model.rank_ == 1 and model.intercept_ == pytest.approx(30, abs=1)
+
+
+def test_outputs_that_are_mostly_zero_are_no_gross_errors():
+    rng = np.random.default_rng(0)
+    X = draw(rng, (300, 6))
+    y = np.maximum(X[:, :3] + 0.3 * draw(rng, (300, 3)) - 1.2, 0)
+    predicted = HuberMatrixSensing(measurement="linear").fit(X, y).predict(X)
+    np.testing.assert_allclose(predicted.mean(axis=0), y.mean(axis=0), rtol=0.1)
+
+
+def test_a_complex_image_from_one_pattern():
+    rng, support = np.random.default_rng(0), np.tri(14, dtype=bool)
+    image = (1 + rng.random(support.sum())) * np.exp(1j * rng.random(support.sum()))
+    X = OversampledFourier(support, (28, 28))
+    model = RankOnePhaseRecovery().fit(X, abs(X @ image).reshape(28, 28) ** 2)
+    assert phase_error(model.signal_, image) < 1e-2
 
 
 def test_two_hot_pixels_among_many():
