@@ -13,7 +13,7 @@ from skrank._backend.threads import thread_count, use_threads
 from skrank._data.units import Units, working_unit
 from skrank._fitting.parameters import COUNT, FLAG, POSITIVE, SHARED_RULES, Rule, check_parameters
 from skrank._fitting.progress import progress_bar
-from skrank._fitting.run import Choice, Run, make_rng, require_room
+from skrank._fitting.run import Choice, Run, make_rng, require_factor_memory
 from skrank._functions.cells import ListedCells, WholeMatrix
 from skrank._functions.datafit import DecreaseTolerance, FunctionDatafit, FunctionLoss
 from skrank._functions.function import ConvexFunction
@@ -117,7 +117,7 @@ def minimize(
         raise ValueError(f"psd=True needs a square matrix, and the shape is {shape}.")
     if fixed_trace and not psd:
         raise ValueError("fixed_trace=True is convex only for a PSD matrix. Set psd=True too.")
-    require_room(shape, max_rank, psd, dtype)
+    require_factor_memory(shape, max_rank, psd, dtype)
     cells: Measurement = WholeMatrix(shape, psd, dtype)
     if entries is not None:
         cells = ListedCells(shape, psd, dtype, *_read_entries(entries, shape))

@@ -110,19 +110,19 @@ CASES = {
 }
 
 
-def least_cpu_time(task, repeats=3):
+def least_time(task, repeats=3):
     """The least of a few runs, which leaves compilation out, and the result."""
     seconds = []
     for _ in range(repeats):
-        start = time.process_time()
+        start = time.perf_counter()
         result = task()
-        seconds.append(time.process_time() - start)
+        seconds.append(time.perf_counter() - start)
     return min(seconds), result
 
 
 def compare(name, seed):
     *tasks, error = CASES[name](seed)
-    (ours, found), (theirs, expected) = map(least_cpu_time, tasks)
+    (ours, found), (theirs, expected) = map(least_time, tasks)
     return ours, theirs, ours / theirs, error(found) / error(expected)
 
 

@@ -74,7 +74,7 @@ class LevelModel(NamedTuple):
         codes, evidence = rows.codes[:, self.column], self._evidence(modes, rows) @ self.weights
         ratios = evidence - logsumexp(evidence, axis=1, b=self.shares, keepdims=True)
         log_p = ratios[np.arange(len(codes)), codes.clip(0)].clip(max=0)
-        log_p -= np.log1p(-np.e * log_p)
+        log_p -= np.log1p(-np.exp(1) * log_p)
         return np.where(codes < 0, np.nan, log_p), np.argmax(ratios + np.log(self.shares), axis=1)
 
     def _evidence(self, modes: list[Mode], rows: Rows) -> Array:

@@ -99,7 +99,7 @@ def noise_edge(shape: tuple[int, int], squares: float, rank: int = 0) -> float:
     return float(np.sqrt(squares) * (1 / np.sqrt(sides)).sum())
 
 
-def stands_out(gain: float, parameters: int, variance: float) -> bool:
+def is_significant(gain: float, parameters: int, variance: float) -> bool:
     """Whether one more rank, with this many parameters, lowered the loss by more than noise does.
 
     The best rank-one fit to noise gains twice what as many fixed parameters would. A direction

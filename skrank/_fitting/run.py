@@ -22,7 +22,7 @@ from .progress import Progress
 from .start import requested_start
 
 FACTOR_COPIES = 24  # of the factors, that the fast path holds at its peak
-PROOF_PASSES = 2000  # over the data, near the rank that was chosen: some twenty times the usual
+PROOF_PASSES = 4000  # over the data, near the rank that was chosen: some forty times the usual
 
 
 def make_rng(random_state: Any) -> np.random.Generator:
@@ -52,7 +52,7 @@ class Choice:
     fixed_trace: bool = False  # the problem is a `Traceless` one
 
 
-def require_room(
+def require_factor_memory(
     shape: tuple[int, int], max_rank: int | None, hermitian: bool = False, dtype: Any = float
 ) -> float:
     """Refuse a matrix whose first few factors would not fit. Returns the bytes for a rank."""
@@ -138,7 +138,7 @@ class Run:
     def problem(self, datafit: Datafit, regularizer: Regularizer, **extras: Any) -> Problem:
         """The problem, with its rank capped where more would exhaust the memory."""
         (height, width), max_rank = datafit.shape, self.parameters["max_rank"]
-        per_rank = require_room(datafit.shape, max_rank, datafit.hermitian, datafit.dtype)
+        per_rank = require_factor_memory(datafit.shape, max_rank, datafit.hermitian, datafit.dtype)
         affordable = memory_limit() / per_rank
         if affordable < min(max_rank or height, height, width):
             max_rank = max(int(affordable), 1)
@@ -153,7 +153,8 @@ class Run:
         if self.regularizer is None and self.on_fast_path:
             # The model is already chosen, so its proof must not hold it back for long.
             width = (start.rank if start else 0) + BLOCK_SIZE
-            settings = replace(settings, budget=max(PROOF_PASSES, 2 * settings.max_iter) * width)
+            passes = PROOF_PASSES * max(settings.max_iter / Settings.max_iter, 1)
+            settings = replace(settings, budget=passes * width)
         if isinstance(problem.regularizer, ChosenBound) and not self.on_fast_path:
             # The papers' solvers take a bound: give them the one that has this penalty's optimum.
             penalised = replace(problem, regularizer=TracePenalty(problem.regularizer.alpha))

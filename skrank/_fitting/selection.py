@@ -16,7 +16,7 @@ from skrank._solvers.linalg.low_rank import LowRank
 from skrank._solvers.problem import Problem
 from skrank._solvers.terms.regularizers import TracePenalty
 
-from .noise import stands_out
+from .noise import is_significant
 
 FIRST_RANK = 4  # below it, a pass over the data costs the same at any rank
 USED_SHARE = 0.75  # a fit that uses at most this share of its rank cap has found all the signal
@@ -48,10 +48,10 @@ class Trial(Generic[Model]):
         return self.noise if self.held_out is None else float(self.held_out.mean())
 
     def improves_on(self, simpler: "Trial") -> bool:
-        """Whether it is better by more than chance: one paired standard error, or `stands_out`."""
+        """Whether it gains more than chance: one paired standard error, or `is_significant`."""
         if self.held_out is None or simpler.held_out is None:
             added = max(self.parameters - simpler.parameters, 0)
-            return stands_out(simpler.loss - self.loss, added, self.noise**2)
+            return is_significant(simpler.loss - self.loss, added, self.noise**2)
         gains = simpler.held_out - self.held_out
         return bool(gains.mean() > gains.std() / np.sqrt(len(gains)))
 

@@ -12,7 +12,7 @@ from skrank._backend.warnings import warn
 from skrank._data.entries import EntryData, Observations, merge_repeats
 from skrank._data.tables import column_label
 from skrank._entries.task import Task
-from skrank._fitting.run import Run, require_room
+from skrank._fitting.run import Run, require_factor_memory
 from skrank._tables.table import Table, read_training
 
 from .columns import Columns
@@ -42,7 +42,7 @@ class TrainingTable(NamedTuple):
 def read_table(estimator: Any, X: Any, y: Any) -> TrainingTable:
     center, scale, max_rank = estimator.center, estimator.scale, estimator.max_rank
     if scipy.sparse.issparse(X) and X.ndim == 2:  # its shape may far exceed its size
-        require_room(X.shape, max_rank)
+        require_factor_memory(X.shape, max_rank)
     table = read_training(estimator, X, estimator.categorical_features)
     X, encoding = table.source, table.encoding
     if not len(table.observed.values):

@@ -20,7 +20,7 @@ from skrank._data.measurements import (
     require_comparable_rows,
 )
 from skrank._data.tables import as_array, check_features, read_numbers
-from skrank._fitting.run import require_room
+from skrank._fitting.run import require_factor_memory
 
 from .layout import Layout, checked_shape
 
@@ -116,7 +116,7 @@ def _training_rows(
     check = _require_usable if rows.in_memory else partial(on_one_block, _require_usable)
     if not any(rows.gather(check)):
         raise ValueError("Every sample_weight is zero. At least one weight must be non-zero.")
-    require_room(layout.shape, estimator.max_rank, layout.hermitian)
+    require_factor_memory(layout.shape, estimator.max_rank, layout.hermitian)
     return rows
 
 

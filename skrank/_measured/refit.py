@@ -11,7 +11,7 @@ from skrank._backend.arrays import Array
 from skrank._backend.warnings import warn
 from skrank._fitting.base import RecoveryWarning
 from skrank._fitting.family import Refit, factor_fields, first_refit, with_fixed_signs
-from skrank._fitting.noise import BIWEIGHT_CUT, OUTLIER_CUT, robust_scale, stands_out
+from skrank._fitting.noise import BIWEIGHT_CUT, OUTLIER_CUT, is_significant, robust_scale
 from skrank._fitting.run import Choice, Run
 from skrank._solvers.driver import Result
 from skrank._solvers.eigengap import eigengap_bound
@@ -104,7 +104,7 @@ def _of_fixed_trace(winner: Winner, run: Run, convex: Result) -> Refitted:
     if fit.rank and not winner.trials:
         found = fitter.converge(fit.model, FINE, scale=fit.scale)
         free = fitter.assess(fit.model, fit.scale)
-        found = None if stands_out(found.loss - free.loss, 1, free.noise**2) else found
+        found = None if is_significant(found.loss - free.loss, 1, free.noise**2) else found
     found = found or fitter.converge(convex.matrix, CLOSE, scale=fit.scale)
     plain = not (found.exact or fitter.intercept or winner.wanted.sparse_bound)
     if not (plain and (loss := binomial_loss(winner.search.data, convex.trace_bound))):

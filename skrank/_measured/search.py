@@ -6,7 +6,6 @@ compared by the score of their noise laws. A form is tried only where the residu
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 from operator import attrgetter
 from typing import NamedTuple
 
@@ -93,23 +92,29 @@ class Search:
             first = fitter.assess(matrix or fitter.datafit.zero())
             return fitter.of_rank(first, rank) if rank else fitter.search(first, min(most, limit))
 
+        def finish(fitter: Fitter, fit: Fit) -> Estimate:
+            shifts = fitter.intercept
+            best = with_noise_law(fitter, fit) if fit.exact else self.finished(fit.model, shifts)
+            share = degrees_of_freedom(fitter.datafit, fit.rank + 1) / fitter.datafit.count
+            if wanted.robust and share > CROWDED / 2 and not (rank or best.exact):
+                # On a small design, a robust fit of too low a rank takes misfit for gross errors.
+                plain = search(self.fitter("squared", shifts), limit, fit.model)
+                other = self.finished(plain.model, shifts)
+                best = min(best, other, key=by_score) if best.gross or not other.gross else best
+            return self.without_needless_intercept(best)
+
         free = wanted.intercept is None and not self._identity_is_constant()
         fitter = self.fitter(loss, bool(wanted.intercept) or (free and linear))
-        fit = search(fitter, LANES if free and not linear else limit)
-        if free and not linear:  # a constant would pass for many ranks, so look before going on
-            if self.hints_at_intercept(with_noise_law(fitter, fit)):
-                fit = search(fitter := self.fitter(loss, True), limit)
-            elif fit.rank > USED_SHARE * LANES and not rank:
-                fit = search(fitter, limit, fit.model)
-        finish = partial(self.finished, intercept=fitter.intercept)
-        best = with_noise_law(fitter, fit) if fit.exact else finish(fit.model)
-        share = degrees_of_freedom(fitter.datafit, fit.rank + 1) / fitter.datafit.count
-        if wanted.robust and share > CROWDED / 2 and not (rank or best.exact):
-            # On a small design, a robust fit of too low a rank takes its misfit for gross errors.
-            plain = self.fitter("squared", fitter.intercept)
-            other = finish(search(plain, limit, fit.model).model)
-            best = min(best, other, key=by_score) if best.gross or not other.gross else best
-        best = self.without_needless_intercept(best)
+        # A constant would pass for many ranks, so it is looked for after the first few.
+        fit = search(fitter, LANES if (looks := free and not linear) else limit)
+        if looks and self.hints_at_intercept(with_noise_law(fitter, fit)):
+            best, shifted = finish(fitter, fit), self.fitter(loss, True)
+            other = finish(shifted, search(shifted, limit))
+            best = other if other.score < best.score - 1 else best  # or it is the same fit again
+        elif looks and fit.rank > USED_SHARE * LANES and not rank:
+            best = finish(fitter, search(fitter, limit, fit.model))
+        else:
+            best = finish(fitter, fit)
         if not (rank or best.exact) and (pruned := best.fitter.pruned(best.fit)) is not best.fit:
             best = self.finished(pruned.model, best.fitter.intercept)
         # A fit that has most of the freedom that the data have can hide gross errors.

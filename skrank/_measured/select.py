@@ -8,7 +8,7 @@ from typing import cast
 import numpy as np
 
 from skrank._backend.arrays import Array
-from skrank._fitting.noise import HUBER_THRESHOLD, stands_out
+from skrank._fitting.noise import HUBER_THRESHOLD, is_significant
 from skrank._fitting.parameters import given
 from skrank._fitting.run import Choice, Run
 from skrank._fitting.selection import simplest
@@ -169,7 +169,9 @@ def _choose_regression(search: Search, scaling: Scaling, run: Run) -> Winner:
     ridge = replace(ridge, intercepts=ridge.intercepts + plain.offset)
     if wanted.intercept is None:
         variance = ridge.intercept_variance * np.mean(ridge.errors[ridge.inliers] ** 2)
-        wanted = replace(wanted, intercept=stands_out(ridge.intercepts[0] ** 2 / 2, 1, variance))
+        wanted = replace(
+            wanted, intercept=is_significant(ridge.intercepts[0] ** 2 / 2, 1, variance)
+        )
     robust = ridge.resists or wanted.threshold
     fitter = search.fitter("huber", plain.intercept) if robust else plain
     return Winner(search, wanted, scaling, fitter, fitter.assess(ridge.matrix), ridge=ridge)

@@ -12,7 +12,7 @@ import numpy as np
 from skrank._backend.arrays import Array, inner, typical_size
 from skrank._backend.caching import cached
 from skrank._backend.padding import LANES
-from skrank._fitting.noise import BIWEIGHT_CUT, robust_scale, stands_out
+from skrank._fitting.noise import BIWEIGHT_CUT, is_significant, robust_scale
 from skrank._fitting.selection import Trial, search_rank
 from skrank._solvers.datafits.base import Datafit
 from skrank._solvers.datafits.rows import RowDatafit
@@ -30,7 +30,7 @@ ROUGH = 3e-2  # the gain at which a descent stops, as a share of what one rank g
 CLOSE, FINE = 4e-3, 1e-9
 CROWDED = 0.25  # parameters to a measurement, beyond which the training loss says little
 FALL = 3.0  # a ratio of neighbouring values that suggests the rank
-CLEAR = 10.0  # times the gain that stands out: more than the other factors could make up for
+CLEAR = 10.0  # times a significant gain: more than the other factors could make up for
 TRUSTED = 0.5  # parameters to a measurement, from which a robust fit can zero its median residual
 # A fall of the scale to the first share is worth a new descent, and to the second at its end.
 RESCALE, LAST_RESCALE = 0.7, 0.9
@@ -209,18 +209,25 @@ class Fitter:
         return second if other.loss < one.loss - margin else first
 
     def clear_ranks(self, fit: Fit, times: float = CLEAR) -> int:
-        """How many of its values gain, by their size alone, so many times what stands out."""
+        """How many of its values gain, by their size alone, so many times what is significant."""
         if not fit.rank:
             return 0
         weakest = fit.model.select(slice(-1, None)).with_values(np.ones(1))
         gains = 0.5 * self.at(fit.scale).curvature(weakest) * fit.model.values**2 / times
         parameters = degrees_of_freedom(self.datafit, 1)
-        return sum(stands_out(gain, parameters, fit.noise**2) for gain in gains)
+        return sum(is_significant(gain, parameters, fit.noise**2) for gain in gains)
 
     def search(self, start: Fit, limit: int) -> Fit:
         """The fit whose every rank, beyond the first, explains more than noise would."""
         limit = self._rank_within(self.datafit.count - 1, limit)
-        return cast(Fit, search_rank(cast(Any, self._grow), start, limit, LANES)[-1])
+        fit = cast(Fit, search_rank(cast(Any, self._grow), start, limit, LANES)[-1])
+        full = self._rank_within(TRUSTED * self.datafit.count, limit)
+        if fit.exact or not 0 < fit.rank < full == min(self.datafit.shape):
+            return fit
+        # Many weak ranks, as a mixed quantum state has, may be significant only together.
+        if self._is_hopeless(fit, matrix := self.widened(fit, full - fit.rank)):
+            return fit
+        return self.pruned(wider) if self.beats(wider := self.converge(matrix), fit) else fit
 
     def of_rank(self, fit: Fit, rank: int) -> Fit:
         """A fit of this rank, or of the highest at which the loss still falls."""
@@ -267,7 +274,7 @@ class Fitter:
         )
 
     def _guess(self, fit: Fit, cap: int) -> Fit | None:
-        """A fit of several more ranks, cut where its values fall or cease to stand out."""
+        """A fit of several more ranks, cut where its values fall or cease to be significant."""
         if fit.exact or cap < fit.rank + 2:
             return None
         matrix = self.widened(fit, cap - fit.rank)

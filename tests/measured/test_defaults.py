@@ -233,3 +233,14 @@ def test_a_scale_that_cannot_apply():
         HuberMatrixSensing(measurement="linear", scale=True).fit(X, y)
     with pytest.raises(ValueError, match="Use scale=True"):
         RankOnePhaseRecovery(scale="whiten").fit(aslinearoperator(X[:, 0]), y)
+
+
+def test_many_weak_ranks_that_are_significant_only_together():
+    rng = np.random.default_rng(0)
+    X, vector = draw(rng, (1500, 16)), draw(rng, 16)
+    X /= np.linalg.norm(X, axis=1, keepdims=True)
+    matrix = np.outer(vector, vector) / (vector @ vector) + np.eye(16) / 24
+    y = ((X @ matrix) * X).sum(axis=1) + 0.002 * draw(rng, 1500)
+    model = HuberMatrixSensing().fit(X, y)
+    assert model.rank_ == 16
+    assert np.linalg.norm(model.matrix_ - matrix) < 0.02

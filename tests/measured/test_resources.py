@@ -30,7 +30,8 @@ def test_single_precision_on_disk_is_not_copied(estimator, kind, side, tmp_path)
     else:
         y = (X[:, :side] @ vector) * (X[:, -side:] @ vector)
     np.save(tmp_path / "X.npy", X)
-    mapped, model = np.load(tmp_path / "X.npy", mmap_mode="r"), estimator(measurement=kind)
+    mapped = np.load(tmp_path / "X.npy", mmap_mode="r")
+    model = estimator(measurement=kind, n_jobs=1)  # each thread would hold a Gram matrix
     model.fit(mapped, y)  # compiles
     tracemalloc.start()
     try:
