@@ -34,10 +34,9 @@ def store_model(estimator: Any, model: Any) -> None:
 
 def load_model(estimator: Any, kind: type[Model]) -> Model:
     """The model that `store_model` was given."""
-    state = vars(estimator)
-    names = _hints(cast(Any, kind)).keys() & state.keys()
-    public = {name: state[name] for name in names if name.endswith("_")}
-    return from_plain(kind, public | state["_fields"])
+    state, hints = vars(estimator), _hints(cast(Any, kind))
+    public = {name: state[name] for name in hints if name.endswith("_") and name in state}
+    return kind(**public, **{k: from_plain(hints[k], item) for k, item in state["_fields"].items()})
 
 
 def to_plain(value: Any) -> Any:
