@@ -13,7 +13,7 @@ from ._recommender import TraceNormRecommender
 from ._robust_pca import RobustPCA
 from ._sensing import HuberMatrixSensing
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "HuberMatrixSensing",

@@ -6,6 +6,7 @@
 import pickle
 import sys
 from pathlib import Path
+from zlib import crc32
 
 import numpy as np
 
@@ -132,6 +133,47 @@ def options():
     }
 
 
+def automatic_choices():
+    """Like `problems`, for the data on which a default fit keeps state of another kind."""
+    import pandas as pd
+
+    rng, usual = np.random.default_rng(4), problems()
+    (holes,), (real, _) = usual["imputer"][1], usual["sensing"][1]
+    subject, week = np.divmod(np.arange(330), 3)
+    weight = np.exp(rng.normal(size=110)[subject] + 0.1 * (week + rng.normal(size=330)))
+    visits = pd.DataFrame(
+        {
+            "subject": [f"s{k}" for k in subject],
+            "day": (np.datetime64("2024-01-01") + np.arange(330)).astype(str),
+            "size": np.where(weight > 1, "large", "small"),
+            "late": week > 1,
+            "weight": np.where(rng.random(330) < 0.2, np.nan, weight),
+            "dose": weight + 100 * (week == 0) + rng.normal(size=330),
+        }
+    )
+    walk = np.where(rng.random((150, 2)) < 0.1, np.nan, rng.normal(size=(150, 2)).cumsum(axis=0))
+    counts = rng.poisson(np.outer(rng.lognormal(3, 1, 60), np.arange(1, 13)))
+    units = np.logspace(-2, 3, 12)
+    responses = real @ np.outer(np.arange(5), [1, 2, -1]) + rng.normal(3, 0.1, (len(real), 3))
+    return {
+        "imputer of groups": (skrank.TraceNormMatrixCompletion(), (visits,)),
+        "imputer with lags": (skrank.TraceNormMatrixCompletion(lags=2), (walk,)),
+        "imputer of a given rank": (skrank.TraceNormMatrixCompletion(rank=3), (holes,)),
+        "imputer at a ratio": (skrank.TraceNormMatrixCompletion(trace_ratio=0.5), (holes,)),
+        "outlier detector, categories": (skrank.LowRankOutlierDetector(), (visits,)),
+        "robust pca, mixed units": (skrank.RobustPCA(), (usual["robust pca"][1][0] * units,)),
+        "robust pca, counts": (skrank.RobustPCA(n_components=2), (counts,)),
+        "regression in mixed units": (
+            skrank.HuberMatrixSensing(measurement="linear"),
+            (real * units[:10:2], responses),
+        ),
+        "complex signal, real X": (
+            skrank.RankOnePhaseRecovery(),
+            (real, abs(real @ (real[0] + 1j * real[1])) ** 2),
+        ),
+    }
+
+
 def with_added_users():
     """By name: a fitted estimator that has one user more, and the data of all its users."""
     fits = {}
@@ -160,11 +202,20 @@ def fitted_on_dask():
     return fits
 
 
+def as_numbers(table):
+    """With a checksum in place of each cell that is not a float, such as a level."""
+    if np.asarray(table).dtype.kind != "O":
+        return table
+    cells = (cell if isinstance(cell, float) else crc32(str(cell).encode()) for cell in table.flat)
+    return np.fromiter(cells, float).reshape(table.shape)
+
+
 def outputs(model, data):
     methods = "predict", "transform", "score_samples", "cell_scores"
     found = {name: getattr(model, name)(data[0]) for name in methods if hasattr(model, name)}
     if getattr(model, "_fields", {}).get("members"):  # format 1 has no intervals
         found["predict_interval"] = np.array(model.predict_interval(data[0]))
+    found = {name: as_numbers(values) for name, values in found.items()}
     if isinstance(model, skrank.TraceNormRanker):  # training pairs have no score
         return found | {"recommend_many": model.recommend_many(data[0][:5, 0], n=2)[1]}
     return found | ({"score": model.score(*data)} if hasattr(model, "score") else {})
@@ -181,7 +232,7 @@ def plain(data):
 
 
 if __name__ == "__main__":
-    unfitted = problems() | variants() | options()
+    unfitted = problems() | variants() | options() | automatic_choices()
     fits = {name: (model.fit(*data), data) for name, (model, data) in unfitted.items()}
     saved = {
         name: (model, plain(data), outputs(model, data))

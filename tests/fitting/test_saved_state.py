@@ -12,7 +12,7 @@ import skrank
 from skrank import RobustPCA
 from skrank._saved import state as saved_state
 from skrank._saved.state import FORMAT
-from tests.fitted import SAVED, outputs, problems
+from tests.fitted import SAVED, automatic_choices, outputs, problems
 
 PLAIN = (np.generic, bool, int, float, complex, str, type(None))
 
@@ -27,10 +27,11 @@ def leaves(value):
     return [value]
 
 
-@pytest.mark.parametrize("name", problems())
+@pytest.mark.parametrize("name", problems() | automatic_choices())
 def test_pickle_joblib_and_clone(name, tmp_path):
-    model, data = problems()[name]
+    model, data = (problems() | automatic_choices())[name]
     wanted = outputs(model.fit(*data), data)
+    assert all(isinstance(leaf, (*PLAIN, np.ndarray)) for leaf in leaves(vars(model)))
     joblib.dump(model, tmp_path / "model")
     mapped = joblib.load(tmp_path / "model", mmap_mode="r")
     for copy in (pickle.loads(pickle.dumps(model)), mapped, clone(model).fit(*data)):
