@@ -11,20 +11,47 @@ from skrank._tables.levels import HOLE, UNSEEN
 
 from .effects import Mode, fit_mode
 from .gaussian_fit import UPPER, chance_group, fit_rows
-from .gaussian_rows import FALSE_ALARMS, standardised
+from .gaussian_rows import FALSE_ALARMS
 from .levels import LevelModel
 from .model import DetectorModel, numbers_of, place_rows
 from .modes import REGULAR, find_modes, nearest_modes
+from .scaling import Scaling, find_knees
+
+FEWER = 2 / 3  # of the rows that were flagged: a smaller gain is not worth losing linear relations
 
 
 def fit_detector(
     encoding: Encoding, cells: Array, codes: Array, contamination: float, rng: np.random.Generator
 ) -> DetectorModel:
-    """The model of encoded ``cells``, and of the `stacked_codes` of their rows."""
+    """The model of encoded ``cells``, and of the `stacked_codes` of their rows.
+
+    If it flags many of them, skewed columns are tried on a logarithmic scale.
+    """
+
+    def flagged(model: DetectorModel) -> float:
+        return float(np.mean(model.of_rows(cells, codes)[0] < model.offset_))
+
     known = np.sum(~np.isnan(encoding.numbers(cells)), axis=0) > 0
+    knees = find_knees(numbers_of(cells, encoding, known).astype(float))
+    fit = partial(_fit, encoding, cells, codes, contamination, rng, known)
+    plain = fit(0 * knees)
+    if not knees.any() or (share := flagged(plain)) < REGULAR / 2:
+        return plain
+    return model if flagged(model := fit(knees)) < FEWER * share else plain
+
+
+def _fit(
+    encoding: Encoding,
+    cells: Array,
+    codes: Array,
+    contamination: float,
+    rng: np.random.Generator,
+    known: Array,
+    knees: Array,
+) -> DetectorModel:
     numbers = numbers_of(cells, encoding, known).astype(float)
-    centre, scale = medians(numbers.T), spreads(numbers.T)
-    table, zeros = standardised(numbers, centre, scale), standardised(0, centre, scale)
+    scaling = Scaling(centre := medians(numbers.T), scale := spreads(numbers.T), knees)
+    table, zeros = scaling.applied(numbers), scaling.applied(np.zeros((1, len(knees))))[0]
 
     filled = table[~np.isnan(table).all(axis=1)]
     filled = filled if len(filled) > 1 else np.nan_to_num(table)
@@ -56,6 +83,7 @@ def fit_detector(
     return DetectorModel(
         encoding=encoding,
         known=known,
+        knees=knees,
         whole=widened(row_quantiles(fractions.T, 1 - REGULAR) == 0, False),
         ranges=np.array([row_quantiles(numbers.T, end) for end in (0, 1)]),
         least_spreads=_sparse_spreads(parts, FALSE_ALARMS),

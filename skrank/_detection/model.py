@@ -13,9 +13,10 @@ from skrank._tables.levels import HOLE
 from skrank._tables.table import Table
 
 from .effects import Mode
-from .gaussian_rows import BATCH, CELL_CUT, FALSE_ALARMS, GaussianRows, in_batches, standardised
+from .gaussian_rows import BATCH, CELL_CUT, FALSE_ALARMS, GaussianRows, in_batches
 from .levels import LevelModel, Rows
 from .modes import nearest_modes
+from .scaling import Scaling
 
 
 def stacked_codes(table: Table) -> Array:
@@ -47,6 +48,7 @@ class DetectorModel:
 
     encoding: Encoding
     known: Array
+    knees: Array  # of their `Scaling`
     whole: Array  # which columns hold whole numbers
     ranges: Array  # the known columns' least and greatest training values
     least_spreads: Array  # for the cells' scores, so that a rare 1 among zeros is not repaired
@@ -64,13 +66,21 @@ class DetectorModel:
         width = self.known.sum() + len(self.categories)
         return max(CELL_CUT, -float(ndtri(FALSE_ALARMS / 2 / width)))
 
+    @property
+    def _scaling(self) -> Scaling:
+        return Scaling(
+            self.center_[self.known], self.scale_[self.known], self.knees[: self.known.sum()]
+        )
+
     def log_p_values(self, table: Table) -> Array:
-        return self._of_rows(table)[0]
+        return self.of_rows(table.cells, stacked_codes(table))[0]
 
     def distances(self, table: Table) -> Array:
-        return self._of_rows(table)[1]
+        return self.of_rows(table.cells, stacked_codes(table))[1]
 
-    def _of_rows(self, table: Table) -> list[Array]:
+    def of_rows(self, cells: Array, codes: Array) -> list[Array]:
+        """The log p-values and the distances."""
+
         def task(cells: Array, codes: Array) -> tuple[Array, Array]:
             log_p, distances = np.empty(len(cells)), np.empty((len(cells), 2))
             numbers, rows, of_levels, _ = self._read(cells, codes)
@@ -84,7 +94,7 @@ class DetectorModel:
                 log_p = np.fmin(log_p, np.minimum(each + np.log(len(self.categories)), 0))
             return log_p, distances
 
-        return in_batches(task, table.cells.shape[1] + 1, table.cells, stacked_codes(table))
+        return in_batches(task, cells.shape[1] + 1, cells, codes)
 
     def cell_scores(self, table: Table, expected: Array | None = None) -> Array:
         """The cells' scores. What was expected of them is written into ``expected``, encoded."""
@@ -118,7 +128,7 @@ class DetectorModel:
         """
         numbers = numbers_of(cells, self.encoding, self.known)
         if self.known.any():
-            numbers = standardised(numbers, self.center_[self.known], self.scale_[self.known])
+            numbers = self._scaling.applied(numbers)
         rows = place_rows(self.modes, numbers, codes, bool(self.categories))
         shape = len(cells), len(self.categories)
         log_p, expected = np.zeros(shape), np.zeros(shape, int)
@@ -148,7 +158,7 @@ class DetectorModel:
 
         A row that lies within the training ranges stays within them.
         """
-        values = self.center_[self.known] + self.scale_[self.known] * predicted
+        values = self._scaling.undone(predicted)
         beyond = ((given < self.ranges[0]) | (given > self.ranges[1])).any(axis=1, keepdims=True)
         values = np.where(beyond, values, values.clip(*self.ranges))
         nonnegative = np.all([mode.marginal.slopes > 0 for mode in self.modes], axis=0)

@@ -109,7 +109,8 @@ class TraceNormEstimator(CallbackSupport, VersionedState):
             self.history_[name] = self.history_[name] * units.objective
         self.history_["objective"] += units.constant
         form = {"trace_bound": self.trace_bound_} if self.alpha is None else {"alpha": self.alpha}
-        self.convex_params_ = form | params
+        unset = {name: None for name in ("trace_ratio", "rank") if getattr(self, name, None)}
+        self.convex_params_ = form | unset | params
         self.__dict__.pop("path_", None)
         if path is not None:
             self.path_ = path

@@ -31,8 +31,8 @@ from .search import Search
 from .specification import Specification
 from .trials import ROUND_STEPS, Fit, Fitter, curvature_along
 
-# Of a large problem's weakest value. The first is little enough that no spurious rank enters. A
-# scaled problem keeps up to the second, since its shrinkage is magnified on the way back.
+# Of a large problem's weakest value. The first is little enough that no spurious rank enters, if no
+# error is gross. A scaled problem keeps more, since its shrinkage is magnified on the way back.
 KEPT, MOST_KEPT = 0.31, 0.8
 # Of the typical measurement: a Huber problem this smooth is quick, and a refit removes its bias.
 SMOOTH_THRESHOLD = 1e-2
@@ -88,7 +88,9 @@ def convex_problem(winner: Winner, run: Run) -> Choice:
     lowered = free and data.layout.large and ratio is None and (fitter.robust or not winner.doubt)
     intercept = wanted.intercept or (free and data.layout.large and fitter.intensities)
     if lowered:
-        lost = (1 - (_kept(fitter, fit) if winner.scaling.name else KEPT)) * fit.model.values[-1]
+        gross = winner.estimate.law.share if winner.estimate else 0.0
+        kept = _kept(fitter, fit) if winner.scaling.name else KEPT * (1 - gross) ** 4
+        lost = (1 - kept) * fit.model.values[-1]
         regularizer = TraceBall(float(np.sum(fit.model.values - lost)))
     elif regularizer is None and ratio is not None:  # only the form of this problem is kept
         regularizer = TraceBall(ratio * norm)
@@ -231,6 +233,7 @@ def _path(winner: Winner, fit: Fit, problem: Problem, run: Run) -> dict[str, Arr
         for rank in reversed(range(fit.rank)):
             less = fitter.datafit.sample(part := fit.model.select(slice(rank)))
             alpha = _entry_penalty(fitter, loss, less, (more - less) / fit.model.values[rank])
+            alpha = max(alpha, trials[0].alpha)  # a lower one would let in the later ranks
             scale, more = robust_scale(fitter.residuals(less)), less
             trials.insert(0, replace(fit, rank=rank, model=part, scale=scale, alpha=alpha))
     errors = [trial.scale if trial.held_out is None else trial.error**0.5 for trial in trials]

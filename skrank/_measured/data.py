@@ -63,6 +63,13 @@ class ScaledRows:
     def operator(self) -> bool:
         return self.rows.in_memory and isinstance(self.rows.whole.matrix, LinearOperator)
 
+    @property
+    def has_few_patterns(self) -> bool:
+        """Whether X is an operator that may see the whole signal too seldom to rule out errors."""
+        if not self.operator or self.windows is not None:
+            return False
+        return getattr(self.rows.whole.matrix, "pattern_shape", (1,))[0] < 6
+
     @cached
     def windows(self) -> Any:
         """What each pattern sees of the signal, if X is an operator that knows; or else None."""

@@ -190,7 +190,9 @@ def no_single_signal(estimate: Estimate, stuck: bool) -> str | None:
         return None
     if fitter.datafit.count < 3 * fitter.datafit.shape[0]:
         return f"with under three measurements an unknown, a wrong signal passes for noise. {MORE}"
-    wide = fitter.converge(fitter.widened(fit, 3), rounds=FEW_ROUNDS) if stuck else fit
+    # With nearly as many parameters as measurements, any mixture would fit.
+    spare = min(3, int(0.8 * fitter.datafit.count / max(fit.parameters, 1)) - 1) * stuck
+    wide = fitter.converge(fitter.widened(fit, spare), rounds=FEW_ROUNDS) if spare > 0 else fit
     if wide.rank > fit.rank > 0 and wide.noise < MISFIT * fit.noise:
         return (
             "a mixture of signals fits far better than any one did. To recover a mixture, use "
@@ -205,7 +207,8 @@ def negative_part(fitter: Fitter, estimate: Estimate) -> str | None:
     If y has both signs too, that is certain, and the fit is refused. ``fitter`` is a robust one.
     """
     low, middle, high = np.quantile(estimate.errors, [0.1, 0.5, 0.9])
-    if estimate.exact or middle - low <= max(1.3 * (high - middle), 10 * fitter.least_scale):
+    skewed = middle - low > max(1.3 * (high - middle), 10 * fitter.least_scale)
+    if estimate.exact or estimate.law.power > 1 or not skewed:  # such errors are not relative
         return None
     matrix, negatives = estimate.fit.model, np.mean(fitter.targets < 0)
     flipped = fitter.datafit.changed(

@@ -1,8 +1,8 @@
 """One law for the noise in the measurements, chosen by its likelihood, and the fit under it.
 
-With μ the measurement of the fitted matrix, the error in y is normal with variance ``a + b·μ``, or
+With μ the measurement of the fitted matrix, the error in y is normal with variance ``a + b·μᵏ``, or
 that of a Poisson count, except with a probability p, when it is gross and has a wide Cauchy law.
-``b = 0`` is even noise, and ``p = 0`` is least squares.
+``b = 0`` is even noise, ``k = 2`` is relative noise, and ``p = 0`` is least squares.
 """
 
 from dataclasses import dataclass, replace
@@ -24,6 +24,7 @@ from .trials import CLOSE, ROUNDING, Fit, Fitter, degrees_of_freedom
 LAW_SAMPLE = 4000  # residuals, which settle so few parameters
 EM_STEPS = 10  # for the law at one fit, and at most for the fit under its law
 SETTLED = 0.1  # the gain in the score, for each parameter, below which EM stops
+LOOSE = 0.25  # the errors' spread, as a share of the fitted measurements'
 RARE = 1e-3  # gross errors expected in data that show none, so that a lone wild value is rejected
 
 
@@ -31,13 +32,15 @@ class NoiseLaw(NamedTuple):
     constant: Any  # a
     slope: Any  # b
     share: Any  # p
+    power: Any  # k, which is 1 or 2
     width: float  # of the gross errors
     tolerated: float  # the size up to which no error is gross
     step: float = 0.0  # what one count adds to y, if the inliers are Poisson
     score: float = np.inf  # the length, in nats, of a description of the fit and the residuals
 
     def variances(self, measured: Array) -> Array:
-        return self.constant + self.slope * np.maximum(measured, 0)
+        means = np.maximum(measured, 0)
+        return self.constant + self.slope * means * np.where(self.power > 1, means, 1)
 
     def log_densities(self, measured: Array, errors: Array) -> tuple[Array, Array]:
         """Of each error and its being an inlier, and of each error and its being gross."""
@@ -75,6 +78,11 @@ class Estimate:
     @property
     def exact(self) -> bool:
         return self.fit.exact and not self.gross
+
+    @property
+    def is_loose(self) -> bool:
+        """Whether the errors are so large that many gross ones could be passing for noise."""
+        return bool(not self.law.step and self.errors.std() > LOOSE * self.measured.std())
 
     @property
     def factor_variance(self) -> float:
@@ -118,6 +126,7 @@ def with_noise_law(fitter: Fitter, fit: Fit) -> Estimate:
         max(tied / 2, ROUNDING * spread) ** 2,
         0.0,
         RARE / datafit.count,
+        1,
         5 * spread,
         fitter.tolerated,
     )
@@ -135,12 +144,14 @@ def _normal_laws(
 ) -> list[tuple[NoiseLaw, int]]:
     """Laws with and without gross errors, and how many free parameters each has.
 
-    The ratio a/b runs over a grid, and EM fits the rest. ``least`` has the least a and p allowed.
+    k and a/b run over a grid, and EM fits the rest. ``least`` has the least a and p allowed.
     """
-    constants, slopes = np.ones((1, 1)), np.zeros((1, 1))
+    constants, powers = np.ones((1, 1)), np.zeros((1, 1))
     if uneven and (typical := typical_size(means)):
         ratios = np.geomspace(2 * max(means.mean(), typical), typical / 30, 5)
-        constants, slopes = np.append(1, ratios)[:, None], np.append(0, ratios > 0)[:, None]
+        powers = np.repeat([0, 1, 2], [1, 5, 2])[:, None]
+        constants = np.array([1, *ratios, *ratios[2::2]])[:, None] ** powers
+    slopes, least = 1.0 * (powers > 0), least._replace(power=powers)
     errors = np.clip(errors, -least.width / ROUNDING**2, least.width / ROUNDING**2)
     squares = errors**2 / least._replace(constant=constants, slope=slopes).variances(means)
 
@@ -161,11 +172,12 @@ def _normal_laws(
             break
     return [
         (
-            NoiseLaw._make([*(float(part[k, 0]) for part in each[:3]), *least[3:]]),
+            NoiseLaw._make([*(float(part[k, 0]) for part in each[:4]), *least[4:]]),
             1 + (k > 0) + free,
         )
         for free, each in enumerate((plain, mixed))
         for k in range(len(slopes))
+        if powers[k, 0] < 2 or each.slope[k, 0] < LOOSE  # more would excuse any fit
     ]
 
 

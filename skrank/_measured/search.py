@@ -138,6 +138,10 @@ class Search:
         robust = wanted.robust or (wanted.adaptive and self.data.wild)
         plain = Form(robust, bool(wanted.intercept), wanted.signal_rank or 1)
         first, rounds = self._descended(plain, self._start(plain, guess))
+        if first.gross and first.fit.rank and self.data.windows is not None:
+            # What looks gross may be a local minimum in a scan's dim rim.
+            again = self._descended(plain, start.without_rim(first.fit.model, self.data.windows))
+            first = min(first, again[0], key=by_score)
         form, best, stuck = self._improved(plain, first, rounds, lambda f: self._start(f, guess))
         agreed = True
         if stuck:  # the other forms were judged at what may be a local minimum
@@ -152,7 +156,7 @@ class Search:
         doubt = diagnosis.wrong_patch(best, self.data.windows)
         if rounds > start.QUICK_ROUNDS and self.data.layout.kind == "quadratic":
             doubt = diagnosis.one_sided(self.fitter("squared", False)) or doubt
-        if not (agreed or best.fit.exact) and self.data.operator and self.data.windows is None:
+        if not (agreed or best.fit.exact) and self.data.has_few_patterns:
             doubt = (
                 doubt
                 or "no two starts led to the same signal. Tighten the support, or set signal_type"
@@ -167,7 +171,7 @@ class Search:
         maybe_complex = not self.wanted.signal_rank and datafit.count > 4 * datafit.shape[0]
         while not best.exact:
             stuck, hinted = self._may_be_stuck(best, rounds), []
-            if best.gross:
+            if best.gross or (self.wanted.adaptive and best.is_loose):
                 hinted.append(form._replace(robust=True))
             if self.hints_at_intercept(best):
                 hinted.append(form._replace(intercept=True))
@@ -226,18 +230,15 @@ class Search:
 
         That test is weak after a slow descent, with few measurements to a parameter, and for a real
         signal, part of which may have the wrong sign. Any two of these count as a reason. For an
-        operator that may be a single pattern, where the test sees nothing, any one does.
+        operator with few patterns, where the test sees nothing, any one does.
         """
         fitter, fit, datafit = estimate.fitter, estimate.fit, self.data.datafit
         if fit.rank >= min(datafit.shape):
             return False
         crowded, slow = fit.parameters >= CROWDED * datafit.count, rounds > 2 * start.QUICK_ROUNDS
-        cheap, whole = (
-            datafit.count <= CHEAP_COUNT,
-            self.data.operator and self.data.windows is None,
-        )
+        cheap, few = datafit.count <= CHEAP_COUNT, self.data.has_few_patterns
         signs = cheap and datafit.dtype is not complex and not self.wanted.robust
-        if not fit.rank or slow + crowded + signs >= 2 or (whole and (slow or crowded or cheap)):
+        if not fit.rank or slow + crowded + signs >= 2 or (few and (slow or crowded or cheap)):
             return True
         if diagnosis.wrong_patch(estimate, self.data.windows):
             return True

@@ -142,6 +142,13 @@ def with_spare_ranks(fitter: Fitter, matrix: LowRank, ranks: int) -> LowRank:
     return matrix.plus(other.scaled(matrix.trace_norm / other.trace_norm)).scaled(0.5).svd()
 
 
+def without_rim(matrix: LowRank, windows: csr_array) -> LowRank:
+    """With the entries that get less than the mean light faded, to grow back from the others."""
+    light = windows.power(2).sum(axis=0)
+    factor = matrix.factors()[1] * np.where(light < 0.99 * light.mean(), 0.01, 1)[:, None]
+    return LowRank.from_factors(factor, factor)
+
+
 def projections(fitter: Fitter, nonnegative: bool) -> Callable[[int], LowRank] | None:
     """A source of starts by the Douglas-Rachford iteration, if the columns of X are orthogonal.
 

@@ -14,6 +14,7 @@ def _from_format_2(state: dict[str, Any]) -> None:
     state["_fields"] = {
         "encoding": encoding_fields([None] * len(known), []),
         "known": known,
+        "knees": np.zeros(known.sum()),
         "whole": np.zeros_like(known),
         "ranges": np.array([[-np.inf], [np.inf]]),
         "least_spreads": np.zeros(known.sum()),

@@ -326,3 +326,13 @@ def test_repairs_leave_the_training_range_only_with_their_rows():
 @pytest.mark.parametrize("seed", range(100, 110))
 def test_a_wide_scatter_of_junk_is_no_mode(seed):
     assert sweep.measure("many_bad_rows", seed)[2] > 0.9
+
+
+def test_columns_that_span_orders_of_magnitude():
+    X = np.exp(gaussian(400, 6))
+    detector = LowRankOutlierDetector().fit(X[:300])
+    assert np.mean(detector.predict(X[300:]) < 0) < 0.05
+    assert_allclose(detector.center_, np.median(X[:300], axis=0))
+    typos = X[300:] * [1000, 1, 1, 1, 1, 1]
+    assert np.mean(detector.predict(typos) < 0) > 0.9
+    assert np.median(np.abs(np.log(detector.repair(typos) / X[300:]))[:, 0]) < 0.5

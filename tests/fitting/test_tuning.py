@@ -32,7 +32,7 @@ def test_a_ratio_is_a_numeric_bound(name):
 def test_a_named_solver_does_the_whole_solve(name):
     model, data = problems()[name]
     model.set_params(trace_ratio=0.5, solver="fista").fit(*data)
-    cold = clone(model).set_params(trace_ratio=None, **model.convex_params_).fit(*data)
+    cold = clone(model).set_params(**model.convex_params_).fit(*data)
     assert model.history_["objective"][0] == pytest.approx(cold.history_["objective"][0], rel=0.05)
     assert model.beta_ > 0
 
@@ -73,3 +73,12 @@ def test_a_proof_past_its_budget_returns_the_model_and_a_true_gap(monkeypatch):
     np.testing.assert_allclose(model.matrix_, proved.matrix_, atol=1e-3)
     exact = clone(proved).set_params(**model.convex_params_, tol=1e-9).fit(*data)
     assert model.objective_ - model.dual_gap_ <= exact.objective_ * (1 + 1e-12)
+
+
+@pytest.mark.parametrize("name", ["imputer", "robust pca", "sensing"])
+@pytest.mark.parametrize("given", [{"trace_ratio": 0.5}, {"rank": 1}])
+def test_convex_params_repeat_a_fit_of_a_given_ratio_or_rank(name, given):
+    model, data = problems()[name]
+    model.set_params(**given).fit(*data)
+    again = clone(model).set_params(**model.convex_params_).fit(*data)
+    assert again.objective_ == pytest.approx(model.objective_, rel=1e-3)

@@ -244,3 +244,38 @@ def test_many_weak_ranks_that_are_significant_only_together():
     model = HuberMatrixSensing().fit(X, y)
     assert model.rank_ == 16
     assert np.linalg.norm(model.matrix_ - matrix) < 0.02
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_many_dead_readings_do_not_pass_for_noise(seed):
+    rng = np.random.default_rng(seed)
+    X, signal = draw(rng, (400, 24)), draw(rng, 24)
+    means = abs(X @ signal) ** 2
+    y = (means + 0.02 * means.mean() * rng.normal(size=400)) * (rng.random(400) > 0.3)
+    predicted = RankOnePhaseRecovery().fit(X, y).predict(X)
+    assert np.linalg.norm(predicted - means) < 0.02 * np.linalg.norm(means)
+
+
+def test_relative_noise_is_weighted_as_such():
+    rng = np.random.default_rng(0)
+    X, signal = draw(rng, (2000, 100)), draw(rng, 100)
+    means = abs(X @ signal) ** 2
+    y = means * (1 + 0.1 * rng.normal(size=2000))
+    told = RankOnePhaseRecovery(loss="squared").fit(
+        X, y, sample_weight=(means + means.mean() / 20) ** -2
+    )
+    ours, best = (
+        np.linalg.norm(fit.predict(X) - means) for fit in (RankOnePhaseRecovery().fit(X, y), told)
+    )
+    assert ours < 1.15 * best
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("wrong", [0, 10])
+def test_gross_errors_in_many_patterns_raise_no_doubt(wrong):
+    rng = np.random.default_rng(0)
+    X, signal = CodedDiffraction(1j ** rng.integers(4, size=(10, 16, 16))), rng.random(256)
+    means = abs(X @ signal) ** 2
+    y = means + 0.02 * means.mean() * rng.normal(size=len(means))
+    y[rng.random(len(y)) < 0.18] = wrong * means.mean()
+    assert np.linalg.norm(RankOnePhaseRecovery().fit(X, y).signal_ - signal) < 0.5
