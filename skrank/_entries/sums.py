@@ -20,7 +20,7 @@ def is_dense(observed: EntryData) -> bool:
 
 def rough_precision(observed: EntryData) -> Any:
     """float32 where it halves a time that matters, and no weight widens the range of the sums."""
-    return np.float32 if observed.count >= MANY_ENTRIES and not observed.weighted else float
+    return np.float32 if 4 * observed.count >= MANY_ENTRIES and not observed.weighted else float
 
 
 class SparsePowers:

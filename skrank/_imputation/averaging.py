@@ -88,7 +88,9 @@ class HeldOut:
         losses = np.vstack([self._robust[:singles], errors]) ** 2
         losses /= np.bincount(at, losses.mean(axis=0))[at] / np.bincount(at)[at] + EXACT
         losses *= self._votes / self._votes.mean()
-        order = np.argsort(losses[:-1].mean(axis=1) + NEGLIGIBLE * np.arange(singles))
+        # On few cells the order is chance, and a small table seldom suits the low-rank model.
+        lead = NEGLIGIBLE - np.std(losses[0] - losses[singles - 1]) / np.sqrt(len(at))
+        order = np.argsort(losses[:-1].mean(axis=1) + lead * np.arange(singles))
         for single in range(singles) if in_order else order:
             gains = losses[single] - losses[-1]
             if gains.mean() < max(NEGLIGIBLE, 2 * gains.std() / np.sqrt(len(gains))):
