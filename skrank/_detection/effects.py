@@ -7,8 +7,9 @@ import numpy as np
 
 from skrank._backend.arrays import TINY, Array
 from skrank._fitting.noise import level_steps, medians
+from skrank._fitting.selection import FOLDS
 
-from .gaussian_fit import FOLDS, MOST_DROPPED, without_bad_cells
+from .gaussian_fit import MOST_DROPPED, without_bad_cells
 from .gaussian_rows import FALSE_ALARMS, GaussianRows
 
 NEGLIGIBLE = 0.25  # the variance of effects, over that within levels, which a row can do without

@@ -5,6 +5,7 @@ from scipy.special import ndtri
 
 from skrank._backend.arrays import Array, column_inners
 from skrank._fitting.noise import OUTLIER_CUT, level_steps, medians, row_quantiles, spreads
+from skrank._fitting.selection import FOLDS
 from skrank._gaussian.loadings import FactorModel
 from skrank._solvers.linalg import lapack
 
@@ -15,7 +16,6 @@ LEAST_NOISE = 1e-6  # as a share of a column's variance
 PRIOR_ROWS = 10  # the weight, in rows, of the belief that the noise's last proportions were right
 MOST_DROPPED = 0.15  # of the rows: dropping more shrinks the model onto a tight part of them
 UPPER = 0.75  # the quantile that scales are read from: the median does not see a heavy tail
-FOLDS = 5  # each model then lacks only a fifth of the rows
 ROUNDS = 3  # of each loop: about where its fits stop changing
 
 

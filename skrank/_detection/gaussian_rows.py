@@ -8,13 +8,13 @@ from scipy.special import log_ndtr
 
 from skrank._backend.arrays import Array
 from skrank._backend.threads import map_blocks
+from skrank._gaussian.holes import BATCH_NUMBERS
 from skrank._gaussian.loadings import FactorModel
 
 FALSE_ALARMS = 0.01  # the share of clean Gaussian rows that are too far out to be fitted or passed
 CELL_CUT = 3.0  # standard deviations beyond which a cell no longer helps to predict its row
 LARGEST = 1e6  # a cell beyond this is as good as infinite, and would spoil its row's arithmetic
 DIMMEST = 0.05  # the least share of its column's level at which a cell's noise is still lower
-BATCH = 2**19  # numbers in the temporaries of one batch of rows
 
 
 class Judgement(NamedTuple):
@@ -168,7 +168,7 @@ def standardised(cells: Array | float, centre: Array, scale: Array) -> Array:
 
 def in_batches(task: Callable[..., tuple], size: int, *arrays: Array) -> list[Array]:
     """The arrays that ``task`` gives for runs of rows, joined. It needs ``size`` numbers a row."""
-    step = max(BATCH // size, 1)
+    step = max(BATCH_NUMBERS // size, 1)
     runs = [slice(first, first + step) for first in range(0, max(len(arrays[0]), 1), step)]
     parts = map_blocks(lambda rows: task(*(array[rows] for array in arrays)), runs)
     return [np.concatenate(part) for part in zip(*parts, strict=True)]

@@ -8,12 +8,13 @@ from scipy.special import ndtri, ndtri_exp
 
 from skrank._backend.arrays import Array
 from skrank._backend.threads import map_blocks
+from skrank._gaussian.holes import BATCH_NUMBERS
 from skrank._tables.encoding import Encoding
 from skrank._tables.levels import HOLE
 from skrank._tables.table import Table
 
 from .effects import Mode
-from .gaussian_rows import BATCH, CELL_CUT, FALSE_ALARMS, GaussianRows, in_batches
+from .gaussian_rows import CELL_CUT, FALSE_ALARMS, GaussianRows, in_batches
 from .levels import LevelModel, Rows
 from .modes import nearest_modes
 from .scaling import Scaling
@@ -117,7 +118,7 @@ class DetectorModel:
                     own = one_hot if encoding.is_one_hot(j) else levels[:, [c]]
                     expected[batch, encoding.span(j)] = own
 
-        step = BATCH // (table.cells.shape[1] + 1) + 1
+        step = BATCH_NUMBERS // (table.cells.shape[1] + 1) + 1
         map_blocks(task, [slice(first, first + step) for first in range(0, len(scores), step)])
         return scores
 

@@ -8,13 +8,14 @@ import numpy as np
 from skrank._backend.arrays import Array
 from skrank._backend.caching import cached
 from skrank._data.entries import EntryData, Observations
+from skrank._fitting.selection import ENOUGH_HELD
 from skrank._solvers.datafits.base import Datafit
 
 from .offsets import Offsets, column_means, fit_offsets, fit_scaling, standardize
 from .task import Task
 
 HELD_ONE_IN, SMALL_ONE_IN = 10, 5  # entries; the second until there are `ENOUGH_HELD`
-FEWEST_ENTRIES, FEWEST_HELD, ENOUGH_HELD, MOST_HELD = 50, 8, 1000, 30_000
+FEWEST_ENTRIES, FEWEST_HELD, MOST_HELD = 50, 8, 30_000
 OUTLIER_SQUARE = 50  # times the mean square: one such entry would outvote the rest
 
 

@@ -18,7 +18,7 @@ from skrank._solvers.linalg.linear_maps import LinearMap
 from skrank._solvers.linalg.low_rank import LowRank
 from skrank._solvers.linalg.spectral import leading
 
-from .convex_path import PathPoint
+from .convex_path import GAIN, PathPoint
 from .fixed_rank import descend, noise_penalty
 from .holdout import Split
 from .sums import ScaledBlocks, is_dense, row_sums
@@ -30,7 +30,6 @@ SIGNIFICANT = 1.05  # the strength of a residual's direction that noise does not
 DYING = 0.15  # the strength of a fitted factor that inference is removing
 CLEAR, GAP_RATIO = 1.5, 2.2  # a gap follows a factor this strong, and this many times a weaker one
 UNMASKING = 5  # if the noise fell this many times, factors may have died that would now live
-USELESS = 1e-3  # a share of the squared error that the last factors must be able to gain
 SPARE, SPARE_STRENGTH = 2, 0.4  # factors tried beyond a gap, and what they start from
 LIGHT_PENALTY = 0.25  # as a share of the noise's spectral norm
 MOMENT_NUMBERS = 2e7  # that the columns' second moments may hold, however few the entries
@@ -177,7 +176,7 @@ def _pruned(
     chosen = simplest(trials[gap:]) if gap else trials[-1]
     gains = losses[: chosen.rank + 1] - losses[chosen.rank]
     most = gains.mean(axis=1) + gains.std(axis=1) / np.sqrt(test.count)
-    chosen = trials[np.argmax(most <= USELESS * chosen.error)]
+    chosen = trials[np.argmax(most <= GAIN * chosen.error)]
 
     fit = fit.select(slice(chosen.rank))
     quartile = strengths[int(USED_SHARE * chosen.rank)]

@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from skrank._fitting.run import Run
-from skrank._fitting.selection import Trial
+from skrank._fitting.selection import TRIAL_TOLERANCE, Trial
 from skrank._solvers.driver import Result
 from skrank._solvers.terms.regularizers import TracePenalty
 
@@ -15,7 +15,6 @@ from .selection import REFIT_TOLERANCE, Selection
 from .task import Task
 from .weights import unweighted
 
-TRIAL_TOLERANCE = 1e-3  # on the gap of a convex fit that is only judged
 FINAL_SWEEPS = 200
 
 

@@ -23,6 +23,9 @@ USED_SHARE = 0.75  # a fit that uses at most this share of its rank cap has foun
 NOISE_MARGIN = 1.2  # nearer to 1, the eigengap is too narrow for a quick proof
 NARROW = 100  # with no more rows or columns than this, even full rank is cheap
 FREE_FACTORS = 2_500_000  # numbers that the factors may hold, however few the entries
+FOLDS, ENOUGH_HELD = 5, 1000  # held-out values, after which more add little
+TRIAL_TOLERANCE = 1e-3  # on the gap of a convex fit that is only judged
+MOST_LEVERAGE = 0.9  # beyond it, a model only copies a value, and leaving that out says nothing
 
 Model = TypeVar("Model")
 

@@ -10,13 +10,12 @@ from skrank._fitting.selection import Trial
 from skrank._gaussian.loadings import FactorModel
 
 from .calibration import held_out_calibration
-from .columns import Columns
+from .columns import FEW_VALUES, Columns
 from .members import Member, Rows
 
 PRIOR_CELLS = 100  # as many held-out cells would give a column's own errors half of the say
 EXACT = 1e-6  # of a column's variance: a smaller squared error is as good as none
 EVEN_CELLS = 30  # as many cells with unrelated errors draw the weights of a small table together
-FEW_CELLS = 3  # so few say nothing of their column
 LEAST_WEIGHT = 0.02  # a member with less in a column is not worth its time there
 MOST_ERROR = 3  # times its column's mean error: a cell counts for no more, lest a few decide
 LEAST_SIZE = 0.03  # as a share of its column's mean: a cell near zero counts as this large
@@ -136,11 +135,11 @@ def column_weights(errors: Array, sources: Array, pooled: Array, covered: Array)
             prior[pattern][:, pattern]
         )[:, None]
     errors, ends = errors[:, np.argsort(sources)], counts.cumsum()
-    for j in np.flatnonzero(counts > FEW_CELLS):
+    for j in np.flatnonzero(counts > FEW_VALUES):
         own, at = errors[:, ends[j] - counts[j] : ends[j]], covered[:, j]
         gram = own @ own.T
         least = (gram.diagonal().min() / counts[j] + TINY) / usual
-        gram += PRIOR_CELLS * least ** (counts[j] / (counts[j] + FEW_CELLS)) * prior
+        gram += PRIOR_CELLS * least ** (counts[j] / (counts[j] + FEW_VALUES)) * prior
         weights[at, j] = _on_simplex(gram[at][:, at])
     return weights
 

@@ -11,6 +11,7 @@ from skrank._entries.holdout import Split
 from skrank._entries.model import LowRankFit
 from skrank._entries.offsets import standardize
 from skrank._entries.task import Task
+from skrank._fitting.selection import MOST_LEVERAGE
 from skrank._gaussian.loadings import FactorModel
 
 from .members import Calibration, Member, Rows
@@ -20,8 +21,7 @@ WORK, FEWEST_ROWS, MOST_ROWS = 1e7, 8, 2000
 FEWEST_ERRORS = 20  # to tell the shape of their distribution
 ENOUGH_ERRORS = 10_000  # fifty then lie beyond the last quantile that is kept
 LEVELS = 32
-# A rough leverage corrects a residual well up to the first of these, and is cut at the second.
-HIGH_LEVERAGE, MOST_LEVERAGE = 0.5, 0.9
+HIGH_LEVERAGE = 0.5  # up to here, a rough leverage corrects a residual well
 
 
 def low_rank_member(kind: str | None, fit: LowRankFit, split: Split) -> Member:

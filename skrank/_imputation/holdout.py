@@ -5,7 +5,6 @@ import numpy as np
 from skrank._backend.arrays import Array
 from skrank._data.entries import EntryData
 from skrank._entries.holdout import (
-    ENOUGH_HELD,
     FEWEST_ENTRIES,
     FEWEST_HELD,
     OUTLIER_SQUARE,
@@ -17,6 +16,7 @@ from skrank._entries.holdout import (
 )
 from skrank._entries.sums import is_dense
 from skrank._entries.task import Task
+from skrank._fitting.selection import ENOUGH_HELD
 
 # With this many entries for each pair of columns, more rows would gain under 1% in error.
 ENTRIES_PER_PAIR, FEWEST_SAMPLED = 100, 200_000

@@ -9,6 +9,8 @@ from skrank._backend.threads import map_blocks
 from skrank._gaussian.em import Moments, complete, fit_em
 from skrank._gaussian.mixture import Gaussians
 
+from .gaussian import ONE_HOT_NOISE
+
 MOST_COMPONENTS, ROWS_PER_COMPONENT = 8, 30
 MOST_ROWS = 8000  # more would cost time, and barely move the components
 SMALL = 4e6  # multiplications for a component: up to here, two starts are averaged
@@ -17,8 +19,8 @@ STEPS, LAST_STEPS = 2, 3
 # Pseudo-observations for each column that draw a covariance to the pooled one, and to a diagonal.
 POOLING, RIDGE = 0.6, 0.15
 # A component would collapse onto a repeated value, so these shares of a column's variance are added
-# to it. The first two are divided by the root of the rows, and the second is for a certain tie.
-ONE_HOT_FLOOR, TIE_FLOOR, LEAST_FLOOR = 0.7, 0.3, 1e-6
+# to it. The first, for a certain tie, is divided by the root of the rows, as a level's noise is.
+TIE_FLOOR, LEAST_FLOOR = 0.3, 1e-6
 ONE_HOT_WEIGHT = 0.4  # in the first clusters, which rare levels would otherwise take for their own
 
 
@@ -65,7 +67,7 @@ def _m_step(floors: Array, on_scores: bool, moments: Moments) -> Gaussians:
 def _floors(table: Array, one_hot: Array) -> Array:
     counts = [np.unique(column[column == column], return_counts=True)[1] for column in table.T]
     ties = np.array([c @ (c - 1) / max(c.sum(), 1) ** 2 for c in counts])
-    return np.where(one_hot, ONE_HOT_FLOOR, TIE_FLOOR * ties) / np.sqrt(len(table)) + LEAST_FLOOR
+    return np.where(one_hot, ONE_HOT_NOISE, TIE_FLOOR * ties) / np.sqrt(len(table)) + LEAST_FLOOR
 
 
 def _clusters(points: Array, count: int, rng: np.random.Generator) -> Array:

@@ -6,11 +6,12 @@ from functools import cache
 import numpy as np
 
 from skrank._entries.model import LowRankFit
-from skrank._entries.refit import TRIAL_TOLERANCE, convex_fit, refit_low_rank, winning_trial
+from skrank._entries.refit import convex_fit, refit_low_rank, winning_trial
 from skrank._entries.selection import is_cheap
 from skrank._entries.task import Task
 from skrank._fitting.family import factor_fields, with_fixed_signs
 from skrank._fitting.run import Choice, Run
+from skrank._fitting.selection import FOLDS, TRIAL_TOLERANCE
 from skrank._solvers.driver import Result
 from skrank._solvers.linalg import lapack
 from skrank._solvers.linalg.low_rank import LowRank
@@ -27,7 +28,7 @@ from .two_way import Panel, panel_model
 
 # A run of holes is one piece of evidence, so a small table is split several times. Each split hides
 # few runs, since every full row that is lost makes the errors larger than the real ones.
-FOLDS, FOLD_SHARE = 5, 0.3
+FOLD_SHARE = 0.3
 
 
 def refit(training: TrainingTable, run: Run, choice: Choice, convex: Result) -> ImputerModel:

@@ -140,8 +140,8 @@ class Search:
         first, rounds = self._descended(plain, self._start(plain, guess))
         if first.gross and first.fit.rank and self.data.windows is not None:
             # What looks gross may be a local minimum in a scan's dim rim.
-            again = self._descended(plain, start.without_rim(first.fit.model, self.data.windows))
-            first = min(first, again[0], key=by_score)
+            core = start.without_rim(first.fit.model, self.data.windows)
+            first = min(first, self._descended(plain, core)[0], key=by_score)
         form, best, stuck = self._improved(plain, first, rounds, lambda f: self._start(f, guess))
         agreed = True
         if stuck:  # the other forms were judged at what may be a local minimum

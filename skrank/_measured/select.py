@@ -11,7 +11,7 @@ from skrank._backend.arrays import Array
 from skrank._fitting.noise import HUBER_THRESHOLD, is_significant
 from skrank._fitting.parameters import given
 from skrank._fitting.run import Choice, Run
-from skrank._fitting.selection import simplest
+from skrank._fitting.selection import FOLDS, simplest
 from skrank._solvers.terms.regularizers import TracePenalty
 
 from . import diagnosis
@@ -24,7 +24,7 @@ from .scaling import Scaling, scaled
 from .search import Search
 from .specification import INTENSITY_LOSSES, Specification
 from .trials import CLEAR, CROWDED, FINE, ROUNDING, TRUSTED, Fit, Fitter
-from .validation import FOLDS, cross_validate
+from .validation import cross_validate
 
 PRECISION = 1e-4  # the relative error that counts as none in a trial, unless tol is less
 
@@ -123,7 +123,7 @@ def _choose_signal(search: Search, scaling: Scaling, guess: Array | None, run: R
     if estimate.gross or (wanted.robust and (wanted.threshold or loss != "huber")):
         loss = "huber"
     elif wanted.adaptive:
-        counts = loss == "auto" and law.variances(data.mean) > 2 * law.constant
+        counts = loss == "auto" and law.variances(np.array(data.mean)) > 2 * law.constant
         counts = counts and data.equal_weights
         smooth = data.least > 0 if estimate.fitter.intercept else data.least >= 0
         loss = "poisson" if counts and smooth and not estimate.exact else "squared"

@@ -9,6 +9,7 @@ import numpy as np
 from skrank._backend.arrays import Array
 from skrank._fitting.noise import BIWEIGHT_CUT, robust_scale
 from skrank._fitting.run import Run
+from skrank._fitting.selection import ENOUGH_HELD, FOLDS, TRIAL_TOLERANCE
 from skrank._solvers.datafits.rows import LocalRows
 from skrank._solvers.linalg.low_rank import LowRank
 from skrank._solvers.problem import Problem
@@ -16,13 +17,10 @@ from skrank._solvers.terms.regularizers import TracePenalty
 
 from .trials import Fit, Fitter
 
-FOLDS = 5
-ENOUGH = 1000  # held-out rows, after which a further fold adds little
 STEP, MAX_STEPS = 2.0, 30  # the ratio of neighbouring penalties, and the most of them
 # Where the model is in doubt, so is the noise: misfit gives real residuals long tails that still
 # carry signal. The robust losses take them as this many times wider than their median suggests.
 TAILS = 2.0
-FOLD_TOL = 1e-3  # well under the differences between folds, in the gap and in the trace norm
 
 
 def _folds(rows: LocalRows, positions: Array) -> Array:
@@ -55,7 +53,11 @@ class _Fold:
         problem = replace(problem, datafit=self.fitter.at(scale), regularizer=TracePenalty(alpha))
         # An iteration of the fast path is dozens of steps, and one with a sparse part is one.
         found = run.trial(
-            problem, self.matrix, self.sparse, tol=FOLD_TOL, max_iter=200 if problem.block else 3
+            problem,
+            self.matrix,
+            self.sparse,
+            tol=TRIAL_TOLERANCE,
+            max_iter=200 if problem.block else 3,
         )
         return replace(self, matrix=found.matrix, sparse=found.sparse)
 
@@ -84,7 +86,7 @@ def cross_validate(problem: Problem, whole: Fitter, run: Run) -> list[Fit]:
     """The offsets alone, convex fits as the penalty falls, and last the unpenalised fit."""
     zero, folds = whole.datafit.zero(), []
     labels = whole.datafit.stacked(lambda rows: _folds(rows, rows.sampled))
-    for fold in np.unique(labels)[: -(-ENOUGH * FOLDS // len(labels))]:
+    for fold in np.unique(labels)[: -(-ENOUGH_HELD * FOLDS // len(labels))]:
         rest = whole.datafit.changed(partial(_leave_out, fold=fold))
         folds.append(_Fold(whole.on(rest), labels == fold, zero))
     scale = TAILS * whole.assess(zero).scale
@@ -98,7 +100,7 @@ def cross_validate(problem: Problem, whole: Fitter, run: Run) -> list[Fit]:
         best = min(scored, key=lambda trial: trial.error)
         kept = (folds, alpha, scale) if best is scored[-1] else kept
         before, now = (trial.model.trace_norm for trial in trials[-2:])
-        stalled = now and abs(now - before) <= FOLD_TOL * now
+        stalled = now and abs(now - before) <= TRIAL_TOLERANCE * now
         if stalled or all(best.improves_on(trial) for trial in scored[-2:]):
             break
     folds = [fold.unshrunk(problem.rank_limit) for fold in kept[0]]

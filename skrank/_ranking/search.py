@@ -15,7 +15,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from skrank._backend.arrays import Array
-from skrank._fitting.selection import Trial, search_rank
+from skrank._fitting.selection import MOST_LEVERAGE, Trial, search_rank
 from skrank._solvers.datafits.all_cells import AllCells
 from skrank._solvers.linalg.low_rank import LowRank
 from skrank._solvers.linalg.spectral import leading
@@ -31,7 +31,6 @@ FIRST_RANK = 16  # below it, popularity hides the gain from each doubling
 ACCURACY = 0.1  # of a trial's singular vectors, relative to the root mean square singular value
 PENALTY_MARGIN = 1.02  # over the first value left out, which a trial knows only from below
 LEAST_PENALTY = 1e-6  # over the top value: a decomposition of the square sees no lower
-MAX_LEVERAGE = 0.9  # an item that the model only copies says nothing about others
 
 
 class Candidate(NamedTuple):
@@ -68,7 +67,7 @@ def make_filter(atoms: LowRank, divisors: Array, candidate: Candidate) -> tuple[
     if not candidate.scaling.balances_items:
         return right * (1 - ratios), right
     kept = 1 - ratios**2
-    leverages = np.minimum(right**2 @ kept, MAX_LEVERAGE)
+    leverages = np.minimum(right**2 @ kept, MOST_LEVERAGE)
     return right * kept / divisors[:, None], right * (divisors / (1 - leverages))[:, None]
 
 

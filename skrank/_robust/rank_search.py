@@ -19,7 +19,7 @@ from skrank._solvers.methods.subspace import (
 )
 from skrank._solvers.terms.regularizers import TracePenalty
 
-from .inlier_fit import SEPARATED, SLOWEST_ROW, RobustFit, fit_inliers
+from .inlier_fit import SEPARATED, SLOWEST_ROW, STALLED, RobustFit, fit_inliers
 from .patterns import Pattern
 
 FIRST_WIDTH = 32  # directions: below it, a pass costs more in reading the table than in arithmetic
@@ -32,7 +32,6 @@ SPARSE = 0.1  # the largest share of a square table that correlated gross errors
 WEAK = 1.5  # times the least significant value: uneven noise alone can give as much
 STAGE = 0.25  # directions weaker than this share of the first wait for a lower threshold
 CLEAR_GAP = 2  # between singular values, which no further power step would move
-STALLED = 0.95  # a step that leaves this share of the residual's scale has reached the noise
 QUICK = 0.5  # steps that shrink this fast reach the optimum for less than a gap costs
 MAX_STEPS = 60
 
