@@ -268,9 +268,9 @@ class Search:
             for steps in [PROJECTIONS // 10] + [PROJECTIONS, 2 * PROJECTIONS] * RESTARTS:
                 if offer(project(steps)):  # a short run is enough to confirm a fit that is right
                     return self._estimate(form, best), True
-        for _ in range(0 if project else RESTARTS):
+        for _ in range(0 if project else RESTARTS if windows is None else 2 * RESTARTS):
             # With spare ranks there are few local minima. They are then taken away by halves.
-            matrix = start.with_spare_ranks(easier, best.model, LANES - best.rank)
+            last, matrix = best, start.with_spare_ranks(easier, best.model, LANES - best.rank)
             while matrix.rank > form.rank and not best.exact:
                 # With few residuals left free, the noise is overrated and would end this early.
                 patience = ROUGH * unfitted_share(plain.datafit, matrix.rank) ** 2
@@ -278,6 +278,7 @@ class Search:
                 if windows is not None and matrix.rank:
                     offer(start.synchronised(matrix, windows))
                 matrix = matrix.select(slice(max(matrix.rank // 2, form.rank)))
-            if best.exact or offer(matrix):
+            # The patches of one lift share their errors, so their agreement confirms nothing.
+            if best.exact or (offer(matrix) and (best.exact or windows is None or best is last)):
                 return self._estimate(form, best), True
         return self._estimate(form, best), False
