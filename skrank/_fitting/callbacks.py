@@ -4,6 +4,9 @@ from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import TYPE_CHECKING, Any, TypeAlias
 
+from sklearn import get_config
+from sklearn.utils.metadata_routing import MetadataRouter
+
 try:
     from sklearn import callback
 except ImportError:
@@ -31,21 +34,31 @@ def fit_task(estimator: Any, X: Any, y: Any, fit_params: dict[str, Any]) -> Iter
         return
     # scikit-learn calls data that are callable, as an operator is.
     data = {"estimator": estimator, "X": lambda: X, "y": lambda: y}
-    if (weights := fit_params.get("sample_weight")) is not None:
-        data["metadata"] = {"sample_weight": weights}
+    begin, end = (data | {"metadata": each} for each in _metadata(estimator, fit_params))
 
     @contextmanager
     def stage(name: str) -> Iterator[None]:
         task = root.subcontext(task_name=name)
-        task.call_on_fit_task_begin(**data)
+        task.call_on_fit_task_begin(**begin)
         yield
-        task.call_on_fit_task_end(**data)
+        task.call_on_fit_task_end(**end)
 
     try:
         root = estimator._init_callback_context(max_subtasks=None)
-        root.call_on_fit_task_begin(**data)
+        root.call_on_fit_task_begin(**begin)
         yield stage
-        root.call_on_fit_task_end(**data, reconstruction_attributes={})
+        root.call_on_fit_task_end(**end, reconstruction_attributes={})
     finally:
         # The decorator is the public way to tear callbacks down.
         callback.with_callbacks(lambda _: None)(estimator)
+
+
+def _metadata(estimator: Any, fit_params: dict[str, Any]) -> list[dict[str, Any]]:
+    """The weights, for the two hooks. Under routing, they go only to callbacks that ask."""
+    if (weights := fit_params.get("sample_weight")) is None:
+        return [{}, {}]
+    given, router = {"sample_weight": weights}, estimator.get_metadata_routing()
+    if not (get_config()["enable_metadata_routing"] and isinstance(router, MetadataRouter)):
+        return [given, given]
+    routed = router.route_params(caller="fit", params=given)["callback"]
+    return [routed["on_fit_task_begin"], routed["on_fit_task_end"]]

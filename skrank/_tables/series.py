@@ -45,9 +45,11 @@ def as_polars(column: Column, cells: Array, levels: Array | None) -> Any:
     if given and cells is column.values:
         return column.native
     series = pl.Series(values := _portable(cells), strict=False)
-    if getattr(series.dtype, "time_zone", None):  # older versions of polars turn them to UTC
-        with suppress(pl.exceptions.PolarsError):
-            series = series.dt.convert_time_zone(str(next(filter(None, values)).tzinfo))
+    if series.dtype == pl.Datetime and (
+        zone := getattr(next(filter(None, values), 0), "tzinfo", 0)
+    ):
+        with suppress(pl.exceptions.PolarsError):  # older versions of polars turn them to UTC
+            series = series.dt.convert_time_zone(str(zone))
     if column.is_category and series.dtype == pl.String:  # its categories can only be text
         order = column.order and _including(column.order, levels, cells)
         unordered = column.native.dtype if given else pl.Categorical

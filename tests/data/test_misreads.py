@@ -11,6 +11,7 @@ import polars as pl
 import pyarrow as pa
 import pytest
 import scipy.sparse
+import sklearn
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
 
@@ -261,18 +262,21 @@ def test_a_new_id_of_another_type_is_only_unknown():
 
 
 @each_regressor
-def test_a_monitor_scores_with_the_weights_of_the_fit(model):
-    callback = pytest.importorskip("sklearn.callback")
-    scores = []
+def test_a_weighted_fit_under_metadata_routing(model):
+    plain = clone(model).fit(ROWS[FEATURES], ROWS.y, sample_weight=ROWS.w)
+    with sklearn.config_context(enable_metadata_routing=True):
+        routed = clone(model).fit(ROWS[FEATURES], ROWS.y, sample_weight=ROWS.w)
+    assert routed.objective_ == plain.objective_
 
-    class Monitor(callback.FitCallback):
-        def setup(self, estimator, context): ...
-        def teardown(self, estimator, context): ...
-        def on_fit_task_begin(self, estimator, context): ...
-        def on_fit_task_end(self, estimator, context, *, X, y, metadata, fitted_estimator):
-            if fitted_estimator is not None:
-                scores.append(fitted_estimator.score(X, y, **metadata))
+
+@each_regressor
+def test_a_monitor_scores_with_the_weights_of_the_fit(model):
+    pytest.importorskip("sklearn", minversion="1.10")  # the first whose monitor takes weights
+    from sklearn.callback import ScoringMonitor
+    from sklearn.metrics import r2_score
 
     X, y, weights = ROWS[FEATURES], ROWS.y.where(ROWS.w > 1, 999.0), 1.0 * (ROWS.w > 1)
-    fitted = clone(model).set_callbacks(Monitor()).fit(X, y, sample_weight=weights)
-    assert scores == [fitted.score(X, y, sample_weight=weights)] != [fitted.score(X, y)]
+    monitor = ScoringMonitor(scoring_train="r2")
+    predicted = clone(model).set_callbacks(monitor).fit(X, y, sample_weight=weights).predict(X)
+    scores = [entry["r2"] for entry in monitor.get_logs().train_scores]
+    assert scores == [r2_score(y, predicted, sample_weight=weights)] != [r2_score(y, predicted)]
