@@ -115,8 +115,12 @@ class Search:
             best = finish(fitter, search(fitter, limit, fit.model))
         else:
             best = finish(fitter, fit)
-        if not (rank or best.exact) and (pruned := best.fitter.pruned(best.fit)) is not best.fit:
-            best = self.finished(pruned.model, best.fitter.intercept)
+        if not (rank or best.exact):
+            pruned = best.fitter.pruned(best.fit)
+            pruned = pruned if self.data.layout.large else best.fitter.unfolded(pruned)
+            best = (
+                best if pruned is best.fit else self.finished(pruned.model, best.fitter.intercept)
+            )
         # A fit that has most of the freedom that the data have can hide gross errors.
         hidden = best.fit.parameters > TRUSTED * self.data.datafit.count and not best.exact
         return best, wanted.robust and (best.gross or hidden)

@@ -298,6 +298,21 @@ class Fitter:
             fit = narrower
         return fit
 
+    def unfolded(self, fit: Fit) -> Fit:
+        """A fit of lower rank that is as good, if pressing this one flat by degrees finds one.
+
+        Few measurements let a layout of points bend into spare ranks, and a cut leaves it folded.
+        """
+        loose = fit.parameters > CROWDED * self.datafit.count and fit.model.hermitian
+        for rank in range(2, min(fit.rank, LANES // 2) if loose else 0):
+            matrix = fit.model
+            for _ in range(MAX_ROUNDS // 2):
+                shares = np.where(np.arange(matrix.rank) < rank, 1.3, 0.5)
+                matrix = self.converge(matrix.with_values(shares * matrix.values), rounds=2).model
+            if not self.beats(fit, flat := self.converge(matrix.select(slice(rank)))):
+                return flat
+        return fit
+
     def widened(self, fit: Fit, count: int) -> LowRank:
         """With the gradient's leading atoms added, by one step along them all."""
         problem = Problem(self.at(fit.scale), TracePenalty(0.0), self.rng)

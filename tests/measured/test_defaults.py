@@ -1,5 +1,7 @@
 """What a default fit finds out for itself: the noise, an intercept, units and a complex signal."""
 
+from itertools import combinations
+
 import numpy as np
 import pytest
 import scipy.sparse
@@ -279,3 +281,19 @@ def test_gross_errors_in_many_patterns_raise_no_doubt(wrong):
     y = means + 0.02 * means.mean() * rng.normal(size=len(means))
     y[rng.random(len(y)) < 0.18] = wrong * means.mean()
     assert np.linalg.norm(RankOnePhaseRecovery().fit(X, y).signal_ - signal) < 0.5
+
+
+def nearby_distances(seed):
+    rng = np.random.default_rng(seed)
+    points = rng.random((32, 2))
+    pairs = np.array([a - b for a, b in combinations(np.eye(32), 2)])
+    X = pairs[np.linalg.norm(pairs @ points, axis=1) < 0.42]
+    return X, (np.linalg.norm(X @ points, axis=1) + 0.005 * rng.normal(size=len(X))) ** 2
+
+
+@pytest.mark.parametrize("seed", [15, 73])
+def test_a_flat_layout_does_not_bend_into_spare_ranks(seed):
+    X, y = nearby_distances(seed)
+    model = HuberMatrixSensing().fit(X, y)
+    assert model.rank_ == 2
+    assert np.std(np.sqrt(model.predict(X)) - np.sqrt(y)) < 0.005
