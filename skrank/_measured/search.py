@@ -121,9 +121,26 @@ class Search:
             best = (
                 best if pruned is best.fit else self.finished(pruned.model, best.fitter.intercept)
             )
+            if wanted.intercept is None and not free and limit == self.data.datafit.shape[0]:
+                best = self._with_identity(best)
         # A fit that has most of the freedom that the data have can hide gross errors.
         hidden = best.fit.parameters > TRUSTED * self.data.datafit.count and not best.exact
         return best, wanted.robust and (best.gross or hidden)
+
+    def _with_identity(self, best: Estimate) -> Estimate:
+        """Of full rank if a constant is significant: one parameter shows what many ranks hide."""
+        datafit, size = self.data.datafit, self.data.datafit.shape[0]
+        if not 0 < best.fit.rank < size:
+            return best
+        shifted = self.finished(best.fit.model, True)
+        if (
+            shifted.score > best.score - 1
+            or (level := shifted.fitter.intercept_of(shifted.fit)) <= 0
+        ):
+            return best
+        identity = spread_evenly(1.0, size, datafit.dtype)
+        identity = identity.scaled(level / datafit.sample(identity).mean())
+        return self.finished(shifted.fit.model.plus(identity).svd(), False)
 
     def _identity_is_constant(self) -> bool:
         """Whether the data determine a matrix of full rank, whose trace acts as an intercept."""

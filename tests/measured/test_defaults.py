@@ -297,3 +297,15 @@ def test_a_flat_layout_does_not_bend_into_spare_ranks(seed):
     model = HuberMatrixSensing().fit(X, y)
     assert model.rank_ == 2
     assert np.std(np.sqrt(model.predict(X)) - np.sqrt(y)) < 0.005
+
+
+def test_a_little_white_noise_in_a_state_is_found():
+    bases = np.array([[1, 1], [1, -1], [1, 1j], [1, -1j], [2**0.5, 0], [0, 2**0.5]]) / 2**0.5
+    X, ranks = np.kron(bases, bases), []
+    for seed in range(20):
+        rng = np.random.default_rng(seed)
+        vector = draw(rng, 4, True)
+        state = 0.9 * np.outer(vector, vector.conj()) / np.vdot(vector, vector) + np.eye(4) / 40
+        y = rng.poisson(900 * ((X @ state) * X.conj()).sum(axis=1).real) / 900
+        ranks.append(HuberMatrixSensing().fit(X, y).rank_)
+    assert min(ranks) > 1
