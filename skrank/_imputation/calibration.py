@@ -59,6 +59,7 @@ def left_out_calibration(task: Task, fit: LowRankFit) -> Calibration:
 def _calibration(z_scores: Array, columns: Array, task: Task) -> Calibration:
     """Each column's width is the size of its own errors, shrunk toward that of them all.
 
+    It is shrunk as a random effect is: the more, the less the columns differ beyond chance.
     The shape of the errors comes from the columns that have real holes, if those have enough.
     """
     (height, width), sizes = task.observed.shape, np.abs(z_scores)
@@ -72,9 +73,16 @@ def _calibration(z_scores: Array, columns: Array, task: Task) -> Calibration:
             np.array([normal, normal * (np.mean(sizes**2) ** 0.5 if count else 1)]), widths
         )
     if usual := sizes[typical].mean():
-        totals = np.bincount(columns, sizes / usual, width) + FEWEST_ERRORS
-        widths *= totals / (np.bincount(columns, minlength=width) + FEWEST_ERRORS)
-    errors = np.quantile((sizes / widths[columns])[typical], levels, method="weibull")
+        shares, counts = sizes / usual, np.bincount(columns, minlength=width)
+        totals = np.bincount(columns, shares, width)
+        within = np.var(shares - totals[columns] / counts[columns])
+        chance = within * (groups := np.count_nonzero(counts)) * (1 + np.sqrt(2 / groups))
+        between = (np.sum((totals - counts) ** 2 / counts.clip(1)) - chance) / len(shares)
+        prior = max(within / max(between, 1e-6), FEWEST_ERRORS)
+        widths = (totals + prior) / (counts + prior)
+        # An error that had a say in its own width would look smaller than new ones are.
+        sizes = sizes * (counts[columns] - 1 + prior) / (totals[columns] - shares + prior)
+    errors = np.quantile(sizes[typical], levels, method="weibull")
     return Calibration(np.array([normal, errors * (levels > 0)]), widths)
 
 
