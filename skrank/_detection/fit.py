@@ -32,25 +32,26 @@ def fit_detector(
         return float(np.mean(model.of_rows(cells, codes)[0] < model.offset_))
 
     known = np.sum(~np.isnan(encoding.numbers(cells)), axis=0) > 0
-    knees = find_knees(numbers_of(cells, encoding, known).astype(float))
-    fit = partial(_fit, encoding, cells, codes, contamination, rng, known)
-    plain = fit(0 * knees)
-    if not knees.any() or (share := flagged(plain)) < REGULAR / 2:
+    numbers = numbers_of(cells, encoding, known).astype(float)
+    scaling = Scaling(medians(numbers.T), spreads(numbers.T), find_knees(numbers))
+    fit = partial(_fit, encoding, known, numbers, codes, contamination, rng)
+    plain = fit(scaling._replace(knees=0 * scaling.knees))
+    if not scaling.knees.any() or (share := flagged(plain)) < REGULAR / 2:
         return plain
-    return model if flagged(model := fit(knees)) < FEWER * share else plain
+    logarithmic = fit(scaling)
+    return logarithmic if flagged(logarithmic) < FEWER * share else plain
 
 
 def _fit(
     encoding: Encoding,
-    cells: Array,
+    known: Array,
+    numbers: Array,
     codes: Array,
     contamination: float,
     rng: np.random.Generator,
-    known: Array,
-    knees: Array,
+    scaling: Scaling,
 ) -> DetectorModel:
-    numbers = numbers_of(cells, encoding, known).astype(float)
-    scaling = Scaling(centre := medians(numbers.T), scale := spreads(numbers.T), knees)
+    centre, scale, knees = scaling
     table, zeros = scaling.applied(numbers), scaling.applied(np.zeros((1, len(knees))))[0]
 
     filled = table[~np.isnan(table).all(axis=1)]

@@ -30,6 +30,7 @@ from .weights import is_uneven, unweighted
 
 REFIT_TOLERANCE = 7e-4  # on the relative change of the noise in a sweep
 NEGLIGIBLE = 0.01  # a gain in squared error that is not worth giving up a low rank
+UNEVEN_PLATEAU = 4 * PLATEAU  # each of a few heavy entries can take a direction before any signal
 WIDE_GAP = 2.0  # the strength of a last factor after which the data are plainly of low rank
 CHEAP = 3e6  # entries times the shorter side: up to here, a fit of full rank takes a moment
 
@@ -153,8 +154,7 @@ def is_cheap(observed: EntryData) -> bool:
 
 def convex_trials(run: Run, split: Split) -> tuple[list[Trial], Trial[PathPoint]]:
     """The convex path on the training entries, and its best fit."""
-    # Each of a few heavy entries can take a direction before any signal does.
-    plateau = PLATEAU * (4 if is_uneven(split.train) else 1)
+    plateau = UNEVEN_PLATEAU if is_uneven(split.train) else PLATEAU
     return walk_path(run, split.datafit, partial(entry_losses, split.test, split.offsets), plateau)
 
 

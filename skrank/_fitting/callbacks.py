@@ -57,8 +57,9 @@ def _metadata(estimator: Any, fit_params: dict[str, Any]) -> list[dict[str, Any]
     """The weights, for the two hooks. Under routing, they go only to callbacks that ask."""
     if (weights := fit_params.get("sample_weight")) is None:
         return [{}, {}]
-    given, router = {"sample_weight": weights}, estimator.get_metadata_routing()
-    if not (get_config()["enable_metadata_routing"] and isinstance(router, MetadataRouter)):
+    given = {"sample_weight": weights}
+    router = estimator.get_metadata_routing() if get_config()["enable_metadata_routing"] else None
+    if not isinstance(router, MetadataRouter):
         return [given, given]
     routed = router.route_params(caller="fit", params=given)["callback"]
     return [routed["on_fit_task_begin"], routed["on_fit_task_end"]]

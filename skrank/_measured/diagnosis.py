@@ -191,8 +191,10 @@ def no_single_signal(estimate: Estimate, stuck: bool) -> str | None:
     if fitter.datafit.count < 3 * fitter.datafit.shape[0]:
         return f"with under three measurements an unknown, a wrong signal passes for noise. {MORE}"
     # With nearly as many parameters as measurements, any mixture would fit.
-    spare = min(3, int(0.8 * fitter.datafit.count / max(fit.parameters, 1)) - 1) * stuck
-    wide = fitter.converge(fitter.widened(fit, spare), rounds=FEW_ROUNDS) if spare > 0 else fit
+    spare = min(3, int(0.8 * fitter.datafit.count / max(fit.parameters, 1)) - 1)
+    if not stuck or spare < 1:
+        return None
+    wide = fitter.converge(fitter.widened(fit, spare), rounds=FEW_ROUNDS)
     if wide.rank > fit.rank > 0 and wide.noise < MISFIT * fit.noise:
         return (
             "a mixture of signals fits far better than any one did. To recover a mixture, use "
@@ -208,7 +210,8 @@ def negative_part(fitter: Fitter, estimate: Estimate) -> str | None:
     """
     low, middle, high = np.quantile(estimate.errors, [0.1, 0.5, 0.9])
     skewed = middle - low > max(1.3 * (high - middle), 10 * fitter.least_scale)
-    if estimate.exact or estimate.law.power > 1 or not skewed:  # such errors are not relative
+    relative = estimate.law.power > 1  # which the errors from a negative part are not
+    if estimate.exact or relative or not skewed:
         return None
     matrix, negatives = estimate.fit.model, np.mean(fitter.targets < 0)
     flipped = fitter.datafit.changed(

@@ -32,7 +32,7 @@ class NoiseLaw(NamedTuple):
     constant: Any  # a
     slope: Any  # b
     share: Any  # p
-    power: Any  # k, which is 1 or 2
+    power: Any  # k: 1 or 2, and immaterial where b is 0
     width: float  # of the gross errors
     tolerated: float  # the size up to which no error is gross
     step: float = 0.0  # what one count adds to y, if the inliers are Poisson

@@ -289,7 +289,8 @@ class Search:
             for steps in [PROJECTIONS // 10] + [PROJECTIONS, 2 * PROJECTIONS] * RESTARTS:
                 if offer(project(steps)):  # a short run is enough to confirm a fit that is right
                     return self._estimate(form, best), True
-        for _ in range(0 if project else RESTARTS if windows is None else 2 * RESTARTS):
+            return self._estimate(form, best), False
+        for _ in range(RESTARTS if windows is None else 2 * RESTARTS):
             # With spare ranks there are few local minima. They are then taken away by halves.
             last, matrix = best, start.with_spare_ranks(easier, best.model, LANES - best.rank)
             while matrix.rank > form.rank and not best.exact:
@@ -300,6 +301,7 @@ class Search:
                     offer(start.synchronised(matrix, windows))
                 matrix = matrix.select(slice(max(matrix.rank // 2, form.rank)))
             # The patches of one lift share their errors, so their agreement confirms nothing.
-            if best.exact or (offer(matrix) and (best.exact or windows is None or best is last)):
+            agreed = not best.exact and offer(matrix) and (windows is None or best is last)
+            if best.exact or agreed:
                 return self._estimate(form, best), True
         return self._estimate(form, best), False

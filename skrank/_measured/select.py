@@ -123,8 +123,8 @@ def _choose_signal(search: Search, scaling: Scaling, guess: Array | None, run: R
     if estimate.gross or (wanted.robust and (wanted.threshold or loss != "huber")):
         loss = "huber"
     elif wanted.adaptive:
-        counts = law.power == 1 and law.slope * data.mean > law.constant and data.equal_weights
-        counts = counts and loss == "auto"
+        proportional = law.power == 1 and law.slope * data.mean > law.constant
+        counts = loss == "auto" and proportional and data.equal_weights
         smooth = data.least > 0 if estimate.fitter.intercept else data.least >= 0
         loss = "poisson" if counts and smooth and not estimate.exact else "squared"
     # Shrinkage does not lower the rank under a loss of intensities, which only a small problem

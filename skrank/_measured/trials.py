@@ -303,8 +303,8 @@ class Fitter:
 
         Few measurements let a layout of points bend into spare ranks, and a cut leaves it folded.
         """
-        loose = fit.parameters > CROWDED * self.datafit.count and fit.model.hermitian
-        for rank in range(2, min(fit.rank, LANES // 2) if loose else 0):
+        crowded = fit.parameters > CROWDED * self.datafit.count and fit.model.hermitian
+        for rank in range(2, min(fit.rank, LANES // 2) if crowded else 0):
             matrix = fit.model
             for _ in range(MAX_ROUNDS // 2):
                 shares = np.where(np.arange(matrix.rank) < rank, 1.3, 0.5)

@@ -45,9 +45,8 @@ def as_polars(column: Column, cells: Array, levels: Array | None) -> Any:
     if given and cells is column.values:
         return column.native
     series = pl.Series(values := _portable(cells), strict=False)
-    if series.dtype == pl.Datetime and (
-        zone := getattr(next(filter(None, values), 0), "tzinfo", 0)
-    ):
+    first = next(filter(None, values), None) if series.dtype == pl.Datetime else None
+    if zone := getattr(first, "tzinfo", None):
         with suppress(pl.exceptions.PolarsError):  # older versions of polars turn them to UTC
             series = series.dt.convert_time_zone(str(zone))
     if column.is_category and series.dtype == pl.String:  # its categories can only be text

@@ -14,6 +14,7 @@ import scipy.sparse
 import sklearn
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
+from sklearn.metrics import r2_score
 
 from skrank import (
     HuberMatrixSensing,
@@ -271,12 +272,11 @@ def test_a_weighted_fit_under_metadata_routing(model):
 
 @each_regressor
 def test_a_monitor_scores_with_the_weights_of_the_fit(model):
-    pytest.importorskip("sklearn", minversion="1.10")  # the first whose monitor takes weights
-    from sklearn.callback import ScoringMonitor
-    from sklearn.metrics import r2_score
-
+    callback = pytest.importorskip("sklearn.callback")
     X, y, weights = ROWS[FEATURES], ROWS.y.where(ROWS.w > 1, 999.0), 1.0 * (ROWS.w > 1)
-    monitor = ScoringMonitor(scoring_train="r2")
+    old = sklearn.__version__.startswith("1.9.")  # 1.10 renamed the argument and the log
+    monitor = callback.ScoringMonitor(**{"scoring" if old else "scoring_train": "r2"})
     predicted = clone(model).set_callbacks(monitor).fit(X, y, sample_weight=weights).predict(X)
-    scores = [entry["r2"] for entry in monitor.get_logs().train_scores]
+    log = monitor.get_logs()
+    scores = [entry["r2"] for entry in (log.data if old else log.train_scores) if "r2" in entry]
     assert scores == [r2_score(y, predicted, sample_weight=weights)] != [r2_score(y, predicted)]
